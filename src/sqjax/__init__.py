@@ -1,0 +1,1 @@
+"""Safe learning control in JAX."""
