@@ -1,0 +1,36 @@
+# Each target makes the virtual environment that it needs. `make test PYTHON=python3.13` picks the interpreter.
+PYTHON ?= python3
+VERSION := $(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
+USER_ENV := .venv-$(VERSION)
+DEV_ENV := .venv-dev-$(VERSION)
+
+.PHONY: reproduce test lint docs constraints clean
+
+reproduce: $(USER_ENV)/installed
+	$(USER_ENV)/bin/sqjax reproduce --out results/paper
+
+test: lint docs
+	$(DEV_ENV)/bin/pytest -n 2
+
+lint: $(DEV_ENV)/installed
+	$(DEV_ENV)/bin/ruff check .
+	$(DEV_ENV)/bin/ruff format --check .
+	$(DEV_ENV)/bin/pyright --pythonpath $(DEV_ENV)/bin/python src
+
+docs: $(DEV_ENV)/installed
+	$(DEV_ENV)/bin/mkdocs build --strict
+
+$(DEV_ENV)/installed: EXTRAS := [dev]
+$(USER_ENV)/installed $(DEV_ENV)/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c "import sys; sys.version_info >= (3, 11) or sys.exit('sqjax needs Python 3.11 or later: pass PYTHON=...')"
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --constraint constraints.txt --editable ".$(EXTRAS)"
+	touch $@
+
+# Moves every pin to the newest release. Needs uv.
+constraints:
+	uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 --upgrade \
+		--no-annotate --custom-compile-command "make constraints" --quiet --output-file constraints.txt
+
+clean:
+	rm -rf .venv-* site dist .pytest_cache .ruff_cache .hypothesis

@@ -1,0 +1,56 @@
+site_name: sqjax
+site_description: Safe learning control of continuous-time linear systems, in JAX
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - Your plant: plants.md
+      - Choosing a learner: learners.md
+      - Safety: safety.md
+      - Results and pictures: results.md
+      - Sweeps: sweeps.md
+      - Devices and clusters: clusters.md
+      - Gradients and tuning: tuning.md
+      - Your own control loop: controller.md
+      - Your own learner or barrier: extending.md
+  - Reference:
+      - Scenario: scenario.md
+      - Commands: commands.md
+      - Python API: api.md
+  - Background:
+      - The method: method.md
+      - The engine: engine.md
+      - Performance: performance.md
+      - Limits: limits.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false

@@ -1,0 +1,81 @@
+"""The command line: finds the command, and turns every way of ending into an exit status."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from sqjax._errors import InputError, SqjaxWarning
+
+# A command's module is imported only when it is used, so its one line of help lives here.
+_COMMANDS = {
+    "init": "Write a commented scenario from a plant file or a bundled example.",
+    "check": "Tell what can be told about a scenario without simulating it.",
+    "run": "Simulate one scenario.",
+    "sweep": "Simulate a grid of scenarios into a Zarr store.",
+    "tune": "Find the settings of least cost that respect the limits.",
+    "plot": "Draw a stored run or a sweep.",
+    "reproduce": "Reproduce the paper's Table I and figures.",
+}
+_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    tokens = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", SqjaxWarning)
+            warnings.showwarning = _show_warning
+            status = _dispatch(tokens)
+        sys.stdout.flush()
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes standard output again as it exits, and would complain then.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    return status
+
+
+def _dispatch(tokens: list[str]) -> int:
+    app = _make_app()
+    name = tokens[0] if tokens and tokens[0] in _COMMANDS else None
+    if name and not set(tokens) & set(app.help_flags):
+        from sqjax._process import configure
+
+        configure()
+    try:
+        command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
+    except CycloptsError as error:
+        raise InputError(f"{error}\nSee `sqjax {name + ' ' if name else ''}--help`.") from None
+    return command(*bound.args, **bound.kwargs) or 0
+
+
+def _make_app() -> App:
+    app = App(
+        name="sqjax",
+        help="Simulate safe learning control of continuous-time linear systems.",
+        help_format="markdown",
+        version=_version,
+        default_parameter=Parameter(negative=()),
+    )
+    for position, (name, summary) in enumerate(_COMMANDS.items()):
+        app.command(f"sqjax._cli.{name}:{name}", name=name, help=summary, sort_key=position)
+    return app
+
+
+def _version() -> str:
+    from importlib.metadata import version
+
+    return version("sqjax")
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
