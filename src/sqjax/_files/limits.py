@@ -1,0 +1,27 @@
+"""How large an input may be. Each limit is tested before the memory is taken."""
+
+import math
+from collections.abc import Sequence
+
+from sqjax._errors import InputError
+
+MEGABYTE = 2**20
+MAX_TEXT_BYTES = 4 * MEGABYTE
+MAX_BINARY_BYTES = 64 * MEGABYTE  # on disk, and again once decompressed
+MAX_STATES = 200
+MAX_INPUTS = 100
+MAX_ENTRIES = 100_000
+
+
+def check_entries(shape: Sequence[int], what: str) -> None:
+    if math.prod(max(int(size), 1) for size in shape) > MAX_ENTRIES:
+        size = "×".join(map(str, shape))
+        raise InputError(f"{what} has {size} entries, past the limit of {MAX_ENTRIES:,} for one matrix")
+
+
+def check_unpacked(size: int) -> None:
+    if size > MAX_BINARY_BYTES:
+        raise InputError(
+            f"it unpacks to more than the limit of {MAX_BINARY_BYTES // MEGABYTE} MB; "
+            "save the plant's matrices in a file of their own"
+        )

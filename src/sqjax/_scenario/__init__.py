@@ -1,0 +1,7 @@
+"""Scenarios: what a user asks for, read and checked with NumPy alone."""
+
+from sqjax._scenario.examples import example
+from sqjax._scenario.load import load_scenario
+from sqjax._scenario.scenario import Scenario
+
+__all__ = ["Scenario", "example", "load_scenario"]

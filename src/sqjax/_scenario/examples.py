@@ -1,0 +1,25 @@
+"""The scenarios that come with the package."""
+
+from pathlib import Path
+
+from sqjax._errors import InputError
+from sqjax._scenario.load import load_scenario
+from sqjax._scenario.scenario import Scenario
+from sqjax._scenario.wording import did_you_mean
+
+_FOLDER = Path(__file__).parent.parent / "_examples"
+
+
+def example(name: str) -> Scenario:
+    """A bundled scenario, such as "paper". `sqjax init --list` names them all, with their sources."""
+    return load_scenario(example_path(name))
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def example_path(name: str) -> Path:
+    if name not in example_names():
+        raise InputError(f"no example is named {name!r}; {did_you_mean(name, example_names())}")
+    return _FOLDER / f"{name}.toml"

@@ -1,0 +1,115 @@
+"""Rules on the values of a scenario, written for a batch so that one run and a sweep share them."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._errors import InputError
+from sqjax._scenario.tables import NUMERIC_KEYS
+
+Batch = Mapping[str, Float[np.ndarray, "..."]]
+"""Arrays by key. The first axis runs over the members, and has length 1 for a value that they share."""
+
+
+def check_batch(batch: Batch, changed: Collection[str], learner: str) -> None:
+    """Refuse the first bad value among those that the changed keys bear on."""
+    for key in changed:
+        NUMERIC_KEYS[key].check_range(key, batch[key])
+        if NUMERIC_KEYS[key].symmetric and batch[key].ndim == 3:
+            _check_symmetric(key, batch[key])
+    for key in ("cost.R", "safe_set.S"):
+        if key in changed:
+            _check_positive_definite(key, batch[key])
+    if "plant.B" in changed and not batch["plant.B"].any(axis=(1, 2)).all():
+        raise InputError("plant.B: is all zeros, so no input acts on the plant")
+    if any(key == "plant.x0" or key.startswith("safe_set.") for key in changed):
+        _check_set(batch)
+    if any(key.startswith("learner.") for key in changed):
+        _check_learner(batch, learner)
+
+
+def level(batch: Batch, x: Float[np.ndarray, "#members n"]) -> Float[np.ndarray, " _"]:
+    """x as a fraction of the way from the origin to the boundary of the safe set."""
+    if "safe_set.radius" in batch:
+        return np.linalg.norm(x, axis=-1) / batch["safe_set.radius"]
+    if "safe_set.S" in batch:
+        return np.sqrt(np.abs((x[:, None, :] @ batch["safe_set.S"] @ x[:, :, None])[:, 0, 0]))
+    if "safe_set.lower" in batch:
+        return np.maximum(x / batch["safe_set.lower"], x / batch["safe_set.upper"]).max(axis=-1)
+    if "safe_set.F" in batch:
+        return ((batch["safe_set.F"] @ x[:, :, None])[..., 0] / batch["safe_set.g"]).max(axis=-1)
+    return np.zeros(len(x))
+
+
+def unit_diagonal(matrix: Float[np.ndarray, "*members k k"]) -> Float[np.ndarray, "*members k k"]:
+    """The congruent matrix with ±1 or 0 on its diagonal, whose eigenvalues do not depend on units."""
+    root = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
+    root = np.where(root > 1e-100, root, 1.0)
+    return matrix / root[..., :, None] / root[..., None, :]
+
+
+def _check_symmetric(key: str, matrices: Float[np.ndarray, "members k k"]) -> None:
+    size = np.abs(matrices)
+    root = np.sqrt(np.diagonal(size, axis1=1, axis2=2))
+    allowed = 1e-8 * np.maximum(root[:, :, None] * root[:, None, :], size)
+    allowed += 1e-15 * size.max(axis=(1, 2), keepdims=True)
+    uneven = np.abs(matrices - matrices.swapaxes(1, 2)) > allowed
+    if uneven.any():
+        member, i, j = np.argwhere(uneven)[0]
+        raise InputError(
+            f"{key}: must be symmetric, but entry [{i},{j}] is {matrices[member, i, j]:.10g} "
+            f"and entry [{j},{i}] is {matrices[member, j, i]:.10g}"
+        )
+
+
+def _check_positive_definite(key: str, weights: Float[np.ndarray, "members ..."]) -> None:
+    if weights.ndim == 3:
+        bad = np.linalg.eigvalsh(unit_diagonal(weights))[:, 0] <= 1e-14
+        least = np.linalg.eigvalsh(weights[bad][:1])
+    else:
+        bad = (weights < 1e-100).reshape(len(weights), -1).any(axis=1)
+        least = weights[bad][:1]
+    if bad.any():
+        value = least.min()
+        found = f"{value:.4g}" if value <= 0 else "0 to within round-off"
+        hint = "every input must cost something" if key == "cost.R" else 'to leave a state free, use a "box"'
+        raise InputError(f"{key}: must be positive definite, but its least eigenvalue is {found}; {hint}")
+
+
+def _check_set(batch: Batch) -> None:
+    if "safe_set.lower" in batch:
+        free = np.isinf(batch["safe_set.lower"]) & np.isinf(batch["safe_set.upper"])
+        if free.all(axis=1).any():
+            raise InputError(
+                "safe_set: every side of the box is free; for no constraint, leave the table out"
+            )
+    if "safe_set.F" in batch and not batch["safe_set.F"].any(axis=2).all():
+        row = np.argwhere(~batch["safe_set.F"].any(axis=2))[0, 1]
+        raise InputError(f"safe_set.F: row {row} is all zeros, so it is not a face")
+    starts = batch["plant.x0"]
+    levels = level(batch, starts)
+    # Closer than round-off, the margin itself could come out as zero.
+    bad = levels >= 1 - 1e-15
+    if bad.any():
+        member = int(np.argmax(bad))
+        start = np.array2string(
+            starts[member % len(starts)], separator=", ", max_line_width=10**6, threshold=12
+        )
+        outside = f"outside the safe set ({levels[member]:.6g} times as far out as its boundary)"
+        place = outside if levels[member] > 1 + 1e-12 else "on the boundary of the safe set"
+        raise InputError(f"plant.x0: {start} is {place}; it must be strictly inside")
+
+
+def _check_learner(batch: Batch, learner: str) -> None:
+    rate = batch.get("learner.actor_gain")
+    if learner in ("identify", "value-iteration") and rate is not None and (rate == 0).any():
+        raise InputError(f'learner.actor_gain: must be positive for kind "{learner}", got 0')
+    if "learner.actor0" in batch and "learner.actor_bound" in batch:
+        norms = np.linalg.norm(batch["learner.actor0"], axis=(1, 2))
+        norms, bounds = np.broadcast_arrays(norms, batch["learner.actor_bound"])
+        if (norms > bounds).any():
+            member = np.argmax(norms > bounds)
+            raise InputError(
+                f"learner.actor0: its norm, {norms[member]:.6g}, is past learner.actor_bound = {bounds[member]:.6g}"
+            )

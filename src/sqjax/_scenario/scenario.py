@@ -1,0 +1,196 @@
+"""The scenario: its tables, and what must hold across them."""
+
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from jaxtyping import Float, Real
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
+
+from sqjax._atomic import write_atomically
+from sqjax._errors import InputError
+from sqjax._files.limits import MAX_INPUTS, MAX_STATES
+from sqjax._scenario import tables
+from sqjax._scenario.numeric import Array
+from sqjax._scenario.rules import check_batch, level
+from sqjax._scenario.structure import check_structure
+from sqjax._scenario.table import Table, plain
+from sqjax._scenario.wording import describe_shape
+
+FORMAT_VERSION = 1
+MAX_VALUE_ITERATION_STATES = 8
+
+RawTable = Annotated[dict[str, Any] | None, BeforeValidator(plain)]
+
+
+class Scenario(Table):
+    """A checked, immutable description of one run. Make one with `load_scenario` or `example`.
+
+    Each table of the file is an attribute, and each matrix a read-only float64 array: `scenario.plant.A`.
+    """
+
+    format_version: int = FORMAT_VERSION
+    plant: tables.Plant
+    prior: tables.Prior | None = None
+    cost: tables.Cost = Field(default_factory=tables.Cost)
+    safe_set: tables.SafeSet | None = None
+    safety: tables.Safety = Field(default_factory=tables.Safety)
+    learner: tables.Learner = Field(default_factory=tables.Learner)
+    exploration: tables.Exploration = Field(default_factory=tables.Exploration)
+    disturbance: tables.Disturbance | None = None
+    noise: tables.Noise | None = None
+    simulation: tables.Simulation = Field(default_factory=tables.Simulation)
+    sweep: RawTable = None
+    tune: RawTable = None
+
+    _derived: frozenset[str] = PrivateAttr(frozenset())
+    """Keys that the user left out, and whose values follow from the safe set."""
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return self.plant.B.shape[0]
+
+    @property
+    def m(self) -> int:
+        """The number of inputs."""
+        return self.plant.B.shape[1]
+
+    def replace(self, changes: Mapping[str, Any]) -> "Scenario":
+        """A checked copy with other values, such as `{"safety.gain": 0.1, "plant.A[1,0]": 2}`.
+
+        None removes a key or a table. Changing a `kind` drops the keys that the new kind does not take.
+        """
+        from sqjax._scenario.load import load_scenario
+
+        return load_scenario(self, set=changes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a TOML file that needs no other file, and that loads back to an equal scenario."""
+        from sqjax._scenario.toml import format_toml
+
+        write_atomically(path, format_toml(self.to_dict()).encode())
+
+    def numbers(self) -> dict[str, Real[np.ndarray, "..."]]:
+        """Every numeric key that has a value."""
+        return {
+            table.PREFIX + name: np.asarray(value)
+            for table in self._tables().values()
+            for name in table.numeric_fields()
+            if (value := getattr(table, name)) is not None
+        }
+
+    def choices(self) -> dict[str, str]:
+        """Every key that picks among named options, with defaults filled in."""
+        return {
+            table.PREFIX + name: value
+            for table in self._tables().values()
+            for name, value in table
+            if isinstance(value, str)
+        }
+
+    def cost_matrices(self) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "m m"]]:
+        """M and R in full, whatever form they were given in."""
+        M, R = self.cost.M, self.cost.R
+        return (M if M.ndim == 2 else M * np.eye(self.n)), (R if R.ndim == 2 else R * np.eye(self.m))
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._tables().values()))
+
+    def _tables(self) -> dict[str, Table]:
+        found = [value for _, value in (*self, *self.plant) if isinstance(value, Table)]
+        return {table.PREFIX.rstrip("."): table for table in found}
+
+    def _sizes(self) -> dict[str, int]:
+        A, B = self.plant.A, self.plant.B
+        n = len(np.atleast_1d(A))
+        m = B.shape[1] if B.ndim == 2 else B.size if n == 1 else 1
+        sizes = {"n": n, "m": m, "weights": (n + m) * (n + m + 1) // 2}
+        if self.safe_set is not None and (F := self.safe_set.F) is not None and F.ndim == 2:
+            sizes["faces"] = len(F)
+        return sizes
+
+    @model_validator(mode="after")
+    def _complete(self, info: ValidationInfo) -> Self:
+        self._check_dimensions()
+        for table in self._tables().values():
+            for name, numeric in table.numeric_fields().items():
+                if isinstance(value := getattr(table, name), np.ndarray):
+                    _fill(table, name, numeric.fit(table.PREFIX + name, value, self._sizes()))
+        self._derive_defaults()
+        # A draft only lends its shapes to entries that are about to be set.
+        if info.context != "draft":
+            self._check_choices()
+            self._check_values()
+        return self
+
+    def _check_dimensions(self) -> None:
+        A, sizes = self.plant.A, self._sizes()
+        if A.size > 1 and A.shape != (len(A), len(A)):
+            raise InputError(f"plant.A: wrong shape: expected a square matrix, got {describe_shape(A.shape)}")
+        for key, noun, count, limit, names in (
+            ("plant.A", "state", sizes["n"], MAX_STATES, self.plant.state_names),
+            ("plant.B", "input", sizes["m"], MAX_INPUTS, self.plant.input_names),
+        ):
+            if count > limit:
+                raise InputError(f"{key}: has {count} {noun}s, past the limit of {limit}")
+            if names is not None and len(names) != count:
+                raise InputError(
+                    f"plant.{noun}_names: expected {count}, one for each {noun}, got {len(names)}"
+                )
+
+    def _derive_defaults(self) -> None:
+        if "kind" not in self.safety.model_fields_set:
+            self._derived |= {"safety.kind"}
+            _fill(self.safety, "kind", "none" if self.safe_set is None else "safeguard")
+        if self.plant.x0 is None:
+            self._derived |= {"plant.x0"}
+            ones = np.ones(self.n)
+            with np.errstate(all="ignore"):
+                reach = level(self._as_batch(), ones[None])[0]
+            # A set with no finite reach is refused later, under its own key.
+            _fill(self.plant, "x0", ones * (0.5 / reach if 0.5 < reach < np.inf else 1.0))
+
+    def _check_choices(self) -> None:
+        learner, safety = self.learner.kind, self.safety.kind
+        if safety != "none" and self.safe_set is None:
+            raise InputError(f'safety.kind: "{safety}" needs a [safe_set] to guard; add one, or use "none"')
+        if safety == "kkt" and learner not in ("identify", "value-iteration", "lqr"):
+            raise InputError(
+                f'safety.kind: "kkt" needs an estimate of the drift, which learner.kind = "{learner}" does '
+                'not give; use "identify", "value-iteration" or "lqr"'
+            )
+        if learner == "value-iteration" and self.n > MAX_VALUE_ITERATION_STATES:
+            raise InputError(
+                f'learner.kind: "value-iteration" takes at most {MAX_VALUE_ITERATION_STATES} states, because '
+                f'its memory grows as n⁴, and this plant has {self.n}; use "identify"'
+            )
+        if learner == "published" and (self.n, self.m) != (2, 1):
+            raise InputError(
+                'learner.kind: "published" is the experiment of the paper, for 2 states and 1 input; '
+                'use "paper" for the printed algorithm on any plant'
+            )
+        if self.noise is not None and self.simulation.sample_time is None:
+            raise InputError("noise.std: noise is drawn once a sample, so it needs simulation.sample_time")
+
+    def _check_values(self) -> None:
+        batch = self._as_batch()
+        check_batch(batch, list(batch), self.learner.kind)
+        for table in self._tables().values():
+            for name, numeric in table.numeric_fields().items():
+                if numeric.symmetric and (value := getattr(table, name)) is not None and value.ndim == 2:
+                    _fill(table, name, (value + value.T) / 2)
+        for key in ("plant.A", "plant.change.A"):
+            if key in batch:
+                check_structure(key, batch[key][0], self.plant.B, *self.cost_matrices())
+
+    def _as_batch(self) -> dict[str, Array]:
+        return {key: np.asarray(value, float)[None] for key, value in self.numbers().items()}
+
+
+def _fill(table: Table, name: str, value: Array | str) -> None:
+    """Set a field of a frozen table, which only the scenario that is being built can see."""
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    table.__dict__[name] = value

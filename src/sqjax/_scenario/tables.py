@@ -1,0 +1,205 @@
+"""Every key of a scenario. A number that is None gets its default when the closed loop is built."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import PlainValidator
+
+from sqjax._scenario.numeric import Array, Numeric, to_array
+from sqjax._scenario.table import Table, plain
+
+
+def _parse_names(value: Any) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else plain(value)
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise ValueError('expected a list of names, such as ["position", "speed"]')
+    for position, name in enumerate(names):
+        if not name.strip() or not name.isprintable():
+            raise ValueError(f"{name!r} is blank, or holds a character that cannot be printed")
+        if name in names[:position]:
+            raise ValueError(f"{name!r} appears twice")
+    return tuple(names)
+
+
+_NAMES = PlainValidator(_parse_names)
+_POSITIVE = Numeric(sign="positive")
+_NOT_NEGATIVE = Numeric(sign="zero or more")
+_SQUARE = Numeric(("n n",))
+_ORIGIN = "(the set must hold the origin strictly inside)"
+
+
+class Change(Table):
+    """From `time` on, the plant has another A."""
+
+    PREFIX = "plant.change."
+
+    time: Annotated[float, _NOT_NEGATIVE]
+    A: Annotated[Array, _SQUARE]
+
+
+class Plant(Table):
+    """ẋ = Ax + Bu, from x0."""
+
+    PREFIX = "plant."
+    READ_EARLIER = ("file", "variables")
+
+    A: Annotated[Array, _SQUARE]
+    B: Annotated[Array, Numeric(("n m",))]
+    # The scenario fills x0 in, because its default depends on the safe set.
+    x0: Annotated[Array, Numeric(("n",))] = None  # pyright: ignore[reportAssignmentType]
+    input_limit: Annotated[Array | None, Numeric(("", "m"), "positive", infinite=True)] = None
+    state_names: Annotated[tuple[str, ...] | None, _NAMES] = None
+    input_names: Annotated[tuple[str, ...] | None, _NAMES] = None
+    change: Change | None = None
+
+
+class Prior(Table):
+    """What is known of A beforehand. Without `A_error` it is a guess with no bound."""
+
+    PREFIX = "prior."
+
+    A: Annotated[Array, _SQUARE]
+    A_error: Annotated[Array | None, Numeric(("", "n n"), "zero or more")] = None
+
+
+class Cost(Table):
+    """½∫(xᵀMx + uᵀRu) dt. Each weight keeps the form it was given in: a number, a diagonal or a matrix."""
+
+    PREFIX = "cost."
+    READ_EARLIER = ("Q",)
+
+    M: Annotated[Array, Numeric(("", "n", "n n"), symmetric=True)] = to_array(1)
+    R: Annotated[Array, Numeric(("", "m", "m m"), symmetric=True)] = to_array(1)
+
+
+class SafeSet(Table):
+    """Where the state must stay."""
+
+    PREFIX = "safe_set."
+    TAKES: ClassVar = {
+        "ball": ("radius",),
+        "ellipsoid": ("S",),
+        "box": ("lower", "upper"),
+        "polytope": ("F", "g"),
+    }
+    NEEDS = TAKES
+
+    kind: Literal["ball", "ellipsoid", "box", "polytope"]
+    radius: Annotated[float | None, _POSITIVE] = None
+    S: Annotated[Array | None, Numeric(("n n",), symmetric=True)] = None
+    lower: Annotated[Array | None, Numeric(("n",), "negative", infinite=True, spread=True, why=_ORIGIN)] = (
+        None
+    )
+    upper: Annotated[Array | None, Numeric(("n",), "positive", infinite=True, spread=True, why=_ORIGIN)] = (
+        None
+    )
+    F: Annotated[Array | None, Numeric(("faces n",))] = None
+    g: Annotated[Array | None, Numeric(("faces",), "positive", spread=True, why=_ORIGIN)] = None
+
+
+class Safety(Table):
+    """The filter between the learner and the plant."""
+
+    PREFIX = "safety."
+    TAKES: ClassVar = {
+        "safeguard": ("barrier", "gain"),
+        "kkt": ("barrier", "gain", "class_k", "rate"),
+        "none": ("barrier", "gain"),
+    }
+    DEFAULTS: ClassVar = {"class_k": "linear"}
+
+    kind: Literal["safeguard", "kkt", "none"] = "safeguard"
+    barrier: Literal["reciprocal", "log"] = "reciprocal"
+    gain: Annotated[float | None, _NOT_NEGATIVE] = None
+    class_k: Literal["linear", "cubic", "sqrt"] | None = None
+    rate: Annotated[float | None, _POSITIVE] = None
+
+
+class Learner(Table):
+    """What chooses the gain."""
+
+    PREFIX = "learner."
+    TAKES: ClassVar = {
+        "identify": ("window", "actor_gain", "forgetting", "actor0", "actor_bound"),
+        "value-iteration": ("window", "actor_gain", "forgetting", "actor0", "actor_bound"),
+        "paper": ("critic_gain", "actor_gain", "window", "quu", "critic0", "actor0", "actor_bound"),
+        "published": ("critic_gain", "actor_gain", "window", "critic0", "actor0"),
+        "lqr": (),
+        "fixed": ("gain",),
+    }
+    NEEDS: ClassVar = {"fixed": ("gain",)}
+    DEFAULTS: ClassVar = {"quu": "known"}
+
+    kind: Literal["identify", "value-iteration", "paper", "published", "lqr", "fixed"] = "identify"
+    critic_gain: Annotated[float | None, _NOT_NEGATIVE] = None
+    actor_gain: Annotated[float | None, _NOT_NEGATIVE] = None
+    window: Annotated[float | None, _POSITIVE] = None
+    forgetting: Annotated[float | None, _NOT_NEGATIVE] = None
+    quu: Literal["known", "estimated"] | None = None
+    critic0: Annotated[Array | None, Numeric(("weights",))] = None
+    actor0: Annotated[Array | None, Numeric(("n m",))] = None
+    actor_bound: Annotated[float | None, _POSITIVE] = None
+    gain: Annotated[Array | None, Numeric(("m n",))] = None
+
+
+class Exploration(Table):
+    """amplitude·Σ sin(ωt), while t < until."""
+
+    PREFIX = "exploration."
+
+    amplitude: Annotated[Array | None, Numeric(("", "m"), "zero or more")] = None
+    frequencies: Annotated[Array | None, Numeric(("m sines",), "zero or more")] = None
+    until: Annotated[float | None, Numeric(sign="zero or more", infinite=True)] = None
+
+
+class Disturbance(Table):
+    """A bounded signal added to ẋ."""
+
+    PREFIX = "disturbance."
+    TAKES: ClassVar = {
+        "step": ("amplitude", "start"),
+        "sine": ("amplitude", "start", "frequency"),
+        "random": ("amplitude", "hold"),
+    }
+    NEEDS: ClassVar = {"sine": ("frequency",)}
+    DEFAULTS: ClassVar = {"start": 0.0, "hold": 0.1}
+
+    kind: Literal["step", "sine", "random"]
+    amplitude: Annotated[Array, Numeric(("", "n"))]
+    start: Annotated[float | None, _NOT_NEGATIVE] = None
+    frequency: Annotated[float | None, _POSITIVE] = None
+    hold: Annotated[float | None, _POSITIVE] = None
+
+
+class Noise(Table):
+    """Gaussian error in each sample of the state."""
+
+    PREFIX = "noise."
+
+    std: Annotated[Array, Numeric(("", "n"), "zero or more")]
+
+
+class Simulation(Table):
+    """The length, the accuracy and the clock of a run."""
+
+    PREFIX = "simulation."
+
+    duration: Annotated[float, _POSITIVE] = 30.0
+    rtol: Annotated[float | None, Numeric(sign="positive", below=1)] = None
+    atol: Annotated[float | None, _POSITIVE] = None
+    sample_time: Annotated[float | None, _POSITIVE] = None
+    seed: Annotated[int, Numeric(sign="zero or more", below=2**31, integer=True)] = 0
+    max_steps: Annotated[int | None, Numeric(sign="positive", below=2**31, integer=True)] = None
+
+
+TABLES: dict[str, type[Table]] = {
+    table.PREFIX.rstrip("."): table
+    for table in (
+        *(Plant, Change, Prior, Cost, SafeSet, Safety),
+        *(Learner, Exploration, Disturbance, Noise, Simulation),
+    )
+}
+NUMERIC_KEYS: dict[str, Numeric] = {
+    table.PREFIX + name: numeric
+    for table in TABLES.values()
+    for name, numeric in table.numeric_fields().items()
+}
