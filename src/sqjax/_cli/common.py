@@ -1,12 +1,12 @@
-"""What the commands share: their common options, and strict JSON."""
+"""What the commands share: their common options, lists of values, and JSON."""
 
-import json
-import math
-from collections.abc import Mapping
-from pathlib import PurePath
+import re
 from typing import Annotated, Any
 
 from cyclopts import Parameter
+
+from sqjax._errors import InputError
+from sqjax._json import strict_json
 
 SetOption = Annotated[
     list[str] | None,
@@ -24,17 +24,12 @@ JsonOption = Annotated[
 
 
 def print_json(content: Any) -> None:
-    """Print strict JSON: arrays become lists, and a number that is not finite becomes null."""
-    print(json.dumps(_plain(content), allow_nan=False))
+    print(strict_json(content))
 
 
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, PurePath) else value
+def split_list(flag: str, text: str) -> list[str]:
+    """Split at commas, except those within the brackets of an entry such as `plant.A[1,0]`."""
+    items = [item.strip() for item in re.split(r",(?![^\[]*\])", text)]
+    if not all(items):
+        raise InputError(f"{flag}: expected values separated by commas, got {text!r}")
+    return items

@@ -1,0 +1,69 @@
+"""`sqjax run`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sqjax import _run
+from sqjax._cli.common import JsonOption, SetOption, print_json, split_list
+from sqjax._errors import SqjaxWarning
+from sqjax._run.folder import check_folder
+from sqjax._run.launch import DEFAULT_SAMPLES
+from sqjax._scenario import load_scenario
+from sqjax._scenario.keys import check_numeric_key
+
+
+def run(
+    file: Path,
+    /,
+    *,
+    out: Path | None = None,
+    samples: int | None = None,
+    sensitivity: str | None = None,
+    set: SetOption = None,
+    json: JsonOption = False,
+) -> int:
+    """Simulate one scenario. Exits 1 if the run's status is not `ok`.
+
+    Args:
+        file: The scenario.
+        out: A folder to store the run in, for `sqjax plot`, with exports as CSV, MAT and JSON.
+        samples: How many times to store with `--out`. 2001 unless given.
+        sensitivity: Keys, separated by commas, with respect to which the cost is differentiated.
+    """
+    scenario = load_scenario(file, set=set or ())
+    keys = [] if sensitivity is None else split_list("--sensitivity", sensitivity)
+    for key in keys:
+        check_numeric_key(scenario, key)
+    if out is not None:
+        check_folder(out, source=file)
+    if scenario.sweep:
+        warnings.warn("this is one run: the [sweep] table is for `sqjax sweep`", SqjaxWarning, stacklevel=1)
+    if samples is None:
+        samples = 0 if out is None else DEFAULT_SAMPLES
+
+    result = _run.run(scenario, samples=samples)
+    if out is not None:
+        result.save(out)
+    extras: dict[str, Any] = {}
+    if keys:
+        from sqjax._sensitivity import sensitivity as differentiate
+
+        extras["cost_sensitivity"] = differentiate(scenario, keys)
+
+    if json:
+        names = {"state_names": result.state_names, "input_names": result.input_names}
+        print_json({**result.summary, **extras, **names, "warnings": result.warnings})
+    else:
+        print(result)
+        if keys:
+            print("\ncost_sensitivity")
+            for key, slope in extras["cost_sensitivity"].items():
+                label = f"  {key:<26}"
+                text = np.array2string(np.asarray(slope), formatter={"all": "{:.6g}".format}, prefix=label)
+                print(label + text)
+        if out is not None:
+            print(f"\nStored in {out}. Draw it with `sqjax plot {out}`.")
+    return 0 if result.summary.status == "ok" else 1

@@ -1,0 +1,133 @@
+"""A run in the forms of other tools: xarray, CSV, MATLAB and python-control."""
+
+import csv
+import io
+import itertools
+import json
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._errors import InputError
+from sqjax._scenario import Scenario
+
+if TYPE_CHECKING:
+    import xarray
+
+    from sqjax._run.result import Run
+
+FORMAT_VERSION = 1
+
+_DIMENSIONS = {
+    "x": ("state",),
+    "gain": ("input", "state"),
+    "critic": ("weight",),
+    **dict.fromkeys(("u", "u_actor", "u_safety", "u_exploration"), ("input",)),
+}
+# Where a spreadsheet that splits on another delimiter would see a cell begin with a formula.
+_FORMULA_START = re.compile(r"""(?<=[;,])(?=[\s"]*[=+\-@])""")
+
+
+def state_names(scenario: Scenario) -> tuple[str, ...]:
+    return scenario.plant.state_names or tuple(f"x{i + 1}" for i in range(scenario.n))
+
+
+def input_names(scenario: Scenario) -> tuple[str, ...]:
+    return scenario.plant.input_names or tuple(f"u{i + 1}" for i in range(scenario.m))
+
+
+def to_xarray(run: "Run") -> "xarray.Dataset":
+    import xarray
+
+    variables = {}
+    for name, value in run.summary.items():
+        if value is not None:
+            variables[f"final_{name}" if name in run.series else name] = (_DIMENSIONS.get(name, ()), value)
+    for name, values in run.series.items():
+        if name != "t":
+            variables[name] = (("time", *_DIMENSIONS.get(name, ())), values)
+    coordinates: dict[str, Any] = {"state": list(run.state_names), "input": list(run.input_names)}
+    if run.series:
+        coordinates["time"] = ("time", run.series.t, {"units": "s"})
+    attributes = {"format_version": FORMAT_VERSION, "scenario": json.dumps(run.scenario.to_dict())}
+    return xarray.Dataset(variables, coordinates, attributes)
+
+
+def columns(run: "Run") -> dict[str, Float[np.ndarray, " time"]]:
+    """Each signal as a column. A heading starts with the signal's name, so no spreadsheet reinterprets it."""
+    labels = {"state": run.state_names, "input": run.input_names}
+    table = {}
+    for name, values in require_series(run).items():
+        dimensions = _DIMENSIONS.get(name, ())
+        entries = [
+            labels.get(dim, range(size)) for dim, size in zip(dimensions, values.shape[1:], strict=True)
+        ]
+        for entry, column in zip(itertools.product(*entries), values.reshape(len(values), -1).T, strict=True):
+            table[f"{name}[{','.join(map(str, entry))}]" if entry else name] = column
+    return table
+
+
+def require_series(run: "Run") -> Mapping[str, Any]:
+    if not run.series:
+        raise InputError("this run kept no time series; run it again with samples above 0")
+    return run.series
+
+
+def csv_bytes(run: "Run") -> bytes:
+    return table_bytes(columns(run))
+
+
+def table_bytes(table: Mapping[str, Any]) -> bytes:
+    """Numeric columns as CSV, in full precision. A missing number is an empty cell."""
+    text = io.StringIO()
+    headings = [_FORMULA_START.sub("'", heading) for heading in table]
+    csv.writer(text).writerow([*headings, "format_version"])
+    for row in np.column_stack(list(table.values())).tolist():
+        text.write(",".join("" if value != value else repr(value) for value in row))
+        text.write(f",{FORMAT_VERSION}\r\n")
+    # Excel reads UTF-8 only after a byte-order mark, which other readers need not meet in plain ASCII.
+    return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+
+
+def mat_bytes(run: "Run") -> bytes:
+    from scipy.io import savemat
+
+    M, R = run.scenario.cost_matrices()
+    content = {
+        "format_version": FORMAT_VERSION,
+        "A": run.scenario.plant.A,
+        "B": run.scenario.plant.B,
+        "M": M,
+        "R": R,
+        "state_names": np.array(run.state_names, dtype=object),
+        "input_names": np.array(run.input_names, dtype=object),
+        "warnings": np.array(run.warnings, dtype=object),
+    }
+    for name in ("summary", "series", "diagnostics"):
+        content[name] = {key: value for key, value in getattr(run, name).items() if value is not None}
+    file = io.BytesIO()
+    savemat(file, content, oned_as="column", long_field_names=True, do_compression=True)
+    return file.getvalue()
+
+
+def to_control(run: "Run") -> Any:
+    try:
+        import control
+    except ImportError:
+        raise ImportError("to_control needs python-control: pip install control") from None
+
+    plant, gain = run.scenario.plant, run.summary.gain
+    if not np.isfinite(gain).all():
+        raise InputError(f"the run ended with status {run.summary.status}, and its gain is not finite")
+    A = plant.change.A if plant.change is not None and plant.change.time < run.summary.end_time else plant.A
+    # python-control keeps the dot for naming a subsystem's signals.
+    states, inputs = (
+        [name.replace(".", "_") for name in names] for names in (run.state_names, run.input_names)
+    )
+    n, m = plant.B.shape
+    return control.ss(
+        A - plant.B @ gain, plant.B, np.eye(n), np.zeros((n, m)), states=states, inputs=inputs, outputs=states
+    )

@@ -1,0 +1,104 @@
+"""From a scenario to a `Run`."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sqjax._errors import InputError, SqjaxWarning
+from sqjax._run.record import Record
+from sqjax._run.result import Run
+from sqjax._scenario import Scenario, load_scenario
+
+if TYPE_CHECKING:
+    from sqjax._result import Result
+
+DEFAULT_SAMPLES = 2001
+_MAX_SERIES_BYTES = 2 * 10**9
+
+
+def run(
+    scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    *,
+    samples: int = DEFAULT_SAMPLES,
+    learner: Any = None,
+    barrier: Any = None,
+) -> Run:
+    """Simulate one scenario, in float64.
+
+    A run that fails or leaves its set raises nothing: it warns, and `summary.status` tells.
+
+    Args:
+        scenario: A scenario, or anything that `load_scenario` reads.
+        samples: How many evenly spaced times to keep in `series`, or 0 for none. The summary does not
+            depend on it.
+        learner: A learner of your own, in place of the scenario's.
+        barrier: A barrier of your own, in place of the scenario's.
+    """
+    scenario = load_scenario(scenario)
+    _check_samples(scenario, samples)
+
+    import jax
+
+    from sqjax._batch import run_one
+    from sqjax._blueprint import make_blueprint
+    from sqjax._result import advice
+    from sqjax._safety import warn_if_uncertified
+
+    with jax.enable_x64(True):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SqjaxWarning)
+            blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
+            warn_if_uncertified(scenario)
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=2)
+        result = run_one(blueprint, samples=int(samples))
+        settings = blueprint.settings()
+    messages = advice(result)
+    for message in messages:
+        warnings.warn(message, SqjaxWarning, stacklevel=2)
+    earlier = [str(warning.message) for warning in caught if issubclass(warning.category, SqjaxWarning)]
+    return as_run(scenario, result, settings=settings, messages=[*earlier, *messages])
+
+
+def as_run(
+    scenario: Scenario, result: "Result", *, settings: Mapping[str, Any], messages: Sequence[str] = ()
+) -> Run:
+    """Name the parts of one run's result."""
+    from sqjax._result import STATUS_NAMES
+
+    summary = _fields(result.summary)
+    summary["status"] = STATUS_NAMES[int(summary["status"])]
+    # The cause of a failure is told in words, among the warnings.
+    del summary["failure"]
+    series = {} if result.series is None else _fields(result.series)
+    return Run(
+        scenario=scenario,
+        summary=as_record(summary),
+        series=as_record({name: values for name, values in series.items() if values is not None}),
+        diagnostics=as_record(result.diagnostics),
+        settings=as_record(settings),
+        warnings=tuple(messages),
+    )
+
+
+def as_record(values: Mapping[str, Any]) -> Record:
+    """Single values become Python's own, and the rest NumPy arrays."""
+    return Record({name: np.asarray(v) if np.ndim(v) else np.asarray(v).item() for name, v in values.items()})
+
+
+def _fields(module: Any) -> dict[str, Any]:
+    return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+
+
+def _check_samples(scenario: Scenario, samples: Any) -> None:
+    if isinstance(samples, bool) or not isinstance(samples, Integral) or int(samples) < 0 or samples == 1:
+        raise InputError(f"samples: expected 0, or a whole number from 2 up, got {samples!r}")
+    # The state, the inputs, the gain and a critic take fewer numbers than this.
+    most = _MAX_SERIES_BYTES // (8 * (scenario.n + scenario.m + 3) ** 2)
+    if int(samples) > most:
+        raise InputError(f"samples: at most {most} fit in {_MAX_SERIES_BYTES / 1e9:g} GB, got {samples}")

@@ -1,0 +1,35 @@
+"""Named values that read both as `record.cost` and as `record["cost"]`."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from sqjax._scenario.wording import did_you_mean
+
+
+class Record(Mapping[str, Any]):
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getattr__(self, name: str) -> Any:
+        # Copying and pickling ask for private names before `_values` exists.
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._values:
+            hint = did_you_mean(name, self._values) if self._values else "nothing was recorded"
+            raise AttributeError(f"there is no {name!r}; {hint}")
+        return self._values[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._values]
+
+    def __repr__(self) -> str:
+        return repr(self._values)

@@ -1,0 +1,90 @@
+"""A safe set as seen along one state, or in the plane of two."""
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._scenario import Scenario
+
+Outline = Float[np.ndarray, "points 2"]
+
+
+def extent(scenario: Scenario, state: int) -> tuple[float, float]:
+    """The least and the greatest value of a state within the safe set. Either may be infinite."""
+    safe_set = scenario.safe_set
+    if safe_set is None:
+        return -np.inf, np.inf
+    if safe_set.lower is not None and safe_set.upper is not None:
+        return float(safe_set.lower[state]), float(safe_set.upper[state])
+    if (S := _shape_matrix(scenario)) is not None:
+        reach = float(np.sqrt(np.linalg.inv(S)[state, state]))
+        return -reach, reach
+    low, high = (_farthest(scenario, [state], np.array([sign]), None) for sign in (-1.0, 1.0))
+    return -np.inf if low is None else low[0], np.inf if high is None else high[0]
+
+
+def outline(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"]) -> Outline:
+    """The set's shadow on the plane of two states. An unbounded side is cut off at ±reach."""
+    if (S := _shape_matrix(scenario)) is not None:
+        return ellipse(S, pair)
+    if scenario.safe_set is not None and scenario.safe_set.kind == "box":
+        bounds = np.array([extent(scenario, state) for state in pair])
+        (left, right), (bottom, top) = np.clip(bounds, -reach[:, None], reach[:, None])
+        return np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
+    return _polygon(scenario, pair, reach)
+
+
+def ellipse(S: Float[np.ndarray, "n n"], pair: list[int]) -> Outline:
+    angles = np.linspace(0, 2 * np.pi, 361)
+    root = np.linalg.cholesky(np.linalg.inv(S)[np.ix_(pair, pair)])
+    return np.column_stack([np.cos(angles), np.sin(angles)]) @ root.T
+
+
+def _shape_matrix(scenario: Scenario) -> Float[np.ndarray, "n n"] | None:
+    safe_set = scenario.safe_set
+    assert safe_set is not None
+    return safe_set.S if safe_set.radius is None else np.eye(scenario.n) / safe_set.radius**2
+
+
+def _polygon(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"]) -> Outline:
+    """Grow a polygon inside the shadow, until no edge can be pushed outward. Works in units of `reach`."""
+
+    def corner(direction: np.ndarray) -> np.ndarray:
+        point = _farthest(scenario, pair, direction / reach, reach)
+        assert point is not None
+        return point / reach
+
+    corners = [corner(direction) for direction in np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])]
+    edge = 0
+    while edge < len(corners):
+        along = corners[(edge + 1) % len(corners)] - corners[edge]
+        outward = np.array([along[1], -along[0]]) / (np.linalg.norm(along) or 1.0)
+        if outward.any() and outward @ ((candidate := corner(outward)) - corners[edge]) > 1e-5:
+            corners.insert(edge + 1, candidate)
+        else:
+            edge += 1
+    return np.array(corners) * reach
+
+
+def _farthest(
+    scenario: Scenario, states: list[int], direction: np.ndarray, reach: np.ndarray | None
+) -> np.ndarray | None:
+    """Those states at the polytope's farthest point in a direction, or None if it has no end that way."""
+    from scipy.optimize import linprog
+
+    safe_set = scenario.safe_set
+    assert safe_set is not None and safe_set.F is not None and safe_set.g is not None
+    faces = safe_set.F / safe_set.g[:, None]
+    # The solver's tolerances are absolute, so it is given states of about unit size.
+    widths = np.abs(faces).max(axis=0)
+    units = 1 / np.where(widths > 0, widths, 1.0)
+    objective, limits = np.zeros(scenario.n), np.full(scenario.n, np.inf)
+    objective[states] = -direction * units[states]
+    if reach is not None:
+        limits[states] = reach / units[states]
+    solution = linprog(
+        objective / np.abs(objective).max(),
+        A_ub=faces * units,
+        b_ub=np.ones(len(faces)),
+        bounds=np.column_stack([-limits, limits]),
+    )
+    return (solution.x * units)[states] if solution.success else None

@@ -1,0 +1,106 @@
+"""The plane of two states, with the safe set: a run's path, and a sweep's starts."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+
+from sqjax._errors import InputError
+from sqjax._run import Run
+from sqjax._run.export import require_series, state_names
+from sqjax._scenario import Scenario
+from sqjax.plot._geometry import ellipse, extent, outline
+from sqjax.plot._grid import Grid, Results
+from sqjax.plot._style import CROSS, GREY, TROUBLE, add_legend, literal, next_style, positions, prepare
+from sqjax.plot._sweeps import draw_dots
+
+
+def phase_plane(
+    run: Run, *, which: Sequence[int | str] = (0, 1), label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The path of two states within the safe set, and within the ellipsoid that guards a box or polytope.
+
+    With more than two states the sets are projected, so a path can leave a set while inside its picture.
+    A cross marks where it did.
+
+    Args:
+        run: What `run` or `load_run` returned.
+        which: The two states, by name or index.
+        label: This run's name in the legend.
+        ax: The axes to draw on.
+    """
+    pair = _pair(which, run.scenario)
+    series, summary = require_series(run), run.summary
+    kept = np.isfinite(series["x"]).all(axis=1)
+    times = np.append(series["t"][kept], summary.end_time)
+    path = np.vstack([series["x"][kept], summary.x])[:, pair]
+    ax = prepare(ax)
+    _draw_set(ax, run.scenario, pair, path)
+    if "guard.S" in run.settings:
+        guarded = ellipse(run.settings["guard.S"], pair)
+        ax.plot(*guarded.T, color=GREY, linestyle="--", linewidth=1, label="guarded ellipsoid")
+    ax.plot(*path.T, label=label, **next_style(ax))
+    ax.plot(*path[0], "o", color="black", markerfacecolor="white", label="start", zorder=4)
+    if math.isfinite(summary.violation_time):
+        ax.plot(
+            *(np.interp(summary.violation_time, times, state) for state in path.T), label="unsafe", **CROSS
+        )
+    if summary.status in ("ok", "unsafe"):
+        ax.plot(*path[-1], "s", color="black", markersize=4, label="end", zorder=4)
+    else:
+        ax.plot(*path[-1], "^", color=TROUBLE, label=summary.status, zorder=5)
+    add_legend(ax)
+    return ax
+
+
+def safe_starts(results: Results, *, which: Sequence[int | str] = (0, 1), ax: Axes | None = None) -> Axes:
+    """A map of a sweep's starts: safe ones are coloured by their least margin, and the others marked.
+
+    A start counts as safe only if its runs are `ok` along all the other axes.
+
+    Args:
+        results: What `sweep` returned, or the path of its store. It must vary `plant.x0`, or entries of it.
+        which: The two states, by name or index.
+        ax: The axes to draw on.
+    """
+    grid = Grid(results)
+    pair = _pair(which, grid.scenario)
+    if not (axes := grid.start_axes):
+        raise InputError("this sweep does not vary plant.x0, so it has no map of starts")
+    starts = grid.starts()[:, pair]
+    ax = prepare(ax)
+    _draw_set(ax, grid.scenario, pair, starts)
+    draw_dots(ax, grid, "cost" if grid.scenario.safe_set is None else "min_margin", axes, starts)
+    return ax
+
+
+def _pair(which: Sequence[int | str], scenario: Scenario) -> list[int]:
+    if scenario.n == 1:
+        raise InputError("a plane needs two states, and this plant has one")
+    pair = positions("which", which, state_names(scenario))
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise InputError(f"a plane needs two different states, got {which!r}")
+    return pair
+
+
+def _draw_set(ax: Axes, scenario: Scenario, pair: list[int], points: Float[np.ndarray, "points 2"]) -> None:
+    names = state_names(scenario)
+    ax.set(xlabel=literal(names[pair[0]]), ylabel=literal(names[pair[1]]))
+    if scenario.safe_set is None:
+        return
+    bounds = np.array([extent(scenario, state) for state in pair]).T
+    seen = np.vstack([points, bounds, np.zeros(2)])
+    seen = np.where(np.isfinite(seen), seen, 0.0)
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    span = np.where(high > low, high - low, 1.0)
+    corners = outline(scenario, pair, 3 * span)
+    label = "safe set" if scenario.n == 2 else "safe set, projected"
+    ax.fill(*corners.T, facecolor="#0072B214", edgecolor=GREY, linewidth=1.2, label=label, zorder=1)
+    if not np.isfinite(bounds).all():
+        # A free side has to run off the picture.
+        left, right = low - 0.15 * span, high + 0.15 * span
+        ax.set(xlim=(left[0], right[0]), ylim=(left[1], right[1]))
+    elif scenario.safe_set.kind == "ball" and span.max() < 2 * span.min():
+        ax.set_aspect("equal")

@@ -1,0 +1,157 @@
+"""A run's signals over time."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+
+from sqjax._errors import InputError
+from sqjax._run import Run
+from sqjax._run.export import require_series
+from sqjax.plot._geometry import extent
+from sqjax.plot._style import (
+    CROSS,
+    GREY,
+    LIMIT,
+    MOST_IN_LEGEND,
+    TROUBLE,
+    add_legend,
+    line_style,
+    literal,
+    next_style,
+    positions,
+    prepare,
+)
+
+
+def states(run: Run, *, which: Sequence[int | str] | None = None, ax: Axes | None = None) -> Axes:
+    """The states over time, each with the farthest values that the safe set allows it.
+
+    Args:
+        run: What `run` or `load_run` returned.
+        which: The states to draw, by name or index. By default, all.
+        ax: The axes to draw on.
+    """
+    chosen = positions("which", which, run.state_names)
+    ax = _time_axes(run, ax)
+    limits = [extent(run.scenario, state) for state in chosen]
+    _draw_signals(ax, run, run.series.x[:, chosen], [run.state_names[i] for i in chosen], limits, "state")
+    return _finish(ax, run)
+
+
+def inputs(run: Run, *, which: Sequence[int | str] | None = None, ax: Axes | None = None) -> Axes:
+    """The applied inputs over time, with their limits. `which` picks inputs by name or index.
+
+    The samples can miss a brief peak, so the true peak is written above the axes.
+    """
+    chosen = positions("which", which, run.input_names)
+    ax = _time_axes(run, ax)
+    limit = run.scenario.plant.input_limit
+    bounds = np.broadcast_to(np.inf if limit is None else limit, run.scenario.m)
+    limits = [(-bounds[i], bounds[i]) for i in chosen]
+    _draw_signals(ax, run, run.series.u[:, chosen], [run.input_names[i] for i in chosen], limits, "input")
+    if len(chosen) == run.scenario.m:
+        ax.set_title(f"peak {run.summary.peak_input:.4g}", loc="right", fontsize="small", color=GREY)
+    return _finish(ax, run)
+
+
+def margin(run: Run, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """The margin over time: 1 at the origin, 0 on the boundary. `label` names this run in the legend."""
+    if run.scenario.safe_set is None:
+        raise InputError("this run has no safe set, so it has no margin")
+    ax = _time_axes(run, ax)
+    style = next_style(ax)
+    ax.plot(run.series.t, run.series.margin, label=label, **style)
+    if label is None:
+        least = run.summary.min_margin
+        ax.axhline(least, color=style["color"], linestyle=":", linewidth=1, label=f"least: {least:.3g}")
+    ax.axhline(0, label="boundary", **LIMIT)
+    ax.set_ylabel("safety margin")
+    return _finish(ax, run)
+
+
+def gain(run: Run, *, ax: Axes | None = None) -> Axes:
+    """Each entry of the gain K over time, with its optimal value dotted."""
+    ax = _time_axes(run, ax)
+    t, (m, n) = run.series.t, run.summary.gain.shape
+    optimal = optimal_gains(run)
+    for index, (row, column) in enumerate(np.ndindex(m, n)):
+        name = run.state_names[column] if m == 1 else f"{run.input_names[row]}, {run.state_names[column]}"
+        label = literal(f"K[{name}]") if m * n <= MOST_IN_LEGEND else None
+        style = line_style(index)
+        ax.plot(t, run.series.gain[:, row, column], label=label, **style)
+        ax.plot(t, optimal[:, row, column], color=style["color"], linestyle=":", linewidth=1.1)
+    ax.plot([], [], color=GREY, linestyle=":", label="optimal")
+    ax.set_ylabel("gain")
+    return _finish(ax, run)
+
+
+def gain_error(run: Run, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """The gain's relative error over time, on a log scale. `label` names this run in the legend."""
+    ax = _time_axes(run, ax)
+    error = run.series.gain_error
+    ax.plot(run.series.t, error, label=label, **next_style(ax))
+    if (error > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set_ylabel("gain error, ‖K − K*‖ / ‖K*‖")
+    return _finish(ax, run)
+
+
+def _time_axes(run: Run, ax: Axes | None) -> Axes:
+    require_series(run)
+    ax = prepare(ax)
+    ax.set_xlabel("time (s)")
+    ax.margins(x=0.01)
+    return ax
+
+
+def _draw_signals(
+    ax: Axes,
+    run: Run,
+    signals: Float[np.ndarray, "time k"],
+    names: list[str],
+    limits: list[tuple[float, float]],
+    noun: str,
+) -> None:
+    alone, crowded = len(names) == 1, len(names) > MOST_IN_LEGEND
+    shared = len(set(limits)) == 1
+    for signal, name, bounds in zip(signals.T, names, limits, strict=True):
+        style = next_style(ax)
+        ax.plot(run.series.t, signal, label=None if alone or crowded else literal(name), **style)
+        for bound in filter(math.isfinite, bounds if shared or not crowded else ()):
+            ax.axhline(bound, **LIMIT | ({} if shared else {"color": style["color"]}))
+    if np.isfinite(limits).any() and (shared or not crowded):
+        is_box = run.scenario.safe_set is not None and run.scenario.safe_set.kind == "box"
+        ax.plot([], [], label="limit" if is_box or noun == "input" else "extent of\nthe safe set", **LIMIT)
+    ax.set_ylabel(literal(names[0]) if alone else f"{len(names)} {noun}s" if crowded else noun)
+
+
+def _finish(ax: Axes, run: Run) -> Axes:
+    """Mark when the run went wrong, which a curve that merely ends would not show."""
+    summary = run.summary
+    if math.isfinite(summary.violation_time):
+        time, label = summary.violation_time, "unsafe"
+    else:
+        time, label = summary.end_time, summary.status
+    if label != "ok":
+        ax.axvline(time, color=TROUBLE, linewidth=0.8)
+        edge = ax.get_xaxis_transform()
+        ax.plot([time], [1], transform=edge, clip_on=False, label=f"{label} at {time:.3g} s", **CROSS)
+    add_legend(ax)
+    return ax
+
+
+def optimal_gains(run: Run) -> Float[np.ndarray, "time m n"]:
+    from scipy.linalg import solve_continuous_are
+
+    plant, (M, R) = run.scenario.plant, run.scenario.cost_matrices()
+
+    def optimal(A: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(R, plant.B.T @ solve_continuous_are(A, plant.B, M, R))
+
+    gains = np.tile(optimal(plant.A), (len(run.series.t), 1, 1))
+    if plant.change is not None:
+        gains[run.series.t >= plant.change.time] = optimal(plant.change.A)
+    return gains
