@@ -11,6 +11,8 @@ MAX_BINARY_BYTES = 64 * MEGABYTE  # on disk, and again once decompressed
 MAX_STATES = 200
 MAX_INPUTS = 100
 MAX_ENTRIES = 100_000
+MAX_VARIABLES = 5_000
+MAX_NESTING = 4  # structs inside structs
 
 
 def check_entries(shape: Sequence[int], what: str) -> None:
@@ -23,5 +25,13 @@ def check_unpacked(size: int) -> None:
     if size > MAX_BINARY_BYTES:
         raise InputError(
             f"it unpacks to more than the limit of {MAX_BINARY_BYTES // MEGABYTE} MB; "
+            "save the plant's matrices in a file of their own"
+        )
+
+
+def check_count(variables: int) -> None:
+    if variables > MAX_VARIABLES:
+        raise InputError(
+            f"it holds more than the limit of {MAX_VARIABLES:,} variables; "
             "save the plant's matrices in a file of their own"
         )

@@ -23,3 +23,9 @@ def example_path(name: str) -> Path:
     if name not in example_names():
         raise InputError(f"no example is named {name!r}; {did_you_mean(name, example_names())}")
     return _FOLDER / f"{name}.toml"
+
+
+def describe_example(name: str) -> tuple[str, str]:
+    """What the example is, and where its plant was published: the first two lines of its file."""
+    about, source = example_path(name).read_text(encoding="utf-8").splitlines()[:2]
+    return about.removeprefix("# "), source.removeprefix("# Source: ")

@@ -9,43 +9,62 @@ import numpy as np
 from pydantic import ValidationError
 
 from sqjax._errors import InputError
+from sqjax._scenario.intake import Intake, is_system, system_table
 from sqjax._scenario.keys import check_numeric_key, parse_key, with_entry
 from sqjax._scenario.numeric import Numeric
 from sqjax._scenario.overrides import apply_overrides, is_entry, parse_overrides
 from sqjax._scenario.scenario import FORMAT_VERSION, Scenario
+from sqjax._scenario.table import Table
 from sqjax._scenario.toml import read_toml
 
 
 def load_scenario(
-    source: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    source: str | os.PathLike[str] | Mapping[str, Any] | Scenario | Any,
     *,
     set: Mapping[str, Any] | Sequence[str] = (),
 ) -> Scenario:
     """Read and check a scenario.
 
     Args:
-        source: A TOML file, a mapping with the same tables, or a scenario.
+        source: A TOML file, a mapping with the same tables, a scenario, or a continuous-time `StateSpace`
+            of python-control or SciPy. In a mapping, `plant` or `plant.system` may be a `StateSpace`.
         set: Changes, as `{"safety.gain": 0.1}` or as the command line's `["safety.gain=0.1"]`.
 
     Raises:
         InputError: The input is bad. The message names the key and the cause.
     """
     overrides = parse_overrides(set)
-    if isinstance(source, Scenario):
-        if not overrides:
-            return source
-        document = _reopen(source, dict(overrides))
-    elif isinstance(source, Mapping):
-        document = dict(source)
-    else:
-        document = read_toml(Path(source))
+    if isinstance(source, Scenario) and not overrides:
+        return source
+    overrides = [(key, _as_table(value) if key == "plant" else value) for key, value in overrides]
+    document, folder = _open(source, dict(overrides))
     _check_version(document.get("format_version", FORMAT_VERSION))
     apply_overrides(document, [(key, value) for key, value in overrides if not is_entry(key)])
     _check_version(document.get("format_version", FORMAT_VERSION))
+    Intake(folder, [key for key, _ in overrides]).resolve(document)
     for key, value in overrides:
         if is_entry(key):
             _set_entry(document, key, value)
     return _validate(document)
+
+
+def _open(source: Any, changes: Mapping[str, Any]) -> tuple[dict[str, Any], Path]:
+    """The source's tables, and the folder in which the files that it names are sought."""
+    if isinstance(source, Scenario):
+        return _reopen(source, changes), Path()
+    if isinstance(source, str | os.PathLike):
+        return read_toml(Path(source)), Path(source).parent
+    if isinstance(source, Mapping):
+        return {name: _as_table(table) for name, table in source.items()}, Path()
+    if is_system(source):
+        return {"plant": system_table(source)}, Path()
+    raise InputError(f"expected a scenario file, a mapping or a StateSpace, got a {type(source).__name__}")
+
+
+def _as_table(value: Any) -> Any:
+    if isinstance(value, Table):
+        return value.to_dict()
+    return system_table(value) if is_system(value) else value
 
 
 def _reopen(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:

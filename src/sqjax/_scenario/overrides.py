@@ -63,7 +63,7 @@ def apply_overrides(document: dict[str, Any], overrides: Sequence[tuple[str, Any
             takes, known = TABLES[path].TAKES.get(value), TABLES[path].model_fields
             if takes is not None and value != table.get("kind"):
                 document[path] = {k: v for k, v in table.items() if k in takes or k not in known}
-        if key == "plant.file" and isinstance(table, dict):
+        if key in ("plant.file", "plant.system") and isinstance(table, dict):
             document[path] = {k: v for k, v in table.items() if k not in ("A", "B")}
         if key in ("cost.M", "cost.Q") and isinstance(table, dict):
             document[path] = {k: v for k, v in table.items() if k not in ("M", "Q")}

@@ -40,7 +40,7 @@ class Plant(Table):
     """ẋ = Ax + Bu, from x0."""
 
     PREFIX = "plant."
-    READ_EARLIER = ("file", "variables")
+    READ_EARLIER = ("file", "variables", "system")
 
     A: Annotated[Array, _SQUARE]
     B: Annotated[Array, Numeric(("n m",))]

@@ -1,0 +1,96 @@
+"""`sqjax init`."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from sqjax._atomic import write_atomically
+from sqjax._cli.common import JsonOption, SetOption, print_json
+from sqjax._errors import InputError
+from sqjax._scenario.examples import describe_example, example_names
+from sqjax._scenario.starter import from_example, from_files
+from sqjax._scenario.wording import did_you_mean
+
+_Flag = Annotated[bool, Parameter(show_default=False)]
+
+
+def init(
+    source: str | None = None,
+    b_file: Path | None = None,
+    /,
+    *,
+    out: Path = Path("scenario.toml"),
+    set: SetOption = None,
+    force: _Flag = False,
+    list: _Flag = False,
+    json: JsonOption = False,
+) -> int:
+    """Write a commented scenario from a plant file or a bundled example.
+
+    Args:
+        source: A plant file (.mat, .npz or .m), a file that holds A alone, or the name of an example.
+            Left out, it is the example `paper`.
+        b_file: The file that holds B, when the first holds A alone.
+        out: The scenario to write.
+        force: Replace a scenario that is already there.
+        list: Name the bundled examples with their sources, and write nothing.
+    """
+    if list:
+        _list_examples(json)
+        return 0
+    files = _plant_files(source or "paper", b_file)
+    _check_target(out, files, force)
+    if files:
+        scenario, text = from_files(files, set or (), out.parent)
+    else:
+        scenario, text = from_example(source or "paper", set or ())
+    write_atomically(out, text.encode())
+    if json:
+        print_json({"scenario": str(out), "states": scenario.n, "inputs": scenario.m})
+    else:
+        print(f"Wrote {out} (states: {scenario.n}, inputs: {scenario.m}).")
+        print(f"Next: sqjax run {shlex.quote(str(out))}")
+    return 0
+
+
+def _list_examples(json: bool) -> None:
+    examples = {name: describe_example(name) for name in example_names()}
+    if json:
+        print_json(
+            {name: {"description": about, "source": source} for name, (about, source) in examples.items()}
+        )
+        return
+    for name, (about, source) in examples.items():
+        print(f"{name}\n    {about}\n    {source}")
+
+
+def _plant_files(source: str, b_file: Path | None) -> dict[str, Path]:
+    """The [plant] keys that name the files, or none if the source is an example."""
+    path = Path(source)
+    if b_file is not None:
+        return {"A": path, "B": b_file}
+    if source in example_names():
+        return {}
+    if path.suffix.lower() == ".toml":
+        raise InputError(f"{source} is a scenario, not a plant file; to name the file to write, use --out")
+    if not path.suffix and not os.path.exists(path):
+        raise InputError(
+            f"{source} is neither a file nor an example; {did_you_mean(source, example_names())}"
+        )
+    return {"file": path}
+
+
+def _check_target(out: Path, files: dict[str, Path], force: bool) -> None:
+    if not os.path.lexists(out):
+        return
+    if os.path.isdir(out):
+        raise InputError(f"--out: {out} is a folder; name a file, such as {out / 'scenario.toml'}")
+    if os.path.exists(out) and any(os.path.exists(path) and out.samefile(path) for path in files.values()):
+        raise InputError(f"--out: {out} is the plant's own file, and is never replaced")
+    if out.suffix.lower() != ".toml":
+        raise InputError(f"--out: {out} exists and is not a .toml file, so it is not replaced")
+    if not force:
+        raise InputError(f"{out} exists; choose another name with --out, or replace it with --force")

@@ -1,0 +1,154 @@
+"""Turning file names, MATLAB literals and state-space objects into the arrays that they stand for."""
+
+import os
+import re
+import reprlib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sqjax._errors import InputError
+from sqjax._files.matlab_script import parse_literal
+from sqjax._files.plant_file import DISCRETE_TIME, ROLES, PlantFile
+from sqjax._files.read import FileReader
+from sqjax._scenario.numeric import Array
+from sqjax._scenario.tables import NUMERIC_KEYS
+from sqjax._scenario.wording import did_you_mean
+
+
+def is_system(value: Any) -> bool:
+    """Whether this is a model of python-control or SciPy. Neither is imported to find out."""
+    return hasattr(value, "dt") or (hasattr(value, "A") and hasattr(value, "B"))
+
+
+def system_table(system: Any) -> dict[str, Any]:
+    """The [plant] keys of a StateSpace."""
+    if not (hasattr(system, "A") and hasattr(system, "B")):
+        raise InputError(
+            f"plant: expected a StateSpace, got a {type(system).__name__}. Limits and weights refer to "
+            "states, so convert it first: control.ss(system), control.linearize(...) or system.to_ss()"
+        )
+    if getattr(system, "dt", None):
+        raise InputError(f"plant: with dt = {system.dt}, this {DISCRETE_TIME}")
+    table = {"A": system.A, "B": system.B}
+    for key, attribute, letter in (
+        ("state_names", "state_labels", "x"),
+        ("input_names", "input_labels", "u"),
+    ):
+        labels = list(getattr(system, attribute, ()))
+        if labels != [f"{letter}[{at}]" for at in range(len(labels))]:
+            table[key] = labels
+    return table
+
+
+class Intake:
+    """Fills in a scenario's matrices. A file that an override names is sought in the working folder first."""
+
+    def __init__(self, folder: Path, overridden: Collection[str]) -> None:
+        self.folder = folder
+        self.overridden = overridden
+        self.reader = FileReader()
+
+    def resolve(self, document: dict[str, Any]) -> None:
+        """Change the document in place, and copy each table before it is changed."""
+        cost = _own_table(document, "cost")
+        if cost is not None and cost.get("Q") is not None:
+            if cost.get("M") is not None:
+                raise InputError("cost.Q: is another name for cost.M; give only one of them")
+            cost["M"] = cost.pop("Q")
+        plant = _own_table(document, "plant")
+        if plant is None:
+            return
+        if (system := plant.pop("system", None)) is not None:
+            plant |= system_table(system) | plant
+        self._read_plant_file(document, plant)
+        for key, numeric in NUMERIC_KEYS.items():
+            path, _, name = key.rpartition(".")
+            table = None if numeric.is_scalar else _own_table(document, path)
+            if table is not None and isinstance(table.get(name), str | os.PathLike):
+                tall = numeric.shapes[-1].startswith("n ") and key != "plant.A"
+                A = plant.get("A")
+                rows = len(A) if tall and (isinstance(A, list) or np.ndim(A) > 0) else None
+                table[name] = self.matrix(key, os.fspath(table[name]), rows)
+
+    def matrix(self, key: str, text: str, rows: int | None = None) -> Array:
+        """The matrix that a MATLAB literal or the name of a file stands for."""
+        path = self._locate(key, text)
+        is_file = re.search(r"\.(?![eEdD]\d+$)[A-Za-z]\w*$", text.strip()) or os.path.isfile(path)
+        try:
+            if is_file:
+                file = PlantFile(self.reader.read(path, rows=rows), str(path))
+                return _flatten(key, file.only_matrix(key.rpartition(".")[2]))
+            return _flatten(key, parse_literal(text))
+        except InputError as error:
+            neither = "" if is_file else f"{reprlib.repr(text)} is neither a file nor a MATLAB matrix: "
+            raise InputError(f"{key}: {neither}{error}") from None
+
+    def _read_plant_file(self, document: dict[str, Any], plant: dict[str, Any]) -> None:
+        name, picked = plant.pop("file", None), plant.pop("variables", None)
+        if name is None:
+            if picked is not None:
+                raise InputError("plant.variables: picks names in plant.file, and there is no plant.file")
+            return
+        if not isinstance(name, str | os.PathLike):
+            raise InputError(f"plant.file: expected the name of a file, got {reprlib.repr(name)}")
+        picked = _check_picked({} if picked is None else picked)
+        if document.get("cost") is None:
+            document["cost"] = {}
+        cost = _own_table(document, "cost")
+        homes = {role: plant if role in ("A", "B", "x0") else {} if cost is None else cost for role in ROLES}
+        given = [role for role, table in homes.items() if table.get(role) is not None]
+        path = self._locate("plant.file", os.fspath(name))
+        try:
+            file = PlantFile(self.reader.read(path), str(path))
+            values = file.values(file.plant(picked, given))
+        except InputError as error:
+            raise InputError(f"plant.file: {error}") from None
+        for role, value in values.items():
+            homes[role][role] = _flatten(role, value)
+
+    def _locate(self, key: str, name: str) -> Path:
+        """The first reading of the name that exists. A scenario written on Windows has backslashes."""
+        folders = [Path(), self.folder] if key in self.overridden else [self.folder]
+        spellings = (name, name.strip().replace("\\", "/"))
+        paths = [
+            folder / os.path.expanduser(text.replace("\0", "")) for folder in folders for text in spellings
+        ]
+        return next(filter(os.path.exists, paths), paths[0])
+
+
+def _own_table(document: dict[str, Any], path: str) -> dict[str, Any] | None:
+    table = document
+    for name in path.split("."):
+        if not isinstance(table.get(name), Mapping):
+            return None
+        table[name] = dict(table[name])
+        table = table[name]
+    return table
+
+
+def _flatten(key: str, matrix: Array) -> Array:
+    """MATLAB and CSV have no numbers or lists, only matrices with one entry or one row."""
+    if matrix.size == 1:
+        return matrix.reshape(())
+    weights = key.rpartition(".")[2] in ("M", "R")
+    if matrix.ndim == 2 and (len(matrix) == 1 or (weights and matrix.shape[1] == 1)):
+        return matrix.ravel()
+    return matrix
+
+
+def _check_picked(picked: Any) -> dict[str, str]:
+    if not isinstance(picked, Mapping):
+        raise InputError(
+            f'plant.variables: expected a table such as {{B = "B2"}}, got {reprlib.repr(picked)}'
+        )
+    for role, name in picked.items():
+        if role not in (*ROLES, "Q"):
+            raise InputError(f"plant.variables.{role}: unknown key; {did_you_mean(role, (*ROLES, 'Q'))}")
+        if not isinstance(name, str):
+            raise InputError(
+                f"plant.variables.{role}: expected the name of a variable, got {reprlib.repr(name)}"
+            )
+    return {"M" if role == "Q" else role: name for role, name in picked.items()}

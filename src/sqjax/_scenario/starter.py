@@ -1,0 +1,103 @@
+"""The text of a first scenario, from a plant's files or from a bundled example."""
+
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from sqjax._scenario.examples import example_path
+from sqjax._scenario.keys import parse_key
+from sqjax._scenario.load import load_scenario
+from sqjax._scenario.overrides import parse_overrides
+from sqjax._scenario.scenario import Scenario
+from sqjax._scenario.template import format_commented
+
+_FILE_KEYS = ("plant.A", "plant.B", "plant.x0", "cost.M", "cost.R")
+
+
+def from_example(name: str, overrides: Sequence[str]) -> tuple[Scenario, str]:
+    path = example_path(name)
+    scenario, text = load_scenario(path, set=overrides), path.read_text(encoding="utf-8")
+    if not overrides:
+        return scenario, text
+    heading = [line[2:] for line in itertools.takewhile(lambda line: line.startswith("#"), text.splitlines())]
+    changed = ", ".join(_printable(key) for key, _ in parse_overrides(overrides))
+    return scenario, _write(
+        scenario, [*heading, f"Changed from that example: {changed}."], scenario.to_dict()
+    )
+
+
+def from_files(files: Mapping[str, Path], overrides: Sequence[str], folder: Path) -> tuple[Scenario, str]:
+    """`files` is {"file": ...} or {"A": ..., "B": ...}. The text names them as seen from `folder`."""
+    scenario = load_scenario({"plant": dict(files)}, set=overrides)
+    changes = parse_overrides(overrides)
+    changed = {parse_key(key)[0] for key, _ in changes if key.startswith(("plant", "cost"))}
+    names = " and ".join(_printable(path.name) for path in files.values())
+    heading = [f"A scenario for the plant in {names} (states: {scenario.n}, inputs: {scenario.m})."]
+    document = scenario.to_dict()
+    if changed & {"plant", "plant.file", "cost"}:
+        return scenario, _write(scenario, heading, document)
+
+    supplied = [key for key in _FILE_KEYS if key not in changed and _is_supplied(scenario, key)]
+    for key in supplied:
+        table, name = key.split(".")
+        del document[table][name]
+    references: dict[str, Any] = {key: _relative(path, folder) for key, path in files.items()}
+    if "file" in files:
+        heading.append(f"The file gives {', '.join(supplied) or 'nothing that is not set below'}.")
+        if picked := _picked(changes):
+            references["variables"] = picked
+    document["plant"] = references | document["plant"]
+    return scenario, _write(scenario, heading, document)
+
+
+def _is_supplied(scenario: Scenario, key: str) -> bool:
+    table, name = key.split(".")
+    return name in getattr(scenario, table).model_fields_set
+
+
+def _picked(changes: Sequence[tuple[str, Any]]) -> dict[str, str]:
+    picked: dict[str, str] = {}
+    for key, value in changes:
+        if key == "plant.variables":
+            picked = dict(value or {})
+        elif key.startswith("plant.variables.") and value is not None:
+            picked[key.rpartition(".")[2]] = value
+    return picked
+
+
+def _relative(path: Path, folder: Path) -> str:
+    target = path.parent.resolve() / path.name
+    try:
+        return Path(os.path.relpath(target, folder.resolve())).as_posix()
+    except ValueError:  # another drive, on Windows
+        return target.as_posix()
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def _write(scenario: Scenario, heading: list[str], document: dict[str, Any]) -> str:
+    # Written down, these defaults would not follow a safe set that is added later.
+    for key in scenario._derived:
+        table, name = key.split(".")
+        document[table].pop(name, None)
+    reach = float(f"{4 * max(abs(scenario.plant.x0).max(), 1):.2g}")
+    suggestions: dict[str, dict[str, Any]] = {
+        "plant": {
+            "x0": scenario.plant.x0.tolist(),
+            "input_limit": 10.0,
+            "state_names": [f"x{at + 1}" for at in range(scenario.n)],
+        },
+        "cost": {"M": 1.0, "R": 1.0},
+        "safe_set": {} if scenario.safe_set else {"kind": "box", "lower": -reach, "upper": reach},
+        "prior": {} if scenario.prior else {"A": "rough-A.csv", "A_error": 0.1},
+        "safety": {"kind": "safeguard"},
+        "learner": {"forgetting": 0.1} if scenario.learner.takes("forgetting") else {},
+        "exploration": {"amplitude": 1.0, "until": scenario.simulation.duration / 2},
+        "simulation": {"sample_time": 0.001},
+    }
+    advice = "A line that starts with # is an option to uncomment. `sqjax check` tests the file without simulating."
+    return format_commented([*heading, advice], document, suggestions)
