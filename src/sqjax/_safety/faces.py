@@ -45,8 +45,8 @@ def leaking_faces(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> list[int
     """The faces that no input acts on and that the plant is not proven to respect by itself."""
     idle = ~acts_on(F, np.hstack([hazards.free, hazards.limited])).any(axis=1)
     return [
-        int(face)
-        for face in np.flatnonzero(idle)
+        face
+        for face in np.flatnonzero(idle).tolist()
         if _examine_mix(F, (face,), F[face], hazards, hazards.limited).outcome != "holds"
     ]
 

@@ -77,7 +77,7 @@ def _guard_for_start(request: _Request, start: tuple[float, ...]) -> Guard:
     why = " (the ellipsoid is centred on 0, and -x0 is past a limit)" if np.abs(F @ x0).max() >= 1 else ""
     note = (
         f"plant.x0 is inside the limits, but no invariant ellipsoid was found that covers it{why}, so only "
-        "the faces that the input acts on directly are guarded. A start nearer the origin is covered, such as "
+        "the faces that the input acts on directly are guarded. A nearer start is covered, such as "
         f"{format_point(x0 * np.sqrt(0.8 / level))}."
     )
     return Guard(None, (*notes, note))

@@ -33,7 +33,7 @@ class Hazards:
     def without_matched_error(self) -> Self:
         """Drop the uncertain rows that an unlimited input cancels, whatever their value."""
         alone = np.count_nonzero(self.free, axis=0) == 1
-        matched = self.free[:, alone].any(axis=1)
+        matched = np.count_nonzero(self.free[:, alone], axis=1) > 0
         return replace(self, error=np.where(matched[:, None], 0.0, self.error))
 
     def corners(self, *, most_entries: int) -> list[Self]:

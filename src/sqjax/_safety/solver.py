@@ -3,16 +3,28 @@
 import warnings
 from typing import Any
 
+# Clarabel gives up on a few badly scaled problems, and seldom on the same ones under all three settings.
+_SETTINGS: tuple[dict[str, Any], ...] = (
+    {},
+    {"static_regularization_constant": 1e-6},
+    {"equilibrate_enable": False, "chordal_decomposition_enable": False},
+)
+
 
 def solve(objective: Any, constraints: list[Any]) -> bool:
-    """Whether Clarabel left values in the variables. They are a proposal: the caller has to verify them."""
+    """Whether Clarabel left values in the variables. They are a proposal, for the caller to verify."""
     import cvxpy as cp
 
     problem = cp.Problem(objective, constraints)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # "may be inaccurate" is for the verification to decide
+    for settings in _SETTINGS:
         try:
-            problem.solve(solver=cp.CLARABEL, max_iter=80, accept_unknown=True, max_threads=1)
-        except (cp.SolverError, ValueError):  # ValueError: data that overflowed
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # "may be inaccurate" is for the verification to decide
+                # One thread gives the same answer on every run.
+                problem.solve(cp.CLARABEL, warm_start=False, accept_unknown=True, max_threads=1, **settings)
+        except cp.SolverError:
+            continue
+        except ValueError:  # the data overflowed
             return False
-    return all(variable.value is not None for variable in problem.variables())
+        return all(variable.value is not None for variable in problem.variables())
+    return False
