@@ -1,0 +1,1 @@
+"""The integrator. It knows delays, clocks and batches, and nothing of Q-learning."""

@@ -1,0 +1,44 @@
+"""The past of a delay equation: a ring of the latest steps, each with its record at the nodes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from sqjax._engine.polynomial import node_weights
+from sqjax._numerics import divide
+
+
+class Segment(NamedTuple):
+    start: Array
+    length: Array
+    record: Array
+
+
+def locate(
+    ring: Segment, oldest: Array, written: Array, times: Float[Array, " stages"], middle: Array
+) -> Int[Array, " stages"]:
+    """The number of the step that holds each time. `times` rise, and none precedes step `oldest`."""
+    starts, times, middle = jax.lax.stop_gradient((ring.start, times, middle))
+    # The record may jump between two steps. A time on that border belongs to the side of `middle`.
+    nudge = 8 * jnp.finfo(times.dtype).eps * (jnp.abs(middle) + starts[(written - 1) % len(starts)])
+    times = times + jnp.clip(middle - times, -nudge, nudge)
+
+    def find(step: Array, time: Array) -> tuple[Array, Array]:
+        step = jax.lax.while_loop(
+            lambda step: (step + 1 < written) & (starts[(step + 1) % len(starts)] <= time),
+            lambda step: step + 1,
+            step,
+        )
+        return step, step
+
+    return jax.lax.scan(find, oldest, times)[1]
+
+
+def interpolate(segments: list[Segment], times: Float[Array, " stages"]) -> Array:
+    """The record at each time, from the segment that holds it."""
+    starts = jnp.stack([segment.start for segment in segments])
+    lengths = jnp.stack([segment.length for segment in segments])
+    weights = jnp.stack(node_weights(jnp.clip(divide(times - starts, lengths), -0.5, 1.5)), axis=1)
+    return jnp.stack([jnp.tensordot(weights[stage], one.record, 1) for stage, one in enumerate(segments)])

@@ -1,0 +1,93 @@
+"""The implicit method: three-stage Radau IIA, of order 5 (Hairer and Wanner, section IV.8).
+
+A barrier is stiff in x alone, so Newton's method needs only the Jacobian's columns for x, and one
+3n x 3n inverse however many weights there are. diffrax's implicit solvers would factorise the whole batch.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from sqjax._engine.polynomial import resampling
+from sqjax._engine.system import AbstractSystem, Flow
+from sqjax._engine.trial import Problem, Trial, error_ratio
+from sqjax._numerics import solve
+
+FRACTIONS = np.array([0, (4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1])
+ERROR_ORDER = 4
+_NEWTON_STEPS = 6
+
+_POWERS = np.vander(FRACTIONS[1:], increasing=True)
+_COLLOCATION = (_POWERS * FRACTIONS[1:, None] / np.arange(1, 4)) @ np.linalg.inv(_POWERS)
+_GAMMA = float(min(np.linalg.eigvals(_COLLOCATION), key=lambda value: abs(value.imag)).real)
+# The embedded third-order formula weighs the first rate by gamma.
+_ERROR_WEIGHTS = np.linalg.solve(_COLLOCATION.T, np.linalg.solve(_POWERS.T, [-_GAMMA, 0, 0]))
+_TO_NODES = resampling(FRACTIONS)
+
+
+def implicit_step(problem: Problem) -> Trial:
+    dtype = problem.length.dtype
+    stages, error, stiffness = problem.lanes.map(
+        lambda system, *own: _solve_stages(problem, system, *own),
+        problem.flow,
+        problem.held,
+        problem.past,
+        problem.alive,
+        problem.rtol_cap,
+    )
+    # Signals come from the stages alone: between them, the barrier would magnify the interpolant's error.
+    signals = problem.watch(jnp.asarray(FRACTIONS, dtype), stages)
+    signals = jax.tree.map(lambda values: jnp.tensordot(_TO_NODES.astype(dtype), values, 1), signals)
+    return Trial(jax.tree.map(lambda values: values[-1], stages), error, signals, stiffness)
+
+
+def _solve_stages(
+    problem: Problem,
+    system: AbstractSystem,
+    flow: Flow,
+    held: PyTree,
+    past: Array | None,
+    alive: Array,
+    rtol_cap: Array,
+) -> tuple[Flow, Array, Array]:
+    h, n = problem.length, len(flow.x)
+    start, unravel = ravel_pytree(flow)
+    fractions, collocation = jnp.asarray(FRACTIONS, h.dtype), jnp.asarray(_COLLOCATION, h.dtype)
+
+    def rate(fraction: Array, past: Array | None, state: Array) -> Array:
+        rates = system.field(problem.t + fraction * h, problem.passed, unravel(state), held, past)
+        return jnp.where(alive, h * ravel_pytree(rates)[0], 0)
+
+    def first_rate(x: Array) -> tuple[Array, Array]:
+        value = rate(fractions[0], None if past is None else past[0], jnp.concatenate([x, start[n:]]))
+        return value, value
+
+    columns, first = jax.lax.stop_gradient(jax.jacfwd(first_rate, has_aux=True)(start[:n]))
+    jacobian = columns[:n]
+    eye = jnp.eye(3 * n, dtype=h.dtype)
+    inverse = solve(eye - jnp.kron(collocation, jacobian), eye)
+
+    def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        moves = carry[0]
+        rates = jax.vmap(rate)(fractions[1:], None if past is None else past[1:4], start + moves)
+        residual = collocation @ rates - moves
+        in_x = (inverse @ residual[:, :n].ravel()).reshape(3, n)
+        change = jnp.hstack([in_x, residual[:, n:] + collocation @ in_x @ columns[n:].T])
+        return moves + change, change
+
+    none = jnp.zeros((3, len(start)), h.dtype)
+    moves, last_change = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (none, none))
+    stages = jax.vmap(unravel)(jnp.vstack([start, start + moves]))
+
+    start, moves, last_change, accuracy = jax.lax.stop_gradient((start, moves, last_change, system.accuracy))
+    raw = _GAMMA * first + jnp.asarray(_ERROR_WEIGHTS, h.dtype) @ moves
+    in_x = solve(eye[:n, :n] - _GAMMA * jacobian, raw[:n, None])[:, 0]
+    error = jnp.concatenate([in_x, raw[n:] + _GAMMA * columns[n:] @ in_x])
+    # The estimate is two orders short of the method, so it gets a looser tolerance than Newton's method.
+    looseness = jnp.maximum(0.1 * accuracy.rtol**-0.25, 1)
+    error = jnp.abs(error) / looseness + 10 * jnp.max(jnp.abs(last_change), axis=0)
+    rtol = jnp.minimum(accuracy.rtol, rtol_cap / looseness)
+    ratio = error_ratio(accuracy, rtol, unravel(start), unravel(start + moves[-1]), unravel(error))
+    return stages, ratio, jnp.sqrt(jnp.abs(jnp.sum(jacobian * jacobian.T)))

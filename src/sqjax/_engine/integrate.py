@@ -1,0 +1,112 @@
+"""Integrating a batch of systems on one clock."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from sqjax._engine.clock import longest_step, passed_stops, start_clock
+from sqjax._engine.failure import Failure
+from sqjax._engine.history import Segment
+from sqjax._engine.looping import Buffers, run_machine
+from sqjax._engine.pace import start_pace
+from sqjax._engine.polynomial import NODES
+from sqjax._engine.stepper import State, Stepper
+from sqjax._engine.system import AbstractSystem, Flow, Lanes
+from sqjax._engine.tally import Tally, start_tally
+
+# Numbers a lane that reverse mode may spend on checkpoints.
+_CHECKPOINT_BUDGET = 2**17
+
+
+class Solution(NamedTuple):
+    """Every leaf has the lanes as its last axis."""
+
+    flow: Flow
+    held: PyTree
+    tally: Tally
+    failure: Int[Array, " lanes"]
+    steps: Int[Array, " lanes"]
+    series: PyTree  # snapshots at even times, NaN once the lane has stopped; None without samples
+
+
+def finest_tolerance(dtype: jnp.dtype) -> float:
+    return 16 * float(jnp.finfo(dtype).eps)
+
+
+def integrate(lanes: Lanes, *, samples: int = 0, history: int = 512, may_evict: bool = False) -> Solution:
+    """Run every lane to the end of the first lane's schedule, or until it fails.
+
+    `history` is the most steps that one delay may span. With `may_evict`, a lane that holds the others back
+    stops as `Failure.SET_ASIDE`.
+    """
+    schedule = jax.tree.map(lambda leaf: leaf[0], lanes.map(lambda system: system.schedule))
+    clock = start_clock(schedule)
+    passed, longest = passed_stops(schedule, clock), longest_step(schedule)
+
+    def begin(system: AbstractSystem) -> PyTree:
+        flow, held = system.start(passed)
+        signals = system.watch(clock.t, passed, flow, held)
+        snapshot = system.snapshot(clock.t, passed, flow, held, signals.record) if samples else None
+        return flow, held, signals, snapshot, system.stops_at_exit, system.accuracy
+
+    flow, held, signals, snapshot, stops_at_exit, accuracy = jax.tree.map(_strong, lanes.map(begin))
+    tally = start_tally(signals)
+    failure = jnp.select(
+        [
+            accuracy.rtol < finest_tolerance(longest.dtype),
+            stops_at_exit & (tally.exit >= 0),
+            ~((schedule.duration <= accuracy.max_steps * longest) & (longest > 0)),
+        ],
+        [jnp.int32(cause) for cause in (Failure.PRECISION, Failure.EXITED, Failure.TOO_MANY_STEPS)],
+        jnp.int32(Failure.NONE),
+    )
+    zero = jnp.zeros((), jnp.int32)
+    state = State(
+        clock=clock,
+        pace=start_pace(longest, lanes.width),
+        flow=flow,
+        held=held,
+        rate=jax.tree.map(jnp.zeros_like, flow),
+        rate_is_stale=jnp.array(True),
+        tally=tally,
+        failure=failure,
+        steps=zero,
+        oldest=zero,
+        written=zero,
+        saved=jnp.zeros(lanes.width, jnp.int32),
+    )
+
+    segment = None
+    if schedule.delay is not None:
+        segment = Segment(clock.t, clock.t, jnp.zeros((len(NODES), *signals.record.shape), longest.dtype))
+    size = (_size(state) + history * _size(segment)) // lanes.width
+    stepper = Stepper(
+        lanes=lanes,
+        schedule=schedule,
+        stops_at_exit=stops_at_exit,
+        max_steps=accuracy.max_steps,
+        blank_rows=jax.tree.map(jnp.zeros_like, Buffers(segment, snapshot)),
+        samples=samples,
+        history=history,
+        may_evict=may_evict,
+        checkpoints=min(max(_CHECKPOINT_BUDGET // size, 16), 512),
+    )
+    state, log = run_machine(stepper, state)
+
+    def mask(rows: Array) -> Array:
+        index = jnp.arange(samples).reshape(-1, *[1] * (rows.ndim - 1))
+        return jnp.where(index < state.saved, rows[:samples], jnp.nan)
+
+    steps = jnp.broadcast_to(state.steps, lanes.width)
+    return Solution(state.flow, state.held, state.tally, state.failure, steps, jax.tree.map(mask, log))
+
+
+def _strong(leaf: Array) -> Array:
+    """A weakly typed carry would have the loop traced twice."""
+    return jax.lax.convert_element_type(leaf, leaf.dtype)
+
+
+def _size(tree: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,215 @@
+"""One attempt at a step for all lanes: try it, judge it, and act on the event that it reaches."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from sqjax._engine import explicit, implicit
+from sqjax._engine.clock import Clock, Stride, longest_step, passed_stops, period_events, plan_stride
+from sqjax._engine.failure import Failure
+from sqjax._engine.history import Segment, interpolate, locate
+from sqjax._engine.looping import AbstractMachine, Buffers
+from sqjax._engine.pace import Pace, Verdict, better_alone, next_pace
+from sqjax._engine.system import Flow, Lanes, Schedule
+from sqjax._engine.tally import Tally, extend_tally, time_to_exit
+from sqjax._engine.trial import Problem, Trial, largest
+from sqjax._numerics import select, when
+
+# In units of the state's scale.
+ESCAPE = 1e8
+_IMPLICIT_FRACTIONS = np.pad(
+    implicit.FRACTIONS, (0, len(explicit.FRACTIONS) - len(implicit.FRACTIONS)), "edge"
+)
+
+
+class State(NamedTuple):
+    clock: Clock
+    pace: Pace
+    flow: Flow
+    held: PyTree
+    rate: Flow
+    rate_is_stale: Bool[Array, ""]
+    tally: Tally
+    failure: Int[Array, " lanes"]
+    steps: Int[Array, ""]  # attempts, rejected ones too
+    oldest: Int[Array, ""]  # the oldest step whose record is still needed
+    written: Int[Array, ""]
+    saved: Int[Array, " lanes"]
+
+
+class Stepper(AbstractMachine):
+    lanes: Lanes
+    schedule: Schedule
+    stops_at_exit: Bool[Array, " lanes"]
+    max_steps: Array
+    blank_rows: Buffers
+    samples: int = eqx.field(static=True)
+    history: int = eqx.field(static=True)
+    may_evict: bool = eqx.field(static=True)
+    checkpoints: int = eqx.field(static=True)
+
+    def empty_buffers(self) -> Buffers:
+        def zeros(rows: int, blank: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), blank)
+
+        # The log's spare row takes what is written after the last sample.
+        return Buffers(
+            zeros(self.history, self.blank_rows.ring), zeros(self.samples + 1, self.blank_rows.log)
+        )
+
+    def running(self, state: State) -> Bool[Array, ""]:
+        return ~state.clock.ended & jnp.any(state.failure == Failure.NONE)
+
+    def rows(self, state: State, ring: Segment | None) -> tuple[list[Array], Buffers]:
+        writes = Buffers(state.written, state.clock.saved)
+        if ring is None:
+            return [], writes
+        times = self._delayed_times(state, self._stride(state))
+        return list(locate(ring, state.oldest, state.written, times, (times[0] + times[-1]) / 2)), writes
+
+    def step(
+        self, state: State, read: list[Segment], rows: list[Array], *, reversible: bool
+    ) -> tuple[State, Buffers, Bool[Array, ""]]:
+        stride = self._stride(state)
+        alive = (state.failure == Failure.NONE) & ~state.clock.ended
+        past = interpolate(read, self._delayed_times(state, stride)) if read else None
+        trial, rate = self._try(state, stride, past, alive, reversible)
+
+        error = jnp.where(alive, trial.error, 0)
+        accurate = alive & (error <= 1)
+        tally = extend_tally(state.tally, trial.signals, state.clock.t, stride, accurate)
+        crossed = accurate & self.stops_at_exit & (tally.exit >= 0) & ~stride.blank
+        accepted = jnp.any(alive) & ~jnp.any(crossed | (error > 1))
+        moved = accepted & alive
+        inside_for = jnp.where(crossed, tally.exit_time - state.clock.t, jnp.inf)
+        verdict = Verdict(stride.length, accepted, error, jnp.where(alive, trial.stiffness, 0), inside_for)
+        pace = self._next_pace(state, stride, jax.lax.stop_gradient(verdict))
+
+        reached = stride.reaches & accepted
+        after = state._replace(
+            clock=Clock(jnp.where(accepted, stride.end, state.clock.t), state.clock.counts + reached),
+            pace=pace,
+            flow=select(moved, trial.flow, state.flow),
+            rate=select(accepted, rate, state.rate),
+            tally=select(moved, tally, state.tally),
+            steps=state.steps + jnp.any(alive),
+            oldest=jnp.where(accepted, rows[0], state.oldest) if rows else state.oldest,
+            written=state.written + (accepted & ~stride.blank) if rows else state.written,
+            saved=state.saved + (reached[-2] & moved),
+        )
+        after = self._retire(state, after, stride, verdict, alive)
+        stale = jnp.where(accepted, jnp.any(reached[:-2]) | state.pace.implicit, state.rate_is_stale)
+        after = after._replace(rate_is_stale=stale | jnp.any(after.failure != state.failure))
+        after = self._tick(after, reached)
+
+        segment = Segment(state.clock.t, stride.length, trial.signals.record) if read else None  # pyright: ignore[reportArgumentType]
+        return after, Buffers(segment, self._snapshot(after, reached[-2], past)), accepted
+
+    def _stride(self, state: State) -> Stride:
+        return plan_stride(self.schedule, state.clock, jax.lax.stop_gradient(state.pace.length), self.samples)
+
+    def _delayed_times(self, state: State, stride: Stride) -> Float[Array, " stages"]:
+        assert self.schedule.delay is not None
+        fractions = jnp.where(state.pace.implicit, _IMPLICIT_FRACTIONS, explicit.FRACTIONS)
+        return state.clock.t - self.schedule.delay + fractions.astype(stride.length.dtype) * stride.length
+
+    def _try(
+        self, state: State, stride: Stride, past: Array | None, alive: Array, reversible: bool
+    ) -> tuple[Trial, Flow]:
+        # Near the boundary the gap itself must be resolved, however small it is.
+        finest = 100 * jnp.finfo(stride.length.dtype).eps
+        rtol_cap = jnp.where(self.stops_at_exit, jnp.maximum(1e-3 * state.tally.gap, finest), 1)
+        problem = Problem(
+            lanes=self.lanes,
+            t=state.clock.t,
+            # The method that is not in use gets a step of no length, which cannot overflow.
+            length=jnp.where(state.pace.implicit, 0, stride.length),
+            passed=passed_stops(self.schedule, state.clock),
+            flow=state.flow,
+            held=state.held,
+            past=past,
+            alive=alive,
+            rtol_cap=jax.lax.stop_gradient(rtol_cap),
+        )
+        trial, rate = explicit.explicit_step(problem, state.rate, state.rate_is_stale, reversible=reversible)
+        stiff = problem._replace(length=jnp.where(state.pace.implicit, stride.length, 0))
+        return when(state.pace.implicit & jnp.any(alive), lambda: implicit.implicit_step(stiff), trial), rate
+
+    def _next_pace(self, state: State, stride: Stride, verdict: Verdict) -> Pace:
+        pace = next_pace(
+            jax.lax.stop_gradient(state.pace),
+            verdict,
+            longest=longest_step(self.schedule),
+            duration=jax.lax.stop_gradient(self.schedule.duration),
+            states=len(state.flow.x),
+            may_evict=self.may_evict,
+        )
+        return select(stride.blank, jax.lax.stop_gradient(state.pace), pace)
+
+    def _retire(self, before: State, after: State, stride: Stride, verdict: Verdict, alive: Array) -> State:
+        """Stop each lane that cannot go on, with its cause."""
+        number = jnp.finfo(stride.length.dtype)
+        t, tally = after.clock.t, after.tally
+        stalled = ~verdict.accepted & (
+            stride.blank | (stride.length < 16 * number.eps * t + number.tiny**0.5)
+        )
+
+        # A barrier with no authority grows without bound as the state nears the boundary, and the last of
+        # the approach cannot be resolved. There the state is taken to go on at its present speed.
+        remaining = time_to_exit(before.tally, tally, stride.length)
+        unresolved = (tally.gap < 1e-3) & (remaining < 1e-2 * t) & (stride.length < 1e-3 * remaining)
+        unresolved &= before.pace.implicit & ~jnp.any(stride.reaches) & (verdict.error > 0.01)
+        touching = (tally.gap < max(1e-9, 50 * number.eps)) & jnp.isfinite(remaining)
+        touched = alive & self.stops_at_exit & ~stride.blank & (touching | unresolved)
+        exited = touched | (stalled & jnp.isfinite(verdict.inside_for))
+        exit_time = tally.t + jnp.where(touched, jnp.minimum(remaining, 1e-2 * t), 0)
+        tally = tally._replace(
+            exit=jnp.where(exited, 0, tally.exit), exit_time=jnp.where(exited, exit_time, tally.exit_time)
+        )
+
+        size = self.lanes.map(lambda system, x: largest(x) / largest(system.accuracy.units.x), after.flow.x)
+        causes = {
+            Failure.EXITED: exited,
+            Failure.ESCAPED: size > ESCAPE,
+            Failure.NOT_FINITE: stalled & jnp.isinf(verdict.error),
+            Failure.STEP_TOO_SMALL: stalled & (verdict.error > 1),
+            Failure.TOO_MANY_STEPS: (after.steps >= self.max_steps) & ~after.clock.ended,
+            Failure.HISTORY_FULL: after.written - after.oldest >= self.history,
+        }
+        if self.may_evict:
+            fewest = self.schedule.duration / longest_step(self.schedule)
+            causes[Failure.SET_ASIDE] = better_alone(after.pace, after.steps, fewest)
+        failure = before.failure
+        for cause, happened in reversed(causes.items()):
+            failure = jnp.where(alive & happened, jnp.int32(cause), failure)
+        return after._replace(tally=tally, failure=failure)
+
+    def _tick(self, state: State, reached: Bool[Array, " events"]) -> State:
+        clock, passed = state.clock, passed_stops(self.schedule, state.clock)
+
+        def tick(name: str, event: int, flow: Flow, held: PyTree) -> tuple[Flow, PyTree]:
+            return self.lanes.map(
+                lambda system, *own: system.tick(name, clock.counts[event], clock.t, passed, *own), flow, held
+            )
+
+        both = state.flow, state.held
+        for name, event in period_events(self.schedule).items():
+            due = reached[event] & (state.failure == Failure.NONE)
+            both = when(due, functools.partial(tick, name, event, *both), both)
+        return state._replace(flow=both[0], held=both[1])
+
+    def _snapshot(self, state: State, due: Array, past: Array | None) -> PyTree:
+        if not self.samples:
+            return None
+        t, passed = state.clock.t, passed_stops(self.schedule, state.clock)
+        own = state.flow, state.held, None if past is None else past[-1]
+        return when(
+            due,
+            lambda: self.lanes.map(lambda system, *own: system.snapshot(t, passed, *own), *own),
+            self.blank_rows.log,
+        )

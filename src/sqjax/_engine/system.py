@@ -1,0 +1,102 @@
+"""What the integrator asks of a system, and how it lays a batch of them side by side."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+Passed = dict[str, Bool[Array, ""]]
+
+
+class Schedule(NamedTuple):
+    """The times at which a step must end. Runs that share a clock share these."""
+
+    duration: Float[Array, ""]
+    stops: dict[str, Float[Array, ""]]  # each happens once, and switches the field
+    periods: dict[str, Float[Array, ""]]  # each ticks at every positive multiple
+    delay: Float[Array, ""] | None
+
+
+class Flow(NamedTuple):
+    """The continuous state. Stiffness is looked for, and treated, in `x` alone."""
+
+    x: Array
+    rest: PyTree
+
+
+class Signals(NamedTuple):
+    """What is followed between the ends of steps."""
+
+    exits: Array  # the run has left its set once one of these is positive
+    peaks: Array  # the largest magnitude is kept
+    excess: Array | None  # the time for which this is positive is kept
+    record: Array | None  # handed back one delay later
+
+
+class Accuracy(NamedTuple):
+    """Each leaf of the flow, in its `units`, errs by at most atol + rtol max(|leaf|, floor) a step."""
+
+    rtol: Array
+    atol: Array
+    units: Flow
+    floors: Flow
+    max_steps: Array
+
+
+class AbstractSystem(eqx.Module):
+    """One run of a hybrid delay equation: `flow` is integrated, and `held` changes only at ticks.
+
+    A field switches on `passed`, never on the time, so that a step's last stage stays on its own side.
+    """
+
+    schedule: eqx.AbstractVar[Schedule]
+    accuracy: eqx.AbstractVar[Accuracy]
+    stops_at_exit: eqx.AbstractVar[Array]
+
+    @abc.abstractmethod
+    def start(self, passed: Passed) -> tuple[Flow, PyTree]:
+        """The flow and the held state at time zero."""
+
+    @abc.abstractmethod
+    def field(self, t: Array, passed: Passed, flow: Flow, held: PyTree, past: Array | None) -> Flow:
+        """The flow's rate. `past` is the record at t - delay."""
+
+    @abc.abstractmethod
+    def watch(self, t: Array, passed: Passed, flow: Flow, held: PyTree) -> Signals: ...
+
+    def tick(
+        self, name: str, count: Int[Array, ""], t: Array, passed: Passed, flow: Flow, held: PyTree
+    ) -> tuple[Flow, PyTree]:
+        return flow, held
+
+    def snapshot(self, t: Array, passed: Passed, flow: Flow, held: PyTree, past: Array | None) -> PyTree:
+        """What is saved at each sample of the time series."""
+        return flow
+
+
+class Lanes(eqx.Module):
+    """Systems on one clock. A leaf that differs among them has the batch as its last axis.
+
+    XLA then vectorises across runs, and computes what they share, such as the exploration, once.
+    """
+
+    system: AbstractSystem
+    axes: tuple[int | None, ...] = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+
+    @classmethod
+    def single(cls, system: AbstractSystem) -> "Lanes":
+        return cls(system, (None,) * len(jax.tree.leaves(system)), 1)
+
+    def map(self, function: Callable[..., Any], *arguments: PyTree) -> Any:
+        """`function(system, *arguments)` in each lane."""
+        leaves, structure = jax.tree.flatten(self.system)
+        return jax.vmap(
+            lambda own, given: function(jax.tree.unflatten(structure, own), *given),
+            in_axes=(list(self.axes), -1),
+            out_axes=-1,
+            axis_size=self.width,
+        )(leaves, arguments)

@@ -1,0 +1,65 @@
+"""Extremes and crossings of the watched signals, taken from the interpolant of each step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from sqjax._engine.clock import Stride
+from sqjax._engine.polynomial import first_zero, maximum, positive_share, upper_bound
+from sqjax._engine.system import Signals
+from sqjax._numerics import divide, highest, when
+
+PerLane = Float[Array, " lanes"]
+
+
+class Tally(NamedTuple):
+    exit: PerLane  # the largest exit signal so far
+    exit_time: PerLane  # when it first reached zero
+    peak: PerLane
+    excess_time: PerLane
+    gap: PerLane  # how far the exit signals are from zero now
+    t: PerLane  # how far the lane has come
+
+
+def start_tally(signals: Signals) -> Tally:
+    exits = highest(signals.exits)
+    zero = jnp.zeros_like(exits)
+    return Tally(exits, zero, zero, zero, -exits, zero)
+
+
+def extend_tally(
+    tally: Tally, signals: Signals, t: Array, stride: Stride, wanted: Bool[Array, " lanes"]
+) -> Tally:
+    """The tally at the end of a trial step. Only the `wanted` lanes are sure to be right."""
+    exits, peaks = signals.exits, jnp.concatenate([signals.peaks, -signals.peaks], axis=1)
+    worst_exit = _raise_record(tally.exit, exits, wanted)
+
+    def exit_time() -> PerLane:
+        tops, places = maximum(exits)
+        return t + stride.length * jnp.min(jnp.where(tops >= 0, first_zero(exits, places), 1), axis=0)
+
+    excess_time = tally.excess_time
+    if signals.excess is not None:
+        excess_time += stride.length * positive_share(signals.excess)
+    return Tally(
+        exit=worst_exit,
+        exit_time=when(wanted & (tally.exit < 0) & (worst_exit >= 0), exit_time, tally.exit_time),
+        # What holds for no time, such as an input chosen as the run ends, is no peak.
+        peak=jnp.where(stride.blank, tally.peak, _raise_record(tally.peak, peaks, wanted)),
+        excess_time=excess_time,
+        gap=-highest(exits[-1]),
+        t=jnp.broadcast_to(stride.end, tally.t.shape),
+    )
+
+
+def time_to_exit(before: Tally, after: Tally, length: Array) -> PerLane:
+    """When the gap would close at its rate in the last step; inf if it is not closing."""
+    return divide(after.gap * length, jnp.maximum(before.gap - after.gap, 0), otherwise=jnp.inf)
+
+
+def _raise_record(record: PerLane, values: Array, wanted: Array) -> PerLane:
+    # Most steps cannot beat the record, and need no search between their nodes.
+    may_beat = wanted & (highest(upper_bound(jax.lax.stop_gradient(values))) > record)
+    return when(may_beat, lambda: jnp.maximum(record, highest(maximum(values)[0])), record)

@@ -1,0 +1,201 @@
+"""What `identify` and `value-iteration` share: regress on windows of data, then follow the Riccati flow.
+
+Both work in scaled states z = x / scale, and on features f(z) whose rate is linear in themselves:
+
+    df/dt = theta' f + (a known term in the applied input).
+
+Integrated over a window, that is one exact linear equation for theta, whatever the input was. So neither
+exploration nor the safety filter nor saturation biases them, and no stabilising first gain is needed.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from sqjax._learners.base import AbstractLearner, LearnerState
+from sqjax._learners.least_squares import Evidence, Fit, Square, add_row, fit, no_evidence, weakest_excitation
+from sqjax._loop.known import Known, Observation
+from sqjax._numerics import as_float, divide, dot, norm, select
+
+# Before any data, theta is taken to be about this many times 1 / window from its guess.
+_DOUBT = 0.5
+# The drift is trusted in full while it predicts a window to the first share, and not at all past the second.
+_TRUSTED, _DISTRUSTED = 0.05, 0.1
+_PROBES, _SETTLING_STEPS = 3, 24
+
+
+class Scaled(NamedTuple):
+    """The Riccati equation's known terms, in scaled states."""
+
+    G: Float[Array, "n n"]
+    M: Float[Array, "n n"]
+
+
+class Critic(NamedTuple):
+    P: Float[Array, "n n"]  # in scaled states
+    pace: Float[Array, ""]  # the learner's own note of how to step next
+
+
+class Window(NamedTuple):
+    """Integrals since the window opened."""
+
+    features: Float[Array, " size"]
+    forcing: Float[Array, " size"]
+
+
+class Memory(NamedTuple):
+    opening: Float[Array, " size"]
+    evidence: Evidence
+    guess: Square
+    theta: Square
+    critic: Critic
+    gain: Float[Array, "m n"]
+    trust: Float[Array, ""]
+
+
+class AbstractRegressionLearner(AbstractLearner):
+    estimates_drift: ClassVar[bool] = True
+    weight_scale: ClassVar[float] = 1.0
+
+    window: Float[Array, ""] = eqx.field(converter=as_float, default=0.025, kw_only=True)
+    actor_gain: Float[Array, ""] = eqx.field(converter=as_float, default=20.0, kw_only=True)
+    forgetting: Float[Array, ""] = eqx.field(converter=as_float, default=0.0, kw_only=True)
+    actor0: Array = eqx.field(converter=as_float, default=0.0, kw_only=True)
+    actor_bound: Float[Array, ""] = eqx.field(converter=as_float, default=1e6, kw_only=True)
+
+    @abc.abstractmethod
+    def features(self, z: Float[Array, " n"]) -> Float[Array, " size"]: ...
+
+    @abc.abstractmethod
+    def theta_of(self, A: Float[Array, "n n"]) -> Square:
+        """The theta that a scaled matrix, such as the prior's, would give."""
+
+    @abc.abstractmethod
+    def improve(self, problem: Scaled, theta: Square, critic: Critic, elapsed: Array) -> Critic:
+        """Carry P some way along the Riccati flow."""
+
+    @abc.abstractmethod
+    def describe(self, known: Known, memory: Memory) -> dict[str, Array]:
+        """What has been learnt, in the user's units."""
+
+    def restrain(self, known: Known, estimate: Fit) -> Square:
+        """Theta, with any use that can be made of the prior's bounds."""
+        return estimate.theta
+
+    @property
+    def period(self) -> Float[Array, ""]:
+        return self.window
+
+    def init(self, known: Known) -> LearnerState:
+        n, m = known.B.shape
+        guess = self.theta_of(jnp.zeros((n, n)) if known.prior is None else rescale(known, known.prior.A))
+        empty, zero = jnp.zeros(len(guess)), jnp.zeros(())
+        gain = -jnp.broadcast_to(self.actor0, (n, m)).T
+        memory = Memory(
+            empty, no_evidence(len(guess)), guess, guess, Critic(jnp.zeros((n, n)), zero), gain, zero
+        )
+        return LearnerState(Window(empty, empty), memory)
+
+    def gain(self, known: Known, state: LearnerState) -> Float[Array, "m n"]:
+        return state.memory.gain
+
+    def trust(self, state: LearnerState) -> Float[Array, ""]:
+        return state.memory.trust
+
+    def rate(self, known: Known, state: LearnerState, now: Observation, past: Observation | None) -> Window:
+        per_unit = 1 / known.scale
+        return Window(*jax.jvp(self.features, (now.x * per_unit,), (dot(known.B, now.u) * per_unit,)))
+
+    def begin(self, known: Known, state: LearnerState, now: Observation) -> LearnerState:
+        memory = state.memory._replace(opening=self.features(now.x * (1 / known.scale)))
+        return LearnerState(jax.tree.map(jnp.zeros_like, state.weights), memory)
+
+    def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
+        window, memory = state
+        change = self.features(now.x * (1 / known.scale)) - memory.opening - window.forcing
+        # A state far beyond its scale must not drown the rest of the data in its round-off.
+        weight = 1 / jnp.sqrt(elapsed**2 + jnp.sum(window.features**2))
+        regressor, target = weight * window.features, weight * change
+
+        keep = jnp.exp(-self.forgetting * elapsed * _novelty(memory.evidence, regressor))
+        evidence = add_row(memory.evidence, regressor, target, keep)
+        # What is forgotten lives on as the guess, so a quiet plant loses nothing that was learnt.
+        guess = keep * memory.guess + (1 - keep) * memory.theta
+        ready = evidence.seen >= len(regressor) + 2
+        theta = jnp.where(ready, self.restrain(known, fit(evidence, guess, _DOUBT / elapsed)), guess)
+
+        critic = self._improve(known, theta, memory.critic, elapsed)
+        gain = memory.gain - jnp.expm1(-self.actor_gain * elapsed) * (
+            self._target(known, critic) - memory.gain
+        )
+        critic, gain = select(ready | (known.prior is not None), (critic, gain), (memory.critic, memory.gain))
+
+        surprise = divide(
+            norm(target - regressor @ memory.theta), norm(target) + 0.02 * norm(regressor) / elapsed
+        )
+        trust = ready * jnp.clip((_DISTRUSTED - surprise) / (_DISTRUSTED - _TRUSTED), 0, 1)
+        return LearnerState(window, Memory(memory.opening, evidence, guess, theta, critic, gain, trust))
+
+    def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
+        learner, frozen, memory = jax.lax.stop_gradient((self, known, state.memory))
+        return {
+            "excitation": weakest_excitation(memory.evidence),
+            "gain_error_estimate": learner._estimate_error(frozen, memory),
+            **self.describe(known, state.memory),
+        }
+
+    def _improve(self, known: Known, theta: Square, critic: Critic, elapsed: Array) -> Critic:
+        area = known.scale[:, None] * known.scale
+        problem = Scaled(known.B @ known.steer / area, known.cost.M * area)
+        improved = self.improve(problem, theta, critic, elapsed)
+        # An estimate that no gain can stabilise has no finite P. The flow then starts again.
+        sane = norm(improved.P) < jnp.finfo(area.dtype).eps ** -0.9 * (
+            norm(problem.M) * elapsed + 1 / norm(problem.G)
+        )
+        return improved._replace(P=jnp.where(sane, improved.P, 0))
+
+    def _target(self, known: Known, critic: Critic) -> Float[Array, "m n"]:
+        target = known.steer @ value_matrix(known, critic)
+        return target * self.actor_bound / jnp.maximum(norm(target), self.actor_bound)
+
+    def _estimate_error(self, known: Known, memory: Memory) -> Float[Array, ""]:
+        """How far the gain is from the optimum of the estimate, and of others that the data allow as well."""
+        estimate = fit(memory.evidence, memory.guess, _DOUBT / self.window)
+        size = len(estimate.theta)
+        probes = np.random.RandomState(0).standard_normal((_PROBES, size, size)).astype(estimate.theta.dtype)
+        shaken = estimate.theta + jnp.concatenate([0 * probes[:1], estimate.spread @ probes * estimate.noise])
+
+        def optimum(theta: Square) -> Array:
+            theta = self.restrain(known, estimate._replace(theta=theta))
+
+            def settle(_: Any, critic: Critic) -> Critic:
+                return self._improve(known, theta, critic, self.window)
+
+            return known.steer @ value_matrix(
+                known, jax.lax.fori_loop(0, _SETTLING_STEPS, settle, memory.critic)
+            )
+
+        gains = jax.vmap(optimum)(shaken)
+        distance = norm(memory.gain - gains[0]) + norm(gains[1:] - gains[0]) / np.sqrt(_PROBES)
+        relative = divide(distance, jnp.maximum(norm(gains[0]), norm(memory.gain)), otherwise=1.0)
+        return jnp.where(memory.evidence.seen >= size + 2, relative, jnp.maximum(relative, 1))
+
+
+def rescale(known: Known, A: Array) -> Float[Array, "n n"]:
+    """A matrix that acts on x, as it acts on z."""
+    return A * known.scale / known.scale[:, None]
+
+
+def value_matrix(known: Known, critic: Critic) -> Float[Array, "n n"]:
+    return critic.P / (known.scale[:, None] * known.scale)
+
+
+def _novelty(evidence: Evidence, regressor: Array) -> Array:
+    """Near 1, unless the plant is far quieter than the data in memory: then nothing would replace them."""
+    usual = divide(jnp.sum(evidence.table[:, : len(regressor)] ** 2), evidence.rows)
+    return divide(jnp.sum(regressor**2), jnp.sum(regressor**2) + 1e-3 * usual)

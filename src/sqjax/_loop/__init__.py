@@ -1,0 +1,1 @@
+"""The parts of a closed loop, each written for one run."""

@@ -1,0 +1,100 @@
+"""Small dense algebra and masking that compile to plain loops.
+
+A LAPACK call inside the solver's loop would keep XLA from compiling that loop as one kernel.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+T = TypeVar("T")
+
+# Below this length, multiplying and adding vectorises across a batch; a dot does not.
+_SHORT = 10
+
+
+def as_float(value: Any) -> Array:
+    return jnp.asarray(value, dtype=float)
+
+
+def as_optional_float(value: Any) -> Array | None:
+    return None if value is None else as_float(value)
+
+
+def dot(left: Float[Array, "*rows n"], right: Float[Array, " n"]) -> Float[Array, "*rows"]:
+    """`left @ right` for a vector or a matrix on the left."""
+    if right.shape[0] > _SHORT:
+        return left @ right
+    total = left[..., 0] * right[0]
+    for column in range(1, right.shape[0]):
+        total = total + left[..., column] * right[column]
+    return total
+
+
+def highest(values: Array) -> Array:
+    """The maximum over the first axis. Unlike a reduction, a short chain fuses with what feeds it."""
+    if not 0 < len(values) <= _SHORT:
+        return jnp.max(values, axis=0, initial=-jnp.inf)
+    top = values[0]
+    for index in range(1, len(values)):
+        top = jnp.maximum(top, values[index])
+    return top
+
+
+def quadratic(matrix: Float[Array, "n n"], x: Float[Array, " n"]) -> Float[Array, ""]:
+    return dot(x, dot(matrix, x))
+
+
+def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return (matrix + matrix.T) / 2
+
+
+def root(square: Array) -> Array:
+    """A square root whose gradient is finite at zero."""
+    empty = square <= 0
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))
+
+
+def norm(values: Array) -> Float[Array, ""]:
+    return root(jnp.sum(values**2))
+
+
+def divide(top: ArrayLike, bottom: Array, *, otherwise: ArrayLike = 0.0) -> Array:
+    """`top / bottom`, or `otherwise` where `bottom` is zero, with finite gradients."""
+    empty = bottom == 0
+    return jnp.where(empty, otherwise, top / jnp.where(empty, 1, bottom))
+
+
+def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Gauss-Jordan elimination with partial pivoting."""
+    size = matrix.shape[0]
+    if size == 1:
+        return right / matrix
+    rows = jnp.arange(size)
+
+    def eliminate(column: Array, table: Array) -> Array:
+        entries = jax.lax.dynamic_index_in_dim(table, column, 1, keepdims=False)
+        chosen = (rows == jnp.argmax(jnp.where(rows >= column, jnp.abs(entries), -1)))[:, None]
+        here = (rows == column)[:, None]
+        pivot_row = jnp.sum(jnp.where(chosen, table, 0), axis=0)
+        pivot_row = pivot_row / jax.lax.dynamic_index_in_dim(pivot_row, column)
+        swapped = jnp.where(chosen, jax.lax.dynamic_index_in_dim(table, column), table)
+        multiples = jax.lax.dynamic_index_in_dim(swapped, column, 1)
+        return jnp.where(here, pivot_row, swapped - multiples * pivot_row)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], axis=1))[:, size:]
+
+
+def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`select(condition, compute(), otherwise)`, skipped if no run needs it, even under `vmap`."""
+    return jax.lax.cond(
+        eqxi.unvmap_any(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
+    )

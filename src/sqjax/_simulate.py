@@ -1,0 +1,98 @@
+"""Simulating closed loops: one, or a batch on one clock."""
+
+import warnings
+from collections.abc import Callable
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jaxtyping import PyTree
+
+from sqjax._engine.integrate import finest_tolerance, integrate
+from sqjax._engine.system import Lanes
+from sqjax._errors import InputError, SqjaxWarning
+from sqjax._loop.closed_loop import ClosedLoop
+from sqjax._loop.dynamics import AbstractDynamics, make_dynamics
+from sqjax._report import report
+from sqjax._result import ENABLE_FLOAT64, Result
+
+HISTORY = 512
+
+
+def simulate(loop: ClosedLoop, *, samples: int = 0, history: int = HISTORY) -> Result:
+    """Integrate a closed loop, the learner's weights included, with error control.
+
+    The function is pure: `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jacfwd` work on every number in `loop`,
+    in any order. It computes in JAX's current precision. A run that fails raises nothing: read its status.
+
+    Args:
+        loop: The run.
+        samples: How many even times, from 0 to the duration, to save in `Result.series`; 0 for none.
+        history: The most solver steps that one delay of the learner may span.
+    """
+    if samples < 0 or samples == 1:
+        raise InputError(f"samples must be 0, or 2 or more, not {samples}")
+    if history < 4:
+        raise InputError(f"history must be 4 or more, not {history}")
+    _check_precision(loop)
+    return simulate_alone(_in_current_precision(loop), samples, history)
+
+
+@eqx.filter_jit
+def simulate_alone(loop: ClosedLoop, samples: int, history: int) -> Result:
+    result = _solve(Lanes.single(make_dynamics(loop)), samples, history, may_evict=False)
+    return jax.tree.map(lambda leaf: leaf[0], result)
+
+
+def simulate_together(
+    build: Callable[[PyTree], ClosedLoop],
+    values: PyTree,
+    *,
+    samples: int = 0,
+    history: int = HISTORY,
+    may_evict: bool = False,
+) -> Result:
+    """`vmap(lambda row: simulate(build(row)))(values)`, many times faster, for runs that share a schedule.
+
+    All take the same steps, so the hardest sets the pace, unless it may be evicted. The schedule (duration,
+    windows, sample time, switching times) is the first run's, and so is any gradient with respect to it.
+    """
+
+    def dynamics(row: PyTree) -> AbstractDynamics:
+        return make_dynamics(_in_current_precision(build(row)))
+
+    batched = eqx.filter_vmap(dynamics, out_axes=eqxi.if_mapped(-1))(values)
+    single = eqx.filter_eval_shape(dynamics, jax.tree.map(lambda leaf: leaf[0], values))
+    axes = tuple(
+        -1 if getattr(many, "ndim", 0) > getattr(one, "ndim", 0) else None
+        for many, one in zip(jax.tree.leaves(batched), jax.tree.leaves(single), strict=True)
+    )
+    return _solve(Lanes(batched, axes, len(jax.tree.leaves(values)[0])), samples, history, may_evict)
+
+
+def _solve(lanes: Lanes, samples: int, history: int, may_evict: bool) -> Result:
+    solution = integrate(lanes, samples=samples, history=history, may_evict=may_evict)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lanes.map(report, solution))
+
+
+def _in_current_precision(loop: ClosedLoop) -> ClosedLoop:
+    """Python floats become arrays too, so that changing one does not recompile."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, jnp.result_type(float)) if eqx.is_inexact_array_like(leaf) else leaf,
+        loop,
+    )
+
+
+def _check_precision(loop: ClosedLoop) -> None:
+    dtype, rtol = jnp.result_type(float), loop.simulation.rtol
+    if dtype == jnp.float64:
+        return
+    limit = f"float32 cannot meet a simulation.rtol below {finest_tolerance(dtype):.0e}"
+    if isinstance(rtol, Tracer):
+        warnings.warn(
+            f"{limit}; such a run ends as solver-failed: {ENABLE_FLOAT64}", SqjaxWarning, stacklevel=3
+        )
+    elif float(rtol) < finest_tolerance(dtype):
+        raise InputError(f"{limit}, and it is {float(rtol):.0e}: {ENABLE_FLOAT64}")
