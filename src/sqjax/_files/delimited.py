@@ -9,11 +9,13 @@ from jaxtyping import Float
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_ENTRIES
-from sqjax._files.numerals import Cell, is_number, parse_numbers
+from sqjax._files.numerals import Cell, is_number, parse_numbers, without_grouping_spaces
 from sqjax._files.text import without_typography
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[ ;,]*\n', re.IGNORECASE)
+# A cell that was meant as a number must be reported, not skipped as a title.
+_SPOILT = re.compile(r"(?!\d+[-/.]\d+[-/.]\d+$)[-+(]?[\d.]\S*|#\S+|n/?a|null|none|\?|-", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -39,7 +41,7 @@ def read_delimited(text: str, *, rows: int | None = None, after_semicolons: bool
     lines = _content_lines(text, skip=declared.group().count("\n") if declared else 0)
     separator = declared.group(1) if declared else _find_separator(lines, after_semicolons)
     header, body = _split_header(_trim([Row(number, _split(line, separator)) for number, line in lines]))
-    body = _drop_labels(header, body)
+    body = _drop_notes(_drop_labels(header, body))
     _check_rectangle(body, separator)
     if header is None:
         body = _drop_column_numbers(body, rows)
@@ -65,6 +67,8 @@ def _content_lines(text: str, skip: int) -> list[tuple[int, str]]:
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = line.replace("\t", " ").strip().removesuffix(";")
+    if separator in ";\t":
+        line = separator.join(map(without_grouping_spaces, line.split(separator)))
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
     except (csv.Error, TypeError, ValueError):
@@ -74,10 +78,16 @@ def _split(line: str, separator: str) -> list[str]:
 def _find_separator(lines: list[tuple[int, str]], after_semicolons: bool) -> str:
     """The first separator that makes numbers of the most lines."""
 
-    def score(separator: str) -> tuple[int, bool]:
+    def score(separator: str) -> tuple[int, int, bool]:
         rows = [[cell for cell in _split(line, separator) if cell] for _, line in lines[-500:]]
-        numeric = [row for row in rows if len(row) and all(map(is_number, row[1:] or row))]
-        return sum(len(row) > 1 or is_number(row[0]) for row in numeric), any(len(row) > 1 for row in numeric)
+        # A label may stand at either end of a row.
+        numeric = [row for row in rows if any(map(is_number, row)) and all(map(is_number, row[1:-1]))]
+        clean = [row for row in numeric if all(is_number(cell) or _is_label(cell) for cell in row)]
+        return (
+            len(clean),
+            sum(all(map(is_number, row)) for row in clean),
+            any(len(row) > 1 for row in numeric),
+        )
 
     scores = {separator: score(separator) for separator in _SEPARATORS}
     best = max(_SEPARATORS, key=scores.__getitem__)
@@ -94,7 +104,7 @@ def _find_separator(lines: list[tuple[int, str]], after_semicolons: bool) -> str
         ragged = len(pairs) < len(data)
         if any(re.search(r",0\d", line) for _, line in pairs) or (ragged and after_semicolons):
             return ";"
-        if pairs and (ragged or after_semicolons):
+        if pairs and (ragged or after_semicolons or "e" in pairs[0][1].lower()):
             raise _ambiguous(*pairs[0])
     return best
 
@@ -122,30 +132,41 @@ def _split_header(rows: list[Row]) -> tuple[Row | None, list[Row]]:
     if not numeric:
         culprit = f"; line {rows[-1].line} has {' '.join(rows[-1].cells)[:60]!r}" if rows else ""
         raise InputError(f"it holds no rows of numbers{culprit}")
-    first, last = numeric[0], numeric[-1]
-    # A title such as "Model 3" has a label and a number, but not the width of the table.
-    while (
-        first < last and _is_label(rows[first].cells[0]) and len(rows[first].cells) != len(rows[last].cells)
-    ):
-        first += 1
-    body = rows[first : last + 1]
+    last = numeric[-1]
+    first = next(at for at in numeric if at == last or not _is_title(rows[at], rows[last]))
+    top, *rest = body = rows[first : last + 1]
+    labels = [row.cells[0] for row in rest]
     if (
-        len(body) > 1
-        and not body[0].cells[0]
-        and all(row.cells[0] for row in body[1:])
-        and _counts(body[0].cells[1:])
+        rest
+        and not top.cells[0]
+        and _counts(top.cells[1:])
+        and (_counts(labels) or all(map(_is_label, labels)))
     ):
-        return body[0], body[1:]
+        return top, rest
     return (rows[first - 1] if first else None), body
+
+
+def _is_title(row: Row, data: Row) -> bool:
+    """Whether a row such as "Model 3" stands above the table, and is not a labelled row of it."""
+    if _is_label(data.cells[0]):
+        return _is_label(row.cells[0]) and len(row.cells) != len(data.cells)
+    return _is_label(row.cells[0]) and bool(
+        re.fullmatch(r"\D{4,}", row.cells[0]) or len(row.cells) != len(data.cells)
+    )
 
 
 def _is_data(row: Row) -> bool:
     cells = [cell for cell in row.cells if cell]
-    return 2 * sum(map(is_number, cells)) >= len(cells)
+    return 2 * sum(is_number(cell) or bool(_SPOILT.fullmatch(cell)) for cell in cells) >= len(cells)
 
 
 def _is_label(cell: str) -> bool:
-    return bool(cell) and not is_number(cell) and not re.match(r"[-+.=#(]?[\d.]|#", cell)
+    return (
+        bool(cell)
+        and not is_number(cell)
+        and not re.match(r"[-+=]?[\d.]", cell)
+        and not _SPOILT.fullmatch(cell)
+    )
 
 
 def _counts(cells: list[str]) -> bool:
@@ -171,6 +192,12 @@ def _drop_labels(header: Row | None, body: list[Row]) -> list[Row]:
     return body
 
 
+def _drop_notes(body: list[Row]) -> list[Row]:
+    if len(body) > 1 and all(len(row.cells) > 1 and _is_label(row.cells[-1]) for row in body):
+        return [Row(row.line, row.cells[:-1]) for row in body]
+    return body
+
+
 def _check_rectangle(body: list[Row], separator: str) -> None:
     for row in body:
         for column, cell in enumerate(row.cells, 1):
@@ -190,8 +217,9 @@ def _drop_column_numbers(body: list[Row], rows: int | None) -> list[Row]:
     width = len(body[0].cells)
     if len(body) != (rows or width) + 1 or not _counts(body[0].cells) or (width == 1 and rows is None):
         return body
-    if width < 3 and not any("." in cell for cell in body[1].cells):
+    if width == 1 or (width == 2 and not all("." in cell for row in body[1:] for cell in row.cells)):
         raise InputError(
-            f"it has {len(body)} rows, where {len(body) - 1} are expected; if line {body[0].line} is a header, remove it"
+            f"it has {len(body)} rows, where {len(body) - 1} are expected; "
+            f"if line {body[0].line} is a header, remove it"
         )
     return body[1:]

@@ -123,7 +123,7 @@ class _Reader:
         values = self.numbers(next(parts))
         if flags & _COMPLEX:
             values = values + 1j * (self.numbers(next(parts)) != 0)
-        return densify(shape, *places, values) if sparse else values.reshape(shape, order="F")
+        return densify(shape, places[0], places[1], values) if sparse else values.reshape(shape, order="F")
 
 
 def densify(

@@ -38,7 +38,7 @@ class Evaluator:
         return value
 
     def spend(self, shape: Sequence[int]) -> None:
-        """Account for a matrix before it is made, so that a short script cannot take long or fill the memory."""
+        """Account for a matrix before it is made, so that a short script cannot fill the memory."""
         check_entries(shape, "a matrix")
         self.work += shape[0] * shape[1]
         if self.work > _MAX_WORK:

@@ -121,8 +121,8 @@ class _Script:
 
     def give_up(self, names: list[str], line: int, cause: str) -> None:
         reason = Unreadable(
-            f"cannot be read (line {line}: {cause}). A script is parsed, never run: if the matrix is computed, "
-            "run the script in MATLAB or Octave and export it with save('plant.mat', 'A', 'B', '-v7')"
+            f"cannot be read (line {line}: {cause}). A script is parsed, never run: if the matrix is "
+            "computed, run the script in MATLAB and export it with save('plant.mat', 'A', 'B', '-v7')"
         )
         roots = set(names)
         fields = [known for known in self.variables if "." in known and _parents(known) & roots]

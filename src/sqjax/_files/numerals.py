@@ -14,7 +14,6 @@ def _notation(mark: str, grouping: str) -> re.Pattern[str]:
     )
 
 
-# A space is not read as grouping, because it also parts columns.
 _NOTATIONS = {".": _notation(".", ",'’"), ",": _notation(",", ".'’")}
 
 
@@ -27,6 +26,11 @@ def is_number(text: str) -> bool:
     return text.replace("’", "").isascii() and any(form.fullmatch(text) for form in _NOTATIONS.values())
 
 
+def without_grouping_spaces(text: str) -> str:
+    grouped = re.fullmatch(r" *[-+]?[1-9][0-9]{0,2}( [0-9]{3})+([.,][0-9]+)? *", text)
+    return text.replace(" ", "") if grouped else text
+
+
 def parse_numbers(cells: Sequence[Cell], *, comma_is_usual: bool) -> list[float]:
     """Read all the cells with the one decimal mark that fits them all."""
     misfits = {
@@ -36,7 +40,8 @@ def parse_numbers(cells: Sequence[Cell], *, comma_is_usual: bool) -> list[float]
     comma, point = misfits["."], misfits[","]
     if comma and point:
         raise InputError(
-            f"decimal marks are mixed: line {comma.line} has {comma.text!r} and line {point.line} has {point.text!r}"
+            f"decimal marks are mixed: line {comma.line} has {comma.text!r} "
+            f"and line {point.line} has {point.text!r}"
         )
     mark = "," if comma else "."
     if not comma and not point:

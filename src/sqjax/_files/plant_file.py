@@ -39,7 +39,8 @@ class PlantFile:
         if "" in self.variables:
             self._value("")
             raise InputError(
-                f'{self.label} holds one matrix, and a plant needs two; name a file for each: A = "A.csv", B = "B.csv"'
+                f"{self.label} holds one matrix, and a plant needs two; "
+                'name a file for each: A = "A.csv", B = "B.csv"'
             )
         names: dict[str, str] = {}
         for role in ROLES:
@@ -49,9 +50,11 @@ class PlantFile:
             found = self._find(name, beside=names.get("A"))
             names[role] = found or self._missing(name, self._how_to_pick(role))
             self._value(names[role])
-        if "A" in names:
-            self._check_is_continuous(names["A"])
-            self._add_optional(names, given)
+        if anchor := names.get("A") or names.get("B"):
+            self._check_is_continuous(anchor)
+        else:
+            anchor = self._find(picked.get("A", "A"))
+        self._add_optional(names, given, anchor or "A")
         return names
 
     def values(self, names: Mapping[str, str]) -> dict[str, Matrix]:
@@ -80,6 +83,10 @@ class PlantFile:
             raise InputError(f"{self.label}: {name or 'it'} {value.reason}")
         return value
 
+    def _square(self, name: str) -> tuple[int, ...]:
+        """n×n, where n is the height of this variable."""
+        return getattr(self.variables.get(name), "shape", ())[:1] * 2
+
     def _missing(self, name: str, advice: str) -> str:
         for known, value in self.variables.items():
             if isinstance(value, Unreadable) and (value.reason == EXPORT_OBJECT or "ss(" in value.reason):
@@ -95,7 +102,10 @@ class PlantFile:
     def _how_to_pick(self, role: str) -> str:
         similar = sorted(name for name in self.variables if name.lower().startswith(role.lower()))
         choice = "B2" if role == "B" and "B2" in similar else similar[0] if similar else "NAME"
-        return f'pick one with variables = {{{role} = "{choice}"}} in [plant], or --set plant.variables.{role}={choice}'
+        return (
+            f'pick one with variables = {{{role} = "{choice}"}} in [plant], '
+            f"or --set plant.variables.{role}={choice}"
+        )
 
     def _is_workspace(self, chosen: Collection[str]) -> bool:
         """Whether the file holds other things too, among which M may be a mass and R a resistance."""
@@ -111,7 +121,7 @@ class PlantFile:
                 raise InputError(f"{self.label} has {name} = {value.item():g}, so it {DISCRETE_TIME}")
             self._warn(f"has {name} = {value.item():g}; {A} is read as a continuous-time matrix all the same")
         name = self._find("E", A, anywhere=False)
-        E, shape = self.variables.get(name or ""), self._value(A).shape
+        E, shape = self.variables.get(name or ""), self._square(A)
         if (
             isinstance(E, np.ndarray)
             and E.shape == shape
@@ -122,9 +132,7 @@ class PlantFile:
                 f"has a square {name}, which is not used; if the model is Eẋ = Ax + Bu, give E⁻¹A and E⁻¹B"
             )
 
-    def _add_optional(self, names: dict[str, str], given: Collection[str]) -> None:
-        A = names["A"]
-
+    def _add_optional(self, names: dict[str, str], given: Collection[str], A: str) -> None:
         def find(*words: str) -> str | None:
             found = filter(None, (self._find(word, A, anywhere=False) for word in words))
             return next((name for name in found if name not in names.values()), None)
@@ -132,14 +140,14 @@ class PlantFile:
         found = {"x0": find("x0", "x_0"), "M": names.get("M") or find("Q", "M"), "R": find("R")}
         workspace = self.label.lower().endswith(".m") or self._is_workspace(names.values())
         weight = self.variables.get(found["M"] or "")
-        has_weights = isinstance(weight, np.ndarray) and weight.shape == self._value(A).shape
+        has_weights = isinstance(weight, np.ndarray) and weight.shape == self._square(A)
         for role, name in found.items():
             if name is None or role in given or role in names:
                 continue
             value = self.variables[name]
             if isinstance(value, Unreadable):
                 self._warn(f"has {name}, which is not used: it {value.reason}")
-            elif workspace and role != "x0" and name[-1].isupper() != A[-1].isupper():
+            elif workspace and role != "x0" and name[-1].isupper() != A.rpartition(".")[2][0].isupper():
                 continue
             elif workspace and role != "x0" and not has_weights:
                 self._warn(

@@ -14,11 +14,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# What word processors and PDFs put in place of a space, a minus sign or nothing.
+# What word processors, PDFs and East Asian keyboards put in place of plain characters.
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u2212\u2013", "-")
     | dict.fromkeys("\u200b\u200e\u200f\ufeff", "")
+    | {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)}  # full-width ASCII
 )
 
 

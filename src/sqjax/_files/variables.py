@@ -29,7 +29,9 @@ def as_matrix(array: Shaped[np.ndarray, "..."]) -> Matrix | Unreadable:
     """Stored values as float64. MATLAB packs whole numbers as small integers, whose products would wrap."""
     if array.dtype.kind == "c":
         return (
-            Unreadable("is complex, and a plant must be real") if array.imag.any() else as_matrix(array.real)
+            Unreadable("is complex, and a plant must be real")
+            if np.imag(array).any()
+            else as_matrix(np.real(array))
         )
     if array.dtype.kind not in "iuf":
         return Unreadable(

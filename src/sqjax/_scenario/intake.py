@@ -7,8 +7,6 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sqjax._errors import InputError
 from sqjax._files.matlab_script import parse_literal
 from sqjax._files.plant_file import DISCRETE_TIME, ROLES, PlantFile
@@ -69,8 +67,8 @@ class Intake:
             table = None if numeric.is_scalar else _own_table(document, path)
             if table is not None and isinstance(table.get(name), str | os.PathLike):
                 tall = numeric.shapes[-1].startswith("n ") and key != "plant.A"
-                A = plant.get("A")
-                rows = len(A) if tall and (isinstance(A, list) or np.ndim(A) > 0) else None
+                A = plant.get("A", 0)
+                rows = len(A) if tall and (isinstance(A, list) or getattr(A, "ndim", 0)) else None
                 table[name] = self.matrix(key, os.fspath(table[name]), rows)
 
     def matrix(self, key: str, text: str, rows: int | None = None) -> Array:

@@ -154,8 +154,9 @@ def _from_lists(value: Any, depth: int) -> Array:
         if array.dtype.kind not in "iuf":
             raise ValueError(f"expected real numbers, got an array of {array.dtype}")
         return np.array(array, dtype=np.float64, order="C")
-    kind = "the text " if isinstance(value, str) else ""
-    raise ValueError(f"expected a real number, got {kind}{reprlib.repr(value)}")
+    if isinstance(value, str):
+        raise ValueError(f"expected a number with no quotes or units, got the text {reprlib.repr(value)}")
+    raise ValueError(f"expected a real number, got {reprlib.repr(value)}")
 
 
 def _check_size(entries: int) -> None:

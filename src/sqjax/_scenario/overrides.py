@@ -8,6 +8,7 @@ from sqjax._errors import InputError
 from sqjax._files.text import without_typography
 from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
 from sqjax._scenario.toml import parse_toml
+from sqjax._scenario.wording import did_you_mean
 
 # Below these tables, the rest of a dotted key is one name: sweep.safety.gain is the axis "safety.gain".
 _KEYED_BY_KEYS = ("sweep", "tune.parameters")
@@ -76,6 +77,11 @@ def _assign(document: dict[str, Any], key: str, value: Any) -> None:
     for prefix in _KEYED_BY_KEYS:
         if key.startswith(f"{prefix}."):
             path, name = prefix.split("."), key.removeprefix(f"{prefix}.").strip("\"'")
+    known = TABLES.get(".".join(path))
+    if known is not None and name not in (*known.model_fields, *known.READ_EARLIER):
+        raise InputError(f"{key}: unknown key; {known.suggest(name)}")
+    if value is None and (path or [name])[0] not in (*TABLES, "sweep", "tune"):
+        raise InputError(f"{key}: unknown key; {did_you_mean(key, [*TABLES, *NUMERIC_KEYS])}")
     table = document
     for part in path:
         if table.get(part) is None and value is None:
@@ -85,10 +91,7 @@ def _assign(document: dict[str, Any], key: str, value: Any) -> None:
             raise InputError(f"{key}: {part} is not a table, so it has no keys")
         table[part] = dict(inner or {})
         table = table[part]
-    known = TABLES.get(".".join(path))
-    if value is not None:
-        table[name] = value
-    elif known is not None and name not in (*known.model_fields, *known.READ_EARLIER):
-        raise InputError(f"{key}: unknown key; {known.suggest(name)}")
-    else:
+    if value is None:
         table.pop(name, None)
+    else:
+        table[name] = value

@@ -129,6 +129,12 @@ class Scenario(Table):
         A, sizes = self.plant.A, self._sizes()
         if A.size > 1 and A.shape != (len(A), len(A)):
             raise InputError(f"plant.A: wrong shape: expected a square matrix, got {describe_shape(A.shape)}")
+        if self.plant.B.ndim == 2 and len(self.plant.B) != sizes["n"]:
+            hint = "; is it transposed?" if sizes["m"] == sizes["n"] else ""
+            raise InputError(
+                f"plant.B: wrong shape: expected {sizes['n']} rows, one for each state of plant.A, "
+                f"got {describe_shape(self.plant.B.shape)}{hint}"
+            )
         for key, noun, count, limit, names in (
             ("plant.A", "state", sizes["n"], MAX_STATES, self.plant.state_names),
             ("plant.B", "input", sizes["m"], MAX_INPUTS, self.plant.input_names),
@@ -193,4 +199,4 @@ def _fill(table: Table, name: str, value: Array | str) -> None:
     """Set a field of a frozen table, which only the scenario that is being built can see."""
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
-    table.__dict__[name] = value
+    object.__setattr__(table, name, value)

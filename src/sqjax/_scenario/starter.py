@@ -99,5 +99,5 @@ def _write(scenario: Scenario, heading: list[str], document: dict[str, Any]) -> 
         "exploration": {"amplitude": 1.0, "until": scenario.simulation.duration / 2},
         "simulation": {"sample_time": 0.001},
     }
-    advice = "A line that starts with # is an option to uncomment. `sqjax check` tests the file without simulating."
+    advice = "Uncomment the options that you need. `sqjax check` tests the file without simulating."
     return format_commented([*heading, advice], document, suggestions)

@@ -14,30 +14,35 @@ _ROUND_OFF = 1e-12
 
 
 def unstabilisable_modes(A: Square, B: Float[np.ndarray, "n m"]) -> Complex[np.ndarray, " modes"]:
-    """The eigenvalues λ of A with Re λ ≥ 0 at which [A − λI, B] loses rank. None means stabilisable.
+    """The eigenvalues λ of A with Re λ ≥ 0 at which [A − λI, B] loses rank. Empty if stabilisable.
 
     A change of units cannot alter the rank, but it can hide it. So a mode is reported only if the rank
     is lost both in the units given and in units that even out the entries.
     """
     even_A, even_B = _in_even_units(A, B)
-    scale = min(np.linalg.norm(A, 1), np.linalg.norm(even_A, 1)) or 1.0
+    scale = float(min(np.linalg.norm(A, 1), np.linalg.norm(even_A, 1))) or 1.0
     modes: list[complex] = []
-    for eigenvalue in np.linalg.eigvals(even_A):
+    for eigenvalue in (0, *np.linalg.eigvals(even_A)):
         # Round-off scatters a repeated eigenvalue widely, so nearly stable ones are examined too.
         if eigenvalue.real < -1e-3 * scale or eigenvalue.imag < 0:
             continue
         mode, distance = _nearest_rank_loss(even_A, even_B, complex(eigenvalue), scale)
-        if distance > _ROUND_OFF or mode.real < -_ROUND_OFF * scale:
+        if distance > _ROUND_OFF:
             continue
+        if mode.real < -_ROUND_OFF * scale:
+            # It is stable, unless the rank is lost on the imaginary axis beside it as well.
+            mode = 1j * mode.imag
+            if _nearest_rank_loss(even_A, even_B, mode, scale, steps=1)[1] > 1e-15:
+                continue
         if _nearest_rank_loss(A, B, mode, scale)[1] > _ROUND_OFF:
             continue
-        if all(abs(mode - known) > 1e-6 * scale for known in modes):
+        if all(abs(mode - known) > 1e-4 * scale for known in modes):
             modes.append(complex(*(part * (abs(part) > 1e-9 * scale) for part in (mode.real, mode.imag))))
     return np.array(modes, dtype=complex)
 
 
 def undetectable_modes(A: Square, M: Square) -> Complex[np.ndarray, " modes"]:
-    """The eigenvalues of A with Re λ ≥ 0 whose motion xᵀMx does not see. None means detectable."""
+    """The eigenvalues of A with Re λ ≥ 0 whose motion xᵀMx does not see. Empty if detectable."""
     return unstabilisable_modes(A.T, M)
 
 
@@ -56,13 +61,13 @@ def check_structure(
     if (modes := unstabilisable_modes(A, B)).size:
         raise InputError(
             f"{key}, plant.B: the pair is not stabilisable: no input reaches {_describe(modes)}, "
-            "which does not decay by itself (PBH test). Add an input that acts on it, or take it out of the model"
+            "which does not decay by itself (PBH test). Add an input that acts on it, or remove it"
         )
     if (modes := undetectable_modes(A, M)).size:
         raise InputError(
-            f"cost.M: the cost is not detectable: M puts no weight on {_describe(modes)} of {key}, which does "
-            "not decay by itself (PBH detectability test), so the cheapest input would not stabilise the "
-            "plant. Give every such state some weight, as M = 1 does"
+            f"cost.M: the cost is not detectable: M puts no weight on {_describe(modes)} of {key}, which "
+            "does not decay by itself (PBH detectability test), so the cheapest input would not stabilise "
+            "the plant. Give every such state some weight, as M = 1 does"
         )
     spectrum = np.linalg.eigvalsh(M)
     if spectrum[0] >= -1e-14 * spectrum[-1] or np.linalg.eigvalsh(unit_diagonal(M))[0] >= -1e-9:
@@ -109,7 +114,7 @@ def _in_even_units(A: Square, B: Float[np.ndarray, "n m"]) -> tuple[Square, Floa
 
 
 def _nearest_rank_loss(
-    A: Square, B: Float[np.ndarray, "n m"], guess: complex, scale: float
+    A: Square, B: Float[np.ndarray, "n m"], guess: complex, scale: float, steps: int = 12
 ) -> tuple[complex, float]:
     """Refine λ by Newton's method on σ_min[A − λI, B]. Returns λ and the relative σ_min there."""
     n = len(A)
@@ -117,14 +122,14 @@ def _nearest_rank_loss(
     widths = np.abs(B).max(axis=0)
     inputs = B / np.where(widths > 0, widths, 1.0)
     best = guess, np.inf
-    for _ in range(6):
+    for _ in range(steps):
         pencil = np.hstack([(A - guess * np.eye(n)) / size, inputs])
         left, values, right = np.linalg.svd(pencil, full_matrices=False)
         if values[-1] >= best[1]:
             break
         best = guess, float(values[-1])
         slope = np.conj(right[-1, :n] @ left[:, -1])
-        if values[-1] < 1e-15 or values[-1] * size > 1e-3 * scale * abs(slope):
+        if values[-1] < 1e-15 or values[-1] * size > 0.03 * scale * abs(slope):
             break
         guess = complex(guess + size * values[-1] / slope)
     return best

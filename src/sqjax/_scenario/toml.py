@@ -10,12 +10,28 @@ from sqjax._errors import InputError
 from sqjax._files.text import read_text, without_typography
 
 _WIDTH = 100
+_SLIPS = (
+    (r"[“”‘’]", 'use straight quotes, "like these"'),
+    (r"^%|\s%\s", "a comment starts with #"),
+    (r"=\s*[-+]?\d+,\d+\s*$", "write a decimal point, not a decimal comma"),
+    (r'=\s*\[[^"]*(;|\d\s+[-+.\d])', 'put a MATLAB matrix in quotes: A = "[0 1; 2 3]"'),
+    (r"[=,\[\s]-?\.\d|\d\.[\s,\]]|\d\.$", "write a digit on each side of the point: 0.5, 1.0"),
+    (r"\b(Inf|NaN|True|False)\b", "write inf, nan, true and false in lower case"),
+    (r'"[^"]*\\', "write a path with forward slashes"),
+    (r"=\s*[A-Za-z]", "put text in quotes"),
+)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        text, _ = read_text(path)
-        return parse_toml(text)
+        text, guessed = read_text(path)
+        document = parse_toml(text)
+        # A wrong guess at the code page is harmless in a comment, but not in a name.
+        if guessed and (doubtful := re.search(r"[\w.]*[^\0-\x7f]\w*", repr(document))):
+            raise InputError(
+                f"it is not UTF-8, so the letters of {doubtful.group()!r} are uncertain; save it as UTF-8"
+            )
+        return document
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -29,7 +45,17 @@ def parse_toml(text: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError("not valid TOML: its brackets are nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"not valid TOML: {error}") from None
+        raise InputError(f"not valid TOML: {error}{_diagnose(text, str(error))}") from None
+
+
+def _diagnose(text: str, message: str) -> str:
+    """The line that the parser stopped at, and the usual cause."""
+    number = re.search(r"at line (\d+)", message)
+    lines = text.split("\n") if number else text.rstrip().split("\n")
+    line = lines[min(int(number.group(1)), len(lines)) - 1 if number else -1].strip()
+    code = without_typography(line).partition("#")[0]
+    hint = next((hint for pattern, hint in _SLIPS if re.search(pattern, code[:1000])), None)
+    return f": {line[:80]!r}" + (f"; {hint}" if hint else "")
 
 
 def format_toml(document: Mapping[str, Any]) -> str:
