@@ -50,13 +50,26 @@ def guard_keys(scenario: Scenario) -> frozenset[str]:
 
 def choose_guard(scenario: Scenario) -> Guard:
     """With a prior, an invariant ellipsoid inside a box or a polytope. Otherwise the user's own set."""
+    request = _request(scenario)
+    return Guard() if request is None else _guard_for_start(request, tuple(scenario.plant.x0))
+
+
+def covered_start(scenario: Scenario) -> Float[np.ndarray, " n"]:
+    """For a default x0: itself, or halfway to the designed ellipsoid's boundary if it is not well inside."""
+    x0, request = scenario.plant.x0, _request(scenario)
+    design = None if request is None else _design(request)[0]
+    level = 0.0 if design is None else x0 @ design.S @ x0
+    return x0 if level <= COMFORTABLE_LEVEL else x0 * 0.5 / np.sqrt(level)
+
+
+def _request(scenario: Scenario) -> _Request | None:
     keys = guard_keys(scenario) - {"plant.x0"}
     if not keys:
-        return Guard()
+        return None
     numbers = scenario.numbers()
     values = [(key, numbers[key].shape, numbers[key].tobytes()) for key in sorted(keys & numbers.keys())]
     disturbance = None if scenario.disturbance is None else scenario.disturbance.kind
-    return _guard_for_start(_Request((*values, disturbance), scenario), tuple(scenario.plant.x0))
+    return _Request((*values, disturbance), scenario)
 
 
 @functools.lru_cache(maxsize=4096)
