@@ -24,7 +24,7 @@ from sqjax._loop.filters import KKT, Safeguard
 from sqjax._loop.plant import Cost, Plant, PlantChange, Prior
 from sqjax._loop.sets import AbstractSafeSet, Ball, Box, Ellipsoid, Polytope
 from sqjax._loop.signals import Exploration, RandomDisturbance, SineDisturbance, StepDisturbance
-from sqjax._numerics import symmetric
+from sqjax._numerics import is_real, symmetric
 from sqjax._safety import choose_guard
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.keys import parse_key
@@ -213,11 +213,7 @@ def _numeric_fields(module: eqx.Module, prefix: str) -> dict[str, np.ndarray]:
         for field in dataclasses.fields(module)
         if not field.metadata.get("static")
     }
-    return {
-        prefix + name: np.asarray(value, float)
-        for name, value in fields.items()
-        if eqx.is_inexact_array_like(value)
-    }
+    return {prefix + name: np.asarray(value, float) for name, value in fields.items() if is_real(value)}
 
 
 def _with_fields(module: Module, fields: Mapping[str, Array]) -> Module:

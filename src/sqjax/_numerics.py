@@ -6,6 +6,7 @@ A LAPACK call inside the solver's loop would keep XLA from compiling that loop a
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,10 @@ def as_float(value: Any) -> Array:
 
 def as_optional_float(value: Any) -> Array | None:
     return None if value is None else as_float(value)
+
+
+def is_real(value: Any) -> bool:
+    return isinstance(value, float) or eqx.is_inexact_array(value)
 
 
 def dot(left: Float[Array, "*rows n"], right: Float[Array, " n"]) -> Float[Array, "*rows"]:

@@ -15,6 +15,7 @@ from sqjax._engine.system import Lanes
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._loop.dynamics import AbstractDynamics, make_dynamics
+from sqjax._numerics import is_real
 from sqjax._report import report
 from sqjax._result import ENABLE_FLOAT64, Result
 
@@ -80,7 +81,7 @@ def _solve(lanes: Lanes, samples: int, history: int, may_evict: bool) -> Result:
 def _in_current_precision(loop: ClosedLoop) -> ClosedLoop:
     """Python floats become arrays too, so that changing one does not recompile."""
     return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, jnp.result_type(float)) if eqx.is_inexact_array_like(leaf) else leaf,
+        lambda leaf: jnp.asarray(leaf, jnp.result_type(float)) if is_real(leaf) else leaf,
         loop,
     )
 
