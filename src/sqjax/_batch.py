@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +27,7 @@ Rows = Int[np.ndarray, " runs"]
 _CHUNK_HISTORY, _LONE_HISTORY = 128, 8192
 # Fewer runs than this on one clock go faster alone than in a padded chunk.
 _FEWEST_TOGETHER = 12
+_SCHEDULE_BLOCK = 2048
 # Failures that a run may owe to its neighbours.
 _REDONE = (Failure.SET_ASIDE, Failure.HISTORY_FULL, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL)
 
@@ -186,22 +186,27 @@ def _in_threads(function: Callable[[int], Any], items: Iterable[int], devices: i
 
 def _clock_groups(blueprint: Blueprint, values: Values, dtype: str) -> list[Rows]:
     """The runs that share a schedule."""
+    count = len(next(iter(values.values())))
+    # Blocks of one size, so that one compiled function serves every batch.
+    blocks = [np.resize(rows, _SCHEDULE_BLOCK) for rows in _split(np.arange(count), _SCHEDULE_BLOCK)]
     with jax.enable_x64(dtype == "float64"):
-        schedules = _schedules(blueprint, dict(values))
-    if schedules is None:
-        return [np.arange(len(next(iter(values.values()))))]
-    labels = np.unique(np.asarray(schedules), axis=0, return_inverse=True)[1].ravel()
+        parts = [
+            _schedules(blueprint, {key: column[rows] for key, column in values.items()}) for rows in blocks
+        ]
+    schedules = np.concatenate(parts)[:count]
+    if np.all(schedules == schedules[0]):
+        return [np.arange(count)]
+    labels = np.unique(schedules, axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 @eqx.filter_jit
-def _schedules(blueprint: Blueprint, values: dict[str, Array]) -> Array | None:
+def _schedules(blueprint: Blueprint, values: dict[str, Array]) -> Array:
     def times(row: dict[str, Array]) -> Array:
         return jnp.stack(jax.tree.leaves(make_dynamics(blueprint.with_values(row).build()).schedule))
 
-    stacked = eqx.filter_vmap(times, out_axes=eqxi.if_mapped(0))(values)
-    return stacked if stacked.ndim == 2 else None
+    return jax.vmap(times)(values)
 
 
 def _split(rows: Rows, width: int) -> list[Rows]:

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
@@ -64,13 +63,7 @@ def simulate_together(
     def dynamics(row: PyTree) -> AbstractDynamics:
         return make_dynamics(_in_current_precision(build(row)))
 
-    batched = eqx.filter_vmap(dynamics, out_axes=eqxi.if_mapped(-1))(values)
-    single = eqx.filter_eval_shape(dynamics, jax.tree.map(lambda leaf: leaf[0], values))
-    axes = tuple(
-        -1 if getattr(many, "ndim", 0) > getattr(one, "ndim", 0) else None
-        for many, one in zip(jax.tree.leaves(batched), jax.tree.leaves(single), strict=True)
-    )
-    return _solve(Lanes(batched, axes, len(jax.tree.leaves(values)[0])), samples, history, may_evict)
+    return _solve(Lanes.stack(dynamics, values), samples, history, may_evict)
 
 
 def _solve(lanes: Lanes, samples: int, history: int, may_evict: bool) -> Result:

@@ -49,15 +49,15 @@ def explicit_step(
 
     nodes = jnp.asarray(NODES, dtype)
     inside = jax.vmap(solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate)(nodes)
-    frozen = jax.lax.stop_gradient((lanes, problem.rtol_cap, problem.flow, flow, error, dense["k"].x))
-    ratio, stiffness = frozen[0].map(_judge, *frozen[1:])
+    frozen = jax.lax.stop_gradient((problem.rtol_cap, problem.flow, flow, error, dense["k"].x))
+    ratio, stiffness = lanes.map(_judge, *frozen)
     return Trial(flow, ratio, problem.watch(nodes, inside), stiffness), solver_state[1]
 
 
 def _judge(
     system: AbstractSystem, rtol_cap: Array, before: Flow, after: Flow, error: Flow, stages: Array
 ) -> tuple[Array, Array]:
-    accuracy = system.accuracy
+    accuracy = jax.lax.stop_gradient(system.accuracy)
     ratio = error_ratio(accuracy, jnp.minimum(accuracy.rtol, rtol_cap), before, after, error)
     # Two stages at one time give the fastest rate for nothing (Hairer and Wanner, section IV.2).
     apart = combine(_LAST_STAGES_APART.astype(stages.dtype), stages)

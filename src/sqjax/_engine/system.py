@@ -89,13 +89,38 @@ class Lanes(eqx.Module):
 
     @classmethod
     def single(cls, system: AbstractSystem) -> "Lanes":
-        return cls(system, (None,) * len(jax.tree.leaves(system)), 1)
+        return cls(system, (None,) * len(jax.tree.leaves(eqx.filter(system, eqx.is_array))), 1)
+
+    @classmethod
+    def stack(cls, make: Callable[[PyTree], AbstractSystem], rows: PyTree) -> "Lanes":
+        """`make(row)` for each row, keeping one copy of every leaf that does not depend on the row."""
+        axes, structure = [], []
+
+        @jax.custom_batching.custom_vmap
+        def probe(leaves: list[Array], row: PyTree) -> tuple[()]:
+            return ()
+
+        @probe.def_vmap
+        def note_axes(size: int, batched: Any, leaves: list[Array], row: PyTree) -> Any:
+            axes[:] = [-1 if varies else None for varies in batched[0]]
+            return (), ()
+
+        def arrays(row: PyTree) -> list[Array]:
+            dynamic, static = eqx.partition(make(row), eqx.is_array)
+            structure[:] = jax.tree.structure(dynamic), static
+            return jax.tree.leaves(dynamic)
+
+        jax.eval_shape(jax.vmap(lambda row: probe(arrays(row), row)), rows)
+        leaves = jax.vmap(arrays, out_axes=axes)(rows)
+        system = eqx.combine(jax.tree.unflatten(structure[0], leaves), structure[1])
+        return cls(system, tuple(axes), len(jax.tree.leaves(rows)[0]))
 
     def map(self, function: Callable[..., Any], *arguments: PyTree) -> Any:
         """`function(system, *arguments)` in each lane."""
-        leaves, structure = jax.tree.flatten(self.system)
+        dynamic, static = eqx.partition(self.system, eqx.is_array)
+        leaves, structure = jax.tree.flatten(dynamic)
         return jax.vmap(
-            lambda own, given: function(jax.tree.unflatten(structure, own), *given),
+            lambda own, given: function(eqx.combine(jax.tree.unflatten(structure, own), static), *given),
             in_axes=(list(self.axes), -1),
             out_axes=-1,
             axis_size=self.width,
