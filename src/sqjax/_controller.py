@@ -1,0 +1,260 @@
+"""The sampled controller, packed for a user's own loop: NumPy in and out, and one compiled call a step."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from sqjax._blueprint import Blueprint, make_blueprint
+from sqjax._controller_file import SavedController, read_controller, write_controller
+from sqjax._errors import InputError, SqjaxWarning
+from sqjax._learners.base import AbstractLearner
+from sqjax._loop.barriers import AbstractBarrier
+from sqjax._loop.closed_loop import make_controller
+from sqjax._loop.controller import Flag
+from sqjax._safety import warn_if_uncertified
+from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario.intake import Intake
+from sqjax._scenario.numeric import Numeric
+from sqjax._scenario.toml import read_toml
+
+State = Float[np.ndarray, " size"]
+
+# What only a simulated plant has. A controller neither keeps nor saves it.
+_OF_THE_PLANT = ("plant.A", "plant.change.", "disturbance.", "noise.")
+_FLAGS = tuple(Flag)
+
+
+class Controller:
+    """A learning controller for your own loop. Its step is the one that a sampled simulation runs.
+
+    It computes in float64, and is compiled here so that no step has to wait for that.
+
+    Args:
+        scenario: Anything that `load_scenario` reads, with a `simulation.sample_time`. `plant.A` may be left
+            out. If it is there, it serves only to warn of a set that is not certified.
+        learner: A learner of your own, in place of the scenario's.
+        barrier: A barrier of your own, in place of the scenario's.
+
+    Example:
+        >>> import sqjax
+        >>> controller = sqjax.Controller({"plant": {"B": [0, 1]}, "simulation": {"sample_time": 0.01}})
+        >>> u, state, flag = controller.step(controller.init(), [0.5, 0.0])
+        >>> u.shape, flag.name
+        ((1,), 'OK')
+    """
+
+    def __init__(
+        self,
+        scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+        *,
+        learner: AbstractLearner | None = None,
+        barrier: AbstractBarrier | None = None,
+    ) -> None:
+        stand_in = _stand_in_for_a(scenario)
+        scenario = load_scenario(scenario, set=stand_in)
+        if scenario.simulation.sample_time is None:
+            raise InputError("simulation.sample_time: a controller needs the time between its steps")
+        if learner is None and scenario.learner.kind == "lqr":
+            raise InputError(
+                'learner.kind: "lqr" is given A, and a controller never is; use "identify", or "fixed" with a gain'
+            )
+        if stand_in:
+            _warn_by_prior(scenario)
+        else:
+            warn_if_uncertified(scenario)
+        with jax.enable_x64(True):
+            blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
+            numbers = {**_settings(blueprint), **blueprint.numbers}
+        numbers = {key: np.asarray(v) for key, v in numbers.items() if not key.startswith(_OF_THE_PLANT)}
+        choices = {key: value for key, value in blueprint.choices if not key.startswith(_OF_THE_PLANT)}
+        self._compile(numbers, choices, blueprint.learner, blueprint.barrier)
+
+    @property
+    def sample_time(self) -> float:
+        """The time from one call of `step` to the next."""
+        return float(self._numbers["simulation.sample_time"])
+
+    def init(self) -> State:
+        """The state before the first measurement. A state is one flat array, whose layout is private."""
+        return self._first.copy()
+
+    def step(self, state: State, x: Any) -> tuple[Float[np.ndarray, " m"], State, Flag]:
+        """Take one measurement, and learn from it. It is pure: `state` is not changed.
+
+        It can also be traced, as by `jax.lax.scan`, if float64 is enabled. The flag is then an integer array.
+
+        Returns:
+            The input to hold until the next sample, the next state, and what was made of the measurement.
+        """
+        if isinstance(state, Tracer) or isinstance(x, Tracer):
+            return self._traced_step(state, x)
+        try:
+            x = np.asarray(x, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"x: expected {self._n} numbers, got {x!r}") from None
+        if x.size != self._n:
+            raise InputError(f"x: expected {self._n} numbers, one for each state, got shape {x.shape}")
+        self._check(state)
+        with jax.enable_x64(True):
+            packed = np.asarray(self._step(np.concatenate((x.ravel(), state))))
+        return packed[1 : 1 + self._m].copy(), packed[1 + self._m :], _FLAGS[int(packed[0])]
+
+    def gain(self, state: State) -> Float[np.ndarray, "m n"]:
+        """K in u = -Kx, as learnt so far."""
+        self._check(state)
+        with jax.enable_x64(True):
+            return np.array(self._gain(state))
+
+    def report(self, state: State) -> dict[str, Any]:
+        """What the learner can tell with no true A, such as `gain_error_estimate` and `excitation`."""
+        self._check(state)
+        with jax.enable_x64(True):
+            return {name: np.array(v) if v.ndim else v.item() for name, v in self._report(state).items()}
+
+    def save(self, path: str | os.PathLike[str], state: State) -> None:
+        """Write the controller and its state as JSON. A loop that loads them goes on with the same numbers."""
+        self._check(state)
+        with jax.enable_x64(True):
+            parts = _named_parts(self._unpack(state))
+        write_controller(path, SavedController(self._numbers, self._choices, self._own, parts))
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        learner: AbstractLearner | None = None,
+        barrier: AbstractBarrier | None = None,
+    ) -> tuple["Controller", State]:
+        """The controller and the state that `save` wrote.
+
+        A file holds no code. If the controller had a learner or a barrier of your own, pass an instance of
+        the same class: its numbers are replaced by the saved ones.
+        """
+        saved = read_controller(path)
+        given = _own_classes(learner, barrier)
+        for role in ("learner", "barrier"):
+            if given.get(role) != (name := saved.own.get(role)):
+                remedy = f"pass {role}={name}(...)" if name else f"do not pass {role}="
+                raise InputError(f"{path}: was saved with the {role} {name or 'of its scenario'}; {remedy}")
+        controller = cls.__new__(cls)
+        try:
+            controller._compile(saved.numbers, saved.choices, learner, barrier)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path}: its settings do not make a controller ({error!r})") from None
+        with jax.enable_x64(True):
+            expected = _named_parts(controller._unpack(controller._first))
+        for name in expected.keys() | saved.state.keys():
+            if (
+                name not in expected
+                or name not in saved.state
+                or saved.state[name].size != expected[name].size
+            ):
+                raise InputError(f"{path}: its state does not fit this learner, at {name}")
+        return controller, np.concatenate([saved.state[name].ravel() for name in expected])
+
+    def _compile(
+        self,
+        numbers: dict[str, np.ndarray],
+        choices: dict[str, str],
+        learner: AbstractLearner | None,
+        barrier: AbstractBarrier | None,
+    ) -> None:
+        self._numbers, self._choices, self._own = numbers, choices, _own_classes(learner, barrier)
+        self._n, self._m = n, _ = numbers["plant.B"].shape
+        # A closed loop needs a plant. If anything read this one's A, every input would show it.
+        unknown = {"plant.A": np.full((n, n), np.nan)}
+        with jax.enable_x64(True):
+            core = _core(Blueprint(numbers | unknown, tuple(sorted(choices.items())), learner, barrier))
+            first, unpack = ravel_pytree(eqx.filter_jit(type(core).init)(core))
+
+            def step(packed: Array) -> Array:
+                u, state, flag = core.step(unpack(packed[n:]), packed[:n])
+                return jnp.concatenate([flag[None], u, ravel_pytree(state)[0]], dtype=float)
+
+            def report(state: Array) -> dict[str, Array]:
+                return core.policy.learner.report(core.policy.known, unpack(state).learner)
+
+            self._first, self._unpack = np.asarray(first), unpack
+            self._traceable, self._report = step, jax.jit(report)
+            # A user's own code may call LAPACK, which cannot be part of a kernel.
+            self._step = _for_low_latency(step, one_kernel=not self._own)
+            self._gain = jax.jit(lambda state: core.gain(unpack(state)))
+        self.step(self._first, np.zeros(n))
+
+    def _traced_step(self, state: Any, x: Any) -> tuple[Any, Any, Any]:
+        if jnp.result_type(float) != jnp.float64:
+            raise InputError("tracing a controller's step needs float64: use `with jax.enable_x64(True)`")
+        self._check(state)
+        packed = self._traceable(jnp.concatenate([jnp.reshape(jnp.asarray(x), self._n), state]))
+        return packed[1 : 1 + self._m], packed[1 + self._m :], packed[0].astype(int)
+
+    def _check(self, state: Any) -> None:
+        if getattr(state, "shape", None) != self._first.shape:
+            raise InputError("state: expected what this controller's init, step or load returned")
+
+
+_settings = eqx.filter_jit(Blueprint.settings)
+_core = eqx.filter_jit(lambda blueprint: make_controller(blueprint.build()))
+
+
+def _for_low_latency(step: Callable[[Array], Array], *, one_kernel: bool) -> Callable[[np.ndarray], Array]:
+    """On the CPU, and as one kernel: XLA would spend most of a step handing tiny operations among threads."""
+
+    def whole(packed: Array) -> Array:
+        # The mark that XLA itself puts on the small loops that it compiles whole.
+        return set_xla_metadata(jax.jit(step)(packed), xla_cpu_small_call="true", inlineable="false")
+
+    cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    return jax.jit(whole if one_kernel else step, out_shardings=cpu)
+
+
+def _own_classes(learner: AbstractLearner | None, barrier: AbstractBarrier | None) -> dict[str, str]:
+    modules = {"learner": learner, "barrier": barrier}
+    return {role: type(module).__name__ for role, module in modules.items() if module is not None}
+
+
+def _named_parts(state: Any) -> dict[str, np.ndarray]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf, float) for path, leaf in leaves}
+
+
+def _stand_in_for_a(source: Any) -> dict[str, np.ndarray]:
+    """A stable A of the right size, for a source that gives B alone: a scenario cannot be without one."""
+    is_file = isinstance(source, str | os.PathLike)
+    tables = read_toml(Path(source)) if is_file else source
+    plant = tables.get("plant") if isinstance(tables, Mapping) else None
+    if not isinstance(plant, Mapping) or any(plant.get(key) is not None for key in ("A", "file", "system")):
+        return {}
+    if (B := plant.get("B")) is None:
+        raise InputError("plant.B: missing; a controller has to know how its inputs act")
+    if isinstance(B, str | os.PathLike):
+        B = Intake(Path(source).parent if is_file else Path(), ()).matrix("plant.B", os.fspath(B))
+    try:
+        return {"plant.A": -np.eye(len(np.atleast_1d(Numeric(("n m",)).parse(B))))}
+    except ValueError as error:
+        raise InputError(f"plant.B: {error}") from None
+
+
+def _warn_by_prior(scenario: Scenario) -> None:
+    """With no plant to check, a bounded prior is all that a certificate can rest on."""
+    if scenario.safe_set is None:
+        return
+    prior, why = scenario.prior, "with no plant.A, that takes a [prior] with A and A_error"
+    if prior is not None and prior.A_error is not None:
+        try:
+            return warn_if_uncertified(scenario.replace({"plant.A": prior.A, "plant.x0": scenario.plant.x0}))
+        except InputError as error:
+            why = f"with prior.A as the plant, {error}"
+    warnings.warn(f"the safe set is not certified: {why}", SqjaxWarning, stacklevel=3)
