@@ -1,0 +1,65 @@
+"""`sqjax sweep`."""
+
+import contextlib
+import sys
+from pathlib import Path
+
+from sqjax._cli.common import JsonOption, SetOption, print_json
+from sqjax._scenario import load_scenario
+from sqjax._sweep.launch import execute
+from sqjax._sweep.options import Options
+from sqjax._sweep.workers import connect
+
+
+def sweep(
+    file: Path,
+    /,
+    *,
+    out: Path,
+    samples: int = 0,
+    float32: bool = False,
+    block_size: int | None = None,
+    scheduler: str | None = None,
+    set: SetOption = None,
+    json: JsonOption = False,
+) -> int:
+    """Simulate every combination of the `[sweep]` table's axes. The same command resumes after any stop.
+
+    Args:
+        file: The scenario.
+        out: The Zarr store to write, or to resume.
+        samples: How many times of each trajectory to store. With 0, only the summaries are.
+        float32: Simulate and store in single precision.
+        block_size: The most runs to simulate and store together.
+        scheduler: The address of a Dask scheduler, whose workers then do the simulating.
+    """
+    scenario = load_scenario(file, set=set or ())
+    options = Options(samples, "float32" if float32 else "float64")
+    with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
+        try:
+            report = execute(scenario, options, out=out, block_size=block_size, client=client, progress=True)
+        except KeyboardInterrupt:
+            print(f"Finished runs are kept in {out}, and the same command resumes.", file=sys.stderr)
+            raise
+
+    tally = report.tally
+    statuses = dict(tally.statuses.most_common())
+    has_set = scenario.safe_set is not None or "safe_set" in report.store.layout.axes
+    rate = tally.violation_rate() if has_set else None
+    if json:
+        counts = {"status": statuses, "not_learnt": tally.not_learnt, "violation_rate": rate}
+        print_json({**report.figures(), **counts, "out": out})
+        return 0
+    print(f"runs            {tally.runs:,}" + (f" ({report.resumed:,} found done)" if report.resumed else ""))
+    print(f"status          {', '.join(f'{count:,} {status}' for status, count in statuses.items())}")
+    if rate is not None:
+        undecided = (
+            f", counting {rate['undecided']:,} runs that stopped undecided" if rate["undecided"] else ""
+        )
+        print(f"violation rate  {rate['rate']:.3g}{undecided}")
+        print(
+            f"  95% interval  {rate['lower']:.3g} to {rate['upper']:.3g}, if the runs are independent draws"
+        )
+    print(f"time            {report.seconds:.2f} s, and {report.compile_seconds:.2f} s compiling")
+    print(f"\nStored in {out}. Draw it with `sqjax plot {out}`, or open it with `xarray.open_zarr`.")
+    return 0

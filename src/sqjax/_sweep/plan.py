@@ -1,0 +1,87 @@
+"""A sweep that has been read and checked, and is ready to be cut into jobs."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sqjax._errors import InputError, SqjaxWarning
+from sqjax._scenario import Scenario
+from sqjax._sweep import describe, sizes, validate
+from sqjax._sweep.axes import Axis, count_runs, members, parse_axes
+from sqjax._sweep.grid import Block
+from sqjax._sweep.job import Job
+from sqjax._sweep.layout import Layout, Variable
+from sqjax._sweep.options import Options
+from sqjax._sweep.variables import variables
+from sqjax._sweep.variants import Variant, make_variants, variant_position
+
+
+@dataclass(frozen=True)
+class Plan:
+    scenario: Scenario
+    options: Options
+    axes: tuple[Axis, ...]
+    variants: Mapping[tuple[int, ...], Variant]
+    chunks: tuple[int, ...]
+    attributes: Mapping[str, Any]
+
+    def job(self, block: Block) -> Job:
+        variant = self.variants[variant_position(self.axes, block)]
+        values = members(self.axes, block.slices)
+        return Job(variant.scenario, self.options, {key: values[key] for key in variant.keys})
+
+    def warn_of_uncertified(self) -> None:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SqjaxWarning)
+            for variant in self.variants.values():
+                validate.warn_of_uncertified(variant, self.axes)
+        _warn_once(caught)
+
+    def layout(self) -> Layout:
+        stored: dict[str, Variable] = {}
+        for variant in self.variants.values():
+            stored |= variables(variant.scenario, self.options)
+        durations = {variant.scenario.simulation.duration for variant in self.variants.values()}
+        one_duration = len(durations) == 1 and not any(
+            "simulation.duration" in axis.values for axis in self.axes
+        )
+        taken = {*stored, *(dim for variable in stored.values() for dim in variable.dims)}
+        coordinates = describe.coordinates(self.scenario, self.axes, taken)
+        if self.options.samples and one_duration:
+            coordinates["time"] = (("time",), np.linspace(0, durations.pop(), self.options.samples))
+            del stored["series.t"]
+        shape = {axis.name: axis.size for axis in self.axes}
+        return Layout(shape, self.chunks, stored, coordinates, self.attributes)
+
+
+def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, in_memory: bool) -> Plan:
+    if not scenario.sweep:
+        raise InputError(
+            'sweep: there is nothing to vary; add a [sweep] table, such as "safety.gain" = [0.1, 0.2]'
+        )
+    runs = count_runs(scenario.sweep)
+    sizes.check_size(runs, sizes.bytes_a_run(scenario, options.samples), in_memory=in_memory)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SqjaxWarning)
+        own_keys = options.own_keys(scenario)
+        axes = parse_axes(scenario.sweep, scenario, own_keys=own_keys)
+        if not 1 <= len(axes) <= sizes.MAX_AXES:
+            raise InputError(f"sweep: expected from 1 to {sizes.MAX_AXES} axes, got {len(axes)}")
+        options.check_axes(axes, list(own_keys))
+        variants = make_variants(scenario, axes, own_keys)
+        run_bytes = max(sizes.bytes_a_run(variant.scenario, options.samples) for variant in variants.values())
+        sizes.check_size(runs, run_bytes, in_memory=in_memory)
+        for variant in variants.values():
+            validate.check_members(variant, axes, own_keys)
+    _warn_once(caught[:1])
+    chunks = sizes.block_shape(axes, run_bytes, scenario.n, block_size)
+    return Plan(scenario, options, axes, variants, chunks, describe.attributes(scenario, axes, options))
+
+
+def _warn_once(caught: list[warnings.WarningMessage]) -> None:
+    for warning in {str(warning.message): warning for warning in caught}.values():
+        warnings.warn(warning.message, stacklevel=2)

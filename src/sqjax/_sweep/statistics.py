@@ -1,0 +1,70 @@
+"""How often a sweep's runs left the safe set."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sqjax._errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def violation_rate(
+    results: "xarray.Dataset", *, dim: str | Sequence[str] | None = None, confidence: float = 0.95
+) -> "xarray.Dataset":
+    """The share of runs that were not shown to be safe, with a Clopper-Pearson interval.
+
+    A run that diverged, failed or is unfinished, and had not crossed the boundary, is undecided. It is never
+    counted as safe: it adds to `rate` and `upper`, though not to `lower`. The interval is one for a
+    probability only if the runs are independent random draws, such as seeds or sampled starts.
+
+    Args:
+        results: What `sweep` returned, or its store opened with xarray.
+        dim: The axes to count over. By default, all of them.
+        confidence: The probability that the two-sided interval holds the true rate.
+
+    Returns:
+        `runs`, `violations`, `undecided`, `rate`, `lower` and `upper`, over the axes that remain.
+    """
+    import xarray
+
+    if not 0 < confidence < 1:
+        raise InputError(f"confidence must lie between 0 and 1, got {confidence}")
+    status = results["status"]
+    dims = list(status.dims) if dim is None else [dim] if isinstance(dim, str) else list(dim)
+    for name in dims:
+        if name not in status.dims:
+            raise InputError(f"dim: {name!r} is not an axis; the axes are {', '.join(map(str, status.dims))}")
+    violated, undecided = outcomes(status, results["violation_time"])
+    counts = xarray.Dataset(
+        {"runs": xarray.ones_like(violated), "violations": violated, "undecided": undecided}
+    )
+    counts = counts.sum(dims, keep_attrs=False).compute()
+    figures = rate_with_interval(
+        counts["violations"].values, counts["undecided"].values, counts["runs"].values, confidence
+    )
+    remaining = counts["runs"].dims
+    counts = counts.assign({name: (remaining, value) for name, value in figures.items()})
+    return counts.assign_attrs(confidence=confidence)
+
+
+def outcomes(status: Any, violation_time: Any) -> tuple[Any, Any]:
+    """Which runs crossed the boundary, and which stopped before that could be told."""
+    violated = (status == "unsafe") | (np.isfinite(violation_time) & (status != "unfinished"))
+    return violated, ~violated & (status != "ok")
+
+
+def rate_with_interval(
+    violations: Any, undecided: Any, runs: Any, confidence: float
+) -> dict[str, np.ndarray]:
+    from scipy.special import betaincinv
+
+    tail = (1 - confidence) / 2
+    at_most = violations + undecided
+    return {
+        "rate": np.asarray(at_most / runs),
+        "lower": np.where(violations == 0, 0.0, betaincinv(violations, runs - violations + 1, tail)),
+        "upper": np.where(at_most == runs, 1.0, betaincinv(at_most + 1, runs - at_most, 1 - tail)),
+    }

@@ -1,0 +1,219 @@
+"""A sweep on disk: a Zarr store that is valid at every moment, whenever its writer dies.
+
+The store is built aside and renamed into place with every run marked unfinished. A block's chunks are then
+written by rename, `status` last, each with a checksum. Format 2 is used because format 3 has as yet no
+standard for consolidated metadata or for fixed-width text.
+"""
+
+import contextlib
+import json
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sqjax._atomic import write_atomically
+from sqjax._errors import InputError, SqjaxWarning
+from sqjax._sweep.grid import Block, blocks
+from sqjax._sweep.layout import UNFINISHED, Arrays, Layout
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT = "sqjax-sweep"
+FORMAT_VERSION = 1
+
+
+def open_sweep(path: str | os.PathLike[str]) -> "xarray.Dataset":
+    """Open a store lazily, after checking that it is a sweep in a format that this version reads."""
+    import xarray
+
+    _read_attributes(Path(path))
+    try:
+        return xarray.open_zarr(Path(path), chunks=None, consolidated=True, zarr_format=2)  # pyright: ignore[reportArgumentType]
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+@contextlib.contextmanager
+def claim(path: Path, fingerprint: str) -> Iterator[None]:
+    """Hold the sole right to write `path`, which must be new, empty, or a store of this same sweep."""
+    from filelock import FileLock, Timeout
+
+    # The system drops this lock when its holder dies, so a killed sweep leaves none behind.
+    lock = FileLock(f"{path}.lock", blocking=False)
+    try:
+        _check_owner(path, fingerprint)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if os.path.exists(lock.lock_file) and os.path.getsize(lock.lock_file) > 1024:
+            raise InputError(f"{lock.lock_file} is in the way of the store's lock; choose another --out")
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"another process is writing {path}; wait for it, or choose another --out") from None
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+    try:
+        _check_owner(path, fingerprint)
+        yield
+    finally:
+        lock.release()
+    # Removing a lock file can let two processes in, which is harmless only now that nothing is left to write.
+    with contextlib.suppress(OSError):
+        os.unlink(lock.lock_file)
+
+
+class DiskStore:
+    """Creates the store, or reopens it to resume. The caller holds the `claim`."""
+
+    def __init__(self, path: Path, layout: Layout) -> None:
+        from numcodecs import Zstd
+
+        self.path, self.layout = path, layout
+        self._codec = Zstd(level=1, checksum=True)
+        self.chunks = layout.chunks
+        if _is_vacant(path):
+            self._create()
+        else:
+            self._reopen()
+
+    def read(self, block: Block) -> Arrays | None:
+        """The block's results, or None unless every one of its chunks is there and intact."""
+        within = tuple(slice(size) for size in block.shape)
+        arrays = {}
+        for name in sorted(self.layout.variables, key=lambda name: name != "status"):
+            variable = self.layout.variables[name]
+            try:
+                content = self._codec.decode(self._file(self.path, name, block).read_bytes())
+                chunk = np.frombuffer(content, variable.dtype).reshape(*self.chunks, *variable.shape)
+            except (OSError, RuntimeError, ValueError, MemoryError):
+                return None
+            arrays[name] = chunk[within]
+            if name == "status" and (arrays[name] == UNFINISHED).any():
+                return None
+        return arrays
+
+    def write(self, block: Block, arrays: Arrays) -> None:
+        within = tuple(slice(size) for size in block.shape)
+        try:
+            for name in sorted(self.layout.variables, key=lambda name: name == "status"):
+                chunk = self.layout.blank(name, self.chunks)
+                chunk[within] = arrays[name]
+                write_atomically(self._file(self.path, name, block), self._codec.encode(chunk))
+        except InputError as error:
+            raise InputError(f"{error}. The finished runs are kept, and the same command resumes") from None
+
+    def dataset(self) -> "xarray.Dataset":
+        return open_sweep(self.path)
+
+    def _file(self, root: Path, name: str, block: Block) -> Path:
+        position = (*block.position, *(0 for _ in self.layout.variables[name].dims))
+        return root / name / ".".join(map(str, position))
+
+    def _create(self) -> None:
+        # The name is fixed and ours under the lock, so the draft of a killed process does not stay for ever.
+        draft = self.path.with_name(f".{self.path.name}.sqjax-draft")
+        try:
+            shutil.rmtree(draft, ignore_errors=True)
+            for key, content in self._metadata().items():
+                write_atomically(draft / key, content)
+            # xarray would turn a Zarr fill value into NaN, so the word itself is stored.
+            unfinished = self._codec.encode(self.layout.blank("status", self.chunks))
+            for block in blocks(self.layout.shape, self.chunks):
+                self._file(draft, "status", block).write_bytes(unfinished)
+            if self.path.exists():
+                self.path.rmdir()
+            draft.rename(self.path)
+        except OSError as error:
+            raise InputError(f"cannot write {self.path}: {error.strerror or error}") from None
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+
+    def _metadata(self) -> dict[str, bytes]:
+        """The files of the empty store, coordinates included, as Zarr lays them out."""
+        import zarr
+        import zarr.storage
+
+        layout, files = self.layout, {}
+        memory = zarr.storage.MemoryStore(files)
+        attributes = {**layout.attributes, "chunks": list(self.chunks)}
+        if named := [name for name, (dims, _) in layout.coordinates.items() if dims != (name,)]:
+            attributes["coordinates"] = " ".join(named)
+        group = zarr.create_group(memory, zarr_format=2, attributes=attributes)
+        for name, variable in layout.variables.items():
+            group.create_array(
+                name,
+                shape=(*layout.shape, *variable.shape),
+                chunks=(*self.chunks, *variable.shape),
+                dtype=variable.dtype,
+                fill_value=np.nan if variable.dtype.kind == "f" else None,
+                compressors=self._codec,
+                attributes={"_ARRAY_DIMENSIONS": [*layout.axes, *variable.dims]},
+            )
+        for name, (dims, values) in layout.coordinates.items():
+            group.create_array(
+                name,
+                data=values,
+                fill_value=None,
+                compressors=self._codec,
+                attributes={"_ARRAY_DIMENSIONS": list(dims)},
+                config={"write_empty_chunks": True},
+            )
+        zarr.consolidate_metadata(memory, zarr_format=2)
+        return {key: buffer.to_bytes() for key, buffer in files.items()}
+
+    def _reopen(self) -> None:
+        stored = _read_attributes(self.path)
+        # Blocks keep their first shape, since a run's last digits depend on the others in its batch.
+        self.chunks = tuple(stored["chunks"])
+        missing = [name for name in self.layout.variables if not (self.path / name / ".zarray").is_file()]
+        if missing:
+            raise InputError(f"{self.path} has no {', '.join(missing)}, so it cannot be resumed")
+        if stored["versions"] != self.layout.attributes["versions"]:
+            warnings.warn(
+                f"{self.path} was begun with {stored['versions']}; "
+                "runs that are added now may differ in their last digits from what those versions give",
+                SqjaxWarning,
+                stacklevel=2,
+            )
+        for leftover in self.path.glob("*/.*.part"):
+            with contextlib.suppress(OSError):
+                leftover.unlink()
+
+
+def _is_vacant(path: Path) -> bool:
+    return not path.exists() or (path.is_dir() and not any(path.iterdir()))
+
+
+def _check_owner(path: Path, fingerprint: str) -> None:
+    if _is_vacant(path):
+        return
+    try:
+        attributes = _read_attributes(path)
+    except InputError as error:
+        raise InputError(f"{error}; it is left as it is, so choose another --out") from None
+    if attributes.get("fingerprint") != fingerprint:
+        raise InputError(
+            f"{path} holds the results of another scenario, or of this one with other axes or options; "
+            "choose another --out, or delete it"
+        )
+
+
+def _read_attributes(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        raise InputError(f"{path} does not exist")
+    try:
+        attributes = json.loads((path / ".zattrs").read_bytes())
+    except (OSError, ValueError):
+        attributes = None
+    if not isinstance(attributes, dict) or attributes.get("format") != FORMAT:
+        raise InputError(f"{path} is not a sqjax sweep")
+    version = attributes.get("format_version")
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this sqjax reads up to {FORMAT_VERSION}: upgrade sqjax"
+        )
+    return attributes
