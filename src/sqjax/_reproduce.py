@@ -8,13 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sqjax._atomic import write_atomically
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._run import Run
+from sqjax._run import Run, run
 from sqjax._run.export import table_bytes
-from sqjax._run.launch import as_run
 from sqjax._scenario import load_scenario
 
 # Safety gain: (total cost, peak control effort), from Table I of arXiv:2304.13573.
@@ -82,42 +79,30 @@ def reproduce(*, safety_gains: Iterable[float] | None = None) -> Reproduction:
     """
     asked = _checked(TABLE_I if safety_gains is None else safety_gains)
 
-    import jax
-
-    from sqjax._batch import run_batch
-    from sqjax._blueprint import make_blueprint
     from sqjax._learners.published import published_scenario
 
-    gains = list(dict.fromkeys([*asked, FIGURE_1_GAIN, UNGUARDED]))
     scenario = load_scenario(published_scenario())
-    with jax.enable_x64(True):
-        blueprint = make_blueprint(scenario)
-        results = run_batch(blueprint, {"safety.gain": np.array(gains)}, samples=_SAMPLES)
-        settings = blueprint.settings()
-    runs = {}
-    for member, gain in enumerate(gains):
-        change = {"safety.gain": gain}
-        result = jax.tree.map(lambda leaf, member=member: leaf[member], results)
-        runs[gain] = as_run(scenario.replace(change), result, settings={**settings, **change})
+    with warnings.catch_warnings():
+        # The baseline is meant to be unsafe. The table's own rows are warned of below.
+        warnings.simplefilter("ignore", SqjaxWarning)
+        runs = {
+            gain: run(scenario.replace({"safety.gain": gain}), samples=_SAMPLES)
+            for gain in dict.fromkeys([*asked, FIGURE_1_GAIN, UNGUARDED])
+        }
     return Reproduction([_row(gain, runs[gain]) for gain in asked], runs)
 
 
-def _row(gain: float, run: Run) -> dict[str, Any]:
-    summary = run.summary
+def _row(gain: float, result: Run) -> dict[str, Any]:
+    summary, figures = result.summary, result.diagnostics
+    for message in result.warnings:
+        warnings.warn(f"safety gain {gain:g}: {message}", SqjaxWarning, stacklevel=3)
     # A run that stopped early must not look cheap.
-    finished = math.isclose(summary.end_time, run.scenario.simulation.duration)
-    if summary.status != "ok":
-        warnings.warn(
-            f"with a safety gain of {gain:g} the run's status is {summary.status}"
-            + ("" if finished else f": it stopped at {summary.end_time:.4g} s, so it has no cost or peak"),
-            SqjaxWarning,
-            stacklevel=3,
-        )
+    finished = math.isclose(summary.end_time, result.scenario.simulation.duration)
     paper_cost, paper_peak = TABLE_I.get(gain, (math.nan, math.nan))
     return {
         "safety_gain": gain,
-        "cost": run.diagnostics.published_cost if finished else math.nan,
-        "peak_input": run.diagnostics.published_peak if finished else math.nan,
+        "cost": figures.published_cost if finished else math.nan,
+        "peak_input": figures.published_peak if finished else math.nan,
         "min_margin": summary.min_margin,
         "status": summary.status,
         "paper_cost": paper_cost,

@@ -3,9 +3,9 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,6 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._run.record import Record
 from sqjax._run.result import Run
 from sqjax._scenario import Scenario, load_scenario
-
-if TYPE_CHECKING:
-    from sqjax._result import Result
 
 DEFAULT_SAMPLES = 2001
 _MAX_SERIES_BYTES = 2 * 10**9
@@ -34,55 +31,47 @@ def run(
 
     Args:
         scenario: A scenario, or anything that `load_scenario` reads.
-        samples: How many evenly spaced times to keep in `series`, or 0 for none. The summary does not
-            depend on it.
+        samples: How many evenly spaced times to keep in `series`, or 0 for none. Peaks and margins
+            do not depend on it.
         learner: A learner of your own, in place of the scenario's.
         barrier: A barrier of your own, in place of the scenario's.
     """
     scenario = load_scenario(scenario)
     _check_samples(scenario, samples)
 
+    import equinox as eqx
     import jax
 
     from sqjax._batch import run_one
-    from sqjax._blueprint import make_blueprint
-    from sqjax._result import advice
+    from sqjax._blueprint import GUARD_KEY, Blueprint, make_blueprint
+    from sqjax._result import STATUS_NAMES, advice
     from sqjax._safety import warn_if_uncertified
 
-    with jax.enable_x64(True):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SqjaxWarning)
-            blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
-            warn_if_uncertified(scenario)
-        for warning in caught:
-            warnings.warn(warning.message, stacklevel=2)
-        result = run_one(blueprint, samples=int(samples))
-        settings = blueprint.settings()
-    messages = advice(result)
-    for message in messages:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SqjaxWarning)
+        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
+        warn_if_uncertified(scenario)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=2)
+    result = run_one(blueprint, samples=int(samples))
+    for message in (afterwards := advice(result)):
         warnings.warn(message, SqjaxWarning, stacklevel=2)
-    earlier = [str(warning.message) for warning in caught if issubclass(warning.category, SqjaxWarning)]
-    return as_run(scenario, result, settings=settings, messages=[*earlier, *messages])
+    beforehand = [str(warning.message) for warning in caught if warning.category is SqjaxWarning]
+    with jax.enable_x64(True):
+        settings = eqx.filter_jit(Blueprint.settings)(blueprint)
 
-
-def as_run(
-    scenario: Scenario, result: "Result", *, settings: Mapping[str, Any], messages: Sequence[str] = ()
-) -> Run:
-    """Name the parts of one run's result."""
-    from sqjax._result import STATUS_NAMES
-
-    summary = _fields(result.summary)
-    summary["status"] = STATUS_NAMES[int(summary["status"])]
+    summary = _fields(result.summary) | {"status": STATUS_NAMES[int(result.summary.status)]}
     # The cause of a failure is told in words, among the warnings.
     del summary["failure"]
     series = {} if result.series is None else _fields(result.series)
+    guard = {"guarded_S": blueprint.numbers[GUARD_KEY]} if GUARD_KEY in blueprint.numbers else {}
     return Run(
         scenario=scenario,
         summary=as_record(summary),
         series=as_record({name: values for name, values in series.items() if values is not None}),
-        diagnostics=as_record(result.diagnostics),
+        diagnostics=as_record(result.diagnostics | guard),
         settings=as_record(settings),
-        warnings=tuple(messages),
+        warnings=(*beforehand, *afterwards),
     )
 
 

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from sqjax._reproduce import FIGURE_1_GAIN, UNGUARDED, Reproduction
 from sqjax._run import Run
-from sqjax.plot._series import optimal_gains
 from sqjax.plot._style import (
     COLOUR_MAP,
     COLOURS,
@@ -34,7 +34,7 @@ def paper_figures(reproduction: Reproduction) -> dict[str, Figure]:
 def _figure_1(run: Run, unguarded: Run) -> Figure:
     figure = Figure(figsize=(8, 6.4), layout="constrained")
     state, actor, norm = map(prepare, figure.subplots(3, sharex=True))
-    t, ideal = run.series.t, -optimal_gains(run)[0, 0]
+    t, ideal = run.series.t, -run.diagnostics.optimal_gain[0]
     for i in range(2):
         state.plot(t, run.series.x[:, i], label=f"$x_{i + 1}$", **line_style(i, linewidth=1))
         actor.plot(t, -run.series.gain[:, 0, i], label=rf"$\hat W_{{a{i + 1}}}$, learnt", **line_style(i))
@@ -64,7 +64,7 @@ def _figure_1(run: Run, unguarded: Run) -> Figure:
 
 
 def _figure_2(runs: dict[float, Run]) -> Figure:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = Figure(figsize=(9, 3.6), layout=ConstrainedLayoutEngine(wspace=0.06))
     whole, start = map(prepare, figure.subplots(1, 2, sharey=True, width_ratios=(3, 2)))
     # The gains are ordered, and so are their colours.
     colours = colormaps[COLOUR_MAP](np.linspace(0, 0.88, len(runs)))

@@ -38,8 +38,8 @@ def phase_plane(
     path = np.vstack([series["x"][kept], summary.x])[:, pair]
     ax = prepare(ax)
     _draw_set(ax, run.scenario, pair, path)
-    if "guard.S" in run.settings:
-        guarded = ellipse(run.settings["guard.S"], pair)
+    if "guarded_S" in run.diagnostics:
+        guarded = ellipse(run.diagnostics.guarded_S, pair)
         ax.plot(*guarded.T, color=GREY, linestyle="--", linewidth=1, label="guarded ellipsoid")
     ax.plot(*path.T, label=label, **next_style(ax))
     ax.plot(*path[0], "o", color="black", markerfacecolor="white", label="start", zorder=4)

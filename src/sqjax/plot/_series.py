@@ -76,7 +76,7 @@ def gain(run: Run, *, ax: Axes | None = None) -> Axes:
     """Each entry of the gain K over time, with its optimal value dotted."""
     ax = _time_axes(run, ax)
     t, (m, n) = run.series.t, run.summary.gain.shape
-    optimal = optimal_gains(run)
+    optimal = _optimal_gains(run)
     for index, (row, column) in enumerate(np.ndindex(m, n)):
         name = run.state_names[column] if m == 1 else f"{run.input_names[row]}, {run.state_names[column]}"
         label = literal(f"K[{name}]") if m * n <= MOST_IN_LEGEND else None
@@ -143,15 +143,13 @@ def _finish(ax: Axes, run: Run) -> Axes:
     return ax
 
 
-def optimal_gains(run: Run) -> Float[np.ndarray, "time m n"]:
-    from scipy.linalg import solve_continuous_are
-
-    plant, (M, R) = run.scenario.plant, run.scenario.cost_matrices()
-
-    def optimal(A: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(R, plant.B.T @ solve_continuous_are(A, plant.B, M, R))
-
-    gains = np.tile(optimal(plant.A), (len(run.series.t), 1, 1))
+def _optimal_gains(run: Run) -> Float[np.ndarray, "time m n"]:
+    plant = run.scenario.plant
+    gains = np.tile(run.diagnostics.optimal_gain, (len(run.series.t), 1, 1))
     if plant.change is not None:
-        gains[run.series.t >= plant.change.time] = optimal(plant.change.A)
+        from scipy.linalg import solve_continuous_are
+
+        M, R = run.scenario.cost_matrices()
+        first = np.linalg.solve(R, plant.B.T @ solve_continuous_are(plant.A, plant.B, M, R))
+        gains[run.series.t < plant.change.time] = first
     return gains
