@@ -20,7 +20,7 @@ def run(
     /,
     *,
     out: Path | None = None,
-    samples: int | None = None,
+    samples: int = DEFAULT_SAMPLES,
     sensitivity: str | None = None,
     set: SetOption = None,
     json: JsonOption = False,
@@ -30,7 +30,7 @@ def run(
     Args:
         file: The scenario.
         out: A folder to store the run in, for `sqjax plot`, with exports as CSV, MAT and JSON.
-        samples: How many times to store with `--out`. 2001 unless given.
+        samples: How many evenly spaced times of the run to keep.
         sensitivity: Keys, separated by commas, with respect to which the cost is differentiated.
     """
     scenario = load_scenario(file, set=set or ())
@@ -41,9 +41,6 @@ def run(
         check_folder(out, source=file)
     if scenario.sweep:
         warnings.warn("this is one run: the [sweep] table is for `sqjax sweep`", SqjaxWarning, stacklevel=1)
-    if samples is None:
-        samples = 0 if out is None else DEFAULT_SAMPLES
-
     result = _run.run(scenario, samples=samples)
     if out is not None:
         result.save(out)

@@ -1,9 +1,11 @@
 """Which pictures suit a run or a sweep, and how they are laid out in files."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from sqjax import plot
@@ -49,7 +51,7 @@ def run_pictures(run: Run, *, states: Sequence[str] | None) -> dict[str, Picture
     pictures = {
         "states": _one_panel_each(partial(plot.states, run), chosen),
         "inputs": Picture([partial(plot.inputs, run)], 3.2),
-        "gain": Picture([partial(plot.gain, run), partial(plot.gain_error, run)], 5.6),
+        "gain": Picture([partial(plot.gain, run), partial(_gain_error, run)], 5.6),
     }
     if run.scenario.safe_set is not None:
         pictures["margin"] = Picture([partial(plot.margin, run)], 3.2)
@@ -91,6 +93,15 @@ def overview(pictures: Sequence[Picture]) -> Figure:
 
 def _height(pictures: Sequence[Picture]) -> float:
     return sum(picture.height for picture in pictures)
+
+
+def _gain_error(run: Run, *, ax: Axes) -> None:
+    """A gain that is learnt in the run's first moments gets a log scale of time, to spread them out."""
+    plot.gain_error(run, ax=ax)
+    t, is_close = run.series.t, run.series.gain_error < 0.01
+    if not is_close[0] and is_close[len(t) // 20 :].all():
+        ax.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(t[1])), linscale=0.5)
+        ax.set_xlim(0, t[-1])
 
 
 def _one_panel_each(draw: Panel, chosen: list[int]) -> Picture:
