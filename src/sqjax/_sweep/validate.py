@@ -91,7 +91,7 @@ def _check_structures(scenario: Scenario, values: Mapping[str, np.ndarray]) -> N
         arrays[name] = with_entry(scenario, key, arrays[name], values[key]) if index else values[key]
     if arrays["cost.M"].ndim < 3:
         arrays["cost.M"] = arrays["cost.M"].reshape(len(arrays["cost.M"]), 1, -1) * np.eye(scenario.n)
-    B, M = arrays["plant.B"], arrays["cost.M"]
+    B, M, R = arrays["plant.B"], arrays["cost.M"], scenario.cost_matrices()[1]
     spectrum = np.linalg.eigvalsh(M)
     definite = spectrum[:, 0] > 1e-7 * spectrum[:, -1]
     for key in [key for key in arrays if key.endswith(".A")]:
@@ -99,7 +99,7 @@ def _check_structures(scenario: Scenario, values: Mapping[str, np.ndarray]) -> N
         seen = definite if definite.all() else (spectrum[:, 0] >= 0) & _reaches_all(A.swapaxes(1, 2), M)
         for member in np.flatnonzero(~np.broadcast_to(_reaches_all(A, B) & seen, count)):
             try:
-                check_structure(key, *(X[member % len(X)] for X in (A, B, M)), scenario.cost_matrices()[1])
+                check_structure(key, A[member % len(A)], B[member % len(B)], M[member % len(M)], R)
             except InputError as error:
                 where = describe({key: column[member] for key, column in values.items()})
                 raise InputError(f"at {where}: {error}") from None

@@ -1,0 +1,70 @@
+"""The cost of derivatives of the public `simulate`, as multiples of the plain run."""
+
+import time
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import sqjax
+from benchmarks.ours import scenario_of
+from benchmarks.process import best_time
+
+jax.config.update("jax_enable_x64", True)
+
+
+def _time(function, parameters):
+    started = time.perf_counter()
+    compiled = jax.jit(function).lower(parameters).compile()
+    compile_seconds = time.perf_counter() - started
+    value = compiled(parameters)
+    if not np.isfinite(value).all():
+        raise ArithmeticError(f"not finite: {value}")
+    seconds = best_time(lambda: compiled(parameters).block_until_ready(), repeats=5)
+    return {"seconds": seconds, "compile_seconds": compile_seconds}
+
+
+def four_parameters(duration):
+    loop = sqjax.closed_loop(scenario_of("printed", duration))
+
+    def chosen(loop):
+        return loop.safety.gain, loop.learner.critic_gain, loop.learner.actor_gain, loop.exploration.amplitude
+
+    def cost(parameters):
+        changed = [value.reshape(old.shape) for value, old in zip(parameters, chosen(loop), strict=True)]
+        return sqjax.simulate(eqx.tree_at(chosen, loop, changed)).summary.cost
+
+    parameters = jnp.concatenate([value.ravel() for value in chosen(loop)])
+    functions = {"run": cost, "jax.jacfwd": jax.jacfwd(cost), "jax.grad": jax.grad(cost)}
+    return {"calls": {name: _time(function, parameters) for name, function in functions.items()}}
+
+
+def hundred_parameters(duration, runs):
+    """The mean cost of many runs, each from its own start, in 100 of their numbers."""
+    loop = sqjax.closed_loop(scenario_of("printed", duration))
+    angles = np.linspace(0, 2 * np.pi, runs, endpoint=False)
+    starts = 1.3 * np.column_stack([np.cos(angles), np.sin(angles)])
+
+    def shared(loop):
+        learner, exploration = loop.learner, loop.exploration
+        gains = learner.critic_gain, learner.actor_gain, loop.safety.gain, exploration.amplitude
+        return (*gains, learner.critic0, learner.actor0, exploration.frequencies, loop.plant.A, loop.plant.B)
+
+    first, unravel = ravel_pytree(shared(loop))
+    # Entries of the starts make up the hundred.
+    entries = min(100 - first.size, starts.size)
+
+    def cost(parameters):
+        changed = eqx.tree_at(shared, loop, unravel(parameters[: first.size]))
+        moved = jnp.asarray(starts.ravel()).at[:entries].set(parameters[first.size :]).reshape(starts.shape)
+
+        def one(x0):
+            return sqjax.simulate(eqx.tree_at(lambda loop: loop.plant.x0, changed, x0)).summary.cost
+
+        return jax.vmap(one)(moved).mean()
+
+    parameters = jnp.concatenate([first, starts.ravel()[:entries]])
+    calls = {"run": _time(cost, parameters), "jax.grad": _time(jax.grad(cost), parameters)}
+    return {"calls": calls, "parameters": parameters.size}
