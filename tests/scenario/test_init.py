@@ -74,3 +74,18 @@ def test_a_refusal_changes_no_file(arguments, message, capsys):
     assert main(["init", *arguments]) == 2
     assert message in capsys.readouterr().err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_default_start_lies_inside_the_guarded_ellipsoid():
+    from sqjax._safety import choose_guard
+
+    scenario = example("cart-pendulum").replace({"plant.x0": None, "safe_set.upper[0]": 0.1})
+    x0 = scenario.plant.x0
+    assert 0 < x0 @ choose_guard(scenario).S @ x0 < 1
+
+
+def test_a_written_scenario_runs_and_learns(capsys):
+    assert main(["init", "A.csv", "B.csv"]) == 0
+    capsys.readouterr()
+    assert main(["run", "scenario.toml", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["gain_error"] < 1e-3

@@ -8,14 +8,16 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError
-from sqjax._files.limits import MAX_ENTRIES
+from sqjax._files.limits import MAX_ENTRIES, MAX_ROWS
 from sqjax._files.numerals import Cell, is_number, parse_numbers, without_grouping_spaces
 from sqjax._files.text import without_typography
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[ ;,]*\n', re.IGNORECASE)
+# A spreadsheet's error, such as #DIV/0!, is not a comment.
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#+[,;])|%|//)")
 # A cell that was meant as a number must be reported, not skipped as a title.
-_SPOILT = re.compile(r"(?!\d+[-/.]\d+[-/.]\d+$)[-+(]?[\d.]\S*|#\S+|n/?a|null|none|\?|-", re.IGNORECASE)
+_SPOILT = re.compile(r"(?!\d+[-/.]\d+[-/.]\d+$)[-+(]?[\d.]\S*|#\S+|n/?a|null|none|\?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -41,7 +43,7 @@ def read_delimited(text: str, *, rows: int | None = None, after_semicolons: bool
     lines = _content_lines(text, skip=declared.group().count("\n") if declared else 0)
     separator = declared.group(1) if declared else _find_separator(lines, after_semicolons)
     header, body = _split_header(_trim([Row(number, _split(line, separator)) for number, line in lines]))
-    body = _drop_notes(_drop_labels(header, body))
+    body = _drop_labels(header, body if header is None else _drop_notes(body))
     _check_rectangle(body, separator)
     if header is None:
         body = _drop_column_numbers(body, rows)
@@ -53,15 +55,15 @@ def read_delimited(text: str, *, rows: int | None = None, after_semicolons: bool
 def _content_lines(text: str, skip: int) -> list[tuple[int, str]]:
     if len(re.findall(r"^# name: ", text, re.MULTILINE)) > 1:
         raise InputError("it is in Octave's text format; save it with save('-v7', 'plant.mat', 'A', 'B')")
-    lines = [
+    if text.count("\n") > MAX_ROWS:
+        raise InputError(f"it has more than the limit of {MAX_ROWS:,} lines")
+    if any(count > 2 * MAX_ENTRIES for count, _ in enumerate(re.finditer(r"[^\s,;|]+", text))):
+        raise InputError(f"it has more than the limit of {MAX_ENTRIES:,} entries for one matrix")
+    return [
         (number, re.sub(r"\s[#%]\s.*", "", line))
         for number, line in enumerate(text.split("\n"), 1)
-        if number > skip and line.strip() and not re.match(r"\s*(#(?![A-Z/0]+[!?]|N/A|#+[,;])|%|//)", line)
+        if number > skip and line.strip() and not _COMMENT.match(line)
     ]
-    words = re.finditer(r"[^\s,;|]+", text)
-    if any(count > 2 * MAX_ENTRIES for count, _ in enumerate(words)):
-        raise InputError(f"it has more than the limit of {MAX_ENTRIES:,} entries for one matrix")
-    return lines
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -164,7 +166,7 @@ def _is_label(cell: str) -> bool:
     return (
         bool(cell)
         and not is_number(cell)
-        and not re.match(r"[-+=]?[\d.]", cell)
+        and not re.match(r"[-+=]?[\d.]|-$", cell)
         and not _SPOILT.fullmatch(cell)
     )
 

@@ -12,6 +12,7 @@ MAX_STATES = 200
 MAX_INPUTS = 100
 MAX_ENTRIES = 100_000
 MAX_VARIABLES = 5_000
+MAX_ROWS = 10_000  # lines of a table, or statements of a script
 MAX_NESTING = 4  # structs inside structs
 
 

@@ -10,7 +10,7 @@ from sqjax._files.limits import MAX_ENTRIES, check_entries
 from sqjax._files.matlab_tokens import Token
 from sqjax._files.variables import Unreadable, Variables
 
-Value = Float[np.ndarray, "rows columns"]
+Value = Float[np.ndarray, "_rows _columns"]
 
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
 _FILLED = {"zeros": np.zeros, "ones": np.ones, "eye": lambda shape: np.eye(*shape)}

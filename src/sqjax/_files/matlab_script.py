@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from sqjax._errors import InputError
-from sqjax._files.limits import check_count
+from sqjax._files.limits import MAX_ROWS, check_count
 from sqjax._files.matlab_expression import Evaluator, Value, whole_numbers
 from sqjax._files.matlab_tokens import Token, split_statements
 from sqjax._files.variables import Unreadable, Variables
@@ -27,6 +27,8 @@ def read_script(text: str) -> Variables:
     """Each variable's last value. One that only running the script could tell is Unreadable."""
     script = _Script()
     for position, statement in enumerate(split_statements(text)):
+        if position >= MAX_ROWS:
+            raise InputError(f"it has more than the limit of {MAX_ROWS:,} statements")
         word = statement[0].text
         if word == "function" and position == 0:
             continue

@@ -36,7 +36,7 @@ def read_npz(content: bytes) -> Variables:
     return variables
 
 
-def _read_array(file: IO[bytes]) -> Matrix | Unreadable:
+def _read_array(file: IO[bytes] | io.BufferedIOBase) -> Matrix | Unreadable:
     first_version = npy_format.read_magic(file) == (1, 0)
     read_header = npy_format.read_array_header_1_0 if first_version else npy_format.read_array_header_2_0
     shape, _, dtype = read_header(file)

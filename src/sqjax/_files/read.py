@@ -58,7 +58,7 @@ class FileReader:
             # Python's [[1, 2], [3, 4]] would be one row to MATLAB.
             return {
                 "": parse_literal(
-                    re.sub(r"\]\s*,?\s*\[", "];[", text) if re.match(r"\s*\[\s*\[", text) else text
+                    re.sub(r"\]\s*+,?\s*+\[", "];[", text) if re.match(r"\s*\[\s*\[", text) else text
                 )
             }
         matrix, separator = read_delimited(text, rows=rows, after_semicolons=self.after_semicolons)

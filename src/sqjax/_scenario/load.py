@@ -72,7 +72,7 @@ def _reopen(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:
     document = scenario.to_dict()
     stale = {"safety.kind"}
     # Like a sweep, a mere change of numbers leaves the start where it is.
-    if changes.keys() & {"plant", "plant.file", "plant.A", "safe_set", "safe_set.kind"}:
+    if changes.keys() & {"plant", "plant.file", "plant.A", "prior", "prior.A", "safe_set", "safe_set.kind"}:
         stale.add("plant.x0")
     for key in stale & scenario._derived:
         table, name = key.split(".")

@@ -102,7 +102,7 @@ class Numeric:
             rules.append((batch == np.round(batch), "a whole number"))
         for holds, wanted in rules:
             if not holds.all():
-                where = tuple(np.argwhere(~holds)[0])
+                where = tuple(np.argwhere(~holds)[0].tolist())
                 raise InputError(f"{entry_name(key, where[1:])}: must be {wanted}, got {batch[where]:.10g}")
 
 

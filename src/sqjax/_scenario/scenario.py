@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
 from jaxtyping import Float, Real
-from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from sqjax._atomic import write_atomically
 from sqjax._errors import InputError
@@ -112,7 +112,7 @@ class Scenario(Table):
         return sizes
 
     @model_validator(mode="after")
-    def _complete(self, info: ValidationInfo) -> Self:
+    def _complete(self, info: Any) -> "Scenario":
         self._check_dimensions()
         for table in self._tables().values():
             for name, numeric in table.numeric_fields().items():
@@ -123,6 +123,7 @@ class Scenario(Table):
         if info.context != "draft":
             self._check_choices()
             self._check_values()
+            self._move_start_under_guard()
         return self
 
     def _check_dimensions(self) -> None:
@@ -190,6 +191,14 @@ class Scenario(Table):
         for key in ("plant.A", "plant.change.A"):
             if key in batch:
                 check_structure(key, batch[key][0], self.plant.B, *self.cost_matrices())
+
+    def _move_start_under_guard(self) -> None:
+        """Halfway to the faces can be outside the ellipsoid that is guarded in their place."""
+        has_faces = self.safe_set is not None and self.safe_set.kind in ("box", "polytope")
+        if "plant.x0" in self._derived and has_faces and self.prior is not None:
+            from sqjax._safety.guard import covered_start
+
+            _fill(self.plant, "x0", covered_start(self))
 
     def _as_batch(self) -> dict[str, Array]:
         return {key: np.asarray(value, float)[None] for key, value in self.numbers().items()}

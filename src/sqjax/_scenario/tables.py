@@ -184,11 +184,11 @@ class Simulation(Table):
     PREFIX = "simulation."
 
     duration: Annotated[float, _POSITIVE] = 30.0
-    rtol: Annotated[float | None, Numeric(sign="positive", below=1)] = None
+    rtol: Annotated[float | None, Numeric(sign="positive", below=1.0)] = None
     atol: Annotated[float | None, _POSITIVE] = None
     sample_time: Annotated[float | None, _POSITIVE] = None
-    seed: Annotated[int, Numeric(sign="zero or more", below=2**31, integer=True)] = 0
-    max_steps: Annotated[int | None, Numeric(sign="positive", below=2**31, integer=True)] = None
+    seed: Annotated[int, Numeric(sign="zero or more", below=2.0**31, integer=True)] = 0
+    max_steps: Annotated[int | None, Numeric(sign="positive", below=2.0**31, integer=True)] = None
 
 
 TABLES: dict[str, type[Table]] = {
