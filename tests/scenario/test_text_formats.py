@@ -158,7 +158,7 @@ def test_tables_as_people_save_them(tmp_path, text, encoding, line_end):
         ("1\n2\n(3)", "line 3, column 1"),
         ("#DIV/0!\n2", "line 1, column 1"),
         ("0,b1\n1,b2", "'b1' is not a number"),
-        ("-,0\n-,1", "'-' is not a number"),
+        ("-;0\n-;1", "'-' is not a number"),
         ("1,,3\n4,5,6", "the cell is empty"),
         (",1\n1.6,2.8", "the cell is empty"),
         ("1,2,3\n4,5", "rows differ in length"),
