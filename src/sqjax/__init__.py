@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sqjax import plot
     from sqjax._blueprint import closed_loop
+    from sqjax._controller import Controller
     from sqjax._errors import InputError, SqjaxWarning
     from sqjax._learners.base import AbstractLearner, LearnerState
     from sqjax._loop.barriers import AbstractBarrier
     from sqjax._loop.closed_loop import ClosedLoop
+    from sqjax._loop.controller import Flag
     from sqjax._loop.known import Known, Observation
     from sqjax._process import configure
     from sqjax._reproduce import Reproduction, reproduce
@@ -29,6 +31,8 @@ __all__ = [
     "AbstractLearner",
     "CheckReport",
     "ClosedLoop",
+    "Controller",
+    "Flag",
     "InputError",
     "Known",
     "LearnerState",
@@ -56,10 +60,12 @@ __all__ = [
 
 _HOMES = {
     "_blueprint": ["closed_loop"],
+    "_controller": ["Controller"],
     "_errors": ["InputError", "SqjaxWarning"],
     "_learners.base": ["AbstractLearner", "LearnerState"],
     "_loop.barriers": ["AbstractBarrier"],
     "_loop.closed_loop": ["ClosedLoop"],
+    "_loop.controller": ["Flag"],
     "_loop.known": ["Known", "Observation"],
     "_process": ["configure"],
     "_reproduce": ["Reproduction", "reproduce"],

@@ -59,7 +59,7 @@ class Blueprint(eqx.Module):
 
     def with_values(self, values: Mapping[str, ArrayLike]) -> "Blueprint":
         """Set whole keys, then entries such as `plant.A[1,0]`."""
-        parsed = [(*parse_key(key), value) for key, value in values.items()]
+        parsed = [(*_parse(key), value) for key, value in values.items()]
         whole = {name: value for name, index, value in parsed if not index}
         changed = dataclasses.replace(self, numbers=self.numbers | whole)
         for name, index, value in parsed:
@@ -72,7 +72,7 @@ class Blueprint(eqx.Module):
 
     def value(self, key: str) -> Array:
         """The value of a key or of one entry, be it given or a default."""
-        name, index = parse_key(key)
+        name, index = _parse(key)
         return self._written_out(name)[index] if index else self.settings()[name]
 
     def settings(self) -> dict[str, Array]:
@@ -184,6 +184,12 @@ def closed_loop(
 
 
 _build = eqx.filter_jit(Blueprint.build)
+
+
+def _parse(key: str) -> tuple[str, tuple[int, ...]]:
+    """An entry of a weight that was given as a diagonal is that entry of the matrix's diagonal."""
+    name, index = parse_key(key)
+    return name, 2 * index if name in _SYMMETRIC and len(index) == 1 else index
 
 
 def _table(numbers: Mapping[str, Array], prefix: str) -> dict[str, Array]:

@@ -51,7 +51,7 @@ def default_numbers(
         "simulation.rtol": rtol if B.dtype == jnp.float64 else FLOAT32_RTOL,
         "simulation.atol": ATOL if B.dtype == jnp.float64 else 1e-8,
         **_learner(given, kind, cost, scale, input_scale, unit),
-        **_exploration(given, kind, input_scale, unit),
+        **_exploration(given, kind, _affordable(input_scale, cost, scale), unit),
     }
     if metric is not None and choices["safety.kind"] != "none":
         # The safeguard's feedback then has a rate of one per unit of time where the barrier's slope is one.
@@ -66,6 +66,12 @@ def default_numbers(
 def _time_unit(duration: Array) -> Array:
     """One second, unless the duration, the only time that a learner is told, speaks of another scale."""
     return jnp.clip(1.0, duration / 600, duration / 5)
+
+
+def _affordable(input_scale: Float[Array, " m"], cost: Cost, scale: Array) -> Float[Array, " m"]:
+    """A weak input is not driven so hard that it costs far more than the state does at its full scale."""
+    fair = root(jnp.sum(jnp.abs(jnp.diag(cost.M)) * scale**2) / jnp.diag(cost.R))
+    return jnp.clip(fair, input_scale / 100, input_scale) / 2
 
 
 def _learner(

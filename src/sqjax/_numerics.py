@@ -3,6 +3,7 @@
 A LAPACK call inside the solver's loop would keep XLA from compiling that loop as one kernel.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -50,6 +51,16 @@ def highest(values: Array) -> Array:
     return top
 
 
+def sine(angle: Array) -> Array:
+    """sin(angle), exact to the round-off in the angle. XLA's own is a scalar call, ten times slower in float64."""
+    half_turns = jnp.round(angle / math.pi)
+    rest = angle - half_turns * math.pi
+    series = jnp.zeros_like(rest)
+    for degree in range(21, 0, -2):
+        series = 1 / math.factorial(degree) - series * rest**2
+    return jnp.where(half_turns == 2 * jnp.round(half_turns / 2), 1, -1) * rest * series
+
+
 def quadratic(matrix: Float[Array, "n n"], x: Float[Array, " n"]) -> Float[Array, ""]:
     return dot(x, dot(matrix, x))
 
@@ -79,11 +90,13 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
     size = matrix.shape[0]
     if size == 1:
         return right / matrix
-    rows = jnp.arange(size)
+    rows = jnp.arange(size, dtype=matrix.dtype)
 
     def eliminate(column: Array, table: Array) -> Array:
         entries = jax.lax.dynamic_index_in_dim(table, column, 1, keepdims=False)
-        chosen = (rows == jnp.argmax(jnp.where(rows >= column, jnp.abs(entries), -1)))[:, None]
+        sizes = jnp.where(rows >= column, jnp.abs(entries), -1)
+        # The first of the largest, as argmax would give, in a form that vectorises across a batch.
+        chosen = (-rows == highest(jnp.where(sizes < highest(sizes), -size, -rows)))[:, None]
         here = (rows == column)[:, None]
         pivot_row = jnp.sum(jnp.where(chosen, table, 0), axis=0)
         pivot_row = pivot_row / jax.lax.dynamic_index_in_dim(pivot_row, column)

@@ -1,26 +1,25 @@
 """Settings for the whole process. The command line applies them; importing sqjax does not."""
 
 import contextlib
+import importlib.metadata
 import os
+import re
 import sys
 
 import platformdirs
 
-# Compiles the solver's loop as one kernel, in place of one call for each operation of each step.
-_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
-_EXTRA_OPTIONS = "--xla_backend_extra_options"
 _LARGEST_CACHE = 2**30
 
 
 def configure() -> None:
     """Make this process as fast as the command line. Call it before JAX computes anything.
 
-    It adds an option to `XLA_FLAGS`, and keeps compiled code in a per-user cache: `SQJAX_CACHE_DIR`, or the
+    It adds options to `XLA_FLAGS`, and keeps compiled code in a per-user cache: `SQJAX_CACHE_DIR`, or the
     system's usual place. An empty `SQJAX_CACHE_DIR` turns the cache off. Settings of your own are kept.
     """
     flags = os.environ.get("XLA_FLAGS", "")
-    if _EXTRA_OPTIONS not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_LOOP_OPTION}={2**40}".strip()
+    missing = [f"{name}={value}" for name, value in _xla_flags().items() if name not in flags]
+    os.environ["XLA_FLAGS"] = " ".join([flags, *missing]).strip()
 
     folder = os.environ.get("SQJAX_CACHE_DIR", platformdirs.user_cache_dir("sqjax"))
     if not folder or "JAX_COMPILATION_CACHE_DIR" in os.environ:
@@ -31,6 +30,16 @@ def configure() -> None:
         _set_jax_option("jax_compilation_cache_dir", folder)
         _set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.05)
         _set_jax_option("jax_compilation_cache_max_size", _LARGEST_CACHE)
+
+
+def _xla_flags() -> dict[str, str]:
+    # Compile the solver's loop as one kernel, in place of one call for each operation of each step.
+    flags = {"--xla_backend_extra_options": f"xla_cpu_small_while_loop_byte_threshold={2**40}"}
+    # XLA ends the process at a flag that it does not know, so these go only to versions that have them.
+    if re.match(r"0\.1[0-2]\.", importlib.metadata.version("jaxlib")):
+        flags["--xla_cpu_experimental_ynn_fusion_type"] = ""  # a library call would split that kernel
+        flags["--xla_cpu_prefer_vector_width"] = "512"
+    return flags
 
 
 def _set_jax_option(name: str, value: str | float) -> None:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from sqjax._engine.polynomial import node_weights
+from sqjax._engine.polynomial import combine, node_weights
 from sqjax._numerics import divide
 
 
@@ -41,4 +41,4 @@ def interpolate(segments: list[Segment], times: Float[Array, " stages"]) -> Arra
     starts = jnp.stack([segment.start for segment in segments])
     lengths = jnp.stack([segment.length for segment in segments])
     weights = jnp.stack(node_weights(jnp.clip(divide(times - starts, lengths), -0.5, 1.5)), axis=1)
-    return jnp.stack([jnp.tensordot(weights[stage], one.record, 1) for stage, one in enumerate(segments)])
+    return jnp.stack([combine(weights[stage], one.record) for stage, one in enumerate(segments)])

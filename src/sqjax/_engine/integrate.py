@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from sqjax._engine.clock import longest_step, passed_stops, start_clock
+from sqjax._engine.explicit import pack
 from sqjax._engine.failure import Failure
 from sqjax._engine.history import Segment
 from sqjax._engine.looping import Buffers, run_machine
@@ -68,7 +69,7 @@ def integrate(lanes: Lanes, *, samples: int = 0, history: int = 512, may_evict: 
         pace=start_pace(longest, lanes.width),
         flow=flow,
         held=held,
-        rate=jax.tree.map(jnp.zeros_like, flow),
+        rate=jnp.zeros_like(pack(flow)),
         rate_is_stale=jnp.array(True),
         tally=tally,
         failure=failure,

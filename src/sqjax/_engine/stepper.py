@@ -32,7 +32,7 @@ class State(NamedTuple):
     pace: Pace
     flow: Flow
     held: PyTree
-    rate: Flow
+    rate: Float[Array, "size lanes"]
     rate_is_stale: Bool[Array, ""]
     tally: Tally
     failure: Int[Array, " lanes"]
@@ -120,7 +120,7 @@ class Stepper(AbstractMachine):
 
     def _try(
         self, state: State, stride: Stride, past: Array | None, alive: Array, reversible: bool
-    ) -> tuple[Trial, Flow]:
+    ) -> tuple[Trial, Array]:
         # Near the boundary the gap itself must be resolved, however small it is.
         finest = 100 * jnp.finfo(stride.length.dtype).eps
         rtol_cap = jnp.where(self.stops_at_exit, jnp.maximum(1e-3 * state.tally.gap, finest), 1)

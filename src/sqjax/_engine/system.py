@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from sqjax._engine.batch_last import vmap_last
+
 Passed = dict[str, Bool[Array, ""]]
 
 
@@ -118,10 +120,11 @@ class Lanes(eqx.Module):
     def map(self, function: Callable[..., Any], *arguments: PyTree) -> Any:
         """`function(system, *arguments)` in each lane."""
         dynamic, static = eqx.partition(self.system, eqx.is_array)
-        leaves, structure = jax.tree.flatten(dynamic)
-        return jax.vmap(
-            lambda own, given: function(eqx.combine(jax.tree.unflatten(structure, own), static), *given),
-            in_axes=(list(self.axes), -1),
-            out_axes=-1,
-            axis_size=self.width,
-        )(leaves, arguments)
+        leaves, structure = jax.tree.flatten((dynamic, arguments))
+
+        def in_one_lane(*leaves: Array) -> Any:
+            own, given = jax.tree.unflatten(structure, leaves)
+            return function(eqx.combine(own, static), *given)
+
+        varies = [axis is not None for axis in self.axes] + [True] * (len(leaves) - len(self.axes))
+        return vmap_last(in_one_lane, leaves, varies, self.width)

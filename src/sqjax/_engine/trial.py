@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from sqjax._engine.system import Accuracy, Flow, Lanes, Passed, Signals
+from sqjax._engine.system import AbstractSystem, Accuracy, Flow, Lanes, Passed, Signals
 from sqjax._numerics import highest
 
 
@@ -25,11 +25,13 @@ class Problem(NamedTuple):
     def watch(self, fractions: Array, flows: Flow) -> Signals:
         """The signals at several points of the step."""
 
-        def at(fraction: Array, flow: Flow) -> Signals:
-            t = self.t + fraction * self.length
-            return self.lanes.map(lambda system, *own: system.watch(t, self.passed, *own), flow, self.held)
+        def along(system: AbstractSystem, flows: Flow, held: PyTree) -> Signals:
+            def at(fraction: Array, flow: Flow) -> Signals:
+                return system.watch(self.t + fraction * self.length, self.passed, flow, held)
 
-        return jax.vmap(at)(fractions, flows)
+            return jax.vmap(at)(fractions, flows)
+
+        return self.lanes.map(along, flows, self.held)
 
 
 class Trial(NamedTuple):

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._learners.base import AbstractLearner, LearnerState
@@ -48,10 +49,7 @@ class KnownModel(AbstractLearner):
     estimates_drift: ClassVar[bool] = True
     A: Float[Array, "n n"]
     K: Float[Array, "m n"]
-
-    @classmethod
-    def optimal(cls, known: Known, A: Float[Array, "n n"]) -> "KnownModel":
-        return cls(A, known.steer @ optimal_value(known, A))
+    complete: bool = eqx.field(static=True)  # no disturbance and no saturation lies outside the model
 
     def init(self, known: Known) -> LearnerState:
         return LearnerState()
@@ -64,5 +62,5 @@ class KnownModel(AbstractLearner):
     ) -> Float[Array, ""]:
         return 2 * dot(dot(W, x), dot(self.A, x))
 
-    def trust(self, state: LearnerState) -> None:
-        return None
+    def trust(self, state: LearnerState) -> Float[Array, ""] | None:
+        return None if self.complete else jnp.ones(())

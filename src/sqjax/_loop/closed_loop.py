@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 
 from sqjax._errors import InputError
 from sqjax._learners.base import AbstractLearner
-from sqjax._learners.fixed import LQR, KnownModel
+from sqjax._learners.fixed import LQR, KnownModel, optimal_value
 from sqjax._loop.controller import Controller
 from sqjax._loop.filters import KKT, AbstractFilter
 from sqjax._loop.guard import Guard
@@ -92,7 +92,9 @@ def make_policy(loop: ClosedLoop, *, changed: bool = False) -> Policy:
     scale = state_scale(plant.x0, loop.cost, loop.safe_set)
     known = Known(plant.B, loop.cost, solve(loop.cost.R, plant.B.T), scale, loop.prior, loop.exploration)
     if isinstance(learner, LQR):
-        learner = KnownModel.optimal(known, plant.change.A if changed and plant.change else plant.A)
+        A = plant.change.A if changed and plant.change else plant.A
+        complete = loop.disturbance is None and plant.input_limit is None
+        learner = KnownModel(A, known.steer @ optimal_value(known, A), complete)
     guard = None
     if loop.safety is not None and loop.safe_set is not None:
         region = loop.safe_set.within_reach(plant.B) if loop.guarded is None else loop.guarded

@@ -33,12 +33,14 @@ class Guard(eqx.Module):
         return jnp.sum(self.barrier.value(self.forms(x)))
 
     def weight(self, x: State, multiplier: Multiplier) -> Float[Array, "n n"]:
-        forms = self.forms(x)
-        return self.region.weigh(x, multiplier(forms) * self.barrier.slope(forms))
+        return self.region.weigh(x, self._slopes(x, multiplier))
+
+    def gradient(self, x: State, multiplier: Multiplier) -> State:
+        return self.region.pull(x, 2 * self._slopes(x, multiplier))
 
     def push(self, known: Known, x: State, multiplier: Multiplier) -> Input:
         """-multiplier R^-1 B' grad(barrier), at x."""
-        return -2 * dot(known.steer, dot(self.weight(x, multiplier), x))
+        return -dot(known.steer, self.gradient(x, multiplier))
 
     def held_push(self, known: Known, predicted: State, multiplier: Multiplier, hold: Array) -> Input:
         """The same law, taken where the state will be once the input has been held: a backward Euler step.
@@ -53,7 +55,7 @@ class Guard(eqx.Module):
 
         def imbalance(share: Array) -> Array:
             x = predicted + hold * share * drift
-            return share * effort + 2 * dot(drift, dot(self.weight(x, multiplier), x))
+            return share * effort + dot(drift, self.gradient(x, multiplier))
 
         def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
@@ -66,3 +68,7 @@ class Guard(eqx.Module):
         middle = (low + high) / 2
         value, slope = jax.jvp(imbalance, (middle,), (jnp.ones_like(middle),))
         return full * jnp.clip(middle - divide(value, slope), 2 * low - high, 2 * high - low)
+
+    def _slopes(self, x: State, multiplier: Multiplier) -> Float[Array, " faces"]:
+        forms = self.forms(x)
+        return multiplier(forms) * self.barrier.slope(forms)

@@ -27,6 +27,10 @@ class AbstractSafeSet(eqx.Module):
         """The sum of weights_i S_i, over the forms that are positive at x."""
 
     @abc.abstractmethod
+    def pull(self, x: Float[Array, " n"], weights: Float[Array, " faces"]) -> Float[Array, " n"]:
+        """`weigh(x, weights) @ x`, for less work."""
+
+    @abc.abstractmethod
     def metric(self, n: int) -> Float[Array, "n n"]:
         """An S for which x'Sx <= 1 is about as large as the set."""
 
@@ -58,6 +62,9 @@ class Ball(_AbstractQuadric):
     def forms(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
         return (dot(x, x) * self.radius**-2)[None]
 
+    def pull(self, x: Float[Array, " n"], weights: Float[Array, " 1"]) -> Float[Array, " n"]:
+        return weights[0] * self.radius**-2 * x
+
     def metric(self, n: int) -> Float[Array, "n n"]:
         return jnp.eye(n) * self.radius**-2
 
@@ -72,6 +79,9 @@ class Ellipsoid(_AbstractQuadric):
 
     def forms(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
         return quadratic(self.S, x)[None]
+
+    def pull(self, x: Float[Array, " n"], weights: Float[Array, " 1"]) -> Float[Array, " n"]:
+        return weights[0] * dot(self.S, x)
 
     def metric(self, n: int) -> Float[Array, "n n"]:
         return self.S
@@ -97,6 +107,9 @@ class _AbstractFaces(AbstractSafeSet):
     def weigh(self, x: Float[Array, " n"], weights: Float[Array, " faces"]) -> Float[Array, "n n"]:
         normals = self.normals
         return dot(normals.T[:, None] * normals.T, jnp.where(dot(normals, x) > 0, weights, 0))
+
+    def pull(self, x: Float[Array, " n"], weights: Float[Array, " faces"]) -> Float[Array, " n"]:
+        return dot(self.normals.T, weights * jnp.maximum(dot(self.normals, x), 0))
 
     def metric(self, n: int) -> Float[Array, "n n"]:
         return self.normals.T @ self.normals

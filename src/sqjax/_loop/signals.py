@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from sqjax._numerics import as_float
+from sqjax._numerics import as_float, sine
 
 
 class Exploration(eqx.Module):
@@ -20,7 +20,7 @@ class Exploration(eqx.Module):
     def __call__(self, t: Float[Array, ""], on: Array | None = None) -> Float[Array, " m"]:
         """The signal at t. A solver gives `on` itself, to stay on one side of the switch."""
         on = t < self.until if on is None else on
-        return self.amplitude * jnp.where(on, jnp.sum(jnp.sin(self.frequencies * t), axis=1), 0)
+        return self.amplitude * jnp.where(on, jnp.sum(sine(self.frequencies * t), axis=1), 0)
 
 
 class AbstractDisturbance(eqx.Module):
@@ -51,7 +51,7 @@ class SineDisturbance(AbstractDisturbance):
     start: Float[Array, ""] = eqx.field(converter=as_float, default=0.0)
 
     def shape(self, t: Float[Array, ""], started: Array, drawn: Array | None) -> Array:
-        return jnp.where(started, jnp.sin(self.frequency * (t - self.start)), 0)
+        return jnp.where(started, sine(self.frequency * (t - self.start)), 0)
 
 
 class RandomDisturbance(AbstractDisturbance):

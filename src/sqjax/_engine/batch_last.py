@@ -1,0 +1,183 @@
+"""A `vmap` that keeps the batch axis last in every intermediate value.
+
+`jax.vmap` moves it to the front at each concatenation, broadcast, product and loop. The innermost loop then
+runs over two or three states, not over the runs, and XLA cannot vectorise it. This interpreter has its own
+rule for those operations, and hands every other to `jax.vmap`, so it takes any function that `vmap` takes.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+from jaxtyping import Array, PyTree
+
+# Rules that would be the same with one more trailing axis.
+_SHAPED = (
+    "concatenate stack split unstack squeeze rev reduce_sum reduce_max reduce_min reduce_and reduce_or argmax"
+)
+_ELEMENTWISE = (
+    "add add_any sub mul div rem neg abs sign max min pow integer_pow square sqrt rsqrt exp expm1 log log1p "
+    "sin cos tanh round floor ceil is_finite eq ne lt le gt ge and or not select_n convert_element_type "
+    "stop_gradient"
+)
+_LONGEST_SUM = 40
+
+
+class _Value(NamedTuple):
+    array: Any
+    varies: bool
+
+
+def vmap_last(
+    function: Callable[..., PyTree], arguments: Sequence[Array], varies: Sequence[bool], width: int
+) -> PyTree:
+    """`function(*arguments)` for each index of the last axis of those that vary. Every result has that axis."""
+    if width == 1:
+        lone = [array[..., 0] if own else array for array, own in zip(arguments, varies, strict=True)]
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], function(*lone))
+    values = [_Value(*pair) for pair in zip(arguments, varies, strict=True)]
+    shapes = [jax.ShapeDtypeStruct(_shape(value), jnp.result_type(value.array)) for value in values]
+    jaxpr, like = jax.make_jaxpr(function, return_shape=True)(*shapes)
+    results = [_spread(value, width) for value in _evaluate(jaxpr, values, width)]
+    return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def _evaluate(closed: Any, inputs: Sequence[_Value], width: int) -> list[_Value]:
+    jaxpr = closed.jaxpr
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known |= {name: _Value(value, False) for name, value in zip(jaxpr.constvars, closed.consts, strict=True)}
+
+    def read(name: Any) -> _Value:
+        return _Value(name.val, False) if isinstance(name, Literal) else known[name]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, [read(name) for name in equation.invars], width)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(name) for name in jaxpr.outvars]
+
+
+def _apply(equation: Any, values: list[_Value], width: int) -> list[_Value]:
+    name, params = equation.primitive.name, equation.params
+
+    def bind(*arrays: Any) -> list[Array]:
+        result = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(params))
+        return list(result) if equation.primitive.multiple_results else [result]
+
+    if not any(value.varies for value in values):
+        return [_Value(array, False) for array in bind(*[value.array for value in values])]
+    if name == "jit":
+        return _evaluate(params["jaxpr"], values, width)
+    if name == "unvmap_any":
+        return [_Value(bind(values[0].array)[0], False)]
+    if name == "scan" and _only_carries(equation):
+        return _loop(params["jaxpr"], params["length"], values, width)
+
+    if name == "cond" and not values[0].varies:
+        branches = [
+            lambda branch=branch: [_spread(value, width) for value in _evaluate(branch, values[1:], width)]
+            for branch in params["branches"]
+        ]
+        arrays = lax.switch(values[0].array, branches)
+    elif name in _ELEMENTWISE.split():
+        shape = (*equation.outvars[0].aval.shape, width)
+        arrays = bind(*[jnp.broadcast_to(_spread(value, width), shape) for value in values])
+    elif name in _SHAPED.split():
+        arrays = bind(*[_spread(value, width) for value in values])
+    elif (array := _rearrange(name, params, values, width)) is not None:
+        arrays = [array]
+    else:
+        axes = [-1 if value.varies else None for value in values]
+        arrays = jax.vmap(bind, tuple(axes), -1)(*[value.array for value in values])
+    return [_Value(array, True) for array in arrays]
+
+
+def _rearrange(name: str, params: dict[str, Any], values: list[_Value], width: int) -> Array | None:
+    first, rank = values[0].array, len(_shape(values[0]))
+    if name == "broadcast_in_dim":
+        shape = params["shape"]
+        return lax.broadcast_in_dim(first, (*shape, width), (*params["broadcast_dimensions"], len(shape)))
+    if name == "reshape" and params["dimensions"] is None:
+        return first.reshape(*params["new_sizes"], width)
+    if name == "transpose":
+        return lax.transpose(first, (*params["permutation"], rank))
+    if name == "slice":
+        strides = params["strides"] and (*params["strides"], 1)
+        return lax.slice(first, (*params["start_indices"], 0), (*params["limit_indices"], width), strides)
+    if name == "dynamic_slice" and not any(value.varies for value in values[1:]):
+        return lax.dynamic_slice(
+            first, _corner(values[1:]), (*params["slice_sizes"], width), allow_negative_indices=False
+        )
+    if name == "dynamic_update_slice" and not any(value.varies for value in values[2:]):
+        whole, part = (_spread(value, width) for value in values[:2])
+        return lax.dynamic_update_slice(whole, part, _corner(values[2:]), allow_negative_indices=False)
+    if name == "dot_general":
+        return _product(params["dimension_numbers"], *values, width)
+    return None
+
+
+def _product(dimensions: Any, left: _Value, right: _Value, width: int) -> Array | None:
+    """A small matrix product as multiplications and a sum, which vectorise across the batch."""
+    (left_sum, right_sum), (left_batch, right_batch) = dimensions
+    if len(left_sum) != 1 or _shape(left)[left_sum[0]] > _LONGEST_SUM:
+        return None
+    shared = len(left_sum) + len(left_batch)
+    a = jnp.moveaxis(_spread(left, width), (*left_sum, *left_batch), range(shared))
+    b = jnp.moveaxis(_spread(right, width), (*right_sum, *right_batch), range(shared))
+    free_a, free_b = a.ndim - shared - 1, b.ndim - shared - 1
+    a = jnp.expand_dims(a, range(shared + free_a, shared + free_a + free_b))
+    b = jnp.expand_dims(b, range(shared, shared + free_a))
+    return jnp.sum(a * b, axis=0)
+
+
+def _only_carries(equation: Any) -> bool:
+    """Whether a scan is a `fori_loop`: it neither slices an input nor stacks an output."""
+    body = equation.params["jaxpr"].jaxpr
+    inside, outside = [*body.invars, *body.outvars], [*equation.invars, *equation.outvars]
+    return [name.aval.shape for name in inside] == [name.aval.shape for name in outside]
+
+
+def _loop(body: Any, length: int, values: list[_Value], width: int) -> list[_Value]:
+    split = len(values) - len(body.jaxpr.outvars)
+    constants, start = values[:split], values[split:]
+    # The counter must stay shared, so that what it indexes is a slice and not a gather.
+    varies, before = [value.varies for value in start], None
+    while varies != before:
+        reached = _dependent(body.jaxpr, [value.varies for value in constants] + varies)
+        varies, before = [a or b for a, b in zip(varies, reached, strict=True)], varies
+
+    def pack(carry: list[_Value]) -> list[Array]:
+        return [
+            _spread(value, width) if own else value.array for value, own in zip(carry, varies, strict=True)
+        ]
+
+    def step(carry: list[Array], _: None) -> tuple[list[Array], None]:
+        return pack(_evaluate(body, [*constants, *map(_Value, carry, varies)], width)), None
+
+    return list(map(_Value, lax.scan(step, pack(start), length=length)[0], varies))
+
+
+def _dependent(jaxpr: Any, inputs: list[bool]) -> list[bool]:
+    reached = {name for name, varies in zip(jaxpr.invars, inputs, strict=True) if varies}
+    for equation in jaxpr.eqns:
+        if any(not isinstance(name, Literal) and name in reached for name in equation.invars):
+            reached.update(equation.outvars)
+    return [not isinstance(name, Literal) and name in reached for name in jaxpr.outvars]
+
+
+def _corner(indices: list[_Value]) -> list[Array]:
+    corner = [jnp.asarray(index.array) for index in indices]
+    return [*corner, jnp.zeros_like(corner[0])]
+
+
+def _shape(value: _Value) -> tuple[int, ...]:
+    return jnp.shape(value.array)[: -1 if value.varies else None]
+
+
+def _spread(value: _Value, width: int) -> Array:
+    shape = _shape(value)
+    return (
+        value.array if value.varies else lax.broadcast_in_dim(value.array, (*shape, width), range(len(shape)))
+    )
