@@ -1,0 +1,72 @@
+"""`sqjax tune`."""
+
+import os
+import sys
+from pathlib import Path
+
+from sqjax._cli.common import JsonOption, SetOption, print_json
+from sqjax._errors import InputError
+from sqjax._scenario import Scenario, load_scenario
+from sqjax._tune.launch import execute
+from sqjax._tune.result import save_scenario
+
+_NOT_MET, _INTERRUPTED = 1, 130
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def tune(
+    file: Path, /, *, out: Path, plot: Path | None = None, set: SetOption = None, json: JsonOption = False
+) -> int:
+    """Minimise the cost over `[tune.parameters]`, within `[tune.limits]`. Exits 1 if they cannot be met.
+
+    Ctrl-C ends the search, and the best point so far is verified and written.
+
+    Args:
+        file: The scenario.
+        out: The scenario to write, with the tuned values.
+        plot: Where to draw the search's history, as .png, .pdf or .svg. By default, NAME-history.png beside
+            `--out`.
+    """
+    scenario = load_scenario(file, set=set or ())
+    _check_target("--out", out, (".toml",), file)
+    plot = plot or out.with_name(f"{out.stem}-history.png")
+    _check_target("--plot", plot, _PICTURES, file)
+
+    def keep(best: Scenario) -> None:
+        save_scenario(best, out, "Interrupted, and NOT verified.")
+        print(f"\nThe best point so far is in {out}. Verifying it; Ctrl-C again skips that.", file=sys.stderr)
+
+    tuning = execute(scenario, keep=keep)
+    tuning.save(out)
+
+    from sqjax.plot._style import save_figure
+
+    save_figure(tuning.plot(), plot)
+    if json:
+        verdict = {
+            name: getattr(tuning, name) for name in ("met", "unmet", "values", "objective", "batch", "fresh")
+        }
+        ending = {
+            "interrupted": tuning.interrupted,
+            "warnings": tuning.run.warnings,
+            "out": out,
+            "plot": plot,
+        }
+        print_json({**verdict, **tuning.run.summary, **ending})
+    else:
+        what = "The tuned scenario" if tuning.met else "The closest point found"
+        print(f"{tuning}\n\n{what} is in {out}, and the search's history in {plot}.")
+    if not tuning.met:
+        print(f"error: the limits cannot be met: {', '.join(tuning.unmet)}", file=sys.stderr)
+    return _INTERRUPTED if tuning.interrupted else 0 if tuning.met else _NOT_MET
+
+
+def _check_target(flag: str, path: Path, suffixes: tuple[str, ...], source: Path) -> None:
+    """Refuse now what could not be written after the search."""
+    if path.suffix.lower() not in suffixes or os.path.isdir(path):
+        raise InputError(f"{flag}: expected a file that ends in {' or '.join(suffixes)}, got {path}")
+    if os.path.exists(path) and path.samefile(source):
+        raise InputError(f"{flag}: {path} is the scenario that is being tuned; choose another name")
+    folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))
+    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise InputError(f"{flag}: cannot write {path}, for {folder} is not a folder that may be written to")

@@ -1,0 +1,134 @@
+"""Adam from several starts at once, along the limits where they bind.
+
+The gradient is first reduced to the part that the bounds and the linearised limits allow (Rosen's gradient
+projection). Adam turns that into a step, which is projected in its turn. So no penalty has to be chosen, and
+as the steps shrink the trials land on an active limit from the inside.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._tune.goal import STOPPED, Goal, Score, Trials
+from sqjax._tune.projection import Cuts, project
+
+Points = Float[np.ndarray, "points size"]
+
+# Step lengths, as shares of the cube's side.
+_FIRST_RATE, _LAST_RATE = 0.08, 5e-4
+# Steps aim inside a limit by such a share of it. The least is well above the solver's error.
+_LEAST_CLEARANCE, _MOST_CLEARANCE = 2e-5, 0.02
+_MOMENTUM = 0.7
+# A peak or a margin is an extreme over time, and has corners. Recent linearisations show their other sides.
+_REMEMBERED = 3
+
+
+@dataclass
+class _Climber:
+    """One start: the last of its trials that gave a slope, and what was learnt there."""
+
+    point: Float[np.ndarray, " size"] | None = None
+    downhill: Float[np.ndarray, " size"] = field(default_factory=lambda: np.zeros(()))
+    cuts: deque[Cuts] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
+    tangents: Cuts | None = None
+    boldness: float = 1.0
+
+    def observe(self, goal: Goal, trials: Trials, row: int, *, finished: bool) -> None:
+        assert trials.slopes is not None
+        figures, slopes = trials.figures[row], trials.slopes[row]
+        if not (finished and np.isfinite(slopes).all()):
+            self.boldness /= 2
+            return
+        self.point, self.boldness = trials.points[row], min(1.0, 1.3 * self.boldness) if self.cuts else 1.0
+        gradient = goal.weights(figures[:, 0]) @ slopes[:, 0]
+        self.downhill = -gradient / (np.abs(gradient).max() or 1)
+        excess, rate = goal.excess(figures)
+        normals = (rate[..., None] * slopes[:, 1:]).reshape(-1, len(gradient))
+        # The limits are curved. The next step will miss by about as much as this one did, so it aims inside.
+        missed = (
+            excess.ravel() - (self.tangents.normals @ self.point - self.tangents.offsets)
+            if self.tangents
+            else 0
+        )
+        self.tangents = Cuts(normals, normals @ self.point - excess.ravel())
+        clearance = np.clip(1.2 * missed, 0, _MOST_CLEARANCE) + _LEAST_CLEARANCE
+        self.cuts.append(Cuts(normals, self.tangents.offsets - clearance))
+
+    def allowed(self, rate: float) -> Float[np.ndarray, " size"]:
+        """The part of `downhill` that the bounds and the limits leave open."""
+        return (self._project(rate * self.downhill, rate) - self._project(0 * self.downhill, rate)) / rate
+
+    def advance(self, direction: np.ndarray, allowed: np.ndarray, rate: float) -> Float[np.ndarray, " size"]:
+        # Adam rescales each side, which may turn the step away from an active limit. This holds it there.
+        pressure = 4 * (self.downhill - allowed)
+        rate *= max(self.boldness, 1e-4)
+        return np.clip(self.point + self._project(rate * (direction + pressure), rate), 0, 1)
+
+    def _project(self, wanted: np.ndarray, rate: float) -> np.ndarray:
+        assert self.point is not None
+        return project(self.point, wanted, list(self.cuts), 2 * rate)
+
+
+def descend(
+    evaluate: Callable[[Points], Trials],
+    goal: Goal,
+    starts: Points,
+    *,
+    steps: int,
+    generator: np.random.Generator,
+    record: Callable[[Points, Score], None],
+) -> None:
+    """Try `steps` points from each start, and hand them all to `record`."""
+    import optax
+
+    adam = optax.scale_by_adam(b1=_MOMENTUM, b2=0.9, eps=1e-5)
+    state, update = adam.init(starts), jax.jit(adam.update)
+    climbers, points = [_Climber() for _ in starts], starts
+    refuge, least_violation = starts[0], np.inf
+    for rate in _rates(steps):
+        trials = evaluate(points)
+        score = goal.score(trials)
+        record(points, score)
+        if score.violation.min() < least_violation:
+            refuge, least_violation = points[score.violation.argmin()], score.violation.min()
+
+        allowed = np.zeros_like(points)
+        for row, climber in enumerate(climbers):
+            climber.observe(goal, trials, row, finished=score.violation[row] < STOPPED)
+            if climber.point is not None:
+                allowed[row] = climber.allowed(rate)
+        directions, state = update(allowed, state)
+        points = np.array(
+            [
+                _wander(refuge, generator)
+                if climber.point is None
+                else climber.advance(direction, free, rate)
+                for climber, direction, free in zip(climbers, np.asarray(directions), allowed, strict=True)
+            ]
+        )
+
+
+def choose_starts(points: Points, score: Score, count: int) -> Points:
+    """The best points that are not close to a better one, and then the best of the rest."""
+    ranking = score.ranking()
+    apart = 0.2 * np.sqrt(points.shape[1])
+    chosen = [ranking[0]]
+    for row in ranking[1 : max(len(ranking) // 4, count)]:
+        if len(chosen) < count and np.linalg.norm(points[chosen] - points[row], axis=1).min() > apart:
+            chosen.append(row)
+    rest = ranking[~np.isin(ranking, chosen)]
+    return points[np.resize(np.concatenate([chosen, rest]), count)]
+
+
+def _rates(steps: int) -> Float[np.ndarray, " steps"]:
+    """Long steps for most of the way, and then ever shorter ones."""
+    return _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (np.linspace(0, 1, steps) ** 2)
+
+
+def _wander(refuge: Float[np.ndarray, " size"], generator: np.random.Generator) -> Float[np.ndarray, " size"]:
+    """Until a run finishes there is no slope to follow. Look around the point whose runs lasted longest."""
+    return np.clip(refuge + 0.5 * 0.04 ** generator.random() * generator.standard_normal(len(refuge)), 0, 1)
