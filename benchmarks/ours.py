@@ -43,7 +43,7 @@ def _timed_sweep(scenario, axes, *, repeats=3, budget=8.0, read=lambda results: 
 def sweep(problem, gains, runs, probed, dtype="float64"):
     import jax
 
-    from sqjax._blueprint import make_blueprint
+    from sqjax._blueprint import Blueprint, make_blueprint
 
     def read(results):
         rows = results.isel({"safety.gain": probed})
@@ -52,7 +52,8 @@ def sweep(problem, gains, runs, probed, dtype="float64"):
     scenario = scenario_of(**problem)
     figures = _timed_sweep(scenario, {"safety.gain": {"linspace": [*gains, runs]}}, read=read, dtype=dtype)
     with jax.enable_x64(True):
-        settings = make_blueprint(scenario).settings()
+        settings = jax.jit(Blueprint.settings)(make_blueprint(scenario))
+    settings["cost.M"], settings["cost.R"] = scenario.cost_matrices()
     return figures | {"settings": {key: value.tolist() for key, value in settings.items()}}
 
 

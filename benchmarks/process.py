@@ -13,7 +13,7 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 
 
-def measure(target, *, pinned=False, **arguments):
+def measure(target, /, *, pinned=False, **arguments):
     """Call `module.function` of this package. With `pinned`, the process may use one CPU only."""
     with tempfile.TemporaryDirectory() as scratch:
         answer = Path(scratch, "answer.json")

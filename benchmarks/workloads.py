@@ -95,7 +95,7 @@ def identify(quick):
     """`identify` on the 6-state diesel engine: a sweep of the safety gain."""
     peers = [("vmap", True, 8 if quick else 128), ("scipy", True, 3)]
     return _race(
-        {"name": "identify", "duration": 5 if quick else 10}, (10.0, 100.0), 64 if quick else 512, peers
+        {"name": "identify", "duration": 5 if quick else 10}, (100.0, 1000.0), 64 if quick else 1024, peers
     )
 
 
