@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import sqjax
 
-PLANTS = ["paper", "f16", "chemical-reactor", "cart-pendulum", "diesel-engine"]
+PLANTS = ["paper", "f16", "chemical-reactor", "cart-pendulum"]
 LEARNERS = ["identify", "value-iteration", "paper", "lqr"]
 STYLES = {
     "identify": {"color": "#0072B2", "linewidth": 1.8},

@@ -147,7 +147,7 @@ def _label(axis: Axis, name: str, ticks: Ticks) -> None:
 
 def _scale(values: Float[np.ndarray, "..."]) -> str:
     known = values[np.isfinite(values)]
-    return "log" if known.size and known.min() > 0 and known.max() > 100 * known.min() else "linear"
+    return "log" if known.size and known.min() > 0 and known.max() > 30 * known.min() else "linear"
 
 
 def _edges(ticks: Ticks) -> Float[np.ndarray, " edges"]:
