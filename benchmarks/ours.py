@@ -123,7 +123,9 @@ def step(steps):
     scenario = sqjax.example("cart-pendulum").replace({"simulation.sample_time": 1e-3})
     n, plant = scenario.n, scenario.plant
     held = expm(1e-3 * np.block([[plant.A, plant.B], [np.zeros((scenario.m, n + scenario.m))]]))[:n]
+    started = time.perf_counter()
     controller = sqjax.Controller(scenario)
+    making = time.perf_counter() - started
     state, x, times = controller.init(), plant.x0, []
     for _ in range(steps):
         started = time.perf_counter()
@@ -133,4 +135,4 @@ def step(steps):
         x = held @ np.concatenate([x, u])
     later = np.array(times[1:])
     figures = {"mean": later.mean(), "median": np.median(later), "slow": np.quantile(later, 0.99)}
-    return figures | {"states": n, "compile_seconds": times[0]}
+    return figures | {"states": n, "compile_seconds": making + times[0]}

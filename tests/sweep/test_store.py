@@ -173,6 +173,13 @@ def test_only_an_empty_folder_is_taken_over(out):
     assert sweep(out=out).runs == 96
 
 
+def test_a_file_with_the_locks_name_is_left_alone(tmp_path):
+    (theirs := tmp_path / "uv.lock").write_text("version = 1")
+    with pytest.raises(sqjax.InputError, match="in the way"):
+        sweep(out=tmp_path / "uv")
+    assert contents(tmp_path) == {theirs: b"version = 1"}
+
+
 def test_a_store_that_is_being_written_is_refused(out):
     (link := out.with_name("link.zarr")).symlink_to(out)
     with claim(out, "any"):

@@ -1,6 +1,7 @@
 import json
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,6 +10,7 @@ from scipy.linalg import expm, solve_continuous_are, solve_continuous_lyapunov
 from sweep_case import AXES, STUDY, sweep, undisturbed
 
 import sqjax
+from sqjax._batch import choose_layout
 from sqjax._cli import main
 from sqjax._safety import choose_guard
 from sqjax._scenario import example, load_scenario
@@ -132,6 +134,14 @@ def test_a_block_keeps_to_one_clock_where_it_can():
     assert made.chunks == (4096, 1)
 
 
+def test_a_block_fills_the_local_accelerators(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_device_count", lambda: 4)
+    assert plan({"safety.gain": {"linspace": [0.1, 1, 2**17]}}).chunks == (
+        4 * choose_layout(2, "gpu").together,
+    )
+
+
 def test_each_member_has_the_guard_of_its_own_scenario():
     base = {"plant": {"A": A, "B": B, "x0": [0.1, 0]}, "prior": {"A": A, "A_error": 0.05}}
     scenario = load_scenario(base | {"safe_set": {"kind": "box", "lower": -1, "upper": 1}})
@@ -143,6 +153,8 @@ def test_each_member_has_the_guard_of_its_own_scenario():
 
 
 def test_a_member_whose_set_is_not_certified_is_named():
+    with pytest.warns(sqjax.SqjaxWarning, match=r"at safety\.gain = 0"):
+        plan({"safety.gain": [0.1, 0, 0.2]}).warn_of_uncertified()
     with pytest.warns(sqjax.SqjaxWarning, match=r"at plant\.A\[0,0\] = 1"):
         plan({"plant.A[0,0]": {"linspace": [-1, 1, 50]}}).warn_of_uncertified()
 

@@ -15,6 +15,7 @@ MAX_STORED_BYTES = 10**12
 MAX_MEMORY_BYTES = 2 * 10**9
 MAX_AXES = 24
 
+_MAX_BLOCKS = 500_000
 _BLOCK_RUNS, _LEAST_BLOCK_RUNS, _BLOCK_BYTES = 4096, 512, 64 * 10**6
 _CLOCK_KEYS = (
     *("learner.window", "exploration.frequencies", "exploration.until", "plant.change.time"),
@@ -53,9 +54,11 @@ def block_shape(axes: Sequence[Axis], run_bytes: int, states: int, block_size: i
         # A run of a larger plant takes far longer.
         largest = _BLOCK_RUNS if states <= 4 else 1024 if states <= 12 else 256
         share = 2 ** math.ceil(math.log2(math.prod(shape) / 8))
-        block_size = int(min(max(share, _LEAST_BLOCK_RUNS), largest))
+        block_size = max(int(min(max(share, _LEAST_BLOCK_RUNS), largest)), _runs_to_fill_devices(states))
     elif isinstance(block_size, bool) or not isinstance(block_size, Integral) or block_size < 1:
         raise InputError(f"block_size: expected a whole number from 1 up, got {block_size!r}")
+    elif math.prod(shape) > block_size * _MAX_BLOCKS:
+        raise InputError(f"block_size: {block_size} would make more than {_MAX_BLOCKS:,} blocks; raise it")
     runs = max(1, min(block_size, _BLOCK_BYTES // run_bytes))
 
     def splits_clock(number: int) -> bool:
@@ -64,6 +67,14 @@ def block_shape(axes: Sequence[Axis], run_bytes: int, states: int, block_size: i
     # Runs are fast together only if they share their switching times, and a block has a single structure.
     numeric = [number for number, axis in reversed(list(enumerate(axes))) if not axis.choices]
     return chunk_shape(shape, sorted(numeric, key=splits_clock), runs)
+
+
+def _runs_to_fill_devices(states: int) -> int:
+    import jax
+
+    from sqjax._batch import choose_layout
+
+    return choose_layout(states, jax.default_backend()).together * jax.local_device_count()
 
 
 def _gigabytes(size: int) -> str:

@@ -49,7 +49,8 @@ def claim(path: Path, fingerprint: str) -> Iterator[None]:
     try:
         _check_owner(path, fingerprint)
         path.parent.mkdir(parents=True, exist_ok=True)
-        if os.path.exists(lock.lock_file) and os.path.getsize(lock.lock_file) > 1024:
+        # A lock is empty. A file of the user's with that name would be overwritten.
+        if os.path.exists(lock.lock_file) and os.path.getsize(lock.lock_file):
             raise InputError(f"{lock.lock_file} is in the way of the store's lock; choose another --out")
         lock.acquire()
     except Timeout:

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sqjax._errors import InputError
 from sqjax._scenario import Scenario
+from sqjax._scenario.intake import Intake
 from sqjax._scenario.keys import check_numeric_key, parse_key
 from sqjax._scenario.numeric import Numeric, to_array
 from sqjax._scenario.tables import NUMERIC_KEYS
@@ -73,7 +75,7 @@ class Target:
 
     def _read(self, value: Any) -> np.ndarray:
         if isinstance(value, str) and self.numeric is not None and not self.numeric.is_scalar:
-            return self.scenario.replace({self.key: value}).numbers()[self.key]
+            value = Intake(Path(), ()).matrix(self.key, value)
         try:
             array = to_array(value)
         except ValueError as error:

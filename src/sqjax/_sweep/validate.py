@@ -17,7 +17,7 @@ _STRUCTURE = ("plant.A", "plant.change.A", "plant.B", "cost.M")
 _CERTIFICATE = (
     *("plant.A", "plant.change.A", "plant.B", "plant.input_limit", "prior.A", "prior.A_error", "cost.R"),
     *(f"safe_set.{name}" for name in ("radius", "S", "lower", "upper", "F", "g")),
-    *("simulation.sample_time", "disturbance.amplitude", "noise.std"),
+    *("simulation.sample_time", "disturbance.amplitude", "noise.std", "safety.gain"),
 )
 _CERTIFIED_MEMBERS = 8
 
