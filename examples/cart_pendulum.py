@@ -13,7 +13,7 @@ import sqjax
 # The state is the cart's position and speed, then the pendulum's angle from upright and its rate.
 LIMITS = np.array([0.5, 2.0, 0.2, 2.0])
 START = np.array([0.1, 0.0, 0.03, 0.0])
-SAMPLE_TIME, DURATION = 0.002, 16.0
+SAMPLE_TIME, DURATION = 0.002, 10.0
 NOISE = 1e-4 * LIMITS
 
 SETTINGS = {

@@ -67,7 +67,7 @@ class Controller:
             raise InputError("simulation.sample_time: a controller needs the time between its steps")
         if learner is None and scenario.learner.kind == "lqr":
             raise InputError(
-                'learner.kind: "lqr" is given A, and a controller never is; use "identify", or "fixed" with a gain'
+                'learner.kind: "lqr" is given A, and a controller never is; use "identify" or "fixed"'
             )
         if stand_in:
             _warn_by_prior(scenario)
@@ -123,7 +123,7 @@ class Controller:
             return {name: np.array(v) if v.ndim else v.item() for name, v in self._report(state).items()}
 
     def save(self, path: str | os.PathLike[str], state: State) -> None:
-        """Write the controller and its state as JSON. A loop that loads them goes on with the same numbers."""
+        """Write the controller and its state as JSON. A loop that loads them resumes to the last bit."""
         self._check(state)
         with jax.enable_x64(True):
             parts = _named_parts(self._unpack(state))

@@ -55,7 +55,8 @@ def read_controller(path: str | os.PathLike[str]) -> SavedController:
     version, checksum = document.pop("format_version", None), document.pop("sha256", None)
     if type(version) is int and version > FORMAT_VERSION:
         raise InputError(
-            f"{path}: has format {version}, which is newer than this sqjax reads ({FORMAT_VERSION}); upgrade sqjax"
+            f"{path}: has format {version}, which is newer than this sqjax reads ({FORMAT_VERSION}); "
+            "upgrade sqjax"
         )
     if version != FORMAT_VERSION or checksum != _checksum(document):
         raise damaged

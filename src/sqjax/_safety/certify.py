@@ -10,7 +10,7 @@ from sqjax._safety.geometry import own_ellipsoid, own_faces
 from sqjax._safety.guard import choose_guard
 from sqjax._safety.invariance import Failure, find_failure, outside_prior, true_plants
 from sqjax._safety.report import CheckReport, GuardKind
-from sqjax._safety.sampling import MOST_DRIFT, longest_for_gain, longest_for_guard
+from sqjax._safety.sampling import allowed_drift, longest_for_gain, longest_for_guard
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.structure import is_detectable, is_stabilisable
 
@@ -49,14 +49,13 @@ def check(scenario: Scenario) -> CheckReport:
 
     if (sample_time := scenario.simulation.sample_time) is not None:
         too_long = f"simulation.sample_time = {sample_time:g} is too long"
-        for_guard = np.inf if kind == "none" else longest_for_guard(scenario, S)
+        allowed = allowed_drift(scenario, designed=kind == "inner-ellipsoid")
+        for_guard = np.inf if kind == "none" else longest_for_guard(scenario, S, allowed)
         for_gain = longest_for_gain(scenario)
         longest = min(for_guard, for_gain / 2)
         remedy = f"Use a sample time of {longest:.2g} or less."
         if sample_time > for_guard:
-            cause = (
-                f"between two samples the plant can carry the state out by over {MOST_DRIFT:.0%} of the set"
-            )
+            cause = f"between two samples the plant can carry the state out by over {allowed:.0%} of the set"
             failures.append(Failure(f"{too_long}: {cause}, and the guard cannot react.", remedy))
             cautions.append(f"{too_long} for the guard. {remedy}")
         if sample_time > for_gain / 2:

@@ -10,12 +10,18 @@ from sqjax._safety.geometry import own_faces
 from sqjax._safety.invariance import true_plants
 from sqjax._scenario import Scenario
 
-MOST_DRIFT = 0.1
-"""The share of the set's size by which the plant may carry the state outwards between two samples."""
+
+def allowed_drift(scenario: Scenario, *, designed: bool) -> float:
+    """The share of the set's size by which the plant may carry the state outwards between two samples.
+
+    Found on random certified plants. A designed ellipsoid has room around it, and a log barrier lets the
+    state come much closer to the boundary than a reciprocal one.
+    """
+    return 0.1 if designed else 0.01 if scenario.safety.barrier == "log" else 0.04
 
 
-def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> float:
-    """The longest hold in which the unforced plant stays within `MOST_DRIFT` of the guarded set."""
+def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None, allowed: float) -> float:
+    """The longest hold in which the unforced plant stays within `allowed` of the guarded set."""
     from scipy.linalg import expm
 
     plants = true_plants(scenario).values()
@@ -32,7 +38,7 @@ def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) ->
         def drift(A: Float[np.ndarray, "n n"], hold: float) -> float:
             return float(((np.abs(F @ expm(A * hold)) - np.abs(F)) @ sizes).max())
 
-    return min(_longest(lambda hold, A=A: drift(A, hold) <= MOST_DRIFT, A, scenario) for A in plants)
+    return min(_longest(lambda hold, A=A: drift(A, hold) <= allowed, A, scenario) for A in plants)
 
 
 def longest_for_gain(scenario: Scenario) -> float:
