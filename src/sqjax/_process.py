@@ -5,10 +5,12 @@ import importlib.metadata
 import os
 import re
 import sys
+from pathlib import Path
 
 import platformdirs
 
 _LARGEST_CACHE = 2**30
+_traces: list[Path] = []
 
 
 def configure() -> None:
@@ -22,14 +24,20 @@ def configure() -> None:
     os.environ["XLA_FLAGS"] = " ".join([flags, *missing]).strip()
 
     folder = os.environ.get("SQJAX_CACHE_DIR", platformdirs.user_cache_dir("sqjax"))
-    if not folder or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    if not folder:
         return
     with contextlib.suppress(OSError):
         os.makedirs(folder, mode=0o700, exist_ok=True)
     if os.access(folder, os.W_OK):
-        _set_jax_option("jax_compilation_cache_dir", folder)
-        _set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.05)
+        _traces[:] = [Path(folder, "traces")]
+        _set_jax_option("jax_compilation_cache_dir", os.path.join(folder, "code"))
+        _set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.02)
         _set_jax_option("jax_compilation_cache_max_size", _LARGEST_CACHE)
+
+
+def trace_folder() -> Path | None:
+    """Where traced functions are kept, once `configure` has been called."""
+    return _traces[0] if _traces else None
 
 
 def _xla_flags() -> dict[str, str]:
@@ -43,8 +51,10 @@ def _xla_flags() -> dict[str, str]:
 
 
 def _set_jax_option(name: str, value: str | float) -> None:
+    if name.upper() in os.environ:
+        return
     # Importing JAX only to configure it would slow the commands that never compute.
     if "jax" in sys.modules:
         sys.modules["jax"].config.update(name, value)
     else:
-        os.environ.setdefault(name.upper(), str(value))
+        os.environ[name.upper()] = str(value)

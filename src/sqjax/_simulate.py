@@ -13,7 +13,7 @@ from sqjax._engine.integrate import finest_tolerance, integrate
 from sqjax._engine.system import Lanes
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._loop.closed_loop import ClosedLoop
-from sqjax._loop.dynamics import AbstractDynamics, make_dynamics
+from sqjax._loop.dynamics import AbstractDynamics, SampledDynamics, make_dynamics
 from sqjax._numerics import is_real
 from sqjax._report import report
 from sqjax._result import ENABLE_FLOAT64, Result
@@ -41,8 +41,8 @@ def simulate(loop: ClosedLoop, *, samples: int = 0, history: int = HISTORY) -> R
 
 
 @eqx.filter_jit
-def simulate_alone(loop: ClosedLoop, samples: int, history: int) -> Result:
-    result = _solve(Lanes.single(make_dynamics(loop)), samples, history, may_evict=False)
+def simulate_alone(loop: ClosedLoop, samples: int, history: int, *, may_evict: bool = False) -> Result:
+    result = _solve(Lanes.single(make_dynamics(loop)), samples, history, may_evict)
     return jax.tree.map(lambda leaf: leaf[0], result)
 
 
@@ -56,7 +56,7 @@ def simulate_together(
 ) -> Result:
     """`vmap(lambda row: simulate(build(row)))(values)`, many times faster, for runs that share a schedule.
 
-    All take the same steps, so the hardest sets the pace, unless it may be evicted. The schedule (duration,
+    All take the same steps, so the hardest sets the pace, unless it may be evicted.  The schedule (duration,
     windows, sample time, switching times) is the first run's, and so is any gradient with respect to it.
     """
 
@@ -67,7 +67,9 @@ def simulate_together(
 
 
 def _solve(lanes: Lanes, samples: int, history: int, may_evict: bool) -> Result:
-    solution = integrate(lanes, samples=samples, history=history, may_evict=may_evict)
+    # A held input has no barrier in the field, and so no need of the implicit method.
+    implicit = not may_evict and not isinstance(lanes.system, SampledDynamics)
+    solution = integrate(lanes, samples=samples, history=history, implicit=implicit, may_evict=may_evict)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lanes.map(report, solution))
 
 

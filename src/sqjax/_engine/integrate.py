@@ -36,11 +36,13 @@ def finest_tolerance(dtype: jnp.dtype) -> float:
     return 16 * float(jnp.finfo(dtype).eps)
 
 
-def integrate(lanes: Lanes, *, samples: int = 0, history: int = 512, may_evict: bool = False) -> Solution:
+def integrate(
+    lanes: Lanes, *, samples: int = 0, history: int = 512, implicit: bool = True, may_evict: bool = False
+) -> Solution:
     """Run every lane to the end of the first lane's schedule, or until it fails.
 
-    `history` is the most steps that one delay may span. With `may_evict`, a lane that holds the others back
-    stops as `Failure.SET_ASIDE`.
+    `history` is the most steps that one delay may span. With `may_evict`, a lane that holds the others back,
+    or that is stiff when there is no `implicit` method, stops as `Failure.SET_ASIDE`.
     """
     schedule = jax.tree.map(lambda leaf: leaf[0], lanes.map(lambda system: system.schedule))
     clock = start_clock(schedule)
@@ -91,6 +93,7 @@ def integrate(lanes: Lanes, *, samples: int = 0, history: int = 512, may_evict: 
         blank_rows=jax.tree.map(jnp.zeros_like, Buffers(segment, snapshot)),
         samples=samples,
         history=history,
+        implicit=implicit,
         may_evict=may_evict,
         checkpoints=min(max(_CHECKPOINT_BUDGET // size, 16), 512),
     )

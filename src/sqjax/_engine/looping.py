@@ -58,6 +58,7 @@ def run_machine(machine: AbstractMachine, state: PyTree) -> tuple[Any, PyTree]:
     return _run((machine, state))[:2]
 
 
+@eqx.filter_jit
 def _loop(inputs: tuple[AbstractMachine, PyTree]) -> tuple[PyTree, PyTree, Int[Array, ""]]:
     machine, state = inputs
     (state, buffers), count = jax.lax.while_loop(
@@ -113,13 +114,6 @@ def _reverse(
 
         return jax.lax.fori_loop(begin, end, record, (carry, tape))
 
-    def lay_checkpoint(index: Array, both: PyTree) -> PyTree:
-        carry = jax.lax.fori_loop(0, spacing, lambda _, carry: _advance(machine, carry), both[0])
-        return carry, _set_row(both[1], index, carry)
-
-    checkpoints = _repeat(first, machine.checkpoints)
-    checkpoints = jax.lax.fori_loop(1, -(-count // spacing), lay_checkpoint, (first, checkpoints))[1]
-
     def undo_step(taped: PyTree, ring: PyTree, bars: PyTree) -> tuple[PyTree, PyTree]:
         (state, overwritten), (moving_bar, state_bar, buffers_bar) = taped, bars
         reads, writes = machine.rows(state, ring)
@@ -143,26 +137,33 @@ def _reverse(
             ring_bar = _set_row(ring_bar, row, _add(_row(ring_bar, row), bar))
         return ring, (_add(moving_bar, more_bar), state_bar, Buffers(ring_bar, buffers_bar.log))
 
-    def undo_block(done: Array, both: PyTree) -> PyTree:
-        tape, bars = both
-        begin = (blocks - 1 - done) * _TAPE
-        end = jnp.minimum(begin + _TAPE, count)
+    def visit(turn: Array, carry: PyTree) -> PyTree:
+        """The first turns lay the checkpoints, and the rest undo a block each: one copy of the step serves both."""
+        checkpoints, tape, bars = carry
+        laying = turn < to_lay
+        begin = jnp.where(laying, turn * spacing, (to_lay + blocks - 1 - turn) * _TAPE)
+        end = jnp.where(laying, begin + spacing, jnp.minimum(begin + _TAPE, count))
         nearest = begin // spacing
-        (_, buffers), tape = replay(_row(checkpoints, nearest), tape, nearest * spacing, end)
-        return tape, jax.lax.fori_loop(
+        reached, tape = replay(_row(checkpoints, nearest), tape, nearest * spacing, end)
+        _, bars = jax.lax.fori_loop(
             0,
-            end - begin,
+            jnp.where(laying, 0, end - begin),
             lambda back, both: undo_step(_row(tape, end - begin - 1 - back), *both),
-            (buffers.ring, bars),
-        )[1]
+            (reached[1].ring, bars),
+        )
+        # While undoing, the checkpoint after this one is spent.
+        return _set_row(checkpoints, nearest + 1, reached), tape, bars
 
+    to_lay = jnp.maximum(-(-count // spacing) - 1, 0)
+    checkpoints = _repeat(first, machine.checkpoints + 1)
     tape = _repeat((start, _row(first[1].ring, 0)), _TAPE)
     moving_bar, ring_bar = jax.tree.map(jnp.zeros_like, (moving, first[1].ring))
     bars = moving_bar, state_bar, Buffers(ring_bar, _floats(log_bar))
-    moving_bar, state_bar, _ = jax.lax.fori_loop(0, blocks, undo_block, (tape, bars))[1]
+    moving_bar, state_bar, _ = jax.lax.fori_loop(0, to_lay + blocks, visit, (checkpoints, tape, bars))[2]
     return eqx.combine(moving_bar, machine), eqx.combine(state_bar, start)
 
 
+@eqx.filter_jit
 def _advance(machine: AbstractMachine, carry: tuple[PyTree, Buffers]) -> tuple[PyTree, Buffers]:
     state, buffers = carry
     reads, writes = machine.rows(state, buffers.ring)

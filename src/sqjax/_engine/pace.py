@@ -19,7 +19,9 @@ class Pace(NamedTuple):
     implicit: Bool[Array, ""]
     evidence: Int[Array, ""]  # steps that spoke for the other method
     patience: Int[Array, ""]  # doubles at each return, so that the methods cannot flap
-    blame: Float[Array, " lanes"]  # steps that were taken for this lane's sake alone
+    blame: Float[
+        Array, " lanes"
+    ]  # steps that were taken for this lane's sake alone; inf if it needs the other method
 
 
 class Verdict(NamedTuple):
@@ -40,7 +42,14 @@ def start_pace(longest: Array, width: int) -> Pace:
 
 
 def next_pace(
-    pace: Pace, verdict: Verdict, *, longest: Array, duration: Array, states: int, may_evict: bool
+    pace: Pace,
+    verdict: Verdict,
+    *,
+    longest: Array,
+    duration: Array,
+    states: int,
+    may_switch: bool,
+    may_evict: bool,
 ) -> Pace:
     length, worst = verdict.length, jnp.max(verdict.error)
     order = jnp.where(pace.implicit, implicit.ERROR_ORDER, explicit.ERROR_ORDER)
@@ -65,13 +74,14 @@ def next_pace(
     if may_evict:
         # Lanes that want a step within a factor of two of this one share the blame for it.
         limiting = ((verdict.error > worst / 32) & (worst > 0.01)) | jnp.isfinite(verdict.inside_for)
-        limiting = jnp.where(pace.implicit, stiff | limiting, limiting & (planned < longest))
-        sharing = jnp.sum(limiting)
-        share = jnp.where(pace.implicit, implicit_cost, 1) / jnp.maximum(sharing, 1).astype(blame.dtype)
-        blame += jnp.where(limiting & (sharing * _COST_ALONE < 1), share, 0).astype(blame.dtype)
+        limiting &= planned < longest
+        sharing = jnp.sum(limiting).astype(blame.dtype)
+        blame += jnp.where(limiting & (sharing * _COST_ALONE < 1), 1 / jnp.maximum(sharing, 1), 0)
+    if not may_switch:
+        blame = jnp.where(switch & stiff, jnp.inf, blame)
     return Pace(
         length=planned,
-        implicit=pace.implicit ^ switch,
+        implicit=(pace.implicit ^ switch) & may_switch,
         evidence=jnp.where(switch, 0, evidence),
         patience=jnp.where(switch & pace.implicit, jnp.minimum(2 * pace.patience, 1024), pace.patience),
         blame=blame,
@@ -79,5 +89,5 @@ def next_pace(
 
 
 def better_alone(pace: Pace, steps: Array, fewest_steps: Array) -> Bool[Array, " lanes"]:
-    """Lanes that have cost their chunk as much as a run of their own would."""
+    """Lanes that are stiff, or have cost their chunk as much as a run of their own would."""
     return pace.blame > _COST_ALONE * jnp.maximum(jnp.maximum(steps, fewest_steps), 500)

@@ -50,6 +50,7 @@ class Stepper(AbstractMachine):
     blank_rows: Buffers
     samples: int = eqx.field(static=True)
     history: int = eqx.field(static=True)
+    implicit: bool = eqx.field(static=True)
     may_evict: bool = eqx.field(static=True)
     checkpoints: int = eqx.field(static=True)
 
@@ -137,6 +138,8 @@ class Stepper(AbstractMachine):
             rtol_cap=jax.lax.stop_gradient(rtol_cap),
         )
         trial, rate = explicit.explicit_step(problem, state.rate, state.rate_is_stale, reversible=reversible)
+        if not self.implicit:
+            return trial, rate
         stiff = problem._replace(length=jnp.where(state.pace.implicit, stride.length, 0))
         return when(state.pace.implicit & jnp.any(alive), lambda: implicit.implicit_step(stiff), trial), rate
 
@@ -147,7 +150,8 @@ class Stepper(AbstractMachine):
             longest=longest_step(self.schedule),
             duration=jax.lax.stop_gradient(self.schedule.duration),
             states=len(state.flow.x),
-            may_evict=self.may_evict,
+            may_switch=self.implicit,
+            may_evict=self.may_evict and self.lanes.width > 1,
         )
         return select(stride.blank, jax.lax.stop_gradient(state.pace), pace)
 

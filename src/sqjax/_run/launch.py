@@ -37,13 +37,10 @@ def run(
         barrier: A barrier of your own, in place of the scenario's.
     """
     scenario = load_scenario(scenario)
-    _check_samples(scenario, samples)
+    check_samples(scenario, samples)
 
-    import equinox as eqx
-    import jax
-
-    from sqjax._batch import run_one
-    from sqjax._blueprint import GUARD_KEY, Blueprint, make_blueprint
+    from sqjax._batch import resolve_settings, run_one
+    from sqjax._blueprint import GUARD_KEY, make_blueprint
     from sqjax._result import STATUS_NAMES, advice
     from sqjax._safety import warn_if_uncertified
 
@@ -57,8 +54,6 @@ def run(
     for message in (afterwards := advice(result)):
         warnings.warn(message, SqjaxWarning, stacklevel=2)
     beforehand = [str(warning.message) for warning in caught if warning.category is SqjaxWarning]
-    with jax.enable_x64(True):
-        settings = eqx.filter_jit(Blueprint.settings)(blueprint)
 
     summary = _fields(result.summary) | {"status": STATUS_NAMES[int(result.summary.status)]}
     # The cause of a failure is told in words, among the warnings.
@@ -70,7 +65,7 @@ def run(
         summary=as_record(summary),
         series=as_record({name: values for name, values in series.items() if values is not None}),
         diagnostics=as_record(result.diagnostics | guard),
-        settings=as_record(settings),
+        settings=as_record(resolve_settings(blueprint)),
         warnings=(*beforehand, *afterwards),
     )
 
@@ -84,7 +79,7 @@ def _fields(module: Any) -> dict[str, Any]:
     return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
 
 
-def _check_samples(scenario: Scenario, samples: Any) -> None:
+def check_samples(scenario: Scenario, samples: Any) -> None:
     if isinstance(samples, bool) or not isinstance(samples, Integral) or int(samples) < 0 or samples == 1:
         raise InputError(f"samples: expected 0, or a whole number from 2 up, got {samples!r}")
     # The state, the inputs, the gain and a critic take fewer numbers than this.
