@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from sqjax._run import Run, load_run, run
     from sqjax._safety import CheckReport, check
     from sqjax._scenario import Scenario, example, load_scenario
+    from sqjax._sensitivity import sensitivity
     from sqjax._simulate import simulate
     from sqjax._sweep import sweep, violation_rate
+    from sqjax._tune import Tuning, tune
 
 __all__ = [
     "STATUS_NAMES",
@@ -44,6 +46,7 @@ __all__ = [
     "Series",
     "SqjaxWarning",
     "Summary",
+    "Tuning",
     "check",
     "closed_loop",
     "configure",
@@ -53,8 +56,10 @@ __all__ = [
     "plot",
     "reproduce",
     "run",
+    "sensitivity",
     "simulate",
     "sweep",
+    "tune",
     "violation_rate",
 ]
 
@@ -73,8 +78,10 @@ _HOMES = {
     "_run": ["Run", "load_run", "run"],
     "_safety": ["CheckReport", "check"],
     "_scenario": ["Scenario", "example", "load_scenario"],
+    "_sensitivity": ["sensitivity"],
     "_simulate": ["simulate"],
     "_sweep": ["sweep", "violation_rate"],
+    "_tune": ["Tuning", "tune"],
 }
 
 

@@ -168,6 +168,7 @@ class Stepper(AbstractMachine):
         remaining = time_to_exit(before.tally, tally, stride.length)
         unresolved = (tally.gap < 1e-3) & (remaining < 1e-2 * t) & (stride.length < 1e-3 * remaining)
         unresolved &= before.pace.implicit & ~jnp.any(stride.reaches) & (verdict.error > 0.01)
+        unresolved &= verdict.stiffness * remaining > 1e6 * stride.length
         touching = (tally.gap < max(1e-9, 50 * number.eps)) & jnp.isfinite(remaining)
         touched = alive & self.stops_at_exit & ~stride.blank & (touching | unresolved)
         exited = touched | (stalled & jnp.isfinite(verdict.inside_for))

@@ -96,7 +96,7 @@ class Controller(eqx.Module):
         exploring = sound
         if known.exploration is not None:
             exploring &= t * (1 + 4 * jnp.finfo(dt.dtype).eps) < known.exploration.until
-        action = policy.act(learnt, t, exploring, x, Hold(dt, coasting))
+        action = policy.act(learnt, t, exploring, x, Hold(dt, coasting, policy.input_limit))
         # With no measurement the safeguard's push, which is meant for one sample, must not be repeated.
         blind = Action(policy.saturate(action.actor), action.actor, 0 * action.safety, action.exploration)
         action = select(flag == Flag.NOT_FINITE, blind, action)
@@ -135,7 +135,10 @@ class Controller(eqx.Module):
         reach = highest(self.safe_set.forms(x))
         flag = jnp.select([~finite, reach >= 1], [Flag.NOT_FINITE, Flag.OUTSIDE], Flag.OK).astype(jnp.int32)
         stray = self.policy.guarded & (reach >= 1)
-        # Acting as if on the boundary bounds the input, however wild the measurement.
+        # Acting as if on the boundary bounds the input, however wild the measurement. A box with a free side
+        # has boundary points at any distance, so it is the guarded set's boundary that counts.
+        if self.policy.guard is not None:
+            reach = jnp.maximum(reach, highest(self.policy.guard.region.forms(x)))
         return x * jnp.where(stray, reach, 1) ** -0.5, flag, finite & ~stray
 
     def _learn(

@@ -33,6 +33,7 @@ class Hold(NamedTuple):
 
     time: Float[Array, ""]
     coasting: State  # the next state, with no input
+    limit: Array | None  # of the input
 
 
 class AbstractFilter(eqx.Module):
@@ -113,4 +114,4 @@ def _safeguard(
 ) -> Input:
     if hold is None:
         return guard.push(known, x, multiplier)
-    return guard.held_push(known, hold.coasting + hold.time * dot(known.B, nominal), multiplier, hold.time)
+    return guard.held_push(known, hold.coasting, nominal, multiplier, hold.time, hold.limit)
