@@ -32,7 +32,7 @@ def run_on_cluster(jobs: Iterable[tuple[Block, Job]], client: "Client") -> Gener
 
     waiting = iter(jobs)
     running: dict[Future, Block] = {}
-    finished = as_completed()
+    finished = as_completed(loop=client.loop)
 
     def top_up() -> None:
         wanted = 2 * sum(client.nthreads().values()) + 2  # pyright: ignore[reportAttributeAccessIssue]
