@@ -63,8 +63,9 @@ def _guards(scenario: Scenario, values: Mapping[str, np.ndarray], size: int) -> 
         guard = choose_guard(scenario.replace(member))
         if (guard.S is not None) != designed:
             raise InputError(
-                f"{_WHERE}: an inner ellipsoid must be found for the scenario and all of its batch, or for none; "
-                f"at {describe(member)} that is not so. {' '.join(guard.notes or choose_guard(scenario).notes)}"
+                f"{_WHERE}: an inner ellipsoid must be found for the scenario and all of its batch, or for "
+                f"none; at {describe(member)} that is not so. "
+                + " ".join(guard.notes or choose_guard(scenario).notes)
             )
         guards.append(guard.S)
     return {GUARD_KEY: np.array(guards)} if designed else {}

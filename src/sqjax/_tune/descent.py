@@ -22,9 +22,10 @@ Points = Float[np.ndarray, "points size"]
 _FIRST_RATE, _LAST_RATE = 0.08, 5e-4
 # Steps aim inside a limit by such a share of it. The least is well above the solver's error.
 _LEAST_CLEARANCE, _MOST_CLEARANCE = 2e-5, 0.02
-_MOMENTUM = 0.7
 # A peak or a margin is an extreme over time, and has corners. Recent linearisations show their other sides.
 _REMEMBERED = 3
+# Starts that move by less than this share of a step have settled in a corner of the bounds and the limits.
+_AT_REST = 1e-6
 
 
 @dataclass
@@ -82,10 +83,10 @@ def descend(
     generator: np.random.Generator,
     record: Callable[[Points, Score], None],
 ) -> None:
-    """Try `steps` points from each start, and hand them all to `record`."""
+    """Try up to `steps` points from each start, and hand them all to `record`."""
     import optax
 
-    adam = optax.scale_by_adam(b1=_MOMENTUM, b2=0.9, eps=1e-5)
+    adam = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-5)
     state, update = adam.init(starts), jax.jit(adam.update)
     climbers, points = [_Climber() for _ in starts], starts
     refuge, least_violation = starts[0], np.inf
@@ -102,6 +103,7 @@ def descend(
             if climber.point is not None:
                 allowed[row] = climber.allowed(rate)
         directions, state = update(allowed, state)
+        before = points
         points = np.array(
             [
                 _wander(refuge, generator)
@@ -110,6 +112,8 @@ def descend(
                 for climber, direction, free in zip(climbers, np.asarray(directions), allowed, strict=True)
             ]
         )
+        if np.abs(points - before).max() < _AT_REST * rate and score.violation.max() < STOPPED:
+            return
 
 
 def choose_starts(points: Points, score: Score, count: int) -> Points:

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sqjax._errors import SqjaxWarning
+from sqjax._run import Run
 from sqjax._run.launch import check_samples, run
 from sqjax._run.record import Record
 from sqjax._scenario import Scenario, load_scenario
+from sqjax._tune.goal import Goal
 from sqjax._tune.log import Log
 from sqjax._tune.result import Tuning
 from sqjax._tune.table import read_table
@@ -46,7 +48,7 @@ def tune(
         parameters: Bounds such as `{"safety.gain": [0.01, 1]}`, in place of `[tune.parameters]`.
         limits: Limits such as `{"peak_input": 20}`, in place of `[tune.limits]`.
         objective: What to minimise in place of the cost: a JAX function from one run's `Result` to a number.
-        samples: How many times of `Result.series` the objective is given, and the tuned run keeps.
+        samples: How many times of `Result.series` the objective needs.
         learner: A learner of your own. Its numeric fields can be tuned, as `"learner.<field>"`.
         barrier: A barrier of your own.
         progress: Whether to show a progress bar on standard error.
@@ -85,14 +87,11 @@ def execute(
         problem = make_problem(scenario, objective, int(samples), modules or {})
         with contextlib.closing(Log(progress=progress)) as log:
             verdict, fresh, interrupted = _search_and_verify(problem, log, keep)
-        tuned = run(problem.scenario_at(verdict.point), samples=samples, **problem.modules_at(verdict.point))
+        own = problem.modules_at(verdict.point)
+        tuned = run(problem.scenario_at(verdict.point), samples=problem.verified_samples, **own)
     goal, batched = problem.table.goal, bool(problem.table.batch)
     if batched:
-        own = np.array([tuned.summary[name] for name in goal.watched])
-        for name, broken in zip(goal.watched, goal.broken(own), strict=True):
-            if broken and name in goal.limits:
-                message = f"the limits are for the batch; the scenario's own run has {name} = {tuned.summary[name]:.6g}"
-                warnings.warn(message, SqjaxWarning, stacklevel=3)
+        _warn_of_own_run(goal, tuned)
     return Tuning(
         run=tuned,
         values={
@@ -133,9 +132,19 @@ def _search_and_verify(
                 return verdict, fresh, False
             # Draws that have judged a point are fresh no more, so they join the batch.
             batch = batch.joined(draws.pop(0))
-            guess, steps, trier = verdict.point, (problem.table.steps + 1) // 2, Trier(problem, batch)
+            guess, steps = verdict.point, (problem.table.steps + 1) // 2
+            trier = Trier(problem, batch, width=trier.width)
     except KeyboardInterrupt:
         if not log:
             raise
     keep(problem.scenario_at(next(log.candidates())))
     return *verify(), True
+
+
+def _warn_of_own_run(goal: Goal, tuned: Run) -> None:
+    """The scenario's own start and plant need not be in the batch."""
+    figures = np.array([tuned.summary[name] for name in goal.watched])
+    for name, figure, broken in zip(goal.watched, figures, goal.broken(figures), strict=True):
+        if broken and name in goal.limits:
+            message = f"the limits are for the batch; the scenario's own run has {name} = {figure:.6g}"
+            warnings.warn(message, SqjaxWarning, stacklevel=4)

@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from sqjax._batch import resolve_settings
 from sqjax._blueprint import GUARD_KEY, Blueprint, make_blueprint
 from sqjax._errors import InputError
 from sqjax._result import Result
+from sqjax._run.launch import DEFAULT_SAMPLES
 from sqjax._safety import guard_keys
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import check_values, parse_key
@@ -38,6 +38,11 @@ class Problem:
     """The scenario's own values, as a point of the cube."""
     objective: Objective
     samples: int
+
+    @property
+    def verified_samples(self) -> int:
+        """Saved times move the solver's steps. With those of `run`, it gives the very same figures."""
+        return self.samples or DEFAULT_SAMPLES
 
     def batch(self, fresh: int = 0) -> Batch:
         batch = draw_batch(self.table.batch, self.scenario, own_keys(self.blueprint), fresh=fresh)
@@ -87,7 +92,7 @@ def make_problem(
     if objective is not None and not callable(objective):
         raise InputError(f"objective: expected a function of one run's result, got {objective!r:.60}")
     blueprint = make_blueprint(scenario, **modules)
-    settings, own = jax.device_get(eqx.filter_jit(Blueprint.settings)(blueprint)), own_keys(blueprint)
+    settings, own = resolve_settings(blueprint), own_keys(blueprint)
 
     bounds, present = {}, {}
     with _blaming(""):

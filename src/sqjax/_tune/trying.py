@@ -28,7 +28,7 @@ from sqjax._tune.space import Space
 Points = Float[np.ndarray, "points size"]
 
 _WIDEST = 32
-# Reverse mode needs a pass for each figure and compiles slowly, so it pays only past this many numbers a figure.
+# Reverse mode needs a pass for each figure and compiles slowly, so it pays past this many numbers a figure.
 _FORWARD_PER_FIGURE = 10
 
 
@@ -42,7 +42,8 @@ class Reading(NamedTuple):
 
 
 class Trier:
-    def __init__(self, problem: Problem, batch: Batch) -> None:
+    def __init__(self, problem: Problem, batch: Batch, *, width: int | None = None) -> None:
+        """`width` is how many runs are differentiated together. Keeping it saves compiling again."""
         self.problem, self.batch, size = problem, batch, len(problem.guess)
         probes = np.vstack([np.zeros(size), np.ones(size), np.random.default_rng(0).random((2, size))])
         times = np.asarray(_schedules(problem.blueprint, problem.runs(probes, batch)))
@@ -54,7 +55,7 @@ class Trier:
         self._sharing = 1 if not members_share else batch.size
         if members_share and self.points_share_clock:
             self._sharing *= problem.table.starts
-        self._width = math.ceil(self._sharing / math.ceil(self._sharing / _WIDEST))
+        self.width = width or math.ceil(self._sharing / math.ceil(self._sharing / _WIDEST))
 
         # A hopeless trial must not hold up the search for long.
         budget = problem.scenario.simulation.max_steps or min(50_000 + 10 * times[..., 0].max(), 2**31 - 1)
@@ -108,7 +109,7 @@ class Trier:
     def _alone(self, point: Float[np.ndarray, " size"]) -> tuple[Reading, None]:
         problem = self.problem
         blueprint = make_blueprint(problem.scenario_at(point), **problem.modules_at(point))
-        result = jax.tree.map(lambda leaf: leaf[None], run_one(blueprint, samples=problem.samples))
+        result = jax.tree.map(lambda leaf: leaf[None], run_one(blueprint, samples=problem.verified_samples))
         return jax.device_get(read(result, problem.objective, problem.table.goal.watched)), None
 
     def _with_slopes(self, blueprint: Blueprint, points: Points) -> tuple[Reading, np.ndarray]:
@@ -116,10 +117,10 @@ class Trier:
         numbers = problem.space.numbers(points)
         options = problem.objective, problem.table.goal.watched, problem.samples, self._reverse
         groups = np.arange(len(points) * size).reshape(-1, self._sharing)
-        chunks = [chunk for group in groups for chunk in np.array_split(group, -(-len(group) // self._width))]
+        chunks = [chunk for group in groups for chunk in np.array_split(group, -(-len(group) // self.width))]
 
         def run(chunk: np.ndarray) -> tuple[Reading, np.ndarray]:
-            runs = np.resize(chunk, self._width)
+            runs = np.resize(chunk, self.width)
             members = {key: column[runs % size] for key, column in self.batch.values.items()}
             with jax.enable_x64(True):
                 found = _differentiate(blueprint, problem.space, numbers[runs // size], members, *options)
