@@ -126,7 +126,7 @@ class Controller:
         """Write the controller and its state as JSON. A loop that loads them resumes to the last bit."""
         self._check(state)
         with jax.enable_x64(True):
-            parts = _named_parts(self._unpack(state))
+            parts = _named_parts(self._unpack(jnp.asarray(state)))
         write_controller(path, SavedController(self._numbers, self._choices, self._own, parts))
 
     @classmethod
@@ -154,7 +154,7 @@ class Controller:
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path}: its settings do not make a controller ({error!r})") from None
         with jax.enable_x64(True):
-            expected = _named_parts(controller._unpack(controller._first))
+            expected = _named_parts(controller._unpack(jnp.asarray(controller._first)))
         for name in expected.keys() | saved.state.keys():
             if (
                 name not in expected
@@ -212,7 +212,7 @@ _core = eqx.filter_jit(lambda blueprint: make_controller(blueprint.build()))
 def _for_low_latency(step: Callable[[Array], Array], *, one_kernel: bool) -> Callable[[np.ndarray], Array]:
     """On the CPU, and as one kernel: XLA would spend most of a step handing tiny operations among threads."""
 
-    def whole(packed: Array) -> Array:
+    def whole(packed: Array) -> Any:
         # The mark that XLA itself puts on the small loops that it compiles whole.
         return set_xla_metadata(jax.jit(step)(packed), xla_cpu_small_call="true", inlineable="false")
 

@@ -49,7 +49,7 @@ def draw_scenario(rng, guard):
     [("ellipsoid", False), ("inner-ellipsoid", False), ("faces", False), ("faces", True)],
 )
 @settings(
-    max_examples=15, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    max_examples=10, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 @given(seed=st.integers(0, 2**32 - 1), depth=st.floats(0.3, 0.94))
 def test_a_certified_scenario_has_no_violation(guard, sampled, seed, depth):

@@ -1,6 +1,9 @@
 """The verdict on a scenario, without simulating it."""
 
+import os
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -17,11 +20,14 @@ from sqjax._scenario.structure import is_detectable, is_stabilisable
 _MOST_NOISE = 0.05
 
 
-def check(scenario: Scenario) -> CheckReport:
+def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> CheckReport:
     """Tell, without simulating, whether the scenario's guard keeps the state in its safe set.
 
     The set is certified only if that is proven for the true plant and for every plant that the prior allows,
     within the input limit and under the worst disturbance of the stated size.
+
+    Args:
+        scenario: A scenario, or anything that `load_scenario` reads.
 
     Example:
         >>> import sqjax
@@ -156,5 +162,5 @@ def _assumptions(scenario: Scenario, kind: GuardKind) -> list[str]:
     if kind == "faces" and np.linalg.matrix_rank(np.sign(own_faces(scenario)[0])) < scenario.n:
         found.append("The states that have no limit stay finite. The guard does not bound them.")
     if scenario.safety.kind == "kkt":
-        found.append("Where the learnt drift is wrong, the kkt filter's fallback barrier holds the set.")
+        found.append("The learnt drift may be wrong: the kkt filter's fallback safeguard holds the set.")
     return found

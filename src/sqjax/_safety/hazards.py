@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -23,20 +23,20 @@ class Hazards:
     limited: Float[np.ndarray, "n limited"]
     assured: Float[np.ndarray, "n limited"] | None
 
-    def undisturbed(self) -> Self:
+    def undisturbed(self) -> "Hazards":
         return replace(self, pushes=self.pushes[:, :0])
 
-    def unlimited(self) -> Self:
+    def unlimited(self) -> "Hazards":
         none = self.limited[:, :0]
         return replace(self, free=np.hstack([self.free, self.limited]), limited=none, assured=none)
 
-    def without_matched_error(self) -> Self:
+    def without_matched_error(self) -> "Hazards":
         """Drop the uncertain rows that an unlimited input cancels, whatever their value."""
         alone = np.count_nonzero(self.free, axis=0) == 1
         matched = np.count_nonzero(self.free[:, alone], axis=1) > 0
         return replace(self, error=np.where(matched[:, None], 0.0, self.error))
 
-    def corners(self, *, most_entries: int) -> list[Self]:
+    def corners(self, *, most_entries: int) -> "list[Hazards]":
         """The exactly known plants at the corners of the prior, or just itself if there are too many."""
         entries = np.nonzero(self.error)
         if len(entries[0]) > most_entries:
