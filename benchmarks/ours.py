@@ -12,6 +12,9 @@ import numpy as np
 import sqjax
 from benchmarks.process import best_time
 
+# A sweep this long is timed once.
+_LONG_SECONDS = 15
+
 sqjax.configure()
 warnings.simplefilter("ignore", sqjax.SqjaxWarning)
 
@@ -26,10 +29,10 @@ def scenario_of(name, duration):
     return scenario.replace({"simulation.duration": duration})
 
 
-def _timed_sweep(scenario, axes, *, repeats=3, budget=8.0, read=lambda results: {}, **options):
+def _timed_sweep(scenario, axes, *, repeats=3, budget=4.0, read=lambda results: {}, **options):
     """The least time to simulate and store, and the first time to compile."""
     calls = []
-    while len(calls) < repeats and sum(call["seconds"] for call in calls) < budget:
+    while len(calls) < repeats and sum(call["seconds"] for call in calls[1:]) < budget:
         with tempfile.TemporaryDirectory() as folder:
             results = sqjax.sweep(
                 scenario, axes=axes, out=Path(folder, "runs.zarr"), progress=False, **options
@@ -37,6 +40,8 @@ def _timed_sweep(scenario, axes, *, repeats=3, budget=8.0, read=lambda results: 
             calls.append(
                 {name: results.attrs[name] for name in ("runs", "seconds", "compile_seconds")} | read(results)
             )
+        if calls[0]["seconds"] > _LONG_SECONDS:
+            break
     return calls[0] | {"seconds": min(call["seconds"] for call in calls)}
 
 
@@ -87,9 +92,7 @@ def stiff(runs, duration):
         columns["safety.gain"] = np.linspace(0.05, 0.5, runs)
         for key, value in changes.items():
             columns[key][50::100] = value
-        figures[name] = _timed_sweep(
-            scenario_of("printed", duration), {"member": columns}, budget=4.0, read=read
-        )
+        figures[name] = _timed_sweep(scenario_of("printed", duration), {"member": columns}, read=read)
     return {"mixes": figures}
 
 
@@ -100,7 +103,7 @@ def grid(rows, columns, duration):
         "safety.gain": {"linspace": [0.05, 0.5, rows]},
         "exploration.amplitude": {"linspace": [1, 3, columns]},
     }
-    return _timed_sweep(scenario, axes, budget=4.0)
+    return _timed_sweep(scenario, axes)
 
 
 def command():

@@ -40,10 +40,11 @@ class Job:
     values: Mapping[str, np.ndarray]
 
     def run(self) -> Outcome:
-        from sqjax._batch import run_batch
-        from sqjax._blueprint import make_blueprint
-
         options, clock = self.options, CompileClock()
+        with clock.counting():
+            from sqjax._batch import run_batch
+            from sqjax._blueprint import make_blueprint
+
         groups, parts = list(self._groups()), []
         with clock.listening():
             for group in groups:
