@@ -152,4 +152,4 @@ def _optimal_gains(run: Run) -> Float[np.ndarray, "time m n"]:
         M, R = run.scenario.cost_matrices()
         first = np.linalg.solve(R, plant.B.T @ solve_continuous_are(plant.A, plant.B, M, R))
         gains[run.series.t < plant.change.time] = first
-    return gains
+    return np.where(np.isnan(run.series.gain), np.nan, gains)
