@@ -7,12 +7,14 @@ import sys
 import time
 from importlib.metadata import version
 
-from benchmarks.workloads import WORKLOADS
+from benchmarks.workloads import DEFAULT, WORKLOADS
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}; all by default")
+    parser.add_argument(
+        "workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}; by default all but tuning"
+    )
     parser.add_argument(
         "--quick", action="store_true", help="small sizes: checks the benchmark, not the speed"
     )
@@ -26,7 +28,7 @@ def main():
     cpus = f"{len(os.sched_getaffinity(0))} CPUs ({platform.machine()})"
     print(f"{cpus}, Python {platform.python_version()}, {packages}")
     failed = False
-    for name in arguments.workloads or WORKLOADS:
+    for name in arguments.workloads or DEFAULT:
         print(f"\n### {name}\n\n{WORKLOADS[name].__doc__}\n", flush=True)
         started, rows, failure = time.perf_counter(), [], None
         try:

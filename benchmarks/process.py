@@ -11,6 +11,8 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
+# Taken before anything can call `sqjax.configure`, whose flags must not reach the peers.
+_ENVIRONMENT = dict(os.environ)
 
 
 def measure(target, /, *, pinned=False, **arguments):
@@ -21,7 +23,7 @@ def measure(target, /, *, pinned=False, **arguments):
             {"target": target, "pinned": pinned, "arguments": arguments, "answer": str(answer)}
         )
         # An empty cache, so that compile times are those of a first use.
-        environment = os.environ | {"SQJAX_CACHE_DIR": scratch}
+        environment = _ENVIRONMENT | {"SQJAX_CACHE_DIR": scratch}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         if pinned:
             environment |= {"OPENBLAS_NUM_THREADS": "1"}

@@ -175,7 +175,16 @@ def gradients(quick):
             yield name, *sizes, *times, f"{call['compile_seconds']:.1f}", f"{figures['peak_mb']:.0f}"
 
 
+def tuning(quick):
+    """`tune` against a grid and differential evolution; docs/tuning.md has the problem."""
+    from benchmarks.tuning import tuning
+
+    return tuning(quick)
+
+
 WORKLOADS = {
     workload.__name__: workload
-    for workload in (printed, published, identify, single, stiff, warm, scaling, step, gradients)
+    for workload in (printed, published, identify, single, stiff, warm, scaling, step, gradients, tuning)
 }
+# Tuning takes minutes by itself.
+DEFAULT = [name for name in WORKLOADS if name != "tuning"]
