@@ -1,9 +1,7 @@
 """The sampled controller, packed for a user's own loop: NumPy in and out, and one compiled call a step."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -17,16 +15,13 @@ from jaxtyping import Array, Float
 
 from sqjax._blueprint import Blueprint, make_blueprint
 from sqjax._controller_file import SavedController, read_controller, write_controller
-from sqjax._errors import InputError, SqjaxWarning
+from sqjax._controller_settings import load_for_controller
+from sqjax._errors import InputError
 from sqjax._learners.base import AbstractLearner
 from sqjax._loop.barriers import AbstractBarrier
 from sqjax._loop.closed_loop import make_controller
 from sqjax._loop.controller import Flag
-from sqjax._safety import warn_if_uncertified
-from sqjax._scenario import Scenario, load_scenario
-from sqjax._scenario.intake import Intake
-from sqjax._scenario.numeric import Numeric
-from sqjax._scenario.toml import read_toml
+from sqjax._scenario import Scenario
 
 State = Float[np.ndarray, " size"]
 
@@ -61,18 +56,7 @@ class Controller:
         learner: AbstractLearner | None = None,
         barrier: AbstractBarrier | None = None,
     ) -> None:
-        stand_in = _stand_in_for_a(scenario)
-        scenario = load_scenario(scenario, set=stand_in)
-        if scenario.simulation.sample_time is None:
-            raise InputError("simulation.sample_time: a controller needs the time between its steps")
-        if learner is None and scenario.learner.kind == "lqr":
-            raise InputError(
-                'learner.kind: "lqr" is given A, and a controller never is; use "identify" or "fixed"'
-            )
-        if stand_in:
-            _warn_by_prior(scenario)
-        else:
-            warn_if_uncertified(scenario)
+        scenario = load_for_controller(scenario, own_learner=learner is not None)
         with jax.enable_x64(True):
             blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
             numbers = {**_settings(blueprint), **blueprint.numbers}
@@ -228,33 +212,3 @@ def _own_classes(learner: AbstractLearner | None, barrier: AbstractBarrier | Non
 def _named_parts(state: Any) -> dict[str, np.ndarray]:
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf, float) for path, leaf in leaves}
-
-
-def _stand_in_for_a(source: Any) -> dict[str, np.ndarray]:
-    """A stable A of the right size, for a source that gives B alone: a scenario cannot be without one."""
-    is_file = isinstance(source, str | os.PathLike)
-    tables = read_toml(Path(source)) if is_file else source
-    plant = tables.get("plant") if isinstance(tables, Mapping) else None
-    if not isinstance(plant, Mapping) or any(plant.get(key) is not None for key in ("A", "file", "system")):
-        return {}
-    if (B := plant.get("B")) is None:
-        raise InputError("plant.B: missing; a controller has to know how its inputs act")
-    if isinstance(B, str | os.PathLike):
-        B = Intake(Path(source).parent if is_file else Path(), ()).matrix("plant.B", os.fspath(B))
-    try:
-        return {"plant.A": -np.eye(len(np.atleast_1d(Numeric(("n m",)).parse(B))))}
-    except ValueError as error:
-        raise InputError(f"plant.B: {error}") from None
-
-
-def _warn_by_prior(scenario: Scenario) -> None:
-    """With no plant to check, a bounded prior is all that a certificate can rest on."""
-    if scenario.safe_set is None:
-        return
-    prior, why = scenario.prior, "with no plant.A, that takes a [prior] with A and A_error"
-    if prior is not None and prior.A_error is not None:
-        try:
-            return warn_if_uncertified(scenario.replace({"plant.A": prior.A, "plant.x0": scenario.plant.x0}))
-        except InputError as error:
-            why = f"with prior.A as the plant, {error}"
-    warnings.warn(f"the safe set is not certified: {why}", SqjaxWarning, stacklevel=3)

@@ -159,6 +159,10 @@ def _assumptions(scenario: Scenario, kind: GuardKind) -> list[str]:
             "The proof is for continuous control from exact states. Sampling and noise are only "
             "compared with rules of thumb: sweep simulation.seed and plant.x0 to measure a violation rate."
         )
+    if kind == "inner-ellipsoid" and scenario.safety.gain is not None:
+        found.append(
+            "safety.gain is not tiny: at a designed ellipsoid the barrier's slope is large but finite."
+        )
     if kind == "faces" and np.linalg.matrix_rank(np.sign(own_faces(scenario)[0])) < scenario.n:
         found.append("The states that have no limit stay finite. The guard does not bound them.")
     if scenario.safety.kind == "kkt":
