@@ -3,7 +3,6 @@
 import contextlib
 import importlib.metadata
 import os
-import re
 import sys
 from pathlib import Path
 
@@ -44,9 +43,12 @@ def _xla_flags() -> dict[str, str]:
     # Compile the solver's loop as one kernel, in place of one call for each operation of each step.
     flags = {"--xla_backend_extra_options": f"xla_cpu_small_while_loop_byte_threshold={2**40}"}
     # XLA ends the process at a flag that it does not know, so these go only to versions that have them.
-    if re.match(r"0\.1[0-2]\.", importlib.metadata.version("jaxlib")):
+    version = tuple(int(part) for part in importlib.metadata.version("jaxlib").split(".")[:2])
+    if version <= (0, 12):
         flags["--xla_cpu_experimental_ynn_fusion_type"] = ""  # a library call would split that kernel
         flags["--xla_cpu_prefer_vector_width"] = "512"
+    if version == (0, 10):
+        flags["--xla_cpu_use_fusion_emitters"] = "false"  # the older emitters compile in 60% of the time
     return flags
 
 

@@ -1,5 +1,7 @@
 """The explicit method: diffrax's Tsit5, stepping all lanes at once."""
 
+from collections.abc import Callable
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,8 @@ _TABLEAU = diffrax.Tsit5.tableau
 FRACTIONS = np.concatenate([[0], _TABLEAU.c[:-1]])
 ERROR_ORDER = 5
 _BETWEEN_STAGES = (FRACTIONS[1:] + FRACTIONS[:-1]) / 2
-_LAST_STAGES_APART = _TABLEAU.a_lower[-1] - np.append(_TABLEAU.a_lower[-2], 0)
+_STAGE_WEIGHTS = np.array([np.pad(row, (0, len(FRACTIONS) - len(row))) for row in ([], *_TABLEAU.a_lower)])
+_LAST_STAGES_APART = _STAGE_WEIGHTS[-1] - _STAGE_WEIGHTS[-2]
 
 
 def explicit_step(
@@ -40,21 +43,44 @@ def explicit_step(
         # A stopped lane must stay finite, or it would put NaN in the gradient of what all lanes share.
         return jnp.where(problem.alive, pack(rates), 0) if reversible else pack(rates)
 
-    solver = diffrax.Tsit5(scan_kind="checkpointed" if reversible else "lax")
-    term = diffrax.ODETerm(field)  # pyright: ignore[reportArgumentType]
-    flow, error, dense, solver_state, _ = solver.step(
-        term, jnp.zeros_like(length), length, pack(problem.flow), None, (rate_is_stale, rate), False
-    )
-    assert solver_state is not None
+    solver, start = diffrax.Tsit5(scan_kind="lax"), pack(problem.flow)
+    if reversible:
+        flow, error, dense, rate = _replay(field, length, start)
+    else:
+        term = diffrax.ODETerm(field)  # pyright: ignore[reportArgumentType]
+        flow, error, dense, kept, _ = solver.step(
+            term, 0 * length, length, start, None, (rate_is_stale, rate), False
+        )
+        assert kept is not None and error is not None
+        rate = kept[1]
 
-    nodes = jnp.asarray(NODES, dtype)
+    nodes = jnp.asarray(NODES.astype(dtype))
     inside = jax.vmap(solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate)(nodes)
     flow, error, inside, stages = (
         unpack(packed, problem.flow) for packed in (flow, error, inside, dense["k"])
     )
     frozen = jax.lax.stop_gradient((problem.rtol_cap, problem.flow, flow, error, stages.x))
     ratio, stiffness = lanes.map(_judge, *frozen)
-    return Trial(flow, ratio, problem.watch(nodes, inside), stiffness), solver_state[1]
+    return Trial(flow, ratio, problem.watch(nodes, inside), stiffness), rate
+
+
+def _replay(
+    field: Callable[..., Array], length: Array, start: Array
+) -> tuple[Array, Array, dict[str, Array], Array]:
+    """The same step as a plain scan, whose reverse mode is far smaller than that of diffrax's stage loop."""
+
+    def stage(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        (stages, _), (index, fraction, weights) = carry, row
+        flow = start + combine(weights, stages)
+        move = length * field(fraction * length, flow, None)
+        return (jax.lax.dynamic_update_index_in_dim(stages, move, index, 0), flow), None
+
+    count = len(_STAGE_WEIGHTS)
+    rows = jnp.arange(count), np.append(FRACTIONS, 1).astype(start.dtype), _STAGE_WEIGHTS.astype(start.dtype)
+    (stages, flow), _ = jax.lax.scan(stage, (jnp.zeros((count, *start.shape), start.dtype), start), rows)
+    error = combine(_TABLEAU.b_error.astype(start.dtype), stages)
+    # The first rate is computed afresh here, so none is handed on.
+    return flow, error, {"y0": start, "y1": flow, "k": stages}, jnp.zeros_like(start)
 
 
 def pack(flow: Flow) -> Float[Array, "size lanes"]:

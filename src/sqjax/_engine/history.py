@@ -1,6 +1,6 @@
 """The past of a delay equation: a ring of the latest steps, each with its record at the nodes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from sqjax._numerics import divide
 class Segment(NamedTuple):
     start: Array
     length: Array
-    record: Array
+    record: Any
 
 
 def locate(

@@ -38,7 +38,7 @@ def implicit_step(problem: Problem) -> Trial:
         problem.rtol_cap,
     )
     # Signals come from the stages alone: between them, the barrier would magnify the interpolant's error.
-    signals = problem.watch(jnp.asarray(FRACTIONS, dtype), stages)
+    signals = problem.watch(jnp.asarray(FRACTIONS.astype(dtype)), stages)
     signals = jax.tree.map(lambda values: jnp.tensordot(_TO_NODES.astype(dtype), values, 1), signals)
     return Trial(jax.tree.map(lambda values: values[-1], stages), error, signals, stiffness)
 
@@ -54,7 +54,7 @@ def _solve_stages(
 ) -> tuple[Flow, Array, Array]:
     h, n = problem.length, len(flow.x)
     start, unravel = ravel_pytree(flow)
-    fractions, collocation = jnp.asarray(FRACTIONS, h.dtype), jnp.asarray(_COLLOCATION, h.dtype)
+    fractions, collocation = jnp.asarray(FRACTIONS.astype(h.dtype)), jnp.asarray(_COLLOCATION.astype(h.dtype))
 
     def rate(fraction: Array, past: Array | None, state: Array) -> Array:
         rates = system.field(problem.t + fraction * h, problem.passed, unravel(state), held, past)
@@ -82,7 +82,7 @@ def _solve_stages(
     stages = jax.vmap(unravel)(jnp.vstack([start, start + moves]))
 
     start, moves, last_change, accuracy = jax.lax.stop_gradient((start, moves, last_change, system.accuracy))
-    raw = _GAMMA * first + jnp.asarray(_ERROR_WEIGHTS, h.dtype) @ moves
+    raw = _GAMMA * first + jnp.asarray(_ERROR_WEIGHTS.astype(h.dtype)) @ moves
     in_x = solve(eye[:n, :n] - _GAMMA * jacobian, raw[:n, None])[:, 0]
     error = jnp.concatenate([in_x, raw[n:] + _GAMMA * columns[n:] @ in_x])
     # The estimate is two orders short of the method, so it gets a looser tolerance than Newton's method.

@@ -10,7 +10,8 @@ from sqjax._engine.clock import longest_step, passed_stops, start_clock
 from sqjax._engine.explicit import pack
 from sqjax._engine.failure import Failure
 from sqjax._engine.history import Segment
-from sqjax._engine.looping import Buffers, run_machine
+from sqjax._engine.looping import run_machine
+from sqjax._engine.machine import Buffers
 from sqjax._engine.pace import start_pace
 from sqjax._engine.polynomial import NODES
 from sqjax._engine.stepper import State, Stepper

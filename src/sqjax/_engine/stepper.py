@@ -1,7 +1,8 @@
 """One attempt at a step for all lanes: try it, judge it, and act on the event that it reaches."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ from sqjax._engine import explicit, implicit
 from sqjax._engine.clock import Clock, Stride, longest_step, passed_stops, period_events, plan_stride
 from sqjax._engine.failure import Failure
 from sqjax._engine.history import Segment, interpolate, locate
-from sqjax._engine.looping import AbstractMachine, Buffers
+from sqjax._engine.machine import AbstractMachine, Buffers
 from sqjax._engine.pace import Pace, Verdict, better_alone, next_pace
 from sqjax._engine.system import Flow, Lanes, Schedule
 from sqjax._engine.tally import Tally, extend_tally, time_to_exit
@@ -106,9 +107,14 @@ class Stepper(AbstractMachine):
         after = self._retire(state, after, stride, verdict, alive)
         stale = jnp.where(accepted, jnp.any(reached[:-2]) | state.pace.implicit, state.rate_is_stale)
         after = after._replace(rate_is_stale=stale | jnp.any(after.failure != state.failure))
-        after = self._tick(after, reached)
+        after = self._tick(after, reached, reversible)
 
-        segment = Segment(state.clock.t, stride.length, trial.signals.record) if read else None  # pyright: ignore[reportArgumentType]
+        segment = None
+        if read:
+            # Depending on the verdict puts the write after the reads, so XLA need not copy the ring.
+            segment = Segment(
+                *jnp.where(accepted, jnp.stack([state.clock.t, stride.length]), 0), trial.signals.record
+            )
         return after, Buffers(segment, self._snapshot(after, reached[-2], past)), accepted
 
     def _stride(self, state: State) -> Stride:
@@ -116,8 +122,9 @@ class Stepper(AbstractMachine):
 
     def _delayed_times(self, state: State, stride: Stride) -> Float[Array, " stages"]:
         assert self.schedule.delay is not None
-        fractions = jnp.where(state.pace.implicit, _IMPLICIT_FRACTIONS, explicit.FRACTIONS)
-        return state.clock.t - self.schedule.delay + fractions.astype(stride.length.dtype) * stride.length
+        both = np.array([_IMPLICIT_FRACTIONS, explicit.FRACTIONS], stride.length.dtype)
+        fractions = jnp.where(state.pace.implicit, both[0], both[1])
+        return state.clock.t - self.schedule.delay + fractions * stride.length
 
     def _try(
         self, state: State, stride: Stride, past: Array | None, alive: Array, reversible: bool
@@ -141,7 +148,8 @@ class Stepper(AbstractMachine):
         if not self.implicit:
             return trial, rate
         stiff = problem._replace(length=jnp.where(state.pace.implicit, stride.length, 0))
-        return when(state.pace.implicit & jnp.any(alive), lambda: implicit.implicit_step(stiff), trial), rate
+        attempt = _recomputed(lambda: implicit.implicit_step(stiff), reversible)
+        return when(state.pace.implicit & jnp.any(alive), attempt, trial), rate
 
     def _next_pace(self, state: State, stride: Stride, verdict: Verdict) -> Pace:
         pace = next_pace(
@@ -194,7 +202,7 @@ class Stepper(AbstractMachine):
             failure = jnp.where(alive & happened, jnp.int32(cause), failure)
         return after._replace(tally=tally, failure=failure)
 
-    def _tick(self, state: State, reached: Bool[Array, " events"]) -> State:
+    def _tick(self, state: State, reached: Bool[Array, " events"], reversible: bool) -> State:
         clock, passed = state.clock, passed_stops(self.schedule, state.clock)
 
         def tick(name: str, event: int, flow: Flow, held: PyTree) -> tuple[Flow, PyTree]:
@@ -205,7 +213,7 @@ class Stepper(AbstractMachine):
         both = state.flow, state.held
         for name, event in period_events(self.schedule).items():
             due = reached[event] & (state.failure == Failure.NONE)
-            both = when(due, functools.partial(tick, name, event, *both), both)
+            both = when(due, _recomputed(functools.partial(tick, name, event, *both), reversible), both)
         return state._replace(flow=both[0], held=both[1])
 
     def _snapshot(self, state: State, due: Array, past: Array | None) -> PyTree:
@@ -218,3 +226,8 @@ class Stepper(AbstractMachine):
             lambda: self.lanes.map(lambda system, *own: system.snapshot(t, passed, *own), *own),
             self.blank_rows.log,
         )
+
+
+def _recomputed(compute: Callable[[], Any], reversible: bool) -> Callable[[], Any]:
+    """A rare branch keeps no residuals, which reverse mode would fill with zeros at every other step."""
+    return jax.checkpoint(compute, prevent_cse=False) if reversible else compute  # pyright: ignore[reportPrivateImportUsage]

@@ -1,0 +1,66 @@
+"""A loop's body, with buffers that it reads and writes a row at a time."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+
+class Buffers(NamedTuple):
+    """Each step writes one row of both. Only the ring is read, and only the log is returned."""
+
+    ring: PyTree
+    log: PyTree
+
+
+class AbstractMachine(eqx.Module):
+    """The loop's body. Its leaves are the parameters."""
+
+    checkpoints: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def empty_buffers(self) -> Buffers: ...
+
+    @abc.abstractmethod
+    def running(self, state: Any) -> Bool[Array, ""]: ...
+
+    @abc.abstractmethod
+    def rows(self, state: Any, ring: PyTree) -> tuple[list[Array], Buffers]:
+        """The rows of the ring that the next step reads, and the row of each buffer that it writes."""
+
+    @abc.abstractmethod
+    def step(
+        self, state: Any, read: list[PyTree], rows: list[Array], *, reversible: bool
+    ) -> tuple[Any, Buffers, Bool[Array, ""]]:
+        """The next state, what to write, and whether the step counts.
+
+        One that does not count must leave all differentiable state as it was. Once the machine has stopped
+        running, none counts: under `vmap` it is stepped until its neighbours finish.
+        """
+
+
+def get_row(buffer: PyTree, index: Array | int) -> PyTree:
+    def take(leaf: Array) -> Array:
+        row = _wrap(index, leaf)
+        return jax.lax.dynamic_index_in_dim(leaf, row, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(take, buffer)
+
+
+def set_row(buffer: PyTree, index: Array, values: PyTree) -> PyTree:
+    def put(leaf: Array, value: Array) -> Array:
+        row = _wrap(index, leaf)
+        return jax.lax.dynamic_update_index_in_dim(leaf, value, row, 0, allow_negative_indices=False)
+
+    return None if buffer is None else jax.tree.map(put, buffer, values)
+
+
+def _wrap(index: Array | int, leaf: Array) -> Array:
+    return jax.lax.rem(jnp.asarray(index, jnp.int32), jnp.int32(len(leaf)))
+
+
+def floats(tree: PyTree) -> PyTree:
+    return eqx.filter(tree, eqx.is_inexact_array)

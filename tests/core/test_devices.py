@@ -1,0 +1,76 @@
+"""Other devices and precisions, and the cache of traces."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import sqjax
+from sqjax import _compiled, _kernels
+from sqjax._batch import choose_layout, run_batch
+from sqjax._blueprint import make_blueprint
+
+ON_THREE_DEVICES = """
+import jax, numpy as np, sqjax
+from sqjax._batch import run_batch
+from sqjax._blueprint import make_blueprint
+sqjax.configure()
+assert jax.local_device_count() == 3
+scenario = {"plant": {"A": [[1.0]], "B": [[1.0]]}, "learner": {"kind": "fixed", "gain": [[2.0]]}, "simulation": {"duration": 1.0}}
+gains = np.linspace(0.5, 4, 4 * 128 + 5)
+found = run_batch(make_blueprint(sqjax.load_scenario(scenario)), {"learner.gain[0,0]": gains}).summary.x[:, 0]
+np.testing.assert_allclose(found, np.exp(1 - gains), rtol=1e-6)
+"""
+
+
+def test_an_uneven_batch_spreads_over_several_devices():
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3"}
+    subprocess.run([sys.executable, "-c", ON_THREE_DEVICES], check=True, env=environment)
+
+
+@pytest.mark.parametrize("example", ["paper", "paper-from-nothing"])
+def test_a_sweep_lowers_for_cuda_with_no_host_call(example):
+    blueprint = make_blueprint(sqjax.example(example))
+    values = {"safety.gain": np.ones(choose_layout(2, "gpu").together, np.float32)}
+    traced = jax.jit(lambda blueprint, values: _kernels.together(blueprint, values, 0)).trace(
+        blueprint, values
+    )
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    for word in ("callback", "lapack", "outfeed", "f64"):
+        assert word not in text
+
+
+def test_float32_meets_its_stated_accuracy():
+    summary = run_batch(
+        make_blueprint(sqjax.example("paper")), {"safety.gain": np.full(16, 0.2)}, dtype="float32"
+    ).summary
+    assert summary.cost.dtype == np.float32
+    np.testing.assert_allclose(summary.cost, 12.903294333, rtol=1e-3)
+    np.testing.assert_allclose(summary.gain[0], [[7.147443832, 6.791567966]], rtol=1e-3)
+
+
+def test_a_stored_trace_is_reused_and_a_damaged_one_replaced(tmp_path, monkeypatch):
+    monkeypatch.setattr(_compiled, "trace_folder", lambda: tmp_path)
+    traces = []
+
+    def double(x):
+        traces.append(None)
+        return {"y": 2 * x}
+
+    def call():
+        x = np.arange(3, dtype=np.float32)
+        # Past the cache in memory, as a new process would be.
+        with monkeypatch.context() as patch:
+            patch.setattr(_compiled, "_compile", _compiled._compile.__wrapped__)
+            return _compiled.compiled(double, x, keep=True)(x)["y"].tolist()
+
+    assert call() == call() == [0, 2, 4]
+    assert len(traces) == 1
+    (stored,) = tmp_path.iterdir()
+    stored.write_bytes(stored.read_bytes()[:-9])
+    assert call() == [0, 2, 4]
+    assert len(traces) == 2
