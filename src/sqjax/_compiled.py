@@ -9,6 +9,7 @@ import functools
 import hashlib
 import importlib.metadata
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -55,6 +56,7 @@ def _compile(
         leaves = [next(given) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in like]
         return function(*jax.tree.unflatten(structure, leaves))
 
+    started = time.time()
     shapes = [leaf for leaf in like if isinstance(leaf, jax.ShapeDtypeStruct)]
     folder, traced = trace_folder(), on_arrays
     if keep and folder is not None:
@@ -64,6 +66,7 @@ def _compile(
             path, bytes(jax.export.export(jax.jit(on_arrays))(*shapes).serialize())
         )
         traced = jax.export.deserialize(bytearray(content)).call
+        jax.monitoring.record_event_time_span("/jax/core/compile/sqjax_trace", started, time.time())
     return jax.jit(traced).lower(*shapes).compile()
 
 
