@@ -39,7 +39,14 @@ def _loop(inputs: tuple[AbstractMachine, PyTree]) -> tuple[PyTree, PyTree, Int[A
     state, buffers, count = jax.lax.while_loop(
         lambda carry: eqxi.unvmap_any(machine.running(carry[0])), advance, start
     )
-    return state, buffers.log, count
+    return *_as_batched_as(inputs, (state, buffers.log)), count
+
+
+def _as_batched_as(inputs: PyTree, outputs: PyTree) -> PyTree:
+    """Under `vmap` every tangent has the batch axis, and JAX expects each output to agree with its tangent."""
+    arrays = jax.tree.leaves(eqx.filter(inputs, eqx.is_array))
+    any_input = jnp.stack([jnp.any(leaf != 0) for leaf in arrays]).any()
+    return jax.tree.map(lambda leaf: jnp.where(any_input, leaf, leaf), outputs)
 
 
 _run = eqx.filter_custom_jvp(_loop)

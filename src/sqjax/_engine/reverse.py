@@ -51,7 +51,9 @@ def reverse_pass(
         checkpoints, tape, bars = carry
         laying = turn < to_lay
         begin = jnp.where(laying, turn * spacing, (to_lay + blocks - 1 - turn) * _TAPE)
-        end = jnp.where(laying, begin + spacing, jnp.minimum(begin + _TAPE, count))
+        # A sort in place of a minimum keeps XLA from merging the two loops below into one kernel, whose
+        # compile time would grow as the square of its size.
+        end = jnp.sort(jnp.stack([begin + jnp.where(laying, spacing, _TAPE), count]))[0]
         nearest = begin // spacing
         *reached, tape = jax.lax.fori_loop(
             nearest * spacing,
