@@ -78,10 +78,10 @@ def sensitivity(
     return {key: np.asarray(slopes[key]) for key in keys}
 
 
-def own_keys(blueprint: Blueprint) -> frozenset[str]:
-    """The numeric fields of a user's own learner and barrier."""
+def own_keys(blueprint: Blueprint) -> dict[str, tuple[int, ...]]:
+    """The numeric fields of a user's own learner and barrier, with their shapes."""
     prefixes = ("safety.barrier.",) if blueprint.learner is None else ("safety.barrier.", "learner.")
-    return frozenset(key for key in blueprint.numbers if key.startswith(prefixes))
+    return {key: np.shape(value) for key, value in blueprint.numbers.items() if key.startswith(prefixes)}
 
 
 def check_key(scenario: Scenario, blueprint: Blueprint, key: str) -> None:
@@ -152,7 +152,7 @@ def nudged(blueprint: Blueprint, nudges: Mapping[str, Array]) -> Blueprint:
 
 
 @eqx.filter_jit
-def _differentiate(blueprint: Blueprint, nudges: dict[str, Array]) -> tuple[dict[str, Array], Summary]:
+def _differentiate(blueprint: Blueprint, nudges: dict[str, Any]) -> tuple[dict[str, Array], Summary]:
     def cost(nudges: dict[str, Array]) -> tuple[Array, Summary]:
         summary = simulate_alone(nudged(blueprint, nudges).build(), 0, _HISTORY).summary
         return summary.cost, summary

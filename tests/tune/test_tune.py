@@ -123,7 +123,7 @@ def test_the_worst_of_an_objective_over_sampled_starts_is_verified_on_fresh_ones
 
     def check(figures, draws):
         starts = np.vstack(
-            [draw_batch(batch, scenario, (), fresh=fresh).values["plant.x0"] for fresh in draws]
+            [draw_batch(batch, scenario, {}, fresh=fresh).values["plant.x0"] for fresh in draws]
         )
         assert figures.runs == len(starts) and figures.failed == 0
         assert figures.objective == pytest.approx(

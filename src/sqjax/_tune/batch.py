@@ -1,6 +1,6 @@
 """The runs that judge one point: the starts, plants and seeds of `[tune.batch]`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,7 +33,7 @@ class Batch:
 
 
 def draw_batch(
-    table: Mapping[str, Any], scenario: Scenario, own: Collection[str], *, fresh: int = 0
+    table: Mapping[str, Any], scenario: Scenario, own: Mapping[str, tuple[int, ...]], *, fresh: int = 0
 ) -> Batch:
     """The product of the table's axes. Each number `fresh` gives other samples and seeds."""
     if not table:

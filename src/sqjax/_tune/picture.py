@@ -1,7 +1,7 @@
 """The history of a tuning, as a figure."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
@@ -19,12 +19,12 @@ if TYPE_CHECKING:
 
 _MOST_PANELS, _COLUMNS = 12, 3
 _CHOSEN = {"color": "black", "linestyle": ":", "linewidth": 1.2}
-_FAILED = CROSS | {"markersize": 5}
+_FAILED: dict[str, Any] = CROSS | {"markersize": 5}
 
 
 def draw_history(tuning: "Tuning") -> Figure:
     history, goal = tuning.history, read_table(tuning.scenario).goal
-    panels = {"objective": (history.objective, tuning.objective)}
+    panels: dict[str, Any] = {"objective": (history.objective, tuning.objective)}
     panels |= {name: (history[name], None) for name in goal.watched}
     for key, values in history.parameters.items():
         for at in np.ndindex(values.shape[2:]):

@@ -77,7 +77,7 @@ class Problem:
         return {name: tuned[name] for name, module in self.modules.items() if module is not None}
 
     def _of_scenario(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        foreign = own_keys(self.blueprint) | {GUARD_KEY}
+        foreign = {*own_keys(self.blueprint), GUARD_KEY}
         return {key: value for key, value in values.items() if parse_key(key)[0] not in foreign}
 
 

@@ -31,7 +31,7 @@ class Bounds(NamedTuple):
 class Placement(NamedTuple):
     """Where a key's entries lie in the vector of tuned numbers. Those that are not free keep `fixed`."""
 
-    index: Int[np.ndarray, "..."]
+    slots: Int[np.ndarray, "..."]
     free: Bool[np.ndarray, "..."]
     fixed: Float[np.ndarray, "..."]
 
@@ -45,7 +45,7 @@ class Space(eqx.Module):
 
     def values(self, numbers: Any) -> dict[str, Any]:
         """By key, from one vector of tuned numbers or from a stack of them. Traceable."""
-        return {key: numbers[..., at.index] * at.free + at.fixed for key, at in self.placements.items()}
+        return {key: numbers[..., at.slots] * at.free + at.fixed for key, at in self.placements.items()}
 
     def numbers(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
         by_ratio = self.low * np.exp(self._decades() * points)
@@ -60,8 +60,8 @@ class Space(eqx.Module):
         """The point of the cube that is closest to these values. A key with no value is put halfway."""
         numbers = self.numbers(np.full(len(self.names), 0.5))
         for key, at in self.placements.items():
-            if key in values and np.shape(values[key]) in ((), at.index.shape):
-                numbers[at.index[at.free]] = np.broadcast_to(values[key], at.index.shape)[at.free]
+            if key in values and np.shape(values[key]) in ((), at.slots.shape):
+                numbers[at.slots[at.free]] = np.broadcast_to(values[key], at.slots.shape)[at.free]
         numbers = np.clip(numbers, self.low, self.high)
         with np.errstate(all="ignore"):
             by_ratio = np.log(numbers / self.low) / self._decades()

@@ -4,13 +4,13 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from sqjax._batch import run_batch, run_one
 from sqjax._blueprint import Blueprint, make_blueprint
@@ -151,8 +151,8 @@ def read(results: Result, objective: Objective, watched: tuple[str, ...]) -> Rea
 def _differentiate(
     blueprint: Blueprint,
     space: Space,
-    numbers: Float[Array, "runs size"],
-    members: dict[str, Array],
+    numbers: Float[ArrayLike, "runs size"],
+    members: dict[str, Any],
     objective: Objective,
     watched: tuple[str, ...],
     samples: int,
@@ -170,13 +170,13 @@ def _differentiate(
         found, pull, reading = jax.vjp(figures, numbers, has_aux=True)
         rows = jnp.eye(found.shape[1])
         return reading, jax.vmap(lambda row: pull(jnp.broadcast_to(row, found.shape))[0], out_axes=1)(rows)
-    shift = jnp.zeros(numbers.shape[1])
+    shift = jnp.zeros(len(space.names))
     slopes, reading = jax.jacfwd(lambda shift: figures(numbers + shift), has_aux=True)(shift)
     return reading, slopes
 
 
 @eqx.filter_jit
-def _schedules(blueprint: Blueprint, values: dict[str, Array]) -> Float[Array, "runs times"]:
+def _schedules(blueprint: Blueprint, values: dict[str, Any]) -> Float[Array, "runs times"]:
     """For each run, the fewest steps that it can take, and then the times that make its clock."""
 
     def times(row: dict[str, Array]) -> Array:
