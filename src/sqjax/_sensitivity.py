@@ -15,6 +15,8 @@ from sqjax._blueprint import Blueprint, make_blueprint
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._result import OK, STATUS_NAMES, Summary
 from sqjax._safety import choose_guard, guard_keys
+from sqjax._safety.faces import acts_on
+from sqjax._safety.geometry import own_faces
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.keys import check_numeric_key, parse_key
 from sqjax._simulate import simulate_alone
@@ -106,6 +108,8 @@ def check_differentiable(
         cause = "the guarded ellipsoid is designed from it by a solver that has no derivative"
     elif name.startswith("safety.") and scenario.safety.kind == "none":
         cause = 'safety.kind = "none" ignores it'
+    elif name in ("plant.B", "safe_set.F") and _has_idle_face(scenario):
+        cause = "a face that the input does not act on is unguarded, and the least change would guard it"
     elif sampled and name in ("learner.window", "exploration.until"):
         cause = "under simulation.sample_time it acts in whole samples"
     elif name == "simulation.sample_time" and windowed:
@@ -127,6 +131,13 @@ def shape_of(blueprint: Blueprint, key: str) -> tuple[int, ...]:
     if not fits and (len(shape) >= len(index) or name in own_keys(blueprint)):
         raise InputError(f"{key}: no such entry, for {name} has the shape {shape} (entries count from 0)")
     return ()
+
+
+def _has_idle_face(scenario: Scenario) -> bool:
+    safe_set = scenario.safe_set
+    if safe_set is None or safe_set.kind not in ("box", "polytope") or scenario.safety.kind == "none":
+        return False
+    return not acts_on(own_faces(scenario)[0], scenario.plant.B).any(axis=1).all()
 
 
 def _designed_keys(scenario: Scenario) -> frozenset[str]:

@@ -51,7 +51,8 @@ CASES = {
     },
     "lqr, saturated in a box": PAPER_PLANT
     | {
-        "plant": PAPER_PLANT["plant"] | {"input_limit": 6.5, "change": {"time": 0.4, "A": [[0, 1], [1, 2]]}},
+        "plant": PAPER_PLANT["plant"]
+        | {"B": [0.1, 1], "input_limit": 6.5, "change": {"time": 0.4, "A": [[0, 1], [1, 2]]}},
         "safe_set": {"kind": "box", "lower": [-2, -0.9], "upper": [2, 0.8]},
         "learner": {"kind": "lqr"},
     },

@@ -102,6 +102,7 @@ def test_defaults_follow_a_key_whichever_others_are_asked_for():
         (SAMPLED, "exploration.until", "whole samples"),
         (SAMPLED, "simulation.sample_time", "whole number of samples"),
         (BOXED, "safe_set.upper[0]", "ellipsoid is designed from it"),
+        (PLANT | {"safe_set": BOXED["safe_set"]}, "plant.B", "does not act on"),
         (BOXED, "plant.B", "ellipsoid is designed from it"),
         (sqjax.example("paper").replace({"safety.gain": 0}), "safety.gain", "no gradient at 0"),
     ],
