@@ -52,7 +52,7 @@ def highest(values: Array) -> Array:
 
 
 def sine(angle: Array) -> Array:
-    """sin(angle), exact to the round-off in the angle. XLA's own is a scalar call, ten times slower in float64."""
+    """sin(angle), exact to the round-off in the angle. XLA's own does not vectorise in float64."""
     half_turns = jnp.round(angle / math.pi)
     rest = angle - half_turns * math.pi
     series = jnp.zeros_like(rest)

@@ -21,7 +21,7 @@ class Summary(eqx.Module):
     """One run's figures. A run that stopped early gives them up to `end_time`.
 
     Attributes:
-        status: An index into `STATUS_NAMES`: ok, unsafe, diverged or solver-failed. The first failure is kept.
+        status: An index into `STATUS_NAMES`. The first failure is kept.
         cost: The integral of (x'Mx + u'Ru) / 2 for the applied input.
         optimal_cost: x0'Px0 / 2, for the plant's first A.
         peak_input: The largest |u_i| over all time.
@@ -100,11 +100,11 @@ class Result(eqx.Module):
 _CAUSES = {
     Failure.ESCAPED: "the state grew past 1e8 times its scale",
     Failure.NOT_FINITE: "the state or a weight stopped being finite",
-    Failure.STEP_TOO_SMALL: "no step was small enough to meet the tolerance; loosen simulation.rtol or soften the gains",
-    Failure.TOO_MANY_STEPS: "it needs more than simulation.max_steps steps; raise that, loosen simulation.rtol, "
-    "or lengthen learner.window or simulation.sample_time",
-    Failure.HISTORY_FULL: "one window holds more steps than the solver's history; shorten learner.window, loosen "
-    "simulation.rtol, or give simulate a larger history",
+    Failure.STEP_TOO_SMALL: "no step was small enough; loosen simulation.rtol, or soften the gains",
+    Failure.TOO_MANY_STEPS: "it needs more than simulation.max_steps steps; raise that, loosen "
+    "simulation.rtol, or lengthen learner.window or simulation.sample_time",
+    Failure.HISTORY_FULL: "one window holds more steps than the solver's history; shorten learner.window, "
+    "or loosen simulation.rtol",
     Failure.PRECISION: f"simulation.rtol is finer than the arithmetic can meet; in float32, {ENABLE_FLOAT64}",
 }
 
@@ -124,8 +124,9 @@ def advice(result: Result) -> list[str]:
         notes.append(f"the run stopped at t = {float(summary.end_time):.6g}: {cause}")
     if summary.failure == Failure.NONE and has_not_learnt(summary):
         notes.append(
-            f"the gain has not been learnt: its estimated error is {float(summary.gain_error_estimate):.2g}, with "
-            f"an excitation of {float(summary.excitation):.2g}. Raise exploration.amplitude, exploration.until or "
-            "simulation.duration, or add exploration.frequencies; if the plant changes, set learner.forgetting"
+            f"the gain has not been learnt: its estimated error is {float(summary.gain_error_estimate):.2g}, "
+            f"with an excitation of {float(summary.excitation):.2g}. Raise exploration.amplitude, "
+            "exploration.until or simulation.duration, or add exploration.frequencies; if the plant changes, "
+            "set learner.forgetting"
         )
     return notes

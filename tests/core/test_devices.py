@@ -19,7 +19,8 @@ from sqjax._batch import run_batch
 from sqjax._blueprint import make_blueprint
 sqjax.configure()
 assert jax.local_device_count() == 3
-scenario = {"plant": {"A": [[1.0]], "B": [[1.0]]}, "learner": {"kind": "fixed", "gain": [[2.0]]}, "simulation": {"duration": 1.0}}
+scenario = {"plant": {"A": [[1.0]], "B": [[1.0]]}, "learner": {"kind": "fixed", "gain": [[2.0]]}}
+scenario["simulation"] = {"duration": 1.0}
 gains = np.linspace(0.5, 4, 4 * 128 + 5)
 found = run_batch(make_blueprint(sqjax.load_scenario(scenario)), {"learner.gain[0,0]": gains}).summary.x[:, 0]
 np.testing.assert_allclose(found, np.exp(1 - gains), rtol=1e-6)

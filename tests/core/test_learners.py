@@ -141,7 +141,9 @@ def test_kkt_is_safe_from_a_zero_gain_under_violent_exploration(kind):
     scenario = general(kind, {"exploration.amplitude": 15.0, "simulation.duration": 10.0})
     summary = run_batch(make_blueprint(scenario), {"plant.x0": starts}).summary
     assert np.all(summary.status == 0)
-    assert np.all(summary.gain_error < 1e-3)
+    # The barrier pins a start beside (1.5, 0), where nothing excites the plant. The estimate must show that.
+    assert np.all(summary.gain_error[1:] < 1e-3)
+    assert summary.gain_error[0] < max(10 * summary.gain_error_estimate[0], 1e-3)
 
 
 def test_the_bundled_scenario_learns_from_nothing_at_nearly_the_optimal_cost():

@@ -34,7 +34,7 @@ class _Value(NamedTuple):
 def vmap_last(
     function: Callable[..., PyTree], arguments: Sequence[Array], varies: Sequence[bool], width: int
 ) -> PyTree:
-    """`function(*arguments)` for each index of the last axis of those that vary. Every result has that axis."""
+    """`function(*arguments)` along the last axis of those that vary. Every result has that axis."""
     if width == 1:
         lone = [array[..., 0] if own else array for array, own in zip(arguments, varies, strict=True)]
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], function(*lone))
@@ -114,7 +114,7 @@ def _rearrange(name: str, params: dict[str, Any], values: list[_Value], width: i
         whole, part = (_spread(value, width) for value in values[:2])
         return lax.dynamic_update_slice(whole, part, _corner(values[2:]), allow_negative_indices=False)
     if name == "dot_general":
-        return _product(params["dimension_numbers"], *values, width)
+        return _product(params["dimension_numbers"], values[0], values[1], width)
     return None
 
 

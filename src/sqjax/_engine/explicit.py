@@ -1,6 +1,7 @@
 """The explicit method: diffrax's Tsit5, stepping all lanes at once."""
 
 from collections.abc import Callable
+from typing import Any
 
 import diffrax
 import jax
@@ -69,7 +70,7 @@ def _replay(
 ) -> tuple[Array, Array, dict[str, Array], Array]:
     """The same step as a plain scan, whose reverse mode is far smaller than that of diffrax's stage loop."""
 
-    def stage(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+    def stage(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
         (stages, _), (index, fraction, weights) = carry, row
         flow = start + combine(weights, stages)
         move = length * field(fraction * length, flow, None)

@@ -43,7 +43,7 @@ def _loop(inputs: tuple[AbstractMachine, PyTree]) -> tuple[PyTree, PyTree, Int[A
 
 
 def _as_batched_as(inputs: PyTree, outputs: PyTree) -> PyTree:
-    """Under `vmap` every tangent has the batch axis, and JAX expects each output to agree with its tangent."""
+    """Under `vmap` every tangent has the batch axis, and JAX expects each output to have it too."""
     arrays = jax.tree.leaves(eqx.filter(inputs, eqx.is_array))
     any_input = jnp.stack([jnp.any(leaf != 0) for leaf in arrays]).any()
     return jax.tree.map(lambda leaf: jnp.where(any_input, leaf, leaf), outputs)

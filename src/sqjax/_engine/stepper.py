@@ -112,9 +112,8 @@ class Stepper(AbstractMachine):
         segment = None
         if read:
             # Depending on the verdict puts the write after the reads, so XLA need not copy the ring.
-            segment = Segment(
-                *jnp.where(accepted, jnp.stack([state.clock.t, stride.length]), 0), trial.signals.record
-            )
+            span = jnp.where(accepted, jnp.stack([state.clock.t, stride.length]), 0)
+            segment = Segment(span[0], span[1], trial.signals.record)
         return after, Buffers(segment, self._snapshot(after, reached[-2], past)), accepted
 
     def _stride(self, state: State) -> Stride:

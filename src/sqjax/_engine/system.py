@@ -54,9 +54,17 @@ class AbstractSystem(eqx.Module):
     A field switches on `passed`, never on the time, so that a step's last stage stays on its own side.
     """
 
-    schedule: eqx.AbstractVar[Schedule]
-    accuracy: eqx.AbstractVar[Accuracy]
-    stops_at_exit: eqx.AbstractVar[Array]
+    @property
+    @abc.abstractmethod
+    def schedule(self) -> Schedule: ...
+
+    @property
+    @abc.abstractmethod
+    def accuracy(self) -> Accuracy: ...
+
+    @property
+    @abc.abstractmethod
+    def stops_at_exit(self) -> Bool[Array, ""]: ...
 
     @abc.abstractmethod
     def start(self, passed: Passed) -> tuple[Flow, PyTree]:

@@ -36,7 +36,7 @@ class Identify(AbstractRegressionLearner):
         return A.T
 
     def restrain(self, known: Known, estimate: Fit) -> Square:
-        """Move each entry into the prior's bounds, by at most three standard errors: clear data overrule it."""
+        """Move each entry into the prior's bounds, by three standard errors at most: data may overrule it."""
         if known.prior is None or known.prior.A_error is None:
             return estimate.theta
         middle, error = rescale(known, known.prior.A).T, rescale(known, known.prior.A_error).T

@@ -18,6 +18,8 @@ Square = Float[Array, "size size"]
 class Evidence(NamedTuple):
     table: Float[Array, "size 2*size"]  # [R | Q' targets]
     residual: Float[Array, " size"]  # each target's sum of squared residuals
+    latest: Float[Array, " size"]  # the last row's residuals
+    echo: Float[Array, ""]  # the sum of products of successive residuals
     rows: Float[Array, ""]  # how many are remembered
     spare: Float[Array, ""]  # of those, how many came after the unknowns were all met
     seen: Float[Array, ""]
@@ -32,7 +34,8 @@ class Fit(NamedTuple):
 def no_evidence(size: int) -> Evidence:
     zero = jnp.zeros(())
     # A trace of a diagonal keeps the first reflections, and their derivatives, well defined.
-    return Evidence(jnp.eye(size, 2 * size) * _resolution(zero) / 100, jnp.zeros(size), zero, zero, zero)
+    table = jnp.eye(size, 2 * size) * _resolution(zero) / 100
+    return Evidence(table, jnp.zeros(size), jnp.zeros(size), zero, zero, zero, zero)
 
 
 def add_row(evidence: Evidence, regressor: Array, target: Array, keep: Array) -> Evidence:
@@ -42,6 +45,8 @@ def add_row(evidence: Evidence, regressor: Array, target: Array, keep: Array) ->
     return Evidence(
         table=table,
         residual=keep * evidence.residual + left[0, size:] ** 2,
+        latest=left[0, size:],
+        echo=keep * evidence.echo + jnp.sum(evidence.latest * left[0, size:]),
         rows=keep * evidence.rows + 1,
         spare=keep * evidence.spare + (evidence.seen >= size),
         seen=evidence.seen + 1,
@@ -60,6 +65,14 @@ def fit(evidence: Evidence, guess: Square, doubt: Array) -> Fit:
     table = _absorb(evidence.table, ridge * jnp.hstack([eye, guess]))[0]
     theta, spread = jnp.split(solve(jnp.triu(table[:, :size]), jnp.hstack([table[:, size:], eye])), 2, axis=1)
     return Fit(theta, spread, noise)
+
+
+def persistence(evidence: Evidence) -> Float[Array, ""]:
+    """Near 1 if successive residuals are alike, and near 0 if they are white.
+
+    A disturbance, or a plant that has changed, leaves residuals that persist, and those do not average out.
+    """
+    return jnp.clip(divide(evidence.echo, jnp.sum(evidence.residual)), 0, 1) ** 8
 
 
 def weakest_excitation(evidence: Evidence) -> Float[Array, ""]:

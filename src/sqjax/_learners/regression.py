@@ -18,7 +18,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from sqjax._learners.base import AbstractLearner, LearnerState
-from sqjax._learners.least_squares import Evidence, Fit, Square, add_row, fit, no_evidence, weakest_excitation
+from sqjax._learners.least_squares import (
+    Evidence,
+    Fit,
+    Square,
+    add_row,
+    fit,
+    no_evidence,
+    persistence,
+    weakest_excitation,
+)
 from sqjax._loop.known import Known, Observation
 from sqjax._numerics import as_float, divide, dot, norm, select
 
@@ -56,6 +65,7 @@ class Memory(NamedTuple):
     critic: Critic
     gain: Float[Array, "m n"]
     trust: Float[Array, ""]
+    misfit: Float[Array, " 2"]  # a weighted sum of the relative errors of prediction, and of the weights
 
 
 class AbstractRegressionLearner(AbstractLearner):
@@ -83,6 +93,10 @@ class AbstractRegressionLearner(AbstractLearner):
     def describe(self, known: Known, memory: Memory) -> dict[str, Array]:
         """What has been learnt, in the user's units."""
 
+    def is_usable(self, critic: Critic) -> Array:
+        """Whether the actor may follow this critic."""
+        return jnp.array(True)
+
     def restrain(self, known: Known, estimate: Fit) -> Square:
         """Theta, with any use that can be made of the prior's bounds."""
         return estimate.theta
@@ -96,9 +110,8 @@ class AbstractRegressionLearner(AbstractLearner):
         guess = self.theta_of(jnp.zeros((n, n)) if known.prior is None else rescale(known, known.prior.A))
         empty, zero = jnp.zeros(len(guess)), jnp.zeros(())
         gain = -jnp.broadcast_to(self.actor0, (n, m)).T
-        memory = Memory(
-            empty, no_evidence(len(guess)), guess, guess, Critic(jnp.zeros((n, n)), zero), gain, zero
-        )
+        critic = Critic(jnp.zeros((n, n)), zero)
+        memory = Memory(empty, no_evidence(len(guess)), guess, guess, critic, gain, zero, jnp.zeros(2))
         return LearnerState(Window(empty, empty), memory)
 
     def gain(self, known: Known, state: LearnerState) -> Float[Array, "m n"]:
@@ -122,7 +135,8 @@ class AbstractRegressionLearner(AbstractLearner):
         weight = 1 / jnp.sqrt(elapsed**2 + jnp.sum(window.features**2))
         regressor, target = weight * window.features, weight * change
 
-        keep = jnp.exp(-self.forgetting * elapsed * _novelty(memory.evidence, regressor))
+        novelty = _novelty(memory.evidence, regressor)
+        keep = jnp.exp(-self.forgetting * elapsed * novelty)
         evidence = add_row(memory.evidence, regressor, target, keep)
         # What is forgotten lives on as the guess, so a quiet plant loses nothing that was learnt.
         guess = keep * memory.guess + (1 - keep) * memory.theta
@@ -133,13 +147,18 @@ class AbstractRegressionLearner(AbstractLearner):
         gain = memory.gain - jnp.expm1(-self.actor_gain * elapsed) * (
             self._target(known, critic) - memory.gain
         )
+        gain = jnp.where(self.is_usable(critic), gain, memory.gain)
         critic, gain = select(ready | (known.prior is not None), (critic, gain), (memory.critic, memory.gain))
 
         surprise = divide(
             norm(target - regressor @ memory.theta), norm(target) + 0.02 * norm(regressor) / elapsed
         )
         trust = ready * jnp.clip((_DISTRUSTED - surprise) / (_DISTRUSTED - _TRUSTED), 0, 1)
-        return LearnerState(window, Memory(memory.opening, evidence, guess, theta, critic, gain, trust))
+        tested = novelty * (evidence.seen > len(regressor) + 2)
+        misfit = keep * memory.misfit + tested * jnp.stack([jnp.minimum(surprise, 1), jnp.ones(())])
+        return LearnerState(
+            window, Memory(memory.opening, evidence, guess, theta, critic, gain, trust, misfit)
+        )
 
     def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
         learner, frozen, memory = jax.lax.stop_gradient((self, known, state.memory))
@@ -168,6 +187,8 @@ class AbstractRegressionLearner(AbstractLearner):
         estimate = fit(memory.evidence, memory.guess, _DOUBT / self.window)
         size = len(estimate.theta)
         probes = np.random.RandomState(0).standard_normal((_PROBES, size, size)).astype(estimate.theta.dtype)
+        lasting = persistence(memory.evidence)
+        probes = probes * jnp.sqrt(1 + lasting * memory.evidence.rows)
         shaken = estimate.theta + jnp.concatenate([0 * probes[:1], estimate.spread @ probes * estimate.noise])
 
         def optimum(theta: Square) -> Array:
@@ -176,13 +197,14 @@ class AbstractRegressionLearner(AbstractLearner):
             def settle(_: Any, critic: Critic) -> Critic:
                 return self._improve(known, theta, critic, self.window)
 
-            return known.steer @ value_matrix(
-                known, jax.lax.fori_loop(0, _SETTLING_STEPS, settle, memory.critic)
-            )
+            critic = jax.lax.fori_loop(0, _SETTLING_STEPS, settle, memory.critic)
+            return known.steer @ value_matrix(known, critic) * self.is_usable(critic)
 
         gains = jax.vmap(optimum)(shaken)
         distance = norm(memory.gain - gains[0]) + norm(gains[1:] - gains[0]) / np.sqrt(_PROBES)
         relative = divide(distance, jnp.maximum(norm(gains[0]), norm(memory.gain)), otherwise=1.0)
+        # Windows that one model cannot predict show that no single gain has been learnt.
+        relative += lasting * divide(memory.misfit[0], memory.misfit[1])
         return jnp.where(memory.evidence.seen >= size + 2, relative, jnp.maximum(relative, 1))
 
 

@@ -15,7 +15,8 @@ from sqjax._numerics import dot, solve
 
 MOST_STATES = 8
 # The flow's step is window * 2^pace.
-_SHORTEST, _LONGEST = -10, 16
+_SHORTEST, _USABLE, _LONGEST = -10, 8, 16
+_STEPS_A_WINDOW = 3
 
 
 class ValueIteration(AbstractRegressionLearner):
@@ -39,6 +40,15 @@ class ValueIteration(AbstractRegressionLearner):
         return _lyapunov_operator(A)
 
     def improve(self, problem: Scaled, theta: Square, critic: Critic, elapsed: Array) -> Critic:
+        return jax.lax.fori_loop(
+            0, _STEPS_A_WINDOW, lambda _, old: self._step(problem, theta, old, elapsed), critic
+        )
+
+    def is_usable(self, critic: Critic) -> Array:
+        """Only a gain that passes the test almost undiscounted. From a poor map, P can grow without bound."""
+        return critic.pace >= _USABLE
+
+    def _step(self, problem: Scaled, theta: Square, critic: Critic, elapsed: Array) -> Critic:
         """One linearly implicit step of the flow: policy iteration, discounted for as long as it must be.
 
         A long step from a gain that does not stabilise would find the wrong solution. So a step is taken only
@@ -52,8 +62,10 @@ class ValueIteration(AbstractRegressionLearner):
         sides = jnp.stack([_flatten(jnp.eye(len(P))), rate])[..., None]
         test, step = jax.vmap(solve)(jnp.stack([discount / 2 * eye - closed, discount * eye - closed]), sides)
         stable = _is_positive_definite(_unflatten(test[:, 0]))
-        pace = jnp.clip(critic.pace + jnp.where(stable, 1, -2), _SHORTEST, _LONGEST)
-        return Critic(jnp.where(stable, P + _unflatten(step[:, 0]), P), pace)
+        pace = jnp.minimum(critic.pace + jnp.where(stable, 1, -3), _LONGEST)
+        P = jnp.where(stable, P + _unflatten(step[:, 0]), P)
+        # If no discount passes, the flow has lost its way, and starts again.
+        return Critic(jnp.where(pace < _SHORTEST, 0, P), jnp.where(pace < _SHORTEST, 0, pace))
 
     def drift(
         self, known: Known, state: LearnerState, W: Float[Array, "n n"], x: Float[Array, " n"]

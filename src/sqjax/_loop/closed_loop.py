@@ -81,8 +81,8 @@ class ClosedLoop(eqx.Module):
             raise InputError("noise is a value a sample, so it needs simulation.sample_time")
         if isinstance(self.safety, KKT) and not self.learner.estimates_drift:
             raise InputError(
-                f'safety.kind = "kkt" needs a learner that estimates the drift; {type(self.learner).__name__} '
-                "does not. Use identify, value-iteration or lqr"
+                f'safety.kind = "kkt" needs an estimate of the drift, and {type(self.learner).__name__} '
+                "makes none. Use identify, value-iteration or lqr"
             )
 
 

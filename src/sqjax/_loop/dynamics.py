@@ -53,7 +53,7 @@ class AbstractDynamics(AbstractSystem):
     def learner_state(self, flow: Flow, held: Held) -> LearnerState: ...
 
     @property
-    def stops_at_exit(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def stops_at_exit(self) -> Array:
         return self.policy.guarded
 
     def policy_at(self, passed: Passed) -> Policy:
@@ -122,7 +122,7 @@ class ContinuousDynamics(AbstractDynamics):
     """The learner's weights are integrated with the plant."""
 
     @property
-    def schedule(self) -> Schedule:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def schedule(self) -> Schedule:
         duration, stops, periods, _ = self._plant_schedule()
         learner, exploration = self.policy.learner, self.loop.exploration
         if exploration is not None:
@@ -137,7 +137,7 @@ class ContinuousDynamics(AbstractDynamics):
         return Schedule(duration, stops, periods, learner.delay)
 
     @property
-    def accuracy(self) -> Accuracy:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def accuracy(self) -> Accuracy:
         return self._accuracy(jax.eval_shape(lambda: self.policy.learner.init(self.policy.known).weights))
 
     def learner_state(self, flow: Flow, held: Held) -> LearnerState:
@@ -186,14 +186,14 @@ class SampledDynamics(AbstractDynamics):
     """The plant flows under a held input, and the controller steps at each sample."""
 
     @property
-    def schedule(self) -> Schedule:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def schedule(self) -> Schedule:
         schedule = self._plant_schedule()
         return schedule._replace(
             periods={**schedule.periods, "sample": self._controller(self.policy).sample_time}
         )
 
     @property
-    def accuracy(self) -> Accuracy:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def accuracy(self) -> Accuracy:
         return self._accuracy(None)
 
     def learner_state(self, flow: Flow, held: Held) -> LearnerState:

@@ -39,7 +39,11 @@ class Hold(NamedTuple):
 class AbstractFilter(eqx.Module):
     barrier: eqx.AbstractVar[AbstractBarrier]
     gain: eqx.AbstractVar[Array]
-    active: eqx.AbstractVar[Array]
+
+    @property
+    @abc.abstractmethod
+    def active(self) -> Array:
+        """Whether the run is guarded."""
 
     @abc.abstractmethod
     def correction(
@@ -54,7 +58,7 @@ class Safeguard(AbstractFilter):
     barrier: AbstractBarrier = eqx.field(default_factory=ReciprocalBarrier)
 
     @property
-    def active(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def active(self) -> Array:
         return self.gain > 0
 
     def correction(
@@ -82,7 +86,7 @@ class KKT(AbstractFilter):
             raise InputError(f"safety.class_k must be one of {', '.join(_CLASS_K)}, not {self.class_k!r}")
 
     @property
-    def active(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def active(self) -> Array:
         return jnp.array(True)
 
     def correction(

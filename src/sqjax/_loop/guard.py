@@ -27,7 +27,7 @@ class Guard(eqx.Module):
     passable: bool = eqx.field(static=True)  # whether the state may truly be outside the region
 
     def forms(self, x: State) -> Float[Array, " faces"]:
-        """Held short of the pole, beyond which a barrier is meaningless. The state itself is never changed."""
+        """Held short of the pole, beyond which a barrier is meaningless. The state is never changed."""
         gap = max(self.barrier.wall if self.passable else 0, 4 * float(jnp.finfo(x.dtype).eps))
         return jnp.minimum(self.region.forms(x), 1 - gap)
 

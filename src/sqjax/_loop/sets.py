@@ -13,7 +13,7 @@ _FREE = -1e9
 
 
 class AbstractSafeSet(eqx.Module):
-    """A set around the origin. A barrier acts on quadratic forms s_i = x'S_i x, which are 1 on the boundary."""
+    """A set around the origin. A barrier acts on forms s_i = x'S_i x, which are 1 on the boundary."""
 
     @abc.abstractmethod
     def levels(self, x: Float[Array, " n"]) -> Float[Array, " faces"]: ...

@@ -89,9 +89,9 @@ def _assured(
     Then ∇BᵀBu = vᵀRu ≤ -Σⱼ |vⱼ|(Rⱼⱼ limitⱼ - Σᵢ≠ⱼ |Rⱼᵢ| limitᵢ). A diagonal R loses nothing.
     """
     saturates = np.isfinite(limit)
-    if R[np.ix_(saturates, ~saturates)].any():
+    if R[saturates][:, ~saturates].any():
         return None
-    block, limit = R[np.ix_(saturates, saturates)], limit[saturates]
+    block, limit = R[saturates][:, saturates], limit[saturates]
     if np.count_nonzero(block) == len(block):
         return B[:, saturates] * limit
     dominance = 2 * np.diag(block) * limit - np.abs(block) @ limit
