@@ -79,12 +79,8 @@ def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: 
 def _call(function: Callable[..., Any], blueprint: Blueprint, *more: Any, dtype: str = "float64") -> Any:
     with jax.enable_x64(dtype == "float64"):
         return jax.device_get(
-            compiled(function, blueprint, *more, keep=_is_built_in(blueprint))(*arrays_of(blueprint, *more))
+            compiled(function, blueprint, *more, keep=blueprint.is_built_in)(*arrays_of(blueprint, *more))
         )
-
-
-def _is_built_in(blueprint: Blueprint) -> bool:
-    return blueprint.learner is None and blueprint.barrier is None
 
 
 def _run_chunks(
@@ -108,7 +104,7 @@ def _run_chunks(
     with jax.enable_x64(dtype == "float64"):
         shared = arrays_of(blueprint)
         if devices == 1:
-            function = compiled(kernel, blueprint, take(chunks), samples, keep=_is_built_in(blueprint))
+            function = compiled(kernel, blueprint, take(chunks), samples, keep=blueprint.is_built_in)
             shared = jax.device_put(shared)
         else:
             function = compiled(_kernels.across_devices, kernel, blueprint, take(chunks), samples, keep=False)

@@ -57,6 +57,10 @@ class Blueprint(eqx.Module):
     learner: AbstractLearner | None
     barrier: AbstractBarrier | None
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.learner is None and self.barrier is None
+
     def with_values(self, values: Mapping[str, ArrayLike]) -> "Blueprint":
         """Set whole keys, then entries such as `plant.A[1,0]`."""
         parsed = [(*_parse(key), value) for key, value in values.items()]

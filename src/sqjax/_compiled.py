@@ -22,6 +22,7 @@ from jaxtyping import PyTree
 from sqjax._atomic import write_atomically
 from sqjax._errors import InputError
 from sqjax._process import trace_folder
+from sqjax._xla import cpu_options
 
 _MOST_TRACES = 256
 _compiling = threading.Lock()
@@ -67,7 +68,7 @@ def _compile(
         )
         traced = jax.export.deserialize(bytearray(content)).call
         jax.monitoring.record_event_time_span("/jax/core/compile/sqjax_trace", started, time.time())
-    return jax.jit(traced).lower(*shapes).compile()
+    return jax.jit(traced).lower(*shapes).compile(cpu_options() if jax.default_backend() == "cpu" else None)
 
 
 @functools.cache

@@ -22,6 +22,7 @@ from sqjax._loop.barriers import AbstractBarrier
 from sqjax._loop.closed_loop import make_controller
 from sqjax._loop.controller import Flag
 from sqjax._scenario import Scenario
+from sqjax._xla import cpu_options
 
 State = Float[np.ndarray, " size"]
 
@@ -201,7 +202,8 @@ def _for_low_latency(step: Callable[[Array], Array], *, one_kernel: bool) -> Cal
         return set_xla_metadata(jax.jit(step)(packed), xla_cpu_small_call="true", inlineable="false")
 
     cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-    return jax.jit(whole if one_kernel else step, out_shardings=cpu)
+    options = cpu_options()
+    return jax.jit(whole if one_kernel and options else step, out_shardings=cpu, compiler_options=options)
 
 
 def _own_classes(learner: AbstractLearner | None, barrier: AbstractBarrier | None) -> dict[str, str]:

@@ -1,12 +1,13 @@
 """Settings for the whole process. The command line applies them; importing sqjax does not."""
 
 import contextlib
-import importlib.metadata
 import os
 import sys
 from pathlib import Path
 
 import platformdirs
+
+from sqjax._xla import cpu_options
 
 _LARGEST_CACHE = 2**30
 _traces: list[Path] = []
@@ -41,15 +42,8 @@ def trace_folder() -> Path | None:
 
 def _xla_flags() -> dict[str, str]:
     # Compile the solver's loop as one kernel, in place of one call for each operation of each step.
-    flags = {"--xla_backend_extra_options": f"xla_cpu_small_while_loop_byte_threshold={2**40}"}
-    # XLA ends the process at a flag that it does not know, so these go only to versions that have them.
-    version = tuple(int(part) for part in importlib.metadata.version("jaxlib").split(".")[:2])
-    if version <= (0, 12):
-        flags["--xla_cpu_experimental_ynn_fusion_type"] = ""  # a library call would split that kernel
-        flags["--xla_cpu_prefer_vector_width"] = "512"
-    if version == (0, 10):
-        flags["--xla_cpu_use_fusion_emitters"] = "false"  # the older emitters compile in 60% of the time
-    return flags
+    loops = {"xla_backend_extra_options": f"xla_cpu_small_while_loop_byte_threshold={2**40}"}
+    return {f"--{name}": str(value).lower() for name, value in (loops | cpu_options()).items()}
 
 
 def _set_jax_option(name: str, value: str | float) -> None:

@@ -1,7 +1,10 @@
 """The controller in a user's own loop, and its file."""
 
 import json
+import os
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -213,3 +216,13 @@ def test_bad_arguments_are_named(controller):
 def test_a_set_that_is_not_certified_is_warned_of(prior):
     with pytest.raises(sqjax.SqjaxWarning, match="not certified"):
         Controller(TABLES | {"prior": prior})
+
+
+def test_a_controller_compiles_in_a_process_that_was_not_configured():
+    """At this size XLA would hand products to a library, which cannot be part of the step's one kernel."""
+    program = (
+        "import numpy as np, sqjax; c = sqjax.Controller({'plant': {'B': np.eye(6)[:, :2]}, "
+        "'learner': {'kind': 'value-iteration'}, 'simulation': {'sample_time': 0.01}}); "
+        "assert np.isfinite(c.step(c.init(), np.ones(6))[0]).all()"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, env={**os.environ, "XLA_FLAGS": ""})

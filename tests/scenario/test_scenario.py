@@ -338,3 +338,12 @@ def test_any_change_gives_a_sound_scenario_or_an_input_error(safe_set, changes):
             return
         assert not any(np.isnan(value).any() for value in scenario.numbers().values())
         assert load_scenario(scenario.to_dict()).numbers().keys() == scenario.numbers().keys()
+
+
+def test_files_in_a_sweep_axis_are_found_beside_the_scenario(tmp_path):
+    (tmp_path / "other.csv").write_text("0,1\n2,3\n")
+    path = tmp_path / "s.toml"
+    path.write_text(
+        '[plant]\nA = "[0 1; 1 1]"\nB = [0, 1]\n[sweep]\n"plant.A" = ["other.csv", "[0 1; 4 5]"]\n'
+    )
+    assert load_scenario(path).sweep == {"plant.A": [[[0, 1], [2, 3]], [[0, 1], [4, 5]]]}

@@ -70,6 +70,20 @@ class Intake:
                 A = plant.get("A", 0)
                 rows = len(A) if tall and (isinstance(A, list) or getattr(A, "ndim", 0)) else None
                 table[name] = self.matrix(key, os.fspath(table[name]), rows)
+        if isinstance(document.get("sweep"), Mapping):
+            document["sweep"] = self._resolve_axes(document["sweep"])
+
+    def _resolve_axes(self, axes: Mapping[str, Any]) -> dict[str, Any]:
+        """A scenario forgets its folder, so the matrices that an axis lists by name are read now."""
+        resolved = dict(axes)
+        for key, axis in axes.items():
+            if isinstance(axis, Mapping):
+                resolved[key] = self._resolve_axes(axis)
+            elif isinstance(axis, list) and key in NUMERIC_KEYS and not NUMERIC_KEYS[key].is_scalar:
+                resolved[key] = [
+                    self.matrix(key, item).tolist() if isinstance(item, str) else item for item in axis
+                ]
+        return resolved
 
     def matrix(self, key: str, text: str, rows: int | None = None) -> Array:
         """The matrix that a MATLAB literal or the name of a file stands for."""
