@@ -22,8 +22,9 @@ from sqjax._numerics import divide, norm, root, solve
 Numbers = Mapping[str, Array]
 
 FLOAT32_RTOL = 1e-5
-# Products of states are integrated only to the tolerance, and the regression on them magnifies that error.
-_VALUE_ITERATION_RTOL = 1e-11
+# These learners magnify the solver's error: one differences a short window, and one regresses on products
+# of states, which are integrated only to the tolerance.
+_TIGHTER_RTOL = {"paper": 1e-8, "value-iteration": 1e-11}
 
 
 def default_numbers(
@@ -46,7 +47,7 @@ def default_numbers(
         reach = jnp.where(within > 1e-6 * reach, within, reach)
     input_scale = divide(1, reach * unit, otherwise=1.0)
 
-    rtol = _VALUE_ITERATION_RTOL if kind == "value-iteration" else RTOL
+    rtol = _TIGHTER_RTOL.get(kind, RTOL)
     numbers = {
         "simulation.rtol": rtol if B.dtype == jnp.float64 else FLOAT32_RTOL,
         "simulation.atol": ATOL if B.dtype == jnp.float64 else 1e-8,
