@@ -10,7 +10,7 @@ reproduce: $(USER_ENV)/installed
 	$(USER_ENV)/bin/sqjax reproduce --out results/paper
 
 test: lint docs
-	$(DEV_ENV)/bin/pytest -n 2
+	$(DEV_ENV)/bin/pytest -n 2 --dist loadfile
 
 lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/ruff check .
