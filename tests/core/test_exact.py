@@ -255,6 +255,13 @@ def test_failed_and_stiff_members_leave_their_neighbours_right():
         assert_matches(summary, "printed", index)
 
 
+def test_one_very_stiff_start_does_not_send_its_whole_chunk_to_be_redone():
+    summary = batch(x0=[[0.9, 1.19999]] + [[1.0, 1.0]] * 39, gain=np.linspace(0.1, 0.5, 40))
+    assert np.all(summary.status == 0)
+    # Runs that stayed on one clock took the same steps.
+    assert len(set(summary.steps[1:])) == 1
+
+
 def test_a_window_need_not_divide_the_duration_or_the_exploration():
     """With the actor at rest the state cannot depend on the window, so neither may the cost."""
     frozen = PAPER.replace(

@@ -88,6 +88,10 @@ def next_pace(
     )
 
 
-def better_alone(pace: Pace, steps: Array, fewest_steps: Array) -> Bool[Array, " lanes"]:
-    """Lanes that are stiff, or have cost their chunk as much as a run of their own would."""
-    return pace.blame > _COST_ALONE * jnp.maximum(jnp.maximum(steps, fewest_steps), 500)
+def better_alone(pace: Pace, steps: Array, fewest_steps: Array, crowded: Array) -> Bool[Array, " lanes"]:
+    """Lanes that are stiff, or have cost their chunk as much as a run of their own would.
+
+    Once the history is `crowded` far less is enough, because a full one would stop every lane.
+    """
+    allowance = _COST_ALONE * jnp.maximum(jnp.maximum(steps, fewest_steps), 500)
+    return pace.blame > jnp.where(crowded, 8, allowance)

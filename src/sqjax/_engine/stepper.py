@@ -195,7 +195,8 @@ class Stepper(AbstractMachine):
         }
         if self.may_evict:
             fewest = self.schedule.duration / longest_step(self.schedule)
-            causes[Failure.SET_ASIDE] = better_alone(after.pace, after.steps, fewest)
+            crowded = 2 * (after.written - after.oldest) > self.history
+            causes[Failure.SET_ASIDE] = better_alone(after.pace, after.steps, fewest, crowded)
         failure = before.failure
         for cause, happened in reversed(causes.items()):
             failure = jnp.where(alive & happened, jnp.int32(cause), failure)
