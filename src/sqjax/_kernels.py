@@ -21,7 +21,7 @@ Plain = dict[str, Any]
 Kernel = Callable[[Blueprint, Values, int], Plain]
 
 # A chunk keeps a short history, which stays in cache. A run that outgrows it is redone alone with a long one.
-_CHUNK_HISTORY, _LONE_HISTORY = 128, 8192
+_CHUNK_HISTORY, _LONE_HISTORY = 256, 8192
 
 
 def quick(blueprint: Blueprint, samples: int) -> Plain:

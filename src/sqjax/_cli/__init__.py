@@ -1,5 +1,6 @@
 """The command line: finds the command, and turns every way of ending into an exit status."""
 
+import gc
 import os
 import sys
 import warnings
@@ -41,6 +42,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Python flushes standard output again as it exits, and would complain then.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
+    return status
+
+
+def launch() -> int:
+    """`main`, in a process of its own. Collecting garbage among JAX's modules would be a fifth of a short run."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
     return status
 
 
