@@ -23,7 +23,8 @@ def _time(function, parameters):
     if not np.isfinite(value).all():
         raise ArithmeticError(f"not finite: {value}")
     seconds = best_time(lambda: compiled(parameters).block_until_ready(), repeats=5)
-    return {"seconds": seconds, "compile_seconds": compile_seconds}
+    working_mb = compiled.memory_analysis().temp_size_in_bytes / 1e6
+    return {"seconds": seconds, "compile_seconds": compile_seconds, "working_mb": working_mb}
 
 
 def four_parameters(duration):

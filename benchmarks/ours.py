@@ -97,8 +97,8 @@ def stiff(runs, duration):
 
 
 def grid(rows, columns, duration):
-    """Gains against amplitudes, exploring for half of the time."""
-    scenario = scenario_of("printed", duration).replace({"exploration.until": duration / 2})
+    """Gains against amplitudes. Exploration ends by 10 s: left on, it makes a long run a stiffer problem."""
+    scenario = scenario_of("printed", duration).replace({"exploration.until": min(duration / 2, 10)})
     axes = {
         "safety.gain": {"linspace": [0.05, 0.5, rows]},
         "exploration.amplitude": {"linspace": [1, 3, columns]},

@@ -163,7 +163,7 @@ def step(quick):
 def gradients(quick):
     """Derivatives of the printed algorithm's cost."""
     duration, runs = (0.5, 4) if quick else (20, 64)
-    yield "call", "parameters", "runs", "ms", "against the run", "compile s", "peak MB of these calls"
+    yield "call", "parameters", "runs", "ms", "against the run", "compile s", "working MB", "peak MB"
     for target, arguments in (("four_parameters", {}), ("hundred_parameters", {"runs": runs})):
         figures = measure(f"gradients.{target}", pinned=True, duration=duration, **arguments)
         sizes = figures.get("parameters", 4), arguments.get("runs", 1)
@@ -172,7 +172,8 @@ def gradients(quick):
                 f"{1e3 * call['seconds']:.4g}",
                 f"{call['seconds'] / figures['calls']['run']['seconds']:.1f}×",
             )
-            yield name, *sizes, *times, f"{call['compile_seconds']:.1f}", f"{figures['peak_mb']:.0f}"
+            memory = f"{call['working_mb']:.0f}", f"{figures['peak_mb']:.0f}"
+            yield name, *sizes, *times, f"{call['compile_seconds']:.1f}", *memory
 
 
 def tuning(quick):

@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def launch() -> int:
-    """`main`, in a process of its own. Collecting garbage among JAX's modules would be a fifth of a short run."""
+    """`main`, in a process of its own. Collecting garbage among JAX's modules would slow a short run."""
     gc.set_threshold(200_000)
     status = main()
     gc.freeze()
