@@ -37,8 +37,8 @@ class Hold(NamedTuple):
 
 
 class AbstractFilter(eqx.Module):
-    barrier: eqx.AbstractVar[AbstractBarrier]
     gain: eqx.AbstractVar[Array]
+    barrier: eqx.AbstractVar[AbstractBarrier]
 
     @property
     @abc.abstractmethod
