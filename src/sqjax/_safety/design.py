@@ -30,7 +30,7 @@ def design_ellipsoid(
     rate = natural_rate(F, hazards)
     growth = 4 * rate
     if sample_time is not None:
-        unavoidable = np.maximum(np.linalg.eigvals(hazards.A).real, 0.0).sum()
+        unavoidable = np.maximum(np.real(np.linalg.eigvals(hazards.A)), 0.0).sum()
         growth = min(growth, max(_GROWTH_PER_SAMPLE / sample_time, 3 * unavoidable))
     rate = min(rate, growth)
 

@@ -54,7 +54,7 @@ def longest_for_gain(scenario: Scenario) -> float:
                 gain = np.linalg.solve(R, B.T @ solve_continuous_are(A, B, M, R))
             except (np.linalg.LinAlgError, ValueError):
                 continue
-        if np.linalg.eigvals(A - B @ gain).real.max() >= 0:
+        if np.real(np.linalg.eigvals(A - B @ gain)).max() >= 0:
             continue  # not the clock's fault
         flow = np.block([[A, B], [np.zeros((scenario.m, n + scenario.m))]])
         held = np.vstack([np.eye(n), -gain])

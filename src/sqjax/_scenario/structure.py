@@ -75,7 +75,7 @@ def check_structure(
     problem = f"cost.M: is indefinite (not positive semi-definite: it has the eigenvalue {spectrum[0]:.3g})"
     # For a stabilisable pair, a stabilising solution exists just when the Hamiltonian has no imaginary mode.
     poles = np.linalg.eigvals(np.block([[A, -B @ np.linalg.solve(R, B.T)], [-M, -A.T]]))
-    if (np.abs(poles.real) <= 1e-7 * np.abs(poles) + _ROUND_OFF * np.abs(poles).max()).any():
+    if (np.abs(np.real(poles)) <= 1e-7 * np.abs(poles) + _ROUND_OFF * np.abs(poles).max()).any():
         raise InputError(f"{problem}, and the Riccati equation of {key} has no stabilising solution")
     warnings.warn(
         f"{problem}. The Riccati equation still has a stabilising solution, so the run goes on, "
