@@ -15,6 +15,7 @@ test: lint docs
 lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/ruff check .
 	$(DEV_ENV)/bin/ruff format --check .
+	$(DEV_ENV)/bin/lint-imports --no-cache
 	$(DEV_ENV)/bin/pyright --pythonpath $(DEV_ENV)/bin/python src
 
 docs: $(DEV_ENV)/installed

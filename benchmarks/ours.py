@@ -21,7 +21,7 @@ warnings.simplefilter("ignore", sqjax.SqjaxWarning)
 
 def scenario_of(name, duration):
     if name == "published":
-        from sqjax._learners.published import published_scenario
+        from sqjax._control.learners.published import published_scenario
 
         scenario = sqjax.load_scenario(published_scenario())
     else:
@@ -48,7 +48,7 @@ def _timed_sweep(scenario, axes, *, repeats=3, budget=4.0, read=lambda results: 
 def sweep(problem, gains, runs, probed, dtype="float64"):
     import jax
 
-    from sqjax._blueprint import Blueprint, make_blueprint
+    from sqjax._build.blueprint import Blueprint, make_blueprint
 
     def read(results):
         rows = results.isel({"safety.gain": probed})

@@ -87,8 +87,8 @@ def evolved(parameters, duration, seconds):
     """A batch a generation, on `tune`'s scales, until `seconds` have passed with compiling counted."""
     from scipy.optimize import differential_evolution
 
-    from sqjax._batch import run_batch
-    from sqjax._blueprint import make_blueprint
+    from sqjax._build.blueprint import make_blueprint
+    from sqjax._runtime.batches import run_batch
 
     bounds = PARAMETERS[parameters]
     found = {"cost": np.inf, "peak_input": np.nan, "gain_error": np.nan, "met": False, "runs": 0}

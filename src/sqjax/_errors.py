@@ -1,5 +1,8 @@
 """The one error and the one warning that sqjax raises about its input."""
 
+import difflib
+from collections.abc import Iterable, Sequence
+
 
 class InputError(ValueError):
     """Bad input. The message names the key or the file, and the cause."""
@@ -7,3 +10,23 @@ class InputError(ValueError):
 
 class SqjaxWarning(UserWarning):
     """The work goes on, but its result needs care. The message says what to change."""
+
+
+def did_you_mean(word: object, known: Iterable[str]) -> str:
+    """A suggestion to append to a message, or else the list to choose from."""
+    options = list(known)
+    folded = {option.lower(): option for option in options}
+    close = difflib.get_close_matches(str(word)[:80].lower(), folded, n=1)
+    return f"did you mean {folded[close[0]]}?" if close else f"choose from {', '.join(options)}"
+
+
+def describe_shape(shape: Sequence[int | str]) -> str:
+    if len(shape) == 0:
+        return "a number"
+    if len(shape) == 1:
+        return f"a list of {shape[0]}"
+    return f"a {'×'.join(map(str, shape))} {'matrix' if len(shape) == 2 else 'array'}"
+
+
+def entry_name(key: str, index: Sequence[int]) -> str:
+    return f"{key}[{','.join(map(str, index))}]" if len(index) else key

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 import sqjax
-from sqjax import _compiled, _kernels
-from sqjax._batch import choose_layout, run_batch
-from sqjax._blueprint import make_blueprint
+from sqjax._build.blueprint import make_blueprint
+from sqjax._runtime import cache, kernels
+from sqjax._runtime.batches import chunk_widths, run_batch
 
 ON_THREE_DEVICES = """
 import jax, numpy as np, sqjax
-from sqjax._batch import run_batch
-from sqjax._blueprint import make_blueprint
+from sqjax._runtime.batches import run_batch
+from sqjax._build.blueprint import make_blueprint
 sqjax.configure()
 assert jax.local_device_count() == 3
 scenario = {"plant": {"A": [[1.0]], "B": [[1.0]]}, "learner": {"kind": "fixed", "gain": [[2.0]]}}
@@ -35,8 +35,8 @@ def test_an_uneven_batch_spreads_over_several_devices():
 @pytest.mark.parametrize("example", ["paper", "paper-from-nothing"])
 def test_a_sweep_lowers_for_cuda_with_no_host_call(example):
     blueprint = make_blueprint(sqjax.example(example))
-    values = {"safety.gain": np.ones(choose_layout(2, "gpu").together, np.float32)}
-    traced = jax.jit(lambda blueprint, values: _kernels.together(blueprint, values, 0)).trace(
+    values = {"safety.gain": np.ones(chunk_widths(2, "gpu").shared_clock, np.float32)}
+    traced = jax.jit(lambda blueprint, values: kernels.shared_clock(blueprint, values, 0)).trace(
         blueprint, values
     )
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
@@ -55,7 +55,7 @@ def test_float32_meets_its_stated_accuracy():
 
 
 def test_a_stored_trace_is_reused_and_a_damaged_one_replaced(tmp_path, monkeypatch):
-    monkeypatch.setattr(_compiled, "trace_folder", lambda: tmp_path)
+    monkeypatch.setattr(cache, "trace_folder", lambda: tmp_path)
     traces = []
 
     def double(x):
@@ -66,8 +66,8 @@ def test_a_stored_trace_is_reused_and_a_damaged_one_replaced(tmp_path, monkeypat
         x = np.arange(3, dtype=np.float32)
         # Past the cache in memory, as a new process would be.
         with monkeypatch.context() as patch:
-            patch.setattr(_compiled, "_compile", _compiled._compile.__wrapped__)
-            return _compiled.compiled(double, x, keep=True)(x)["y"].tolist()
+            patch.setattr(cache, "_compile", cache._compile.__wrapped__)
+            return cache.compiled(double, x, keep=True)(x)["y"].tolist()
 
     assert call() == call() == [0, 2, 4]
     assert len(traces) == 1

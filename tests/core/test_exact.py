@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import sqjax
-from sqjax._batch import run_batch, run_one
-from sqjax._blueprint import make_blueprint
+from sqjax._build.blueprint import make_blueprint
+from sqjax._runtime.batches import run_batch, run_one
 
 PAPER = sqjax.example("paper")
 # COMPleib REA1 (Leibfritz), an unstable reactor with two inputs.

@@ -10,13 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sqjax
-from sqjax._batch import run_batch, run_one
-from sqjax._blueprint import make_blueprint
-from sqjax._learners.paper import _floored_inverse
-from sqjax._learners.published import published_scenario
-from sqjax._learners.q_function import to_critic
-from sqjax._loop.closed_loop import make_policy
-from sqjax._result import advice
+from sqjax._build.blueprint import make_blueprint
+from sqjax._control.learners.paper import _floored_inverse
+from sqjax._control.learners.published import published_scenario
+from sqjax._control.learners.q_function import to_critic
+from sqjax._loop.closed_loop import policy_of
+from sqjax._loop.result import advice
+from sqjax._runtime.batches import run_batch, run_one
 
 A, B = np.array([[0, 1], [1.6, 2.8]]), np.array([[0], [1.0]])
 CONVERGING = ["identify", "value-iteration"]
@@ -71,7 +71,7 @@ def test_contract_nothing_that_a_learner_is_given_depends_on_a(kind, float64):
 
     @jax.jit
     def told(A):
-        return make_policy(blueprint.with_values({"plant.A": A}).build())
+        return policy_of(blueprint.with_values({"plant.A": A}).build())
 
     assert eqx.tree_equal(told(A), told(np.nan * A))
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import sqjax
-from sqjax._blueprint import make_blueprint
+from sqjax._build.blueprint import make_blueprint
 from sqjax._cli import main
-from sqjax._sensitivity import nudged, sensitivity
+from sqjax._run.sensitivity import nudged, sensitivity
 
 # COMPleib REA1 (Leibfritz) under the printed algorithm.
 REACTOR = {

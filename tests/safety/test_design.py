@@ -7,10 +7,12 @@ import pytest
 from safety_cases import CART_LIMITS, cart_pendulum
 from scipy.linalg import eigh, null_space
 
-from sqjax._safety import check, choose_guard, design, guard_keys, programme
-from sqjax._safety.geometry import own_faces
-from sqjax._safety.hazards import make_hazards
+from sqjax._check import check
+from sqjax._invariance import design, lmi
+from sqjax._invariance.hazards import make_hazards
 from sqjax._scenario import load_scenario
+from sqjax._scenario.geometry import own_faces
+from sqjax._scenario.guard import choose_guard, guard_keys
 
 
 def reach(S):
@@ -96,13 +98,13 @@ def test_the_ellipsoid_respects_an_input_limit_and_a_disturbance():
 
 
 def test_the_work_does_not_double_with_each_uncertain_entry(monkeypatch):
-    sizes, solve = [], programme.solve
+    sizes, solve = [], lmi.solve
 
     def counting(objective, constraints):
         sizes.append(sum(constraint.size for constraint in constraints))
         return solve(objective, constraints)
 
-    monkeypatch.setattr(programme, "solve", counting)
+    monkeypatch.setattr(lmi, "solve", counting)
     rng = np.random.default_rng(0)
     A, B, F = rng.normal(size=(8, 8)), rng.normal(size=(8, 3)), np.vstack([np.eye(8), -np.eye(8)])
     S = design.design_ellipsoid(F, make_hazards(A, B, error=0.03)).S
@@ -113,7 +115,7 @@ def test_the_work_does_not_double_with_each_uncertain_entry(monkeypatch):
 
 
 def test_a_wrong_answer_from_the_solver_is_not_believed(monkeypatch):
-    monkeypatch.setattr(programme.Programme, "steadiest", lambda *_: np.diag(CART_LIMITS))
+    monkeypatch.setattr(lmi.EllipsoidLMI, "steadiest", lambda *_: np.diag(CART_LIMITS))
     scenario = cart_pendulum()
     assert (
         design.design_ellipsoid(own_faces(scenario)[0], make_hazards(scenario.prior.A, scenario.plant.B))

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from sqjax._safety.ellipsoid import examine_ellipsoid
-from sqjax._safety.faces import examine_faces
-from sqjax._safety.hazards import make_hazards
+from sqjax._invariance.ellipsoid import examine_ellipsoid
+from sqjax._invariance.faces import examine_faces
+from sqjax._invariance.hazards import make_hazards
 
 PAPER_A, PAPER_B, PAPER_S = np.array([[0, 1], [1.6, 2.8]]), np.array([[0.0], [1]]), np.eye(2) / 1.5**2
 

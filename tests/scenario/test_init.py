@@ -77,7 +77,7 @@ def test_a_refusal_changes_no_file(arguments, message, capsys):
 
 
 def test_a_default_start_lies_inside_the_guarded_ellipsoid():
-    from sqjax._safety import choose_guard
+    from sqjax._scenario.guard import choose_guard
 
     scenario = example("cart-pendulum").replace({"plant.x0": None, "safe_set.upper[0]": 0.1})
     x0 = scenario.plant.x0

@@ -10,10 +10,10 @@ from scipy.linalg import expm, solve_continuous_are, solve_continuous_lyapunov
 from sweep_case import AXES, STUDY, sweep, undisturbed
 
 import sqjax
-from sqjax._batch import choose_layout
 from sqjax._cli import main
-from sqjax._safety import choose_guard
+from sqjax._runtime.batches import chunk_widths
 from sqjax._scenario import example, load_scenario
+from sqjax._scenario.guard import choose_guard
 from sqjax._sweep.job import Job
 from sqjax._sweep.options import Options
 from sqjax._sweep.plan import make_plan
@@ -138,7 +138,7 @@ def test_a_block_fills_the_local_accelerators(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
     assert plan({"safety.gain": {"linspace": [0.1, 1, 2**17]}}).chunks == (
-        4 * choose_layout(2, "gpu").together,
+        4 * chunk_widths(2, "gpu").together,
     )
 
 

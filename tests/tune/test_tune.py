@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 import sqjax
 from sqjax._cli import main
-from sqjax._tune import trying, tune
+from sqjax._tune import evaluation, tune
 from sqjax._tune.batch import draw_batch
 from sqjax._tune.log import Log
 
@@ -104,7 +104,7 @@ def test_an_objective_must_give_one_number():
 
 
 def test_the_worst_of_an_objective_over_sampled_starts_is_verified_on_fresh_ones(monkeypatch):
-    monkeypatch.setattr(trying, "_FORWARD_PER_FIGURE", 0)
+    monkeypatch.setattr(evaluation, "_FORWARD_PER_FIGURE", 0)
     batch = {"plant.x0": {"sample": 4, "safe_set": 0.6, "seed": 0}}
     changes = {
         "tune.batch": batch,

@@ -57,7 +57,7 @@ def _dispatch(tokens: list[str]) -> int:
     app = _make_app()
     name = tokens[0] if tokens and tokens[0] in _COMMANDS else None
     if name and not set(tokens) & set(app.help_flags):
-        from sqjax._process import configure
+        from sqjax._runtime.configure import configure
 
         configure()
     try:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 from sqjax._errors import InputError
-from sqjax._json import strict_json
+from sqjax._files.writing import strict_json
 
 SetOption = Annotated[
     list[str] | None,

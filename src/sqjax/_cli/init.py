@@ -7,12 +7,11 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from sqjax._atomic import write_atomically
 from sqjax._cli.common import JsonOption, SetOption, print_json
-from sqjax._errors import InputError
+from sqjax._errors import InputError, did_you_mean
+from sqjax._files.writing import write_atomically
 from sqjax._scenario.examples import describe_example, example_names
 from sqjax._scenario.starter import from_example, from_files
-from sqjax._scenario.wording import did_you_mean
 
 _Flag = Annotated[bool, Parameter(show_default=False)]
 

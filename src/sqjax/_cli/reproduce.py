@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from sqjax import _reproduce
 from sqjax._cli.common import JsonOption, print_json, split_list
+from sqjax._reproduce import experiment
 
 
 def reproduce(
@@ -22,7 +22,7 @@ def reproduce(
         out: The folder for the figures and the table.
     """
     gains: Any = None if safety_gains is None else split_list("--safety-gains", safety_gains)
-    reproduction = _reproduce.reproduce(safety_gains=gains)
+    reproduction = experiment.reproduce(safety_gains=gains)
     files = reproduction.save(out)
     if json:
         print_json({"table": reproduction.table, "files": files})

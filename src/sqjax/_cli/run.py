@@ -10,7 +10,7 @@ from sqjax import _run
 from sqjax._cli.common import JsonOption, SetOption, print_json, split_list
 from sqjax._errors import SqjaxWarning
 from sqjax._run.folder import check_folder
-from sqjax._run.launch import DEFAULT_SAMPLES
+from sqjax._run.single import DEFAULT_SAMPLES
 from sqjax._scenario import load_scenario
 from sqjax._scenario.keys import check_numeric_key
 
@@ -46,7 +46,7 @@ def run(
         result.save(out)
     extras: dict[str, Any] = {}
     if keys:
-        from sqjax._sensitivity import sensitivity as differentiate
+        from sqjax._run.sensitivity import sensitivity as differentiate
 
         extras["cost_sensitivity"] = differentiate(scenario, keys)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sqjax._cli.common import JsonOption, SetOption, print_json
 from sqjax._scenario import load_scenario
-from sqjax._sweep.launch import execute
+from sqjax._sweep.execute import execute
 from sqjax._sweep.options import Options
 from sqjax._sweep.workers import connect
 
@@ -42,15 +42,17 @@ def sweep(
             print(f"Finished runs are kept in {out}, and the same command resumes.", file=sys.stderr)
             raise
 
-    tally = report.tally
-    statuses = dict(tally.statuses.most_common())
+    counts = report.counts
+    statuses = dict(counts.statuses.most_common())
     has_set = scenario.safe_set is not None or "safe_set" in report.store.layout.axes
-    rate = tally.violation_rate() if has_set else None
+    rate = counts.violation_rate() if has_set else None
     if json:
-        counts = {"status": statuses, "not_learnt": tally.not_learnt, "violation_rate": rate}
-        print_json({**report.figures(), **counts, "out": out})
+        totals = {"status": statuses, "not_learnt": counts.not_learnt, "violation_rate": rate}
+        print_json({**report.figures(), **totals, "out": out})
         return 0
-    print(f"runs            {tally.runs:,}" + (f" ({report.resumed:,} found done)" if report.resumed else ""))
+    print(
+        f"runs            {counts.runs:,}" + (f" ({report.resumed:,} found done)" if report.resumed else "")
+    )
     print(f"status          {', '.join(f'{count:,} {status}' for status, count in statuses.items())}")
     if rate is not None:
         undecided = (

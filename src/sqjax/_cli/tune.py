@@ -7,7 +7,7 @@ from pathlib import Path
 from sqjax._cli.common import JsonOption, SetOption, print_json
 from sqjax._errors import InputError
 from sqjax._scenario import Scenario, load_scenario
-from sqjax._tune.launch import execute
+from sqjax._tune.execute import execute
 from sqjax._tune.result import save_scenario
 
 _NOT_MET, _INTERRUPTED = 1, 130

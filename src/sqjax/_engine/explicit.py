@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax._engine.polynomial import NODES, combine
 from sqjax._engine.system import AbstractSystem, Flow
-from sqjax._engine.trial import Problem, Trial, error_ratio, largest
-from sqjax._numerics import divide
+from sqjax._engine.trial import StepInput, Trial, error_ratio, largest
+from sqjax._numerics.algebra import divide
 
 _TABLEAU = diffrax.Tsit5.tableau
 # The last two stages share their time.
@@ -24,27 +24,27 @@ _LAST_STAGES_APART = _STAGE_WEIGHTS[-1] - _STAGE_WEIGHTS[-2]
 
 
 def explicit_step(
-    problem: Problem, rate: Array, rate_is_stale: Bool[Array, ""], *, reversible: bool
+    given: StepInput, rate: Array, rate_is_stale: Bool[Array, ""], *, reversible: bool
 ) -> tuple[Trial, Array]:
     """Try a step from a flow whose `rate` may be known from the step before. Also return the last rate."""
-    lanes, length = problem.lanes, problem.length
+    lanes, length = given.lanes, given.length
     dtype = length.dtype
 
     def field(elapsed: Array, packed: Array, _: None) -> Array:
-        past = problem.past
+        past = given.past
         if past is not None:
             stage = sum((elapsed > border * length).astype(int) for border in _BETWEEN_STAGES.astype(dtype))
             past = jax.lax.dynamic_index_in_dim(past, stage, keepdims=False, allow_negative_indices=False)
         rates = lanes.map(
-            lambda system, *own: system.field(problem.t + elapsed, problem.passed, *own),
-            unpack(packed, problem.flow),
-            problem.held,
+            lambda system, *own: system.field(given.t + elapsed, given.passed, *own),
+            unpack(packed, given.flow),
+            given.held,
             past,
         )
         # A stopped lane must stay finite, or it would put NaN in the gradient of what all lanes share.
-        return jnp.where(problem.alive, pack(rates), 0) if reversible else pack(rates)
+        return jnp.where(given.alive, pack(rates), 0) if reversible else pack(rates)
 
-    solver, start = diffrax.Tsit5(scan_kind="lax"), pack(problem.flow)
+    solver, start = diffrax.Tsit5(scan_kind="lax"), pack(given.flow)
     if reversible:
         flow, error, dense, rate = _replay(field, length, start)
     else:
@@ -57,12 +57,10 @@ def explicit_step(
 
     nodes = jnp.asarray(NODES.astype(dtype))
     inside = jax.vmap(solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate)(nodes)
-    flow, error, inside, stages = (
-        unpack(packed, problem.flow) for packed in (flow, error, inside, dense["k"])
-    )
-    frozen = jax.lax.stop_gradient((problem.rtol_cap, problem.flow, flow, error, stages.x))
+    flow, error, inside, stages = (unpack(packed, given.flow) for packed in (flow, error, inside, dense["k"]))
+    frozen = jax.lax.stop_gradient((given.rtol_cap, given.flow, flow, error, stages.x))
     ratio, stiffness = lanes.map(_judge, *frozen)
-    return Trial(flow, ratio, problem.watch(nodes, inside), stiffness), rate
+    return Trial(flow, ratio, given.watch(nodes, inside), stiffness), rate
 
 
 def _replay(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from sqjax._engine.polynomial import combine, node_weights
-from sqjax._numerics import divide
+from sqjax._numerics.algebra import divide
 
 
 class Segment(NamedTuple):

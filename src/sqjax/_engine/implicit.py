@@ -12,8 +12,8 @@ from jaxtyping import Array, PyTree
 
 from sqjax._engine.polynomial import resampling
 from sqjax._engine.system import AbstractSystem, Flow
-from sqjax._engine.trial import Problem, Trial, error_ratio
-from sqjax._numerics import solve
+from sqjax._engine.trial import StepInput, Trial, error_ratio
+from sqjax._numerics.algebra import solve
 
 FRACTIONS = np.array([0, (4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1])
 ERROR_ORDER = 4
@@ -27,24 +27,24 @@ _ERROR_WEIGHTS = np.linalg.solve(_COLLOCATION.T, np.linalg.solve(_POWERS.T, [-_G
 _TO_NODES = resampling(FRACTIONS)
 
 
-def implicit_step(problem: Problem) -> Trial:
-    dtype = problem.length.dtype
-    stages, error, stiffness = problem.lanes.map(
-        lambda system, *own: _solve_stages(problem, system, *own),
-        problem.flow,
-        problem.held,
-        problem.past,
-        problem.alive,
-        problem.rtol_cap,
+def implicit_step(given: StepInput) -> Trial:
+    dtype = given.length.dtype
+    stages, error, stiffness = given.lanes.map(
+        lambda system, *own: _solve_stages(given, system, *own),
+        given.flow,
+        given.held,
+        given.past,
+        given.alive,
+        given.rtol_cap,
     )
     # Signals come from the stages alone: between them, the barrier would magnify the interpolant's error.
-    signals = problem.watch(jnp.asarray(FRACTIONS.astype(dtype)), stages)
+    signals = given.watch(jnp.asarray(FRACTIONS.astype(dtype)), stages)
     signals = jax.tree.map(lambda values: jnp.tensordot(_TO_NODES.astype(dtype), values, 1), signals)
     return Trial(jax.tree.map(lambda values: values[-1], stages), error, signals, stiffness)
 
 
 def _solve_stages(
-    problem: Problem,
+    given: StepInput,
     system: AbstractSystem,
     flow: Flow,
     held: PyTree,
@@ -52,12 +52,12 @@ def _solve_stages(
     alive: Array,
     rtol_cap: Array,
 ) -> tuple[Flow, Array, Array]:
-    h, n = problem.length, len(flow.x)
+    h, n = given.length, len(flow.x)
     start, unravel = ravel_pytree(flow)
     fractions, collocation = jnp.asarray(FRACTIONS.astype(h.dtype)), jnp.asarray(_COLLOCATION.astype(h.dtype))
 
     def rate(fraction: Array, past: Array | None, state: Array) -> Array:
-        rates = system.field(problem.t + fraction * h, problem.passed, unravel(state), held, past)
+        rates = system.field(given.t + fraction * h, given.passed, unravel(state), held, past)
         return jnp.where(alive, h * ravel_pytree(rates)[0], 0)
 
     def first_rate(x: Array) -> tuple[Array, Array]:

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from sqjax._engine.adjoint.machine import Buffers
+from sqjax._engine.adjoint.while_loop import run_machine
 from sqjax._engine.clock import longest_step, passed_stops, start_clock
 from sqjax._engine.explicit import pack
 from sqjax._engine.failure import Failure
 from sqjax._engine.history import Segment
-from sqjax._engine.looping import run_machine
-from sqjax._engine.machine import Buffers
-from sqjax._engine.pace import start_pace
 from sqjax._engine.polynomial import NODES
+from sqjax._engine.step_control import start_control
 from sqjax._engine.stepper import State, Stepper
 from sqjax._engine.system import AbstractSystem, Flow, Lanes
 from sqjax._engine.tally import Tally, start_tally
@@ -69,7 +69,7 @@ def integrate(
     zero = jnp.zeros((), jnp.int32)
     state = State(
         clock=clock,
-        pace=start_pace(longest, lanes.width),
+        control=start_control(longest, lanes.width),
         flow=flow,
         held=held,
         rate=jnp.zeros_like(pack(flow)),

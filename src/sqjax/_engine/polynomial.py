@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from sqjax._numerics import divide, highest
+from sqjax._numerics.algebra import divide, highest
 
 NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))

@@ -11,18 +11,25 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from sqjax._engine import explicit, implicit
+from sqjax._engine.adjoint.machine import AbstractMachine, Buffers
 from sqjax._engine.clock import Clock, Stride, longest_step, passed_stops, period_events, plan_stride
 from sqjax._engine.failure import Failure
 from sqjax._engine.history import Segment, interpolate, locate
-from sqjax._engine.machine import AbstractMachine, Buffers
-from sqjax._engine.pace import Pace, Verdict, better_alone, next_pace
+from sqjax._engine.step_control import NEGLIGIBLE_ERROR, StepControl, StepOutcome, better_alone, next_control
 from sqjax._engine.system import Flow, Lanes, Schedule
 from sqjax._engine.tally import Tally, extend_tally, time_to_exit
-from sqjax._engine.trial import Problem, Trial, largest
-from sqjax._numerics import select, when
+from sqjax._engine.trial import StepInput, Trial, largest
+from sqjax._numerics.algebra import select, when
 
 # In units of the state's scale.
-ESCAPE = 1e8
+_ESCAPE = 1e8
+# Near the boundary the margin itself must be resolved, so the tolerance is at most this share of it.
+_SHARE_OF_MARGIN = 1e-3
+# A margin below this is lost in the error of x, and counts as zero.
+_TOUCHING = 1e-9
+# An approach cannot be resolved once these are so small: the margin; the time left, against the time gone;
+# and a step, against the time left. The barrier's feedback must also be this much faster than the approach.
+_CLOSE, _SOON, _CRAWLING, _STIFFER = 1e-3, 1e-2, 1e-3, 1e6
 _IMPLICIT_FRACTIONS = np.pad(
     implicit.FRACTIONS, (0, len(explicit.FRACTIONS) - len(implicit.FRACTIONS)), "edge"
 )
@@ -30,7 +37,7 @@ _IMPLICIT_FRACTIONS = np.pad(
 
 class State(NamedTuple):
     clock: Clock
-    pace: Pace
+    control: StepControl
     flow: Flow
     held: PyTree
     rate: Float[Array, "size lanes"]
@@ -89,13 +96,15 @@ class Stepper(AbstractMachine):
         accepted = jnp.any(alive) & ~jnp.any(crossed | (error > 1))
         moved = accepted & alive
         inside_for = jnp.where(crossed, tally.exit_time - state.clock.t, jnp.inf)
-        verdict = Verdict(stride.length, accepted, error, jnp.where(alive, trial.stiffness, 0), inside_for)
-        pace = self._next_pace(state, stride, jax.lax.stop_gradient(verdict))
+        outcome = StepOutcome(
+            stride.length, accepted, error, jnp.where(alive, trial.stiffness, 0), inside_for
+        )
+        control = self._next_control(state, stride, jax.lax.stop_gradient(outcome))
 
         reached = stride.reaches & accepted
         after = state._replace(
             clock=Clock(jnp.where(accepted, stride.end, state.clock.t), state.clock.counts + reached),
-            pace=pace,
+            control=control,
             flow=select(moved, trial.flow, state.flow),
             rate=select(accepted, rate, state.rate),
             tally=select(moved, tally, state.tally),
@@ -104,38 +113,39 @@ class Stepper(AbstractMachine):
             written=state.written + (accepted & ~stride.blank) if rows else state.written,
             saved=state.saved + (reached[-2] & moved),
         )
-        after = self._retire(state, after, stride, verdict, alive)
-        stale = jnp.where(accepted, jnp.any(reached[:-2]) | state.pace.implicit, state.rate_is_stale)
+        after = self._retire(state, after, stride, outcome, alive)
+        stale = jnp.where(accepted, jnp.any(reached[:-2]) | state.control.implicit, state.rate_is_stale)
         after = after._replace(rate_is_stale=stale | jnp.any(after.failure != state.failure))
         after = self._tick(after, reached, reversible)
 
         segment = None
         if read:
-            # Depending on the verdict puts the write after the reads, so XLA need not copy the ring.
+            # Depending on the outcome puts the write after the reads, so XLA need not copy the ring.
             span = jnp.where(accepted, jnp.stack([state.clock.t, stride.length]), 0)
             segment = Segment(span[0], span[1], trial.signals.record)
         return after, Buffers(segment, self._snapshot(after, reached[-2], past)), accepted
 
     def _stride(self, state: State) -> Stride:
-        return plan_stride(self.schedule, state.clock, jax.lax.stop_gradient(state.pace.length), self.samples)
+        return plan_stride(
+            self.schedule, state.clock, jax.lax.stop_gradient(state.control.length), self.samples
+        )
 
     def _delayed_times(self, state: State, stride: Stride) -> Float[Array, " stages"]:
         assert self.schedule.delay is not None
         both = np.array([_IMPLICIT_FRACTIONS, explicit.FRACTIONS], stride.length.dtype)
-        fractions = jnp.where(state.pace.implicit, both[0], both[1])
+        fractions = jnp.where(state.control.implicit, both[0], both[1])
         return state.clock.t - self.schedule.delay + fractions * stride.length
 
     def _try(
         self, state: State, stride: Stride, past: Array | None, alive: Array, reversible: bool
     ) -> tuple[Trial, Array]:
-        # Near the boundary the gap itself must be resolved, however small it is.
         finest = 100 * jnp.finfo(stride.length.dtype).eps
-        rtol_cap = jnp.where(self.stops_at_exit, jnp.maximum(1e-3 * state.tally.gap, finest), 1)
-        problem = Problem(
+        rtol_cap = jnp.where(self.stops_at_exit, jnp.maximum(_SHARE_OF_MARGIN * state.tally.gap, finest), 1)
+        given = StepInput(
             lanes=self.lanes,
             t=state.clock.t,
             # The method that is not in use gets a step of no length, which cannot overflow.
-            length=jnp.where(state.pace.implicit, 0, stride.length),
+            length=jnp.where(state.control.implicit, 0, stride.length),
             passed=passed_stops(self.schedule, state.clock),
             flow=state.flow,
             held=state.held,
@@ -143,43 +153,45 @@ class Stepper(AbstractMachine):
             alive=alive,
             rtol_cap=jax.lax.stop_gradient(rtol_cap),
         )
-        trial, rate = explicit.explicit_step(problem, state.rate, state.rate_is_stale, reversible=reversible)
+        trial, rate = explicit.explicit_step(given, state.rate, state.rate_is_stale, reversible=reversible)
         if not self.implicit:
             return trial, rate
-        stiff = problem._replace(length=jnp.where(state.pace.implicit, stride.length, 0))
+        stiff = given._replace(length=jnp.where(state.control.implicit, stride.length, 0))
         attempt = _recomputed(lambda: implicit.implicit_step(stiff), reversible)
-        return when(state.pace.implicit & jnp.any(alive), attempt, trial), rate
+        return when(state.control.implicit & jnp.any(alive), attempt, trial), rate
 
-    def _next_pace(self, state: State, stride: Stride, verdict: Verdict) -> Pace:
-        pace = next_pace(
-            jax.lax.stop_gradient(state.pace),
-            verdict,
+    def _next_control(self, state: State, stride: Stride, outcome: StepOutcome) -> StepControl:
+        control = next_control(
+            jax.lax.stop_gradient(state.control),
+            outcome,
             longest=longest_step(self.schedule),
             duration=jax.lax.stop_gradient(self.schedule.duration),
             states=len(state.flow.x),
             may_switch=self.implicit,
             may_evict=self.may_evict and self.lanes.width > 1,
         )
-        return select(stride.blank, jax.lax.stop_gradient(state.pace), pace)
+        return select(stride.blank, jax.lax.stop_gradient(state.control), control)
 
-    def _retire(self, before: State, after: State, stride: Stride, verdict: Verdict, alive: Array) -> State:
+    def _retire(
+        self, before: State, after: State, stride: Stride, outcome: StepOutcome, alive: Array
+    ) -> State:
         """Stop each lane that cannot go on, with its cause."""
         number = jnp.finfo(stride.length.dtype)
         t, tally = after.clock.t, after.tally
-        stalled = ~verdict.accepted & (
+        stalled = ~outcome.accepted & (
             stride.blank | (stride.length < 16 * number.eps * t + number.tiny**0.5)
         )
 
         # A barrier with no authority grows without bound as the state nears the boundary, and the last of
         # the approach cannot be resolved. There the state is taken to go on at its present speed.
         remaining = time_to_exit(before.tally, tally, stride.length)
-        unresolved = (tally.gap < 1e-3) & (remaining < 1e-2 * t) & (stride.length < 1e-3 * remaining)
-        unresolved &= before.pace.implicit & ~jnp.any(stride.reaches) & (verdict.error > 0.01)
-        unresolved &= verdict.stiffness * remaining > 1e6 * stride.length
-        touching = (tally.gap < max(1e-9, 50 * number.eps)) & jnp.isfinite(remaining)
+        unresolved = (tally.gap < _CLOSE) & (remaining < _SOON * t) & (stride.length < _CRAWLING * remaining)
+        unresolved &= before.control.implicit & ~jnp.any(stride.reaches) & (outcome.error > NEGLIGIBLE_ERROR)
+        unresolved &= outcome.stiffness * remaining > _STIFFER * stride.length
+        touching = (tally.gap < max(_TOUCHING, 50 * number.eps)) & jnp.isfinite(remaining)
         touched = alive & self.stops_at_exit & ~stride.blank & (touching | unresolved)
-        exited = touched | (stalled & jnp.isfinite(verdict.inside_for))
-        exit_time = tally.t + jnp.where(touched, jnp.minimum(remaining, 1e-2 * t), 0)
+        exited = touched | (stalled & jnp.isfinite(outcome.inside_for))
+        exit_time = tally.t + jnp.where(touched, jnp.minimum(remaining, _SOON * t), 0)
         tally = tally._replace(
             exit=jnp.where(exited, 0, tally.exit), exit_time=jnp.where(exited, exit_time, tally.exit_time)
         )
@@ -187,16 +199,16 @@ class Stepper(AbstractMachine):
         size = self.lanes.map(lambda system, x: largest(x) / largest(system.accuracy.units.x), after.flow.x)
         causes = {
             Failure.EXITED: exited,
-            Failure.ESCAPED: size > ESCAPE,
-            Failure.NOT_FINITE: stalled & jnp.isinf(verdict.error),
-            Failure.STEP_TOO_SMALL: stalled & (verdict.error > 1),
+            Failure.ESCAPED: size > _ESCAPE,
+            Failure.NOT_FINITE: stalled & jnp.isinf(outcome.error),
+            Failure.STEP_TOO_SMALL: stalled & (outcome.error > 1),
             Failure.TOO_MANY_STEPS: (after.steps >= self.max_steps) & ~after.clock.ended,
             Failure.HISTORY_FULL: after.written - after.oldest >= self.history,
         }
         if self.may_evict:
             fewest = self.schedule.duration / longest_step(self.schedule)
             crowded = 2 * (after.written - after.oldest) > self.history
-            causes[Failure.SET_ASIDE] = better_alone(after.pace, after.steps, fewest, crowded)
+            causes[Failure.SET_ASIDE] = better_alone(after.control, after.steps, fewest, crowded)
         failure = before.failure
         for cause, happened in reversed(causes.items()):
             failure = jnp.where(alive & happened, jnp.int32(cause), failure)

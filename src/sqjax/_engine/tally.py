@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from sqjax._engine.clock import Stride
 from sqjax._engine.polynomial import first_zero, maximum, positive_share, upper_bound
 from sqjax._engine.system import Signals
-from sqjax._numerics import divide, highest, when
+from sqjax._numerics.algebra import divide, highest, when
 
 PerLane = Float[Array, " lanes"]
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from sqjax._engine.system import AbstractSystem, Accuracy, Flow, Lanes, Passed, Signals
-from sqjax._numerics import highest
+from sqjax._numerics.algebra import highest
 
 
-class Problem(NamedTuple):
+class StepInput(NamedTuple):
     lanes: Lanes
     t: Float[Array, ""]
     length: Float[Array, ""]

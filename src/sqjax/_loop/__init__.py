@@ -1,1 +1,1 @@
-"""The parts of a closed loop, each written for one run."""
+"""Plant and control as one system, and the result of simulating it."""

@@ -1,21 +1,23 @@
 """The closed loop: every part of one run."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from sqjax._control.exploration import Exploration
+from sqjax._control.filters.base import AbstractFilter
+from sqjax._control.known import Prior
+from sqjax._control.learners.base import AbstractLearner
+from sqjax._control.learners.fixed import LQR, KnownModel, optimal_value
+from sqjax._control.policy import Policy, make_policy
 from sqjax._errors import InputError
-from sqjax._learners.base import AbstractLearner
-from sqjax._learners.fixed import LQR, KnownModel, optimal_value
-from sqjax._loop.controller import Controller
-from sqjax._loop.filters import KKT, AbstractFilter
-from sqjax._loop.guard import Guard
-from sqjax._loop.known import Known, state_scale
-from sqjax._loop.plant import Cost, Plant, Prior
-from sqjax._loop.policy import Policy
-from sqjax._loop.sets import AbstractSafeSet, Ellipsoid
-from sqjax._loop.signals import AbstractDisturbance, Exploration
-from sqjax._numerics import as_float, as_optional_float, solve
+from sqjax._numerics.algebra import as_float, as_optional_float
+from sqjax._plant.cost import Cost
+from sqjax._plant.disturbances import AbstractDisturbance
+from sqjax._plant.plant import AbstractPlant
+from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
 
 RTOL = 1e-7
 ATOL = 1e-12
@@ -50,7 +52,7 @@ class ClosedLoop(eqx.Module):
         noise: The standard deviation of each sample's measurement noise: a number, or one a state.
     """
 
-    plant: Plant
+    plant: AbstractPlant
     cost: Cost
     learner: AbstractLearner
     simulation: Simulation
@@ -63,11 +65,12 @@ class ClosedLoop(eqx.Module):
     noise: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        if self.plant.B.ndim != 2:
-            raise InputError(f"plant.B must be a matrix (states x inputs), not of shape {self.plant.B.shape}")
-        n, m = self.plant.B.shape
+        A, B = self.plant.linearise()
+        if B.ndim != 2:
+            raise InputError(f"plant.B must be a matrix (states x inputs), not of shape {B.shape}")
+        n, m = B.shape
         expected = {
-            "plant.A": (self.plant.A, (n, n)),
+            "plant.A": (A, (n, n)),
             "plant.x0": (self.plant.x0, (n,)),
             "cost.M": (self.cost.M, (n, n)),
             "cost.R": (self.cost.R, (m, m)),
@@ -79,31 +82,21 @@ class ClosedLoop(eqx.Module):
             raise InputError("safety needs a safe_set to guard")
         if self.noise is not None and self.simulation.sample_time is None:
             raise InputError("noise is a value a sample, so it needs simulation.sample_time")
-        if isinstance(self.safety, KKT) and not self.learner.estimates_drift:
-            raise InputError(
-                f'safety.kind = "kkt" needs an estimate of the drift, and {type(self.learner).__name__} '
-                "makes none. Use identify, value-iteration or lqr"
-            )
 
 
-def make_policy(loop: ClosedLoop, *, changed: bool = False) -> Policy:
+def policy_of(loop: ClosedLoop, *, changed: bool = False) -> Policy:
     """The control law. Only the yardstick is given A: the plant's first, or the one it has `changed` to."""
-    plant, learner = loop.plant, loop.learner
-    scale = state_scale(plant.x0, loop.cost, loop.safe_set)
-    known = Known(plant.B, loop.cost, solve(loop.cost.R, plant.B.T), scale, loop.prior, loop.exploration)
-    if isinstance(learner, LQR):
-        A = plant.change.A if changed and plant.change else plant.A
-        complete = loop.disturbance is None and plant.input_limit is None
-        learner = KnownModel(A, known.steer @ optimal_value(known, A), complete)
-    guard = None
-    if loop.safety is not None and loop.safe_set is not None:
-        region = loop.safe_set.within_reach(plant.B) if loop.guarded is None else loop.guarded
-        passable = loop.guarded is not None or loop.simulation.sample_time is not None
-        guard = Guard(region, loop.safety.barrier, passable)
-    return Policy(known, learner, loop.safety, guard, plant.input_limit)
-
-
-def make_controller(loop: ClosedLoop) -> Controller:
-    if loop.simulation.sample_time is None:
-        raise InputError("a controller needs simulation.sample_time: the seconds between its steps")
-    return Controller(make_policy(loop), loop.safe_set, loop.simulation.sample_time)
+    plant, (A, B) = loop.plant, loop.plant.linearise(changed)
+    names = ("cost", "learner", "safe_set", "safety", "guarded", "exploration", "prior")
+    policy = make_policy(
+        B=B,
+        x0=plant.x0,
+        input_limit=plant.input_limit,
+        sample_time=loop.simulation.sample_time,
+        **{name: getattr(loop, name) for name in names},
+    )
+    if not isinstance(loop.learner, LQR):
+        return policy
+    complete = loop.disturbance is None and plant.input_limit is None
+    gain = policy.known.steer @ optimal_value(policy.known, A)
+    return dataclasses.replace(policy, learner=KnownModel(A, gain, complete))

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from sqjax._control.known import Observation
+from sqjax._control.learners.base import LearnerState
+from sqjax._control.learners.fixed import LQR
+from sqjax._control.policy import Action, Policy
+from sqjax._control.sampled import SampledLaw
 from sqjax._engine.system import AbstractSystem, Accuracy, Flow, Passed, Schedule, Signals
-from sqjax._learners.base import LearnerState
-from sqjax._learners.fixed import LQR
-from sqjax._loop.closed_loop import ClosedLoop, make_policy
-from sqjax._loop.controller import Controller
-from sqjax._loop.known import Observation
-from sqjax._loop.policy import Action, Policy
-from sqjax._loop.signals import RandomDisturbance, SineDisturbance, StepDisturbance
-from sqjax._numerics import dot, select
+from sqjax._loop.closed_loop import ClosedLoop, policy_of
+from sqjax._numerics.algebra import select
 
 _NOISE_STREAM, _DISTURBANCE_STREAM = 0, 1
 
@@ -40,7 +39,7 @@ class View(NamedTuple):
 
 
 class AbstractDynamics(AbstractSystem):
-    """The plant's side of the loop. It alone holds A."""
+    """The plant's side of the loop. It alone holds the plant."""
 
     loop: ClosedLoop
     policy: Policy
@@ -54,7 +53,7 @@ class AbstractDynamics(AbstractSystem):
 
     @property
     def stops_at_exit(self) -> Array:
-        return self.policy.guarded
+        return self.policy.is_guarded
 
     def policy_at(self, passed: Passed) -> Policy:
         if self.policy_after_change is None:
@@ -81,10 +80,10 @@ class AbstractDynamics(AbstractSystem):
         loop, stops, periods = self.loop, {}, {}
         if loop.plant.change is not None:
             stops["change"] = loop.plant.change.time
-        if isinstance(loop.disturbance, StepDisturbance | SineDisturbance):
-            stops["disturbance"] = loop.disturbance.start
-        if isinstance(loop.disturbance, RandomDisturbance):
-            periods["disturbance"] = loop.disturbance.hold
+        if (start := getattr(loop.disturbance, "start", None)) is not None:
+            stops["disturbance"] = start
+        if (hold := getattr(loop.disturbance, "hold", None)) is not None:
+            periods["disturbance"] = hold
         return Schedule(loop.simulation.duration, stops, periods, None)
 
     def _accuracy(self, weights: PyTree) -> Accuracy:
@@ -99,9 +98,7 @@ class AbstractDynamics(AbstractSystem):
         return Accuracy(simulation.rtol, simulation.atol, units, floors, simulation.max_steps)
 
     def _plant_rate(self, t: Array, passed: Passed, x: Array, u: Array, held: Held) -> Array:
-        plant, disturbance = self.loop.plant, self.loop.disturbance
-        A = plant.A if plant.change is None else jnp.where(passed["change"], plant.change.A, plant.A)
-        rate = dot(A, x) + dot(plant.B, u)
+        rate, disturbance = self.loop.plant.rate(t, x, u, passed.get("change", False)), self.loop.disturbance
         if disturbance is None:
             return rate
         started = passed.get("disturbance", jnp.array(True))
@@ -113,7 +110,7 @@ class AbstractDynamics(AbstractSystem):
         return jax.random.fold_in(key, count)
 
     def _draw(self, count: Array) -> Array | None:
-        if not isinstance(self.loop.disturbance, RandomDisturbance):
+        if self.loop.disturbance is None:
             return None
         return self.loop.disturbance.draw(self._key(_DISTURBANCE_STREAM, count), len(self.loop.plant.x0))
 
@@ -145,7 +142,8 @@ class ContinuousDynamics(AbstractDynamics):
 
     def view(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> View:
         state = self.learner_state(flow, held)
-        action = self.policy_at(passed).act(state, t, ~passed.get("exploration", jnp.array(True)), flow.x)
+        policy, exploring = self.policy_at(passed), ~passed.get("exploration", jnp.array(True))
+        action, _ = policy.act(state, policy.init(), t, exploring, flow.x)
         now, delay = Observation(t, flow.x, action.u, flow.rest.cost), self.policy.learner.delay
         if past is None or delay is None:
             return View(state, action, now, None)
@@ -222,19 +220,19 @@ class SampledDynamics(AbstractDynamics):
     ) -> tuple[Flow, Held]:
         if name == "disturbance":
             return flow, held._replace(drawn=self._draw(count))
-        measured = flow.x
+        measured = self.loop.plant.measure(flow.x)
         if self.loop.noise is not None:
             measured += self.loop.noise * jax.random.normal(self._key(_NOISE_STREAM, count), measured.shape)
         return flow, held._replace(
             control=self._controller(self.policy_at(passed)).step(held.control, measured)[1]
         )
 
-    def _controller(self, policy: Policy) -> Controller:
+    def _controller(self, policy: Policy) -> SampledLaw:
         assert self.loop.simulation.sample_time is not None
-        return Controller(policy, self.loop.safe_set, self.loop.simulation.sample_time)
+        return SampledLaw(policy, self.loop.simulation.sample_time)
 
 
 def make_dynamics(loop: ClosedLoop) -> AbstractDynamics:
     told = isinstance(loop.learner, LQR) and loop.plant.change is not None
     kind = ContinuousDynamics if loop.simulation.sample_time is None else SampledDynamics
-    return kind(loop, make_policy(loop), make_policy(loop, changed=True) if told else None)
+    return kind(loop, policy_of(loop), policy_of(loop, changed=True) if told else None)

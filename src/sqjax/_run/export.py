@@ -21,12 +21,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 
-_DIMENSIONS = {
-    "x": ("state",),
-    "gain": ("input", "state"),
-    "critic": ("weight",),
-    **dict.fromkeys(("u", "u_actor", "u_safety", "u_exploration"), ("input",)),
-}
 # Where a spreadsheet that splits on another delimiter would see a cell begin with a formula.
 _FORMULA_START = re.compile(r"""(?<=[;,])(?=[\s"]*[=+\-@])""")
 
@@ -42,13 +36,15 @@ def input_names(scenario: Scenario) -> tuple[str, ...]:
 def to_xarray(run: "Run") -> "xarray.Dataset":
     import xarray
 
-    variables = {}
+    from sqjax._loop.result import Series, Summary, dimensions
+
+    variables, summary, series = {}, dimensions(Summary), dimensions(Series)
     for name, value in run.summary.items():
         if value is not None:
-            variables[f"final_{name}" if name in run.series else name] = (_DIMENSIONS.get(name, ()), value)
+            variables[f"final_{name}" if name in run.series else name] = (summary[name], value)
     for name, values in run.series.items():
         if name != "t":
-            variables[name] = (("time", *_DIMENSIONS.get(name, ())), values)
+            variables[name] = (series[name], values)
     coordinates: dict[str, Any] = {"state": list(run.state_names), "input": list(run.input_names)}
     if run.series:
         coordinates["time"] = ("time", run.series.t, {"units": "s"})
@@ -58,13 +54,13 @@ def to_xarray(run: "Run") -> "xarray.Dataset":
 
 def columns(run: "Run") -> dict[str, Float[np.ndarray, " time"]]:
     """Each signal as a column. A heading starts with the signal's name, so no spreadsheet reinterprets it."""
+    from sqjax._loop.result import Series, dimensions
+
     labels = {"state": run.state_names, "input": run.input_names}
     table = {}
     for name, values in require_series(run).items():
-        dimensions = _DIMENSIONS.get(name, ())
-        entries = [
-            labels.get(dim, range(size)) for dim, size in zip(dimensions, values.shape[1:], strict=True)
-        ]
+        dims = dimensions(Series)[name][1:]
+        entries = [labels.get(dim, range(size)) for dim, size in zip(dims, values.shape[1:], strict=True)]
         for entry, column in zip(itertools.product(*entries), values.reshape(len(values), -1).T, strict=True):
             table[f"{name}[{','.join(map(str, entry))}]" if entry else name] = column
     return table

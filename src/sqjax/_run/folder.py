@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from sqjax._atomic import write_atomically
 from sqjax._errors import InputError
-from sqjax._json import strict_json
+from sqjax._files.writing import strict_json, write_atomically
 from sqjax._run.export import FORMAT_VERSION
-from sqjax._run.launch import as_record
 from sqjax._run.result import Run
+from sqjax._run.single import as_record
 from sqjax._scenario import load_scenario
 
 ARCHIVE = "run.npz"

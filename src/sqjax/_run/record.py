@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from sqjax._scenario.wording import did_you_mean
+from sqjax._errors import did_you_mean
 
 
 class Record(Mapping[str, Any]):

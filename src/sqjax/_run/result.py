@@ -4,8 +4,8 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from sqjax._atomic import write_atomically
-from sqjax._run import export, report
+from sqjax._files.writing import write_atomically
+from sqjax._run import display, export
 from sqjax._run.record import Record
 from sqjax._scenario import Scenario
 
@@ -80,7 +80,7 @@ class Run:
         save_run(self, folder)
 
     def __repr__(self) -> str:
-        return report.as_text(self)
+        return display.as_text(self)
 
     def _repr_html_(self) -> str:
-        return report.as_html(self)
+        return display.as_html(self)

@@ -1,4 +1,4 @@
-"""Scenarios: what a user asks for, read and checked with NumPy alone."""
+"""Scenarios: what a user asks for, read and checked without JAX."""
 
 from sqjax._scenario.examples import example
 from sqjax._scenario.load import load_scenario

@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, did_you_mean
 from sqjax._scenario.load import load_scenario
 from sqjax._scenario.scenario import Scenario
-from sqjax._scenario.wording import did_you_mean
 
 _FOLDER = Path(__file__).parent.parent / "_examples"
 

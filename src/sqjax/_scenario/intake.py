@@ -7,13 +7,12 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, did_you_mean
 from sqjax._files.matlab_script import parse_literal
 from sqjax._files.plant_file import DISCRETE_TIME, ROLES, PlantFile
 from sqjax._files.read import FileReader
 from sqjax._scenario.numeric import Array
 from sqjax._scenario.tables import NUMERIC_KEYS
-from sqjax._scenario.wording import did_you_mean
 
 
 def is_system(value: Any) -> bool:

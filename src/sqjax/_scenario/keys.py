@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, describe_shape, did_you_mean, entry_name
 from sqjax._scenario.numeric import Array, has_form
 from sqjax._scenario.rules import check_batch
 from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
-from sqjax._scenario.wording import describe_shape, did_you_mean, entry_name
 
 if TYPE_CHECKING:
     from sqjax._scenario.scenario import Scenario

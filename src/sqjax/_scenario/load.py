@@ -33,7 +33,13 @@ def load_scenario(
     Raises:
         InputError: The input is bad. The message names the key and the cause.
     """
-    overrides = parse_overrides(set)
+    return read_scenario(source, set)
+
+
+def read_scenario(
+    source: Any, changes: Mapping[str, Any] | Sequence[str] = (), *, context: str | None = None
+) -> Scenario:
+    overrides = parse_overrides(changes)
     if isinstance(source, Scenario) and not overrides:
         return source
     overrides = [(key, _as_table(value) if key == "plant" else value) for key, value in overrides]
@@ -45,7 +51,7 @@ def load_scenario(
     for key, value in overrides:
         if is_entry(key):
             _set_entry(document, key, value)
-    return _validate(document)
+    return _validate(document, context)
 
 
 def _open(source: Any, changes: Mapping[str, Any]) -> tuple[dict[str, Any], Path]:

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from pydantic_core import core_schema
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, describe_shape, entry_name
 from sqjax._files.limits import MAX_ENTRIES
-from sqjax._scenario.wording import describe_shape, entry_name
 
 Array = Float[np.ndarray, "..."]
 

@@ -4,11 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, did_you_mean
 from sqjax._files.text import without_typography
 from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
 from sqjax._scenario.toml import parse_toml
-from sqjax._scenario.wording import did_you_mean
 
 # Below these tables, the rest of a dotted key is one name: sweep.safety.gain is the axis "safety.gain".
 _KEYED_BY_KEYS = ("sweep", "tune.parameters")
@@ -61,9 +60,9 @@ def apply_overrides(document: dict[str, Any], overrides: Sequence[tuple[str, Any
         path, _, name = key.rpartition(".")
         table = document.get(path)
         if name == "kind" and path in TABLES and isinstance(table, dict) and isinstance(value, str):
-            takes, known = TABLES[path].TAKES.get(value), TABLES[path].model_fields
-            if takes is not None and value != table.get("kind"):
-                document[path] = {k: v for k, v in table.items() if k in takes or k not in known}
+            kind, known = TABLES[path].KINDS.get(value), TABLES[path].model_fields
+            if kind is not None and value != table.get("kind"):
+                document[path] = {k: v for k, v in table.items() if k in kind.keys or k not in known}
         if key in ("plant.file", "plant.system") and isinstance(table, dict):
             document[path] = {k: v for k, v in table.items() if k not in ("A", "B")}
         if key in ("cost.M", "cost.Q") and isinstance(table, dict):

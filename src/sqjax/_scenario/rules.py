@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError
+from sqjax._scenario.kinds import LEARNERS, SETS
 from sqjax._scenario.tables import NUMERIC_KEYS
 
 Batch = Mapping[str, Float[np.ndarray, "..."]]
@@ -29,16 +30,11 @@ def check_batch(batch: Batch, changed: Collection[str], learner: str) -> None:
         _check_learner(batch, learner)
 
 
-def level(batch: Batch, x: Float[np.ndarray, "#members n"]) -> Float[np.ndarray, " _"]:
+def gauge(batch: Batch, x: Float[np.ndarray, "#members n"]) -> Float[np.ndarray, " _"]:
     """x as a fraction of the way from the origin to the boundary of the safe set."""
-    if "safe_set.radius" in batch:
-        return np.linalg.norm(x, axis=-1) / batch["safe_set.radius"]
-    if "safe_set.S" in batch:
-        return np.sqrt(np.abs((x[:, None, :] @ batch["safe_set.S"] @ x[:, :, None])[:, 0, 0]))
-    if "safe_set.lower" in batch:
-        return np.maximum(x / batch["safe_set.lower"], x / batch["safe_set.upper"]).max(axis=-1)
-    if "safe_set.F" in batch:
-        return ((batch["safe_set.F"] @ x[:, :, None])[..., 0] / batch["safe_set.g"]).max(axis=-1)
+    for kind in SETS.values():
+        if f"safe_set.{kind.keys[0]}" in batch:
+            return kind.gauge(x, *(batch[f"safe_set.{name}"] for name in kind.keys))
     return np.zeros(len(x))
 
 
@@ -88,7 +84,7 @@ def _check_set(batch: Batch) -> None:
         row = np.argwhere(~batch["safe_set.F"].any(axis=2))[0, 1]
         raise InputError(f"safe_set.F: row {row} is all zeros, so it is not a face")
     starts = batch["plant.x0"]
-    levels = level(batch, starts)
+    levels = gauge(batch, starts)
     # Closer than round-off, the margin itself could come out as zero.
     bad = levels >= 1 - 1e-15
     if bad.any():
@@ -102,9 +98,9 @@ def _check_set(batch: Batch) -> None:
 
 
 def _check_learner(batch: Batch, learner: str) -> None:
-    rate = batch.get("learner.actor_gain")
-    if learner in ("identify", "value-iteration") and rate is not None and (rate == 0).any():
-        raise InputError(f'learner.actor_gain: must be positive for kind "{learner}", got 0')
+    for key in (f"learner.{name}" for name in LEARNERS[learner].positive.split()):
+        if key in batch and (batch[key] == 0).any():
+            raise InputError(f'{key}: must be positive for kind "{learner}", got 0')
     if "learner.actor0" in batch and "learner.actor_bound" in batch:
         norms = np.linalg.norm(batch["learner.actor0"], axis=(1, 2))
         norms, bounds = np.broadcast_arrays(norms, batch["learner.actor_bound"])

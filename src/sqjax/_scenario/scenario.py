@@ -8,18 +8,18 @@ import numpy as np
 from jaxtyping import Float, Real
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
-from sqjax._atomic import write_atomically
-from sqjax._errors import InputError
+from sqjax._errors import InputError, describe_shape
 from sqjax._files.limits import MAX_INPUTS, MAX_STATES
-from sqjax._scenario import tables
+from sqjax._files.writing import write_atomically
+from sqjax._scenario import kinds, tables
+from sqjax._scenario.guard import covered_start
 from sqjax._scenario.numeric import Array
-from sqjax._scenario.rules import check_batch, level
+from sqjax._scenario.rules import check_batch, gauge
 from sqjax._scenario.structure import check_structure
 from sqjax._scenario.table import Table, plain
-from sqjax._scenario.wording import describe_shape
 
 FORMAT_VERSION = 1
-MAX_VALUE_ITERATION_STATES = 8
+FOR_CONTROLLER = "controller"  # the context in which the true plant may be left out
 
 RawTable = Annotated[dict[str, Any] | None, BeforeValidator(plain)]
 
@@ -31,16 +31,16 @@ class Scenario(Table):
     """
 
     format_version: int = FORMAT_VERSION
-    plant: tables.Plant
-    prior: tables.Prior | None = None
-    cost: tables.Cost = Field(default_factory=tables.Cost)
-    safe_set: tables.SafeSet | None = None
-    safety: tables.Safety = Field(default_factory=tables.Safety)
-    learner: tables.Learner = Field(default_factory=tables.Learner)
-    exploration: tables.Exploration = Field(default_factory=tables.Exploration)
-    disturbance: tables.Disturbance | None = None
-    noise: tables.Noise | None = None
-    simulation: tables.Simulation = Field(default_factory=tables.Simulation)
+    plant: tables.PlantTable
+    prior: tables.PriorTable | None = None
+    cost: tables.CostTable = Field(default_factory=tables.CostTable)
+    safe_set: tables.SafeSetTable | None = None
+    safety: tables.SafetyTable = Field(default_factory=tables.SafetyTable)
+    learner: tables.LearnerTable = Field(default_factory=tables.LearnerTable)
+    exploration: tables.ExplorationTable = Field(default_factory=tables.ExplorationTable)
+    disturbance: tables.DisturbanceTable | None = None
+    noise: tables.NoiseTable | None = None
+    simulation: tables.SimulationTable = Field(default_factory=tables.SimulationTable)
     sweep: RawTable = None
     tune: RawTable = None
 
@@ -104,7 +104,7 @@ class Scenario(Table):
 
     def _sizes(self) -> dict[str, int]:
         A, B = self.plant.A, self.plant.B
-        n = len(np.atleast_1d(A))
+        n = len(np.atleast_1d(B if A is None else A))
         m = B.shape[1] if B.ndim == 2 else B.size if n == 1 else 1
         sizes = {"n": n, "m": m, "weights": (n + m) * (n + m + 1) // 2}
         if self.safe_set is not None and (F := self.safe_set.F) is not None and F.ndim == 2:
@@ -113,6 +113,8 @@ class Scenario(Table):
 
     @model_validator(mode="after")
     def _complete(self, info: Any) -> "Scenario":
+        if self.plant.A is None and info.context != FOR_CONTROLLER:
+            raise InputError("plant.A: missing; [plant] needs A and B, or a file that holds them")
         self._check_dimensions()
         for table in self._tables().values():
             for name, numeric in table.numeric_fields().items():
@@ -128,7 +130,7 @@ class Scenario(Table):
 
     def _check_dimensions(self) -> None:
         A, sizes = self.plant.A, self._sizes()
-        if A.size > 1 and A.shape != (len(A), len(A)):
+        if A is not None and A.size > 1 and A.shape != (len(A), len(A)):
             raise InputError(f"plant.A: wrong shape: expected a square matrix, got {describe_shape(A.shape)}")
         if self.plant.B.ndim == 2 and len(self.plant.B) != sizes["n"]:
             hint = "; is it transposed?" if sizes["m"] == sizes["n"] else ""
@@ -155,7 +157,7 @@ class Scenario(Table):
             self._derived |= {"plant.x0"}
             ones = np.ones(self.n)
             with np.errstate(all="ignore"):
-                reach = level(self._as_batch(), ones[None])[0]
+                reach = gauge(self._as_batch(), ones[None])[0]
             # A set with no finite reach is refused later, under its own key.
             _fill(self.plant, "x0", ones * (0.5 / reach if 0.5 < reach < np.inf else 1.0))
 
@@ -163,21 +165,14 @@ class Scenario(Table):
         learner, safety = self.learner.kind, self.safety.kind
         if safety != "none" and self.safe_set is None:
             raise InputError(f'safety.kind: "{safety}" needs a [safe_set] to guard; add one, or use "none"')
-        if safety == "kkt" and learner not in ("identify", "value-iteration", "lqr"):
+        if kinds.FILTERS[safety].needs_drift and not self.learner.traits.estimates_drift:
+            *some, last = (f'"{name}"' for name, kind in kinds.LEARNERS.items() if kind.estimates_drift)
             raise InputError(
-                f'safety.kind: "kkt" needs an estimate of the drift, which learner.kind = "{learner}" does '
-                'not give; use "identify", "value-iteration" or "lqr"'
+                f'safety.kind: "{safety}" needs an estimate of the drift, which learner.kind = "{learner}" '
+                f"does not give; use {', '.join(some)} or {last}"
             )
-        if learner == "value-iteration" and self.n > MAX_VALUE_ITERATION_STATES:
-            raise InputError(
-                f'learner.kind: "value-iteration" takes at most {MAX_VALUE_ITERATION_STATES} states, because '
-                f'its memory grows as n⁴, and this plant has {self.n}; use "identify"'
-            )
-        if learner == "published" and (self.n, self.m) != (2, 1):
-            raise InputError(
-                'learner.kind: "published" is the experiment of the paper, for 2 states and 1 input; '
-                'use "paper" for the printed algorithm on any plant'
-            )
+        if not self.learner.traits.fits(self.n, self.m):
+            raise InputError(f'learner.kind: "{learner}" {self.learner.traits.misfit.format(n=self.n)}')
         if self.noise is not None and self.simulation.sample_time is None:
             raise InputError("noise.std: noise is drawn once a sample, so it needs simulation.sample_time")
 
@@ -194,10 +189,7 @@ class Scenario(Table):
 
     def _move_start_under_guard(self) -> None:
         """Halfway to the faces can be outside the ellipsoid that is guarded in their place."""
-        has_faces = self.safe_set is not None and self.safe_set.kind in ("box", "polytope")
-        if "plant.x0" in self._derived and has_faces and self.prior is not None:
-            from sqjax._safety.guard import covered_start
-
+        if "plant.x0" in self._derived:
             _fill(self.plant, "x0", covered_start(self))
 
     def _as_batch(self) -> dict[str, Array]:

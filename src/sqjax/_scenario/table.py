@@ -8,21 +8,19 @@ from typing import Any, ClassVar, Literal, get_args, get_origin
 import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, did_you_mean
+from sqjax._scenario.kinds import Kind
 from sqjax._scenario.numeric import Numeric
-from sqjax._scenario.wording import did_you_mean
 
 
 class Table(BaseModel):
-    """An abstract table. One with a `kind` lists in `TAKES` and `NEEDS` the keys of each kind."""
+    """An abstract table. One with a `kind` has the keys of all its `KINDS`, and None for those not taken."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
 
     PREFIX: ClassVar[str] = ""
-    TAKES: ClassVar[dict[str, tuple[str, ...]]] = {}
-    NEEDS: ClassVar[dict[str, tuple[str, ...]]] = {}
-    DEFAULTS: ClassVar[dict[str, Any]] = {}
-    """Values for keys that only some kinds take."""
+    KINDS: ClassVar[Mapping[str, Kind]] = {}
+    OPTIONS: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     READ_EARLIER: ClassVar[tuple[str, ...]] = ()
     """Keys that the loader has replaced by the time the table is built."""
 
@@ -42,24 +40,24 @@ class Table(BaseModel):
             if options and not (isinstance(value, str) and value in options):
                 hint = did_you_mean(value, [f'"{option}"' for option in options])
                 raise InputError(f"{cls.PREFIX}{name}: unknown choice {reprlib.repr(value)}; {hint}")
-        return cls._check_kind(given) if cls.TAKES else given
+        return cls._check_kind(given) if cls.KINDS else given
 
     @classmethod
     def _check_kind(cls, given: dict[str, Any]) -> dict[str, Any]:
         kind = given.get("kind", cls.model_fields["kind"].default)
-        if kind not in cls.TAKES:
-            raise InputError(f"{cls.PREFIX}kind: missing; choose from {', '.join(cls.TAKES)}")
+        if kind not in cls.KINDS:
+            raise InputError(f"{cls.PREFIX}kind: missing; choose from {', '.join(cls.KINDS)}")
         for name in given:
-            if name != "kind" and name not in cls.TAKES[kind]:
+            if name != "kind" and name not in cls.KINDS[kind].keys:
                 raise cls.wrong_kind(name, kind)
-        for name in cls.NEEDS.get(kind, ()):
+        for name in cls.KINDS[kind].needs.split():
             if name not in given:
                 raise InputError(f'{cls.PREFIX}{name}: missing; kind "{kind}" needs it')
-        return {name: value for name, value in cls.DEFAULTS.items() if name in cls.TAKES[kind]} | given
+        return {**cls.KINDS[kind].presets, **given}
 
     @classmethod
     def wrong_kind(cls, name: str, kind: str) -> InputError:
-        takers = " or ".join(f'"{other}"' for other, names in cls.TAKES.items() if name in names)
+        takers = " or ".join(f'"{other}"' for other, entry in cls.KINDS.items() if name in entry.keys)
         return InputError(
             f'{cls.PREFIX}{name}: kind "{kind}" does not take this key; it belongs to kind {takers}'
         )
@@ -80,6 +78,8 @@ class Table(BaseModel):
 
     @classmethod
     def options(cls, name: str) -> tuple[str, ...]:
+        if named := tuple(cls.KINDS) if name == "kind" else cls.OPTIONS.get(name):
+            return named
         annotation = cls.model_fields[name].annotation
         literals = [part for part in (annotation, *get_args(annotation)) if get_origin(part) is Literal]
         return get_args(literals[0]) if literals else ()
@@ -95,7 +95,7 @@ class Table(BaseModel):
         }
 
     def takes(self, name: str) -> bool:
-        return not self.TAKES or name == "kind" or name in self.TAKES[self.__dict__["kind"]]
+        return not self.KINDS or name == "kind" or name in self.KINDS[self.__dict__["kind"]].keys
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists, numbers and text, with matrices inlined. Keys with no value are left out."""

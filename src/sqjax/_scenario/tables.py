@@ -4,6 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import PlainValidator
 
+from sqjax._scenario import kinds
 from sqjax._scenario.numeric import Array, Numeric, to_array
 from sqjax._scenario.table import Table, plain
 
@@ -27,7 +28,7 @@ _SQUARE = Numeric(("n n",))
 _ORIGIN = "(the set must hold the origin strictly inside)"
 
 
-class Change(Table):
+class ChangeTable(Table):
     """From `time` on, the plant has another A."""
 
     PREFIX = "plant.change."
@@ -36,23 +37,24 @@ class Change(Table):
     A: Annotated[Array, _SQUARE]
 
 
-class Plant(Table):
+class PlantTable(Table):
     """ẋ = Ax + Bu, from x0."""
 
     PREFIX = "plant."
     READ_EARLIER = ("file", "variables", "system")
 
-    A: Annotated[Array, _SQUARE]
+    # None only in the scenario of a controller, which needs no plant.
+    A: Annotated[Array, _SQUARE] = None  # pyright: ignore[reportAssignmentType]
     B: Annotated[Array, Numeric(("n m",))]
     # The scenario fills x0 in, because its default depends on the safe set.
     x0: Annotated[Array, Numeric(("n",))] = None  # pyright: ignore[reportAssignmentType]
     input_limit: Annotated[Array | None, Numeric(("", "m"), "positive", infinite=True)] = None
     state_names: Annotated[tuple[str, ...] | None, _NAMES] = None
     input_names: Annotated[tuple[str, ...] | None, _NAMES] = None
-    change: Change | None = None
+    change: ChangeTable | None = None
 
 
-class Prior(Table):
+class PriorTable(Table):
     """What is known of A beforehand. Without `A_error` it is a guess with no bound."""
 
     PREFIX = "prior."
@@ -61,7 +63,7 @@ class Prior(Table):
     A_error: Annotated[Array | None, Numeric(("", "n n"), "zero or more")] = None
 
 
-class Cost(Table):
+class CostTable(Table):
     """½∫(xᵀMx + uᵀRu) dt. Each weight keeps the form it was given in: a number, a diagonal or a matrix."""
 
     PREFIX = "cost."
@@ -71,19 +73,13 @@ class Cost(Table):
     R: Annotated[Array, Numeric(("", "m", "m m"), symmetric=True)] = to_array(1)
 
 
-class SafeSet(Table):
+class SafeSetTable(Table):
     """Where the state must stay."""
 
     PREFIX = "safe_set."
-    TAKES: ClassVar = {
-        "ball": ("radius",),
-        "ellipsoid": ("S",),
-        "box": ("lower", "upper"),
-        "polytope": ("F", "g"),
-    }
-    NEEDS = TAKES
+    KINDS = kinds.SETS
 
-    kind: Literal["ball", "ellipsoid", "box", "polytope"]
+    kind: str
     radius: Annotated[float | None, _POSITIVE] = None
     S: Annotated[Array | None, Numeric(("n n",), symmetric=True)] = None
     lower: Annotated[Array | None, Numeric(("n",), "negative", infinite=True, spread=True, why=_ORIGIN)] = (
@@ -96,40 +92,27 @@ class SafeSet(Table):
     g: Annotated[Array | None, Numeric(("faces",), "positive", spread=True, why=_ORIGIN)] = None
 
 
-class Safety(Table):
+class SafetyTable(Table):
     """The filter between the learner and the plant."""
 
     PREFIX = "safety."
-    TAKES: ClassVar = {
-        "safeguard": ("barrier", "gain"),
-        "kkt": ("barrier", "gain", "class_k", "rate"),
-        "none": ("barrier", "gain"),
-    }
-    DEFAULTS: ClassVar = {"class_k": "linear"}
+    KINDS = kinds.FILTERS
+    OPTIONS: ClassVar = {"barrier": tuple(kinds.BARRIERS)}
 
-    kind: Literal["safeguard", "kkt", "none"] = "safeguard"
-    barrier: Literal["reciprocal", "log"] = "reciprocal"
+    kind: str = "safeguard"
+    barrier: str = "reciprocal"
     gain: Annotated[float | None, _NOT_NEGATIVE] = None
     class_k: Literal["linear", "cubic", "sqrt"] | None = None
     rate: Annotated[float | None, _POSITIVE] = None
 
 
-class Learner(Table):
+class LearnerTable(Table):
     """What chooses the gain."""
 
     PREFIX = "learner."
-    TAKES: ClassVar = {
-        "identify": ("window", "actor_gain", "forgetting", "actor0", "actor_bound"),
-        "value-iteration": ("window", "actor_gain", "forgetting", "actor0", "actor_bound"),
-        "paper": ("critic_gain", "actor_gain", "window", "quu", "critic0", "actor0", "actor_bound"),
-        "published": ("critic_gain", "actor_gain", "window", "critic0", "actor0"),
-        "lqr": (),
-        "fixed": ("gain",),
-    }
-    NEEDS: ClassVar = {"fixed": ("gain",)}
-    DEFAULTS: ClassVar = {"quu": "known"}
+    KINDS = kinds.LEARNERS
 
-    kind: Literal["identify", "value-iteration", "paper", "published", "lqr", "fixed"] = "identify"
+    kind: str = "identify"
     critic_gain: Annotated[float | None, _NOT_NEGATIVE] = None
     actor_gain: Annotated[float | None, _NOT_NEGATIVE] = None
     window: Annotated[float | None, _POSITIVE] = None
@@ -140,8 +123,12 @@ class Learner(Table):
     actor_bound: Annotated[float | None, _POSITIVE] = None
     gain: Annotated[Array | None, Numeric(("m n",))] = None
 
+    @property
+    def traits(self) -> kinds.LearnerKind:
+        return kinds.LEARNERS[self.kind]
 
-class Exploration(Table):
+
+class ExplorationTable(Table):
     """amplitude·Σ sin(ωt), while t < until."""
 
     PREFIX = "exploration."
@@ -151,26 +138,20 @@ class Exploration(Table):
     until: Annotated[float | None, Numeric(sign="zero or more", infinite=True)] = None
 
 
-class Disturbance(Table):
+class DisturbanceTable(Table):
     """A bounded signal added to ẋ."""
 
     PREFIX = "disturbance."
-    TAKES: ClassVar = {
-        "step": ("amplitude", "start"),
-        "sine": ("amplitude", "start", "frequency"),
-        "random": ("amplitude", "hold"),
-    }
-    NEEDS: ClassVar = {"sine": ("frequency",)}
-    DEFAULTS: ClassVar = {"start": 0.0, "hold": 0.1}
+    KINDS = kinds.DISTURBANCES
 
-    kind: Literal["step", "sine", "random"]
+    kind: str
     amplitude: Annotated[Array, Numeric(("", "n"))]
     start: Annotated[float | None, _NOT_NEGATIVE] = None
     frequency: Annotated[float | None, _POSITIVE] = None
     hold: Annotated[float | None, _POSITIVE] = None
 
 
-class Noise(Table):
+class NoiseTable(Table):
     """Gaussian error in each sample of the state."""
 
     PREFIX = "noise."
@@ -178,7 +159,7 @@ class Noise(Table):
     std: Annotated[Array, Numeric(("", "n"), "zero or more")]
 
 
-class Simulation(Table):
+class SimulationTable(Table):
     """The length, the accuracy and the clock of a run."""
 
     PREFIX = "simulation."
@@ -191,13 +172,7 @@ class Simulation(Table):
     max_steps: Annotated[int | None, Numeric(sign="positive", below=2.0**31, integer=True)] = None
 
 
-TABLES: dict[str, type[Table]] = {
-    table.PREFIX.rstrip("."): table
-    for table in (
-        *(Plant, Change, Prior, Cost, SafeSet, Safety),
-        *(Learner, Exploration, Disturbance, Noise, Simulation),
-    )
-}
+TABLES: dict[str, type[Table]] = {table.PREFIX.rstrip("."): table for table in Table.__subclasses__()}
 NUMERIC_KEYS: dict[str, Numeric] = {
     table.PREFIX + name: numeric
     for table in TABLES.values()

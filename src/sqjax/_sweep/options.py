@@ -5,14 +5,12 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
+from sqjax._axes.axes import Axis
+from sqjax._build.blueprint import make_blueprint
+from sqjax._build.own import ROLES, check_own
 from sqjax._errors import InputError
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
-from sqjax._sweep.axes import Axis
-
-_PREFIXES = {"learner": "learner.", "barrier": "safety.barrier."}
 
 
 @dataclass(frozen=True)
@@ -32,22 +30,16 @@ class Options:
 
     def modules(self) -> dict[str, Any]:
         """The user's own learner and barrier, where given."""
-        return {role: getattr(self, role) for role in _PREFIXES if getattr(self, role) is not None}
+        return check_own({role: getattr(self, role) for role in ROLES})
 
     def own_keys(self, scenario: Scenario) -> dict[str, tuple[int, ...]]:
         """The keys of those modules' numeric fields, with their shapes."""
-        if not self.modules():
-            return {}
-        from sqjax._blueprint import make_blueprint
-
-        prefixes = tuple(_PREFIXES[role] for role in self.modules())
-        numbers = make_blueprint(scenario, **self.modules()).numbers
-        return {key: np.shape(value) for key, value in numbers.items() if key.startswith(prefixes)}
+        return make_blueprint(scenario, **self.modules()).own_keys() if self.modules() else {}
 
     def check_axes(self, axes: Sequence[Axis], own_keys: Sequence[str]) -> None:
         """Refuse an axis over a part of the scenario that a module of the user's has replaced."""
         for role in self.modules():
-            prefix = _PREFIXES[role]
+            prefix = ROLES[role].prefix
             for key in (key for axis in axes for key in axis.values or [axis.name]):
                 if f"{key}.".startswith(prefix) and parse_key(key)[0] not in own_keys:
                     fields = ", ".join(own for own in own_keys if own.startswith(prefix)) or "none"

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from sqjax._axes import validate
+from sqjax._axes.axes import Axis, count_runs, members, parse_axes
+from sqjax._axes.grid import Block
+from sqjax._axes.variants import Variant, make_variants, variant_position
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import Scenario
-from sqjax._sweep import describe, sizes, validate
-from sqjax._sweep.axes import Axis, count_runs, members, parse_axes
-from sqjax._sweep.grid import Block
+from sqjax._sweep import describe, sizes
 from sqjax._sweep.job import Job
-from sqjax._sweep.layout import Layout, Variable
+from sqjax._sweep.layout import Layout, Variable, variables
 from sqjax._sweep.options import Options
-from sqjax._sweep.variables import variables
-from sqjax._sweep.variants import Variant, make_variants, variant_position
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from numbers import Integral
 
+from sqjax._axes.axes import Axis
+from sqjax._axes.grid import chunk_shape
 from sqjax._errors import InputError
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
-from sqjax._sweep.axes import Axis
-from sqjax._sweep.grid import chunk_shape
 
 MAX_RUNS = 100_000_000
 MAX_STORED_BYTES = 10**12
@@ -26,7 +26,7 @@ _CLOCK_KEYS = (
 def bytes_a_run(scenario: Scenario, samples: int) -> int:
     """An estimate from the plant's size, before compression."""
     n, m = scenario.n, scenario.m
-    critic = (n + m) * (n + m + 1) // 2 if scenario.learner.kind in ("paper", "published") else 0
+    critic = scenario._sizes()["weights"] * scenario.learner.takes("critic0")
     weights = n + m * n + critic
     return 160 + 8 * weights + 8 * samples * (weights + 4 * m + 6)
 
@@ -72,9 +72,9 @@ def block_shape(axes: Sequence[Axis], run_bytes: int, states: int, block_size: i
 def _runs_to_fill_devices(states: int) -> int:
     import jax
 
-    from sqjax._batch import choose_layout
+    from sqjax._runtime.batches import chunk_widths
 
-    return choose_layout(states, jax.default_backend()).together * jax.local_device_count()
+    return chunk_widths(states, jax.default_backend()).shared_clock * jax.local_device_count()
 
 
 def _gigabytes(size: int) -> str:

@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sqjax._atomic import write_atomically
+from sqjax._axes.grid import Block, blocks
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._sweep.grid import Block, blocks
+from sqjax._files.writing import write_atomically
 from sqjax._sweep.layout import UNFINISHED, Arrays, Layout
 
 if TYPE_CHECKING:

@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Generator, Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from sqjax._axes.grid import Block
 from sqjax._errors import InputError
-from sqjax._process import configure
-from sqjax._sweep.grid import Block
+from sqjax._runtime.configure import configure
 from sqjax._sweep.job import Job, Outcome
 
 if TYPE_CHECKING:

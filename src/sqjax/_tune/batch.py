@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sqjax._blueprint import GUARD_KEY
+from sqjax._axes.axes import count_runs, members, parse_axes
+from sqjax._axes.guards import guard_values, member_guards
+from sqjax._axes.validate import check_members, describe
+from sqjax._axes.variants import Variant
 from sqjax._errors import InputError
-from sqjax._safety import choose_guard, guard_keys
 from sqjax._scenario import Scenario
-from sqjax._scenario.keys import parse_key
-from sqjax._sweep.axes import count_runs, members, parse_axes
-from sqjax._sweep.validate import check_members, describe
-from sqjax._sweep.variants import Variant
+from sqjax._scenario.guard import GUARD_KEY, choose_guard
 
 MAX_MEMBERS = 4096
 _WHERE = "tune.batch"
@@ -49,23 +48,16 @@ def draw_batch(
         check_members(Variant(scenario, tuple(values)), axes, own)
     except InputError as error:
         raise InputError(f"{_WHERE}: {str(error).removeprefix('sweep: ')}") from None
-    return Batch(values | _guards(scenario, values, size), size, any(axis.random for axis in axes))
+    return Batch(values | _guards(scenario, values), size, any(axis.random for axis in axes))
 
 
-def _guards(scenario: Scenario, values: Mapping[str, np.ndarray], size: int) -> dict[str, np.ndarray]:
-    """Each member is guarded as it would be in a run of its own."""
-    keys = [key for key in values if parse_key(key)[0] in guard_keys(scenario)]
-    if not keys:
-        return {}
-    designed, guards = choose_guard(scenario).S is not None, []
-    for row in range(size):
-        member = {key: values[key][row] for key in keys}
-        guard = choose_guard(scenario.replace(member))
-        if (guard.S is not None) != designed:
+def _guards(scenario: Scenario, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    guards, own = member_guards(scenario, values), choose_guard(scenario)
+    for row, guard in enumerate(guards or ()):
+        if (guard.S is None) != (own.S is None):
             raise InputError(
                 f"{_WHERE}: an inner ellipsoid must be found for the scenario and all of its batch, or for "
-                f"none; at {describe(member)} that is not so. "
-                + " ".join(guard.notes or choose_guard(scenario).notes)
+                f"none; at {describe(guard_values(scenario, values, row))} that is not so. "
+                + " ".join(guard.notes or own.notes)
             )
-        guards.append(guard.S)
-    return {GUARD_KEY: np.array(guards)} if designed else {}
+    return {GUARD_KEY: np.array([guard.S for guard in guards])} if guards and own.S is not None else {}

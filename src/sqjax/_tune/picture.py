@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from sqjax._scenario.wording import entry_name
+from sqjax._errors import entry_name
 from sqjax._tune.table import read_table
 from sqjax.plot._style import COLOURS, CROSS, GREY, LIMIT, literal, prepare
 

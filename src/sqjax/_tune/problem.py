@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from sqjax._batch import resolve_settings
-from sqjax._blueprint import GUARD_KEY, Blueprint, make_blueprint
-from sqjax._errors import InputError
-from sqjax._result import Result
-from sqjax._run.launch import DEFAULT_SAMPLES
-from sqjax._safety import guard_keys
+from sqjax._axes.axes import flatten_keys
+from sqjax._build.blueprint import Blueprint, make_blueprint
+from sqjax._errors import InputError, entry_name
+from sqjax._loop.result import Result
+from sqjax._run.sensitivity import check_differentiable, check_key, shape_of
+from sqjax._run.single import DEFAULT_SAMPLES
+from sqjax._runtime.batches import resolve_settings
 from sqjax._scenario import Scenario
+from sqjax._scenario.guard import GUARD_KEY, guard_keys
 from sqjax._scenario.keys import check_values, parse_key
 from sqjax._scenario.tables import NUMERIC_KEYS
-from sqjax._scenario.wording import entry_name
-from sqjax._sensitivity import check_differentiable, check_key, own_keys, shape_of
-from sqjax._sweep.axes import _flatten
 from sqjax._tune.batch import Batch, draw_batch
 from sqjax._tune.space import Space, make_space, read_bounds
 from sqjax._tune.table import TuneTable, read_table
@@ -30,7 +29,6 @@ Objective = Callable[[Result], Any]
 @dataclass(frozen=True)
 class Problem:
     scenario: Scenario
-    modules: Mapping[str, Any]
     blueprint: Blueprint
     table: TuneTable
     space: Space
@@ -45,7 +43,7 @@ class Problem:
         return self.samples or DEFAULT_SAMPLES
 
     def batch(self, fresh: int = 0) -> Batch:
-        batch = draw_batch(self.table.batch, self.scenario, own_keys(self.blueprint), fresh=fresh)
+        batch = draw_batch(self.table.batch, self.scenario, self.blueprint.own_keys(), fresh=fresh)
         for key in batch.values:
             if clash := next((tuned for tuned in self.space.placements if _overlap(key, tuned)), None):
                 raise InputError(f'tune.batch."{key}": is varied by tune.parameters."{clash}" too')
@@ -70,14 +68,10 @@ class Problem:
 
     def modules_at(self, point: Float[np.ndarray, " size"]) -> dict[str, Any]:
         """The user's own learner and barrier, with their tuned fields."""
-        if all(module is None for module in self.modules.values()):
-            return {}
-        loop = self.blueprint.with_values(self.values(point)).build()
-        tuned = {"learner": loop.learner, "barrier": loop.safety and loop.safety.barrier}
-        return {name: tuned[name] for name, module in self.modules.items() if module is not None}
+        return self.blueprint.with_values(self.values(point)).own_modules()
 
     def _of_scenario(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        foreign = {*own_keys(self.blueprint), GUARD_KEY}
+        foreign = {*self.blueprint.own_keys(), GUARD_KEY}
         return {key: value for key, value in values.items() if parse_key(key)[0] not in foreign}
 
 
@@ -92,11 +86,11 @@ def make_problem(
     if objective is not None and not callable(objective):
         raise InputError(f"objective: expected a function of one run's result, got {objective!r:.60}")
     blueprint = make_blueprint(scenario, **modules)
-    settings, own = resolve_settings(blueprint), own_keys(blueprint)
+    settings, own = resolve_settings(blueprint), blueprint.own_keys()
 
     bounds, present = {}, {}
     with _blaming(""):
-        specs = [(entry_name(*parse_key(key)), spec) for key, spec in _flatten(table.parameters)]
+        specs = [(entry_name(*parse_key(key)), spec) for key, spec in flatten_keys(table.parameters)]
     for key, spec in specs:
         name, index = parse_key(key)
         with _blaming(key):
@@ -113,9 +107,7 @@ def make_problem(
     names = {name for name, index in map(parse_key, bounds) if index and name not in blueprint.numbers}
     scenario = scenario.replace({name: settings[name] for name in sorted(names)})
     space, blueprint = make_space(bounds), make_blueprint(scenario, **modules)
-    return Problem(
-        scenario, modules, blueprint, table, space, space.nearest(present), objective or cost, samples
-    )
+    return Problem(scenario, blueprint, table, space, space.nearest(present), objective or cost, samples)
 
 
 @contextmanager

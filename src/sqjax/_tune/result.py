@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sqjax._atomic import write_atomically
+from sqjax._files.writing import write_atomically
 from sqjax._run import Run
 from sqjax._run.record import Record
 from sqjax._scenario import Scenario

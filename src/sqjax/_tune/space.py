@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from sqjax._errors import InputError
+from sqjax._build.blueprint import Blueprint
+from sqjax._errors import InputError, describe_shape, did_you_mean, entry_name
+from sqjax._runtime.gradients import AbstractParameters
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.numeric import to_array
 from sqjax._scenario.tables import NUMERIC_KEYS
-from sqjax._scenario.wording import describe_shape, did_you_mean, entry_name
 
 MAX_NUMBERS = 4096
 _SCALES = ("log", "linear")
@@ -36,7 +37,7 @@ class Placement(NamedTuple):
     fixed: Float[np.ndarray, "..."]
 
 
-class Space(eqx.Module):
+class Space(AbstractParameters):
     placements: dict[str, Placement]
     names: tuple[str, ...] = eqx.field(static=True)
     low: Float[np.ndarray, " size"]
@@ -46,6 +47,9 @@ class Space(eqx.Module):
     def values(self, numbers: Any) -> dict[str, Any]:
         """By key, from one vector of tuned numbers or from a stack of them. Traceable."""
         return {key: numbers[..., at.slots] * at.free + at.fixed for key, at in self.placements.items()}
+
+    def apply(self, blueprint: Blueprint, numbers: Array, member: dict[str, Array]) -> Blueprint:
+        return blueprint.with_values(self.values(numbers) | member)
 
     def numbers(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
         by_ratio = self.low * np.exp(self._decades() * points)

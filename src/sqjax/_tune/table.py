@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, did_you_mean
 from sqjax._scenario import Scenario
-from sqjax._scenario.wording import did_you_mean
 from sqjax._tune.goal import AGGREGATES, LIMITS, Goal
 
 _KEYS = ("parameters", "limits", "batch", "aggregate", "level", "screen", "starts", "steps", "seed")

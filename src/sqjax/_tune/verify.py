@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError, SqjaxWarning
+from sqjax._tune.evaluation import Evaluator
 from sqjax._tune.goal import STOPPED, Goal, Score, Trials
-from sqjax._tune.trying import Trier
 
 _STATUS = "status"
 
@@ -52,22 +52,22 @@ class Verdict:
         return found
 
 
-def judge(trier: Trier, point: Float[np.ndarray, " size"]) -> Verdict:
-    return Verdict(point, trier.exactly(point), trier.problem.table.goal)
+def judge(evaluator: Evaluator, point: Float[np.ndarray, " size"]) -> Verdict:
+    return Verdict(point, evaluator.exactly(point), evaluator.problem.table.goal)
 
 
-def first_verified(trier: Trier, candidates: Iterable[Float[np.ndarray, " size"]]) -> Verdict:
+def first_verified(evaluator: Evaluator, candidates: Iterable[Float[np.ndarray, " size"]]) -> Verdict:
     """The first candidate that meets the limits; failing that, the one that comes closest."""
     verdicts, refusal = [], None
     for point in candidates:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SqjaxWarning)
-                trier.problem.scenario_at(point)
+                evaluator.problem.scenario_at(point)
         except InputError as error:
             refusal = error
             continue
-        verdicts.append(judge(trier, point))
+        verdicts.append(judge(evaluator, point))
         if verdicts[-1].met:
             break
     if not verdicts:

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._scenario import Scenario
+from sqjax._scenario.geometry import own_ellipsoid, own_faces
 
 Outline = Float[np.ndarray, "points 2"]
 
@@ -15,7 +16,7 @@ def extent(scenario: Scenario, state: int) -> tuple[float, float]:
         return -np.inf, np.inf
     if safe_set.lower is not None and safe_set.upper is not None:
         return float(safe_set.lower[state]), float(safe_set.upper[state])
-    if (S := _shape_matrix(scenario)) is not None:
+    if (S := own_ellipsoid(scenario)) is not None:
         reach = float(np.sqrt(np.linalg.inv(S)[state, state]))
         return -reach, reach
     low, high = (_farthest(scenario, [state], np.array([sign]), None) for sign in (-1.0, 1.0))
@@ -24,7 +25,7 @@ def extent(scenario: Scenario, state: int) -> tuple[float, float]:
 
 def outline(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"]) -> Outline:
     """The set's shadow on the plane of two states. An unbounded side is cut off at ±reach."""
-    if (S := _shape_matrix(scenario)) is not None:
+    if (S := own_ellipsoid(scenario)) is not None:
         return ellipse(S, pair)
     if scenario.safe_set is not None and scenario.safe_set.kind == "box":
         bounds = np.array([extent(scenario, state) for state in pair])
@@ -37,12 +38,6 @@ def ellipse(S: Float[np.ndarray, "n n"], pair: list[int]) -> Outline:
     angles = np.linspace(0, 2 * np.pi, 361)
     root = np.linalg.cholesky(np.linalg.inv(S)[np.ix_(pair, pair)])
     return np.column_stack([np.cos(angles), np.sin(angles)]) @ root.T
-
-
-def _shape_matrix(scenario: Scenario) -> Float[np.ndarray, "n n"] | None:
-    safe_set = scenario.safe_set
-    assert safe_set is not None
-    return safe_set.S if safe_set.radius is None else np.eye(scenario.n) / safe_set.radius**2
 
 
 def _polygon(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"]) -> Outline:
@@ -71,9 +66,7 @@ def _farthest(
     """Those states at the polytope's farthest point in a direction, or None if it has no end that way."""
     from scipy.optimize import linprog
 
-    safe_set = scenario.safe_set
-    assert safe_set is not None and safe_set.F is not None and safe_set.g is not None
-    faces = safe_set.F / safe_set.g[:, None]
+    faces, _ = own_faces(scenario)
     # The solver's tolerances are absolute, so it is given states of about unit size.
     widths = np.abs(faces).max(axis=0)
     units = 1 / np.where(widths > 0, widths, 1.0)

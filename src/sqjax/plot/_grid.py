@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple, Union
 import numpy as np
 from jaxtyping import Float, Int
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, did_you_mean
 from sqjax._scenario import load_scenario
-from sqjax._scenario.wording import did_you_mean
 from sqjax.plot._style import GREY, TROUBLE
 
 if TYPE_CHECKING:

@@ -147,9 +147,6 @@ def _optimal_gains(run: Run) -> Float[np.ndarray, "time m n"]:
     plant = run.scenario.plant
     gains = np.tile(run.diagnostics.optimal_gain, (len(run.series.t), 1, 1))
     if plant.change is not None:
-        from scipy.linalg import solve_continuous_are
-
-        M, R = run.scenario.cost_matrices()
-        first = np.linalg.solve(R, plant.B.T @ solve_continuous_are(plant.A, plant.B, M, R))
+        first = run.diagnostics.get("first_optimal_gain", np.nan)  # release 0.1 did not store it
         gains[run.series.t < plant.change.time] = first
     return np.where(np.isnan(run.series.gain), np.nan, gains)

@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from sqjax._atomic import write_atomically
-from sqjax._errors import InputError
-from sqjax._scenario.wording import did_you_mean
+from sqjax._errors import InputError, did_you_mean
+from sqjax._files.writing import write_atomically
 
 # Okabe and Ito's palette for colour-blind readers. Trouble has a colour of its own, and always a shape too.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000")

@@ -1,0 +1,1 @@
+"""What `sweep` and `tune` share: axes, their draws, and the checks on their members."""

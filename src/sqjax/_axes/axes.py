@@ -1,0 +1,174 @@
+"""Reading a table of axes, such as `[sweep]`: which keys vary, and over what."""
+
+import contextlib
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sqjax._axes import values as read
+from sqjax._axes.target import Target
+from sqjax._errors import InputError, entry_name
+from sqjax._scenario import Scenario
+from sqjax._scenario.keys import parse_key
+from sqjax._scenario.table import plain
+from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
+
+SAMPLERS = ("sample", "sobol")
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One dimension of a grid. It varies numbers, or else choices that change the loop's structure."""
+
+    name: str
+    size: int
+    values: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """For each numeric key, an array with `size` members first."""
+    choices: Mapping[str, Any] = field(default_factory=dict)
+    """For each label, the text or the whole table that `name` is set to."""
+    joint: bool = False
+    random: bool = False
+    """Whether the members are a sample or seeds, so that other draws would do as well."""
+
+
+def parse_axes(
+    table: Mapping[str, Any],
+    scenario: Scenario,
+    *,
+    where: str = "sweep",
+    fresh: int = 0,
+    own_keys: Mapping[str, tuple[int, ...]] | None = None,
+) -> tuple[Axis, ...]:
+    """Read every axis. Whether each member is valid input is left to `check_values`.
+
+    Args:
+        table: The axes by name.
+        scenario: Gives the keys their shapes, and sampled starts their set.
+        where: The table's name, for messages.
+        fresh: Above 0, samples and seeds are drawn anew, and differently for each number. Lists stay.
+        own_keys: The numeric keys of a user's own learner or barrier, with their shapes.
+    """
+    axes, seen = [], {}
+    for name, spec in flatten_keys(table):
+        with _blaming(where, name):
+            axis = _parse_axis(name, spec, scenario, fresh, own_keys or {})
+        for key in axis.values or [name]:
+            if (same := _unmirrored(key)) in seen:
+                raise InputError(f"{where}: {key} is varied twice, by {seen[same]} and by {name}")
+            seen[same] = name
+        axes.append(axis)
+    return tuple(axes)
+
+
+def count_runs(table: Mapping[str, Any], *, where: str = "sweep") -> int:
+    """The size of the grid, without making any of its values."""
+    runs = 1
+    for name, spec in flatten_keys(table):
+        with _blaming(where, name):
+            runs *= _size(name, spec)
+    return runs
+
+
+def members(axes: Collection[Axis], slices: Collection[slice] | None = None) -> dict[str, np.ndarray]:
+    """The numeric values of the axes' product, or of a box in it, flattened in C order."""
+    slices = [slice(0, axis.size) for axis in axes] if slices is None else slices
+    positions = np.meshgrid(*(np.arange(part.start, part.stop) for part in slices), indexing="ij")
+    return {
+        key: column[position.ravel()]
+        for axis, position in zip(axes, positions, strict=True)
+        for key, column in axis.values.items()
+    }
+
+
+@contextlib.contextmanager
+def _blaming(where: str, name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f'{where}."{name}": {str(error).removeprefix(f"{name}: ")}') from None
+
+
+def flatten_keys(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Without quotes, TOML reads safety.gain = [...] as a table within a table."""
+    for name, spec in table.items():
+        if f"{prefix}{name}" in TABLES and isinstance(spec, Mapping):
+            yield from flatten_keys(spec, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", spec
+
+
+def _unmirrored(key: str) -> str:
+    name, index = parse_key(key)
+    return entry_name(name, sorted(index) if name in NUMERIC_KEYS and NUMERIC_KEYS[name].symmetric else index)
+
+
+def _joint_keys(name: str, spec: Any) -> dict[str, Any]:
+    if "." in name or not isinstance(spec, Mapping):
+        return {}
+    keys = {key: inner for key, inner in flatten_keys(spec) if key not in (*SAMPLERS, "seed")}
+    return keys if any("." in key for key in keys) else {}
+
+
+def _size(name: str, spec: Any) -> int:
+    keys = _joint_keys(name, spec)
+    if not keys or any(sampler in spec for sampler in SAMPLERS):
+        return read.count(spec)
+    sizes = {key: read.count(inner) for key, inner in keys.items()}
+    if len(set(sizes.values())) > 1:
+        raise InputError(f"keys that vary together need the same number of values, got {sizes}")
+    return max(sizes.values())
+
+
+def _parse_axis(
+    name: str, spec: Any, scenario: Scenario, fresh: int, own_keys: Mapping[str, tuple[int, ...]]
+) -> Axis:
+    path, _, last = name.rpartition(".")
+    size = _size(name, spec)
+    if name in TABLES or (
+        path in TABLES and last in TABLES[path].model_fields and TABLES[path].options(last)
+    ):
+        return Axis(name, size, choices=_label(name, spec))
+
+    joint = _joint_keys(name, spec)
+    if joint and not re.fullmatch(r"[A-Za-z][\w-]{0,63}", name):
+        raise InputError("name keys that vary together with letters, digits, - and _")
+    specs = {Target.of(key, scenario, own_keys): inner for key, inner in (joint or {name: spec}).items()}
+    if len(specs) < len(joint):
+        raise InputError("a key is given twice")
+    if isinstance(spec, Mapping) and any(sampler in spec for sampler in SAMPLERS):
+        if not joint:
+            (target,) = specs
+            specs = {target: {word: value for word, value in spec.items() if word not in (*SAMPLERS, "seed")}}
+        values = read.sampled(specs, spec, fresh)
+        if not joint:
+            # xarray selects and plots by a coordinate only if it is in order.
+            values = {key: np.sort(column) if column.ndim == 1 else column for key, column in values.items()}
+        return Axis(name, size, values, joint=bool(joint), random=True)
+
+    if joint and "seed" in spec:
+        raise InputError("a seed needs sample = N or sobol = N")
+    values = {target.key: read.listed(target, inner) for target, inner in specs.items()}
+    if (seeds := values.get("simulation.seed")) is not None and fresh:
+        values["simulation.seed"] = (seeds + fresh * (np.ptp(seeds) + 1)) % 2**31
+    return Axis(name, size, values, joint=bool(joint), random=seeds is not None)
+
+
+def _label(name: str, spec: Any) -> dict[str, Any]:
+    """Options by their labels. A table is labelled by its kind, or in full where the kinds repeat."""
+    options = plain(spec)
+    wanted, example = (Mapping, '[{kind = "..."}, ...]') if name in TABLES else (str, '["...", ...]')
+    if not isinstance(options, list) or not all(isinstance(option, wanted) for option in options):
+        raise InputError(f"expected a list of choices, {example}")
+    labels = [option if isinstance(option, str) else str(option.get("kind", "")) for option in options]
+    if wanted is Mapping and (len(set(labels)) < len(labels) or not all(labels)):
+        labels = [
+            ", ".join(str(value) if key == "kind" else f"{key}={value}" for key, value in option.items())
+            or "default"
+            for option in options
+        ]
+    if len(set(labels)) < len(labels):
+        raise InputError("the same choice appears twice")
+    return dict(zip(labels, options, strict=True))

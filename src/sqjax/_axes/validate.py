@@ -1,0 +1,117 @@
+"""Checking every member of a sweep before any is simulated."""
+
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from sqjax._axes.axes import Axis
+from sqjax._axes.variants import Variant
+from sqjax._errors import InputError, SqjaxWarning
+from sqjax._scenario import Scenario
+from sqjax._scenario.keys import check_values, parse_key, with_entry
+from sqjax._scenario.structure import check_structure
+
+_STRUCTURE = ("plant.A", "plant.change.A", "plant.B", "cost.M")
+_CERTIFICATE = (
+    *("plant.A", "plant.change.A", "plant.B", "plant.input_limit", "prior.A", "prior.A_error", "cost.R"),
+    *(f"safe_set.{name}" for name in ("radius", "S", "lower", "upper", "F", "g")),
+    *("simulation.sample_time", "disturbance.amplitude", "noise.std", "safety.gain"),
+)
+_CERTIFIED_MEMBERS = 8
+
+
+def check_members(variant: Variant, axes: Sequence[Axis], own_keys: Collection[str]) -> None:
+    try:
+        for values in variant.distinct(axes):
+            own = {key for key in values if parse_key(key)[0] in own_keys}
+            check_values(variant.scenario, {key: column for key, column in values.items() if key not in own})
+            for key in own:
+                if not np.isfinite(values[key]).all():
+                    raise InputError(f"{key}: must be a finite number")
+        for values in variant.distinct(axes, _STRUCTURE):
+            _check_structures(variant.scenario, values)
+    except InputError as error:
+        raise InputError(f"sweep: {error}") from None
+
+
+def warn_of_uncertified(variant: Variant, axes: Sequence[Axis]) -> None:
+    """Check the first member, and a few more where the certificate depends on what is swept."""
+    from sqjax._check import warn_if_uncertified
+
+    for values in _extremes(variant, axes):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SqjaxWarning)
+            warn_if_uncertified(variant.scenario.replace(values))
+        found = [warning for warning in caught if issubclass(warning.category, SqjaxWarning)]
+        for warning in found:
+            where = f"at {describe(values)}: " if values else ""
+            warnings.warn(f"{where}{warning.message}", SqjaxWarning, stacklevel=2)
+        if found:
+            return
+
+
+def describe(member: Mapping[str, np.ndarray]) -> str:
+    def text(value: np.ndarray) -> str:
+        return " ".join(np.array2string(value, separator=", ", precision=6, threshold=12).split())
+
+    return ", ".join(f"{key} = {text(np.asarray(value))}" for key, value in member.items())
+
+
+def _extremes(variant: Variant, axes: Sequence[Axis]) -> list[dict[str, np.ndarray]]:
+    """Members with the least and the greatest values of the keys that bear on the certificate."""
+    relevant = [key for key in variant.keys if parse_key(key)[0] in _CERTIFICATE]
+    axes = [axis for axis in axes if any(key in axis.values for key in relevant)]
+    positions = {(0,) * len(axes): None}
+    for number, axis in enumerate(axes):
+        for key in (key for key in axis.values if key in relevant):
+            sizes = axis.values[key].reshape(axis.size, -1).sum(axis=1)
+            few = range(axis.size) if axis.size <= _CERTIFIED_MEMBERS else (sizes.argmin(), sizes.argmax())
+            for index in few:
+                positions[tuple(int(index) * (other == number) for other in range(len(axes)))] = None
+    positions[tuple(axis.size - 1 for axis in axes)] = None
+    return [
+        {
+            key: column[index]
+            for axis, index in zip(axes, position, strict=True)
+            for key, column in axis.values.items()
+            if key in relevant or (key in variant.keys and key.startswith("plant.x0"))
+        }
+        for position in list(positions)[: 2 * _CERTIFIED_MEMBERS]
+    ]
+
+
+def _check_structures(scenario: Scenario, values: Mapping[str, np.ndarray]) -> None:
+    """Test stabilisability and detectability in full, for members that a quick test cannot clear."""
+    count = len(next(iter(values.values())))
+    arrays = {key: value[None] for key, value in scenario.numbers().items() if key in _STRUCTURE}
+    for key in sorted(values, key=lambda key: "[" in key):
+        name, index = parse_key(key)
+        arrays[name] = with_entry(scenario, key, arrays[name], values[key]) if index else values[key]
+    if arrays["cost.M"].ndim < 3:
+        arrays["cost.M"] = arrays["cost.M"].reshape(len(arrays["cost.M"]), 1, -1) * np.eye(scenario.n)
+    B, M, R = arrays["plant.B"], arrays["cost.M"], scenario.cost_matrices()[1]
+    spectrum = np.linalg.eigvalsh(M)
+    definite = spectrum[:, 0] > 1e-7 * spectrum[:, -1]
+    for key in [key for key in arrays if key.endswith(".A")]:
+        A = arrays[key]
+        seen = definite if definite.all() else (spectrum[:, 0] >= 0) & _reaches_all(A.swapaxes(1, 2), M)
+        for member in np.flatnonzero(~np.broadcast_to(_reaches_all(A, B) & seen, count)):
+            try:
+                check_structure(key, A[member % len(A)], B[member % len(B)], M[member % len(M)], R)
+            except InputError as error:
+                where = describe({key: column[member] for key, column in values.items()})
+                raise InputError(f"at {where}: {error}") from None
+
+
+def _reaches_all(
+    A: Float[np.ndarray, "#members n n"], B: Float[np.ndarray, "#members n k"]
+) -> Bool[np.ndarray, " _"]:
+    """Whether [B, AB, A²B, ...] has full rank by a wide margin."""
+    A = A / (np.abs(A).max(axis=(1, 2), keepdims=True) + 1e-300)
+    gramian, power = np.zeros_like(A), B
+    for _ in range(A.shape[1]):
+        gramian, power = gramian + power @ power.swapaxes(1, 2), A @ power
+    spectrum = np.linalg.eigvalsh(gramian)
+    return spectrum[:, 0] > 1e-12 * spectrum[:, -1]

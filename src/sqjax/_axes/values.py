@@ -1,0 +1,121 @@
+"""The values of one key along an axis: a list, an even spacing or a sample."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sqjax._axes import draws
+from sqjax._axes.target import Target
+from sqjax._errors import InputError, did_you_mean
+
+MAX_AXIS_ENTRIES = 50_000_000
+
+_WORDS = ("linspace", "geomspace", "range", "sample", "sobol", "seed", *draws.DISTRIBUTIONS)
+
+
+def count(spec: Any) -> int:
+    """How many values `spec` stands for."""
+    if isinstance(spec, list | tuple | range) or np.ndim(spec) > 0:
+        if len(spec) == 0:
+            raise InputError("the list of values is empty")
+        return len(spec)
+    if not isinstance(spec, Mapping) or not spec:
+        raise InputError(
+            f"expected a list of values, or a table such as {{linspace = [0, 1, 5]}}; got {spec!r:.60}"
+        )
+    if samplers := [word for word in ("sample", "sobol") if word in spec]:
+        if len(samplers) > 1:
+            raise InputError("give sample or sobol, not both")
+        return _whole(samplers[0], spec[samplers[0]], least=1)
+    _check_words(spec)
+    word, arguments = next(iter(spec.items()))
+    if word not in _WORDS[:3]:
+        raise InputError(f"{word} needs the number of draws, as sample = N or sobol = N")
+    if len(spec) > 1:
+        raise InputError(f"{word} stands alone, but comes with {', '.join(list(spec)[1:])}")
+    if word == "range":
+        start, stop = _range(arguments)
+        return stop - start
+    if not isinstance(arguments, list | tuple) or len(arguments) != 3:
+        raise InputError(f"{word} takes [first, last, count], got {arguments!r:.60}")
+    return _whole(f"the count of {word}", arguments[2], least=1)
+
+
+def listed(target: Target, spec: Any) -> np.ndarray:
+    """The values of a list, `linspace`, `geomspace` or `range`, with the members first."""
+    key, size = target.key, count(spec)
+    if not isinstance(spec, Mapping):
+        column = target.stack(spec)
+    elif "range" in spec:
+        _check_entries(size)
+        column = np.arange(*_range(spec["range"]), dtype=float)
+    elif "sample" in spec or "sobol" in spec:
+        raise InputError(f"{key}: to draw keys together, give sample or sobol once, beside the keys")
+    else:
+        ((word, (first, last, _)),) = spec.items()
+        first, last = target.ends(word, [first, last])
+        _check_entries(size * first.size)
+        if word == "geomspace" and (np.sign(first) * np.sign(last) <= 0).any():
+            raise InputError("geomspace needs two ends of the same sign, neither of them 0")
+        column = (np.linspace if word == "linspace" else np.geomspace)(first, last, size)
+    if target.numeric is not None and target.is_integer:
+        target.numeric.check_range(key, column)
+        return column.astype(np.int64)
+    return column
+
+
+def sampled(specs: Mapping[Target, Any], sampler: Mapping[str, Any], fresh: int) -> dict[str, np.ndarray]:
+    """Draw keys together. `sampler` holds the seed, and `sample` or `sobol`."""
+    maps = {}
+    for target, spec in specs.items():
+        key = target.key
+        if not isinstance(spec, Mapping):
+            raise InputError(f"{key}: expected a distribution, such as {{uniform = [0, 1]}}")
+        _check_words(spec)
+        if key == "plant.x0" and set(spec) <= {"safe_set"}:
+            maps[key] = draws.in_safe_set(target.scenario, spec.get("safe_set", 1.0))
+        elif len(spec) == 1 and (word := next(iter(spec))) in ("uniform", "loguniform", "normal"):
+            maps[key] = draws.distribution(word, *target.ends(word, spec[word]))
+        else:
+            raise InputError(
+                f"a sample of {key} needs one distribution: "
+                "uniform = [low, high], loguniform = [low, high] or normal = [mean, std]"
+            )
+    size = count(sampler)
+    _check_entries(size * sum(cube_map.width for cube_map in maps.values()))
+    seed = _whole("seed", sampler.get("seed", 0), least=0)
+    drawn = draws.draw(maps, size, sobol="sobol" in sampler, seed=(seed, fresh))
+    return {
+        target.key: np.floor(column.clip(-(2**62), 2**62)).astype(np.int64) if target.is_integer else column
+        for target, column in zip(specs, drawn.values(), strict=True)
+    }
+
+
+def _check_words(spec: Mapping[str, Any]) -> None:
+    for word in spec:
+        if word not in _WORDS:
+            raise InputError(f"unknown word {word!r}; {did_you_mean(word, _WORDS)}")
+
+
+def _check_entries(entries: int) -> None:
+    if entries > MAX_AXIS_ENTRIES:
+        raise InputError(
+            f"holds {entries:,} numbers ({entries * 8e-9:,.1f} GB), "
+            f"past the limit of {MAX_AXIS_ENTRIES:,} for one axis"
+        )
+
+
+def _whole(what: str, value: Any, *, least: int) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number from {least} up, got {value!r:.60}")
+    return int(value)
+
+
+def _range(arguments: Any) -> tuple[int, int]:
+    is_pair = isinstance(arguments, list | tuple) and len(arguments) == 2
+    start = _whole("the start of range", arguments[0], least=0) if is_pair else 0
+    return start, _whole("the end of range", arguments[1] if is_pair else arguments, least=start + 1)

@@ -1,0 +1,172 @@
+"""The verdict on a scenario, without simulating it."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._check.invariance import Objection, find_objection, outside_prior, true_plants
+from sqjax._check.report import CheckReport, GuardKind
+from sqjax._check.sampling import allowed_drift, longest_for_gain, longest_for_guard
+from sqjax._errors import SqjaxWarning
+from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario.geometry import own_ellipsoid, own_faces
+from sqjax._scenario.guard import choose_guard
+from sqjax._scenario.structure import is_detectable, is_stabilisable
+
+_MOST_NOISE = 0.05
+
+
+def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> CheckReport:
+    """Tell, without simulating, whether the scenario's guard keeps the state in its safe set.
+
+    The set is certified only if that is proven for the true plant and for every plant that the prior allows,
+    within the input limit and under the worst disturbance of the stated size.
+
+    Args:
+        scenario: A scenario, or anything that `load_scenario` reads.
+
+    Example:
+        >>> import sqjax
+        >>> sqjax.check(sqjax.example("paper")).certified
+        True
+    """
+    scenario = load_scenario(scenario)
+    guard = choose_guard(scenario)
+    S = own_ellipsoid(scenario) if guard.S is None else guard.S
+    kind = _guard_kind(scenario, designed=guard.S is not None)
+    objections, cautions, longest = [], [], np.inf
+
+    if scenario.safe_set is not None:
+        if kind == "none":
+            objections.append(_unguarded(scenario))
+        # Once guarded, a box with a prior gets an ellipsoid, so its faces would tell nothing.
+        telling = kind != "none" or S is not None or scenario.prior is None
+        if telling and (objection := find_objection(scenario, S)):
+            objections.append(objection)
+        for sentence in outside_prior(scenario).values():
+            if kind == "inner-ellipsoid":
+                objections.append(Objection(sentence, "Correct prior.A, or widen prior.A_error."))
+            else:
+                cautions.append(sentence)
+
+    if (sample_time := scenario.simulation.sample_time) is not None:
+        too_long = f"simulation.sample_time = {sample_time:g} is too long"
+        allowed = allowed_drift(scenario, designed=kind == "inner-ellipsoid")
+        for_guard = np.inf if kind == "none" else longest_for_guard(scenario, S, allowed)
+        for_gain = longest_for_gain(scenario)
+        longest = min(for_guard, for_gain / 2)
+        remedy = f"Use a sample time of {longest:.2g} or less."
+        if sample_time > for_guard:
+            cause = f"between two samples the plant can carry the state out by over {allowed:.0%} of the set"
+            objections.append(Objection(f"{too_long}: {cause}, and the guard cannot react.", remedy))
+            cautions.append(f"{too_long} for the guard. {remedy}")
+        if sample_time > for_gain / 2:
+            gain = "the optimal gain" if scenario.learner.gain is None else "learner.gain"
+            cautions.append(f"{too_long}: {gain} is unstable when held for over {for_gain:g}. {remedy}")
+    if kind != "none" and (noise := _noise_share(scenario, S)) > _MOST_NOISE:
+        objections.append(
+            Objection(
+                f"noise.std is {noise:.0%} of the guarded set's size: the boundary is blurred.",
+                "Filter the measurement, or widen the set.",
+            )
+        )
+
+    plants, (M, _) = true_plants(scenario).values(), scenario.cost_matrices()
+    problems = [objection.problem for objection in objections]
+    return CheckReport(
+        certified=not objections,
+        stabilisable=all(is_stabilisable(A, scenario.plant.B) for A in plants),
+        detectable=all(is_detectable(A, M) for A in plants),
+        guard=kind,
+        S=None if kind == "none" else S,
+        boundary_point=next((one.point for one in objections if one.point is not None), None),
+        longest_sample_time=float(longest) if np.isfinite(longest) else None,
+        problems=(*guard.notes, *problems) if objections else (),
+        advice=tuple(dict.fromkeys(objection.advice for objection in objections)),
+        warnings=tuple(cautions) if objections else (*guard.notes, *cautions),
+        assumptions=tuple(_assumptions(scenario, kind)),
+    )
+
+
+def warn_if_uncertified(scenario: Scenario) -> None:
+    """Give a `SqjaxWarning` if the set is not certified, and one for each of the report's own warnings."""
+    if scenario.safe_set is None and scenario.simulation.sample_time is None:
+        return
+    report = check(scenario)
+    if not report.certified:
+        message = " ".join(["the safe set is not certified.", *report.problems, *report.advice])
+        warnings.warn(message, SqjaxWarning, stacklevel=2)
+    for message in report.warnings:
+        warnings.warn(message, SqjaxWarning, stacklevel=2)
+
+
+def _guard_kind(scenario: Scenario, *, designed: bool) -> GuardKind:
+    if scenario.safe_set is None or scenario.safety.kind == "none" or scenario.safety.gain == 0:
+        return "none"
+    kind = scenario.safe_set.kind
+    if kind == "ball" or kind == "ellipsoid":
+        return kind
+    return "inner-ellipsoid" if designed else "faces"
+
+
+def _unguarded(scenario: Scenario) -> Objection:
+    if scenario.safety.kind == "none":
+        return Objection(
+            'safety.kind is "none", so nothing guards the set.', 'Use safety.kind = "safeguard".'
+        )
+    return Objection(
+        "safety.gain is 0, so nothing guards the set.", "Make safety.gain positive, or leave it out."
+    )
+
+
+def _noise_share(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> float:
+    """The root-mean-square measurement error, in units of the distance from the origin to the boundary."""
+    if scenario.noise is None:
+        return 0.0
+    variance = np.broadcast_to(scenario.noise.std, scenario.n) ** 2
+    return float(
+        np.sqrt((own_faces(scenario)[0] ** 2 @ variance).max() if S is None else np.diag(S) @ variance)
+    )
+
+
+def _assumptions(scenario: Scenario, kind: GuardKind) -> list[str]:
+    if scenario.safe_set is None:
+        return ["There is no [safe_set], so there is no limit to break."]
+    prior, plants = scenario.prior, " or ".join(true_plants(scenario))
+    if prior is not None and prior.A_error is not None:
+        model = "A is within prior.A_error of prior.A, entry by entry"
+        model += f", or is {plants}" if outside_prior(scenario) else ""
+    else:
+        model = f"A is exactly {plants}, which the check reads but the guard does not"
+        if prior is not None:
+            model += ". prior.A has no A_error, so it is a guess, and no other plant is covered"
+    found = [
+        f"The plant is linear, B is exact, and {model}.",
+        "The input is unlimited."
+        if scenario.plant.input_limit is None
+        else "The input is delivered in full up to plant.input_limit.",
+        "There is no disturbance."
+        if scenario.disturbance is None
+        else "The disturbance stays within disturbance.amplitude.",
+        "The learner's own input stays finite. It need not stabilise the plant.",
+    ]
+    if scenario.simulation.sample_time is None:
+        found.append("The whole state is measured exactly, and the input follows it without delay.")
+    else:
+        found.append(
+            "The proof is for continuous control from exact states. Sampling and noise are only "
+            "compared with rules of thumb: sweep simulation.seed and plant.x0 to measure a violation rate."
+        )
+    if kind == "inner-ellipsoid" and scenario.safety.gain is not None:
+        found.append(
+            "safety.gain is not tiny: at a designed ellipsoid the barrier's slope is large but finite."
+        )
+    if kind == "faces" and np.linalg.matrix_rank(np.sign(own_faces(scenario)[0])) < scenario.n:
+        found.append("The states that have no limit stay finite. The guard does not bound them.")
+    if scenario.safety.kind == "kkt":
+        found.append("The learnt drift may be wrong: the kkt filter's fallback safeguard holds the set.")
+    return found

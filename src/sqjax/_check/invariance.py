@@ -1,0 +1,142 @@
+"""The invariance test of a scenario's guard, and the cause of a failure in words."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._invariance.ellipsoid import examine_ellipsoid
+from sqjax._invariance.faces import examine_faces, leaking_faces
+from sqjax._invariance.hazards import Finding, Hazards
+from sqjax._scenario import Scenario
+from sqjax._scenario.geometry import format_point, hazards_of, own_faces
+
+_ADD_PRIOR = (
+    "Add a [prior] with a rough A and its A_error. An invariant ellipsoid is then designed inside the limits."
+)
+_USE_BOX = (
+    'State the limits as safe_set.kind = "box" or "polytope" and give a [prior] with a rough A and its '
+    "A_error. An ellipsoid that can be kept invariant is then designed inside them."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Objection:
+    problem: str
+    advice: str
+    point: Float[np.ndarray, " n"] | None = None
+
+
+def true_plants(scenario: Scenario) -> dict[str, Float[np.ndarray, "n n"]]:
+    """Each A that the run meets, by its key."""
+    plants, change = {"plant.A": scenario.plant.A}, scenario.plant.change
+    if change is not None and change.time < scenario.simulation.duration:
+        plants["plant.change.A"] = change.A
+    return plants
+
+
+def outside_prior(scenario: Scenario) -> dict[str, str]:
+    """For each true plant that a bounded prior does not allow, a sentence that shows it."""
+    prior, found = scenario.prior, {}
+    if prior is None or prior.A_error is None:
+        return found
+    error = np.broadcast_to(prior.A_error, prior.A.shape)
+    for key, A in true_plants(scenario).items():
+        beyond = np.abs(A - prior.A) > error + 4 * np.finfo(float).eps * (np.abs(A) + error)
+        if beyond.any():
+            i, j = np.argwhere(beyond)[0]
+            allowed = f"{prior.A[i, j]:g} ± {error[i, j]:g}"
+            found[key] = f"{key}[{i},{j}] = {A[i, j]:g} is outside the prior, which allows {allowed}."
+    return found
+
+
+def find_objection(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> Objection | None:
+    """None if guarding the ellipsoid S, or else the faces, holds the true plants and the prior's."""
+    examine = partial(examine_faces, own_faces(scenario)[0]) if S is None else partial(examine_ellipsoid, S)
+    plants = {key: hazards_of(scenario, A) for key, A in true_plants(scenario).items()}
+    cases, prior = plants, scenario.prior
+    if prior is not None and prior.A_error is not None:
+        cases = {"a plant that the prior allows": hazards_of(scenario, prior.A, prior.A_error)}
+        cases |= {key: plants[key] for key in outside_prior(scenario)}
+    for name, hazards in cases.items():
+        finding = examine(hazards)
+        if finding.outcome == "holds":
+            continue
+        # A failure of the true plant says more than one of a plant that is only possible.
+        for key, plant in plants.items():
+            if key != name and (own := examine(plant)).outcome == "fails":
+                return _explain(scenario, S is None, key, plant, own, examine)
+        return _explain(scenario, S is None, name, hazards, finding, examine)
+    return None
+
+
+def _explain(
+    scenario: Scenario,
+    by_faces: bool,
+    name: str,
+    hazards: Hazards,
+    finding: Finding,
+    examine: Callable[[Hazards], Finding],
+) -> Objection:
+    """Take the hazards away one by one: the one whose absence makes the guard hold is the cause."""
+    where = "" if finding.point is None else f"At the boundary point x = {format_point(finding.point)}"
+
+    def failure(fact: str, doubt: str, advice: str) -> Objection:
+        problem = f"{where}, {fact}." if where else f"Invariance could be neither proven nor refuted {doubt}."
+        return Objection(problem, advice, finding.point)
+
+    if hazards.assured is None and examine(replace(hazards, assured=hazards.limited)).outcome == "holds":
+        return Objection(
+            "cost.R couples the inputs so strongly that the saturated guard may push the wrong way.",
+            "Make cost.R diagonal.",
+        )
+    if hazards.pushes.size and examine(hazards.undisturbed()).outcome == "holds":
+        return failure(
+            "the disturbance can push the state out, whatever the input",
+            "under the disturbance",
+            "Lower disturbance.amplitude, or widen the set"
+            + (", or raise plant.input_limit." if hazards.limited.size else "."),
+        )
+    if hazards.limited.size and examine(hazards.unlimited().undisturbed()).outcome == "holds":
+        return failure(
+            f"the input saturates: none within plant.input_limit keeps the state of {name} from leaving",
+            "within plant.input_limit",
+            "Raise plant.input_limit or shrink the set."
+            + ("" if scenario.prior else " Or: " + _next(scenario)),
+        )
+    if by_faces:
+        F, names = own_faces(scenario)
+        if leaking := leaking_faces(F, hazards):
+            listed = "; ".join(names[face] for face in leaking[:8]) + "; …" * (len(leaking) > 8)
+            problem = (
+                f"No input acts directly on these limits, so a barrier on them has no authority: {listed}. "
+                "To brake in time the guard needs a model, which is what a prior is for."
+            )
+            if where:
+                problem += f" {where}, the state of {name} leaves whatever the input."
+            return Objection(problem, _next(scenario), finding.point)
+        meeting = " and ".join(names[face] for face in finding.faces)
+        return failure(
+            f"where {meeting} meet, no input keeps the state of {name} within all of them",
+            "for these faces",
+            _next(scenario),
+        )
+    return failure(
+        f"the input has no authority (BᵀSx = 0) and the state of {name} moves outwards, so the set cannot be "
+        "kept invariant",
+        f"for {name}",
+        _next(scenario),
+    )
+
+
+def _next(scenario: Scenario) -> str:
+    assert scenario.safe_set is not None
+    if scenario.safe_set.kind in ("ball", "ellipsoid"):
+        return _USE_BOX + (" Or narrow prior.A_error." if scenario.prior is not None else "")
+    if scenario.prior is None:
+        return _ADD_PRIOR
+    if scenario.prior.A_error is None:
+        return "Give prior.A_error, so that the ellipsoid is designed for every plant within that bound."
+    return "Make prior.A_error as small as the true plant allows, and keep plant.x0 well inside the limits."

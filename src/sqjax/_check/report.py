@@ -1,0 +1,75 @@
+"""What `check` found."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._scenario.geometry import format_point
+
+GuardKind = Literal["none", "ball", "ellipsoid", "inner-ellipsoid", "faces"]
+
+_GUARDS: dict[GuardKind, str] = {
+    "none": "none",
+    "ball": "the ball",
+    "ellipsoid": "the ellipsoid",
+    "inner-ellipsoid": "an ellipsoid inside the limits, designed from the prior",
+    "faces": "the faces that the input acts on directly",
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CheckReport:
+    """What can be told about a scenario without simulating it. Printing it gives the command's text.
+
+    Attributes:
+        certified: Whether the state is proven to stay in the safe set, under `assumptions`.
+        stabilisable: The PBH test of (A, B).
+        detectable: The PBH test of (A, M).
+        guard: What the barrier guards: `none`, `ball`, `ellipsoid`, `inner-ellipsoid` or `faces`.
+        S: The guarded ellipsoid xᵀSx ≤ 1, if there is one.
+        boundary_point: A point on the boundary from which no input keeps the state in, if one was found.
+        longest_sample_time: The longest advisable `simulation.sample_time`, if the scenario has one.
+        problems: Why the set is not certified.
+        advice: What to do next.
+        warnings: What needs care, though it does not decide the verdict.
+        assumptions: What the verdict rests on.
+    """
+
+    certified: bool
+    stabilisable: bool
+    detectable: bool
+    guard: GuardKind
+    S: Float[np.ndarray, "n n"] | None
+    boundary_point: Float[np.ndarray, " n"] | None
+    longest_sample_time: float | None
+    problems: tuple[str, ...]
+    advice: tuple[str, ...]
+    warnings: tuple[str, ...]
+    assumptions: tuple[str, ...]
+
+    def __str__(self) -> str:
+        facts = {
+            "certified": "yes" if self.certified else "NO",
+            "stabilisable": "yes (PBH test)" if self.stabilisable else "no",
+            "detectable": "yes (PBH test)" if self.detectable else "no",
+            "guard": _GUARDS[self.guard],
+        }
+        if self.guard == "inner-ellipsoid" and self.S is not None:
+            facts["reach by state"] = format_point(np.sqrt(np.diag(np.linalg.inv(self.S))))
+        if self.boundary_point is not None:
+            facts["boundary point"] = format_point(self.boundary_point)
+        lines = [f"{name:<16}{value}" for name, value in facts.items()]
+        for title, sentences in (
+            ("Why not", self.problems),
+            ("What to do next", self.advice),
+            ("Warnings", self.warnings),
+            ("The verdict assumes", self.assumptions),
+        ):
+            lines += ["", title] if sentences else []
+            lines += [
+                textwrap.fill(s, 100, initial_indent="  - ", subsequent_indent="    ") for s in sentences
+            ]
+        return "\n".join(lines)

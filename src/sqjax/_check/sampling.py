@@ -1,0 +1,83 @@
+"""How long an input may be held. These are rules of thumb: the proofs are for continuous time."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._check.invariance import true_plants
+from sqjax._invariance.ellipsoid import ball_frame
+from sqjax._scenario import Scenario
+from sqjax._scenario.geometry import own_faces
+
+
+def allowed_drift(scenario: Scenario, *, designed: bool) -> float:
+    """The share of the set's size by which the plant may carry the state outwards between two samples.
+
+    Found on random certified plants. A designed ellipsoid has room around it, and a log barrier lets the
+    state come much closer to the boundary than a reciprocal one.
+    """
+    return 0.1 if designed else 0.01 if scenario.safety.barrier == "log" else 0.04
+
+
+def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None, allowed: float) -> float:
+    """The longest hold in which the unforced plant stays within `allowed` of the guarded set."""
+    from scipy.linalg import expm
+
+    plants = true_plants(scenario).values()
+    if S is not None:
+        T, inverse = ball_frame(S)
+
+        def drift(A: Float[np.ndarray, "n n"], hold: float) -> float:
+            return float(np.linalg.norm(expm(inverse @ A @ T * hold), 2)) - 1
+    else:
+        F, _ = own_faces(scenario)
+        reach = np.abs(F).max(axis=0)
+        sizes = np.divide(1.0, reach, out=np.zeros_like(reach), where=reach > 0)
+
+        def drift(A: Float[np.ndarray, "n n"], hold: float) -> float:
+            return float(((np.abs(F @ expm(A * hold)) - np.abs(F)) @ sizes).max())
+
+    return min(_longest(lambda hold, A=A: drift(A, hold) <= allowed, A, scenario) for A in plants)
+
+
+def longest_for_gain(scenario: Scenario) -> float:
+    """The longest hold for which the gain that the learner is after still stabilises the plant."""
+    from scipy.linalg import expm, solve_continuous_are
+
+    B, (M, R), n = scenario.plant.B, scenario.cost_matrices(), scenario.n
+    longest = np.inf
+    for A in true_plants(scenario).values():
+        gain = scenario.learner.gain
+        if gain is None:
+            try:
+                gain = np.linalg.solve(R, B.T @ solve_continuous_are(A, B, M, R))
+            except (np.linalg.LinAlgError, ValueError):
+                continue
+        if np.real(np.linalg.eigvals(A - B @ gain)).max() >= 0:
+            continue  # not the clock's fault
+        flow = np.block([[A, B], [np.zeros((scenario.m, n + scenario.m))]])
+        held = np.vstack([np.eye(n), -gain])
+
+        def stable(hold: float, flow: np.ndarray = flow, held: np.ndarray = held) -> bool:
+            return bool(np.abs(np.linalg.eigvals(expm(flow * hold)[:n] @ held)).max() <= 1 + 1e-12)
+
+        longest = min(longest, _longest(stable, A - B @ gain, scenario))
+    return longest
+
+
+def _longest(fits: Callable[[float], bool], A: Float[np.ndarray, "n n"], scenario: Scenario) -> float:
+    """The last hold before the first that does not fit. It climbs, because an oscillation comes back."""
+    horizon = max(scenario.simulation.duration, scenario.simulation.sample_time or 0.0)
+    low, high = 0.0, 1e-2 / max(np.abs(np.linalg.eigvals(A)).max(), 1 / horizon)
+    while fits(high):
+        if high > horizon:
+            return np.inf
+        low, high = high, 1.5 * high
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if fits(middle) else (low, middle)
+        if high < 1.01 * low:
+            break
+    digit = 10.0 ** (np.floor(np.log10(low or high)) - 1)
+    return float(f"{np.floor(low / digit) * digit:.2g}")

@@ -1,0 +1,1 @@
+"""The safety filters, one a file."""

@@ -1,0 +1,86 @@
+"""The paper's control law (Bandyopadhyay and Bhasin, arXiv 2304.13573, section III):
+
+    u = Wa'x - k R^-1 B' grad B(x)
+
+Wa'x = -Kx is the learner's actor, k is `safety.gain`, and B(x) is a `SetBarrier`.
+This file is the second term.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from sqjax._control.barriers import Multiplier, SetBarrier
+from sqjax._control.filters.base import AbstractBarrierFilter
+from sqjax._control.known import Known
+from sqjax._control.stage import Input, Situation, State
+from sqjax._numerics.algebra import divide, dot, quadratic, solve
+
+# Each pass can free or saturate one more input, or meet one more face.
+_ACTIVE_SET_PASSES = 4
+# These bracket the step to 2^-12, from where one Newton step finishes it and carries its derivative.
+_BISECTIONS = 12
+
+
+class Safeguard(AbstractBarrierFilter):
+    """-k R^-1 B' grad B(x), with a constant k = `gain`. A gain of zero leaves the run unguarded."""
+
+    @property
+    def active(self) -> Bool[Array, ""]:
+        return self.gain > 0
+
+    def correction(self, known: Known, state: None, now: Situation, nominal: Input) -> tuple[Input, None]:
+        assert self.guard is not None
+        return safeguard(known, self.guard, lambda _: self.gain, now, nominal), None
+
+
+def safeguard(known: Known, guard: SetBarrier, k: Multiplier, now: Situation, nominal: Input) -> Input:
+    """v = -k R^-1 B' grad B(x).
+
+    Under a zero-order hold of length h, a large k would overshoot by more at each sample. The law is then
+    taken at the next state, x+ = coasting + hB(nominal + v). That is a backward Euler step, which is at most
+    deadbeat: v minimises v'Rv / 2 + k B(x+) / h within the input limits.
+    """
+    if now.hold is None:
+        return -dot(known.steer, guard.gradient(now.x, k))
+    B, R, (h, coasting, limit) = known.B, known.cost.R, now.hold
+    predicted, none = coasting + h * dot(B, nominal), jnp.zeros_like(nominal)
+    if len(R) == 1:  # one search is then the whole problem, and saturating its answer loses nothing
+        return _line_search(known, guard, k, h, predicted, none, none == 0)
+    low, high = (none - jnp.inf, none + jnp.inf) if limit is None else (-limit - nominal, limit - nominal)
+
+    def improve(_: Array, asked: Input) -> Input:
+        v = jnp.clip(asked, low, high)
+        x = predicted + h * dot(B, v)
+        slope = dot(R, v) + dot(B.T, guard.gradient(x, k))
+        free = ~(((v <= low) & (slope > 0)) | ((v >= high) & (slope < 0)))
+        # What a saturated input was asked for stays on record: it counts as time saturated.
+        return jnp.where(free, v + _line_search(known, guard, k, h, x, v, free), asked)
+
+    return jax.lax.fori_loop(0, _ACTIVE_SET_PASSES, improve, none)
+
+
+def _line_search(
+    known: Known, guard: SetBarrier, k: Multiplier, h: Array, start: State, v: Input, free: Array
+) -> Input:
+    """The best change of the `free` inputs along the Newton direction for a frozen W(start)."""
+    B, R = known.B, known.cost.R
+    BW = B.T @ guard.weight(start, k)
+    curvature = jnp.where(free[:, None] & free, R + 2 * h * BW @ B, jnp.eye(len(R)))
+    newton = -solve(curvature, jnp.where(free, dot(R, v) + 2 * dot(BW, start), 0)[:, None])[:, 0]
+    velocity, effort, spent = dot(B, newton), quadratic(R, newton), dot(newton, dot(R, v))
+
+    def derivative(share: Array) -> Array:
+        return spent + share * effort + dot(velocity, guard.gradient(start + h * share * velocity, k))
+
+    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        over = derivative(middle) > 0
+        return jnp.where(over, low, middle), jnp.where(over, middle, high)
+
+    # The barrier eases as the state retreats, so at most the full step is called for.
+    low, high = jax.lax.fori_loop(0, _BISECTIONS, bisect, (jnp.zeros_like(effort), jnp.ones_like(effort)))
+    middle = (low + high) / 2
+    value, slope = jax.jvp(derivative, (middle,), (jnp.ones_like(middle),))
+    return newton * jnp.clip(middle - divide(value, slope), 2 * low - high, 2 * high - low)

@@ -1,0 +1,66 @@
+"""Gains that are not learnt: one that the user gives, and the optimal one as a yardstick."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from sqjax._control.known import Known
+from sqjax._control.learners.base import AbstractLearner, LearnerState
+from sqjax._numerics.algebra import as_float, dot
+from sqjax._numerics.riccati import solve_riccati
+
+
+def optimal_value(known: Known, A: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The Riccati solution P, found in scaled states."""
+    scale = known.scale
+    area = scale[:, None] * scale
+    return solve_riccati(A * scale / scale[:, None], known.B @ known.steer / area, known.cost.M * area) / area
+
+
+class FixedGain(AbstractLearner):
+    """u = -Kx for a given K."""
+
+    K: Float[Array, "m n"] = eqx.field(converter=as_float)  # the key `learner.gain`
+
+    def init(self, known: Known) -> LearnerState:
+        return LearnerState()
+
+    def gain(self, known: Known, state: LearnerState) -> Float[Array, "m n"]:
+        return self.K
+
+
+class LQR(AbstractLearner):
+    """The yardstick. It is given the true A, and applies the optimal gain from the start."""
+
+    estimates_drift: ClassVar[bool] = True
+
+    def init(self, known: Known) -> LearnerState:
+        return LearnerState()
+
+    def gain(self, known: Known, state: LearnerState) -> Float[Array, "m n"]:
+        raise TypeError("LQR has no gain apart from a plant: put it in a ClosedLoop")
+
+
+class KnownModel(AbstractLearner):
+    """What `LQR` becomes once it has been given A."""
+
+    estimates_drift: ClassVar[bool] = True
+    A: Float[Array, "n n"]
+    K: Float[Array, "m n"]
+    complete: bool = eqx.field(static=True)  # no disturbance and no saturation lies outside the model
+
+    def init(self, known: Known) -> LearnerState:
+        return LearnerState()
+
+    def gain(self, known: Known, state: LearnerState) -> Float[Array, "m n"]:
+        return self.K
+
+    def drift(
+        self, known: Known, state: LearnerState, W: Float[Array, "n n"], x: Float[Array, " n"]
+    ) -> Float[Array, ""]:
+        return 2 * dot(dot(W, x), dot(self.A, x))
+
+    def trust(self, state: LearnerState) -> Float[Array, ""] | None:
+        return None if self.complete else jnp.ones(())

@@ -1,0 +1,46 @@
+"""The paper's Q function, X'QX / 2 = Wc'phi(X) with X = [x; u]."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from sqjax._control.known import Known
+
+
+def basis(X: Float[Array, " size"]) -> Float[Array, " p"]:
+    """phi(X): each X_i X_j with i <= j, row by row."""
+    return jnp.concatenate([X[row] * X[row:] for row in range(len(X))])
+
+
+def upper_triangle(matrix: Float[Array, "size size"]) -> Float[Array, " p"]:
+    return jnp.concatenate([matrix[row, row:] for row in range(len(matrix))])
+
+
+def from_upper_triangle(entries: Float[Array, " p"]) -> Float[Array, "size size"]:
+    """The symmetric matrix with this upper triangle."""
+    size = math.isqrt(2 * len(entries))
+    index = np.zeros((size, size), int)
+    index[np.triu_indices(size)] = np.arange(len(entries))
+    return entries[np.maximum(index, index.T)]
+
+
+def to_critic(Q: Float[Array, "size size"]) -> Float[Array, " p"]:
+    return upper_triangle(Q * (1 - jnp.eye(len(Q)) / 2))
+
+
+def cross_block(critic: Float[Array, " p"], n: int, m: int) -> Float[Array, "n m"]:
+    """Q_xu. Each row of the triangle ends with its entries for u."""
+    ends = np.cumsum(np.arange(n + m, m, -1))
+    return jnp.stack([critic[end - m : end] for end in ends])
+
+
+def input_block(critic: Float[Array, " p"], m: int) -> Float[Array, "m m"]:
+    """Q_uu."""
+    return from_upper_triangle(critic[-m * (m + 1) // 2 :]) * (1 + jnp.eye(m))
+
+
+def q_matrix(known: Known, P: Float[Array, "n n"], drift: Float[Array, "n n"]) -> Float[Array, "size size"]:
+    """Q for the value x'Px / 2, given `drift` = A'P + PA."""
+    return jnp.block([[P + drift + known.cost.M, P @ known.B], [known.B.T @ P, known.cost.R]])

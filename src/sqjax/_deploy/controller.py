@@ -1,0 +1,206 @@
+"""The sampled controller, packed for a user's own loop: NumPy in and out, and one compiled call a step."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from sqjax._build.blueprint import OF_THE_PLANT, Blueprint, make_blueprint
+from sqjax._build.own import ROLES, check_own
+from sqjax._control.barriers import AbstractBarrier
+from sqjax._control.learners.base import AbstractLearner
+from sqjax._control.sampled import Flag
+from sqjax._deploy.saved import SavedController, read_controller, write_controller
+from sqjax._deploy.settings import load_for_controller
+from sqjax._errors import InputError
+from sqjax._runtime.batches import resolve_settings
+from sqjax._runtime.configure import cpu_options
+from sqjax._scenario import Scenario
+
+State = Float[np.ndarray, " size"]
+
+_FLAGS = tuple(Flag)
+
+
+class Controller:
+    """A learning controller for your own loop. Its step is the one that a sampled simulation runs.
+
+    It computes in float64, and is compiled here so that no step has to wait for that.
+
+    Args:
+        scenario: Anything that `load_scenario` reads, with a `simulation.sample_time`. `plant.A` may be left
+            out. If it is there, it serves only to warn of a set that is not certified.
+        learner: A learner of your own, in place of the scenario's.
+        barrier: A barrier of your own, in place of the scenario's.
+
+    Example:
+        >>> import sqjax
+        >>> controller = sqjax.Controller({"plant": {"B": [0, 1]}, "simulation": {"sample_time": 0.01}})
+        >>> u, state, flag = controller.step(controller.init(), [0.5, 0.0])
+        >>> u.shape, flag.name
+        ((1,), 'OK')
+    """
+
+    def __init__(
+        self,
+        scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+        *,
+        learner: AbstractLearner | None = None,
+        barrier: AbstractBarrier | None = None,
+    ) -> None:
+        scenario = load_for_controller(scenario, own_learner=learner is not None)
+        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
+        numbers = {**resolve_settings(blueprint), **blueprint.numbers}
+        numbers = {key: np.asarray(v) for key, v in numbers.items() if not key.startswith(OF_THE_PLANT)}
+        choices = {key: value for key, value in blueprint.choices if not key.startswith(OF_THE_PLANT)}
+        self._compile(numbers, choices, blueprint.own)
+
+    @property
+    def sample_time(self) -> float:
+        """The time from one call of `step` to the next."""
+        return float(self._numbers["simulation.sample_time"])
+
+    def init(self) -> State:
+        """The state before the first measurement. A state is one flat array, whose layout is private."""
+        return self._first.copy()
+
+    def step(self, state: State, x: Any) -> tuple[Float[np.ndarray, " m"], State, Flag]:
+        """Take one measurement, and learn from it. It is pure: `state` is not changed.
+
+        It can also be traced, as by `jax.lax.scan`, if float64 is enabled. The flag is then an integer array.
+
+        Returns:
+            The input to hold until the next sample, the next state, and what was made of the measurement.
+        """
+        if isinstance(state, Tracer) or isinstance(x, Tracer):
+            return self._traced_step(state, x)
+        try:
+            x = np.asarray(x, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"x: expected {self._n} numbers, got {x!r}") from None
+        if x.size != self._n:
+            raise InputError(f"x: expected {self._n} numbers, one for each state, got shape {x.shape}")
+        self._check(state)
+        with jax.enable_x64(True):
+            packed = np.asarray(self._step(np.concatenate((x.ravel(), state))))
+        return packed[1 : 1 + self._m].copy(), packed[1 + self._m :], _FLAGS[int(packed[0])]
+
+    def gain(self, state: State) -> Float[np.ndarray, "m n"]:
+        """K in u = -Kx, as learnt so far."""
+        self._check(state)
+        with jax.enable_x64(True):
+            return np.array(self._gain(state))
+
+    def report(self, state: State) -> dict[str, Any]:
+        """What the learner can tell with no true A, such as `gain_error_estimate` and `excitation`."""
+        self._check(state)
+        with jax.enable_x64(True):
+            return {name: np.array(v) if v.ndim else v.item() for name, v in self._report(state).items()}
+
+    def save(self, path: str | os.PathLike[str], state: State) -> None:
+        """Write the controller and its state as JSON. A loop that loads them resumes to the last bit."""
+        self._check(state)
+        with jax.enable_x64(True):
+            parts = _named_parts(self._unpack(jnp.asarray(state)))
+        write_controller(path, SavedController(self._numbers, self._choices, self._own, parts))
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        learner: AbstractLearner | None = None,
+        barrier: AbstractBarrier | None = None,
+    ) -> tuple["Controller", State]:
+        """The controller and the state that `save` wrote.
+
+        A file holds no code. If the controller had a learner or a barrier of your own, pass an instance of
+        the same class: its numbers are replaced by the saved ones.
+        """
+        saved = read_controller(path)
+        own = check_own({"learner": learner, "barrier": barrier})
+        given = _class_names(own)
+        for role in ROLES:
+            if given.get(role) != (name := saved.own.get(role)):
+                remedy = f"pass {role}={name}(...)" if name else f"do not pass {role}="
+                raise InputError(f"{path}: was saved with the {role} {name or 'of its scenario'}; {remedy}")
+        controller = cls.__new__(cls)
+        try:
+            controller._compile(saved.numbers, saved.choices, own)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path}: its settings do not make a controller ({error!r})") from None
+        with jax.enable_x64(True):
+            expected = _named_parts(controller._unpack(jnp.asarray(controller._first)))
+        for name in expected.keys() | saved.state.keys():
+            if (
+                name not in expected
+                or name not in saved.state
+                or saved.state[name].size != expected[name].size
+            ):
+                raise InputError(f"{path}: its state does not fit this learner, at {name}")
+        return controller, np.concatenate([saved.state[name].ravel() for name in expected])
+
+    def _compile(self, numbers: dict[str, np.ndarray], choices: dict[str, str], own: dict[str, Any]) -> None:
+        self._numbers, self._choices, self._own = numbers, choices, _class_names(own)
+        self._n, self._m = n, _ = numbers["plant.B"].shape
+        with jax.enable_x64(True):
+            law = _build_law(Blueprint(numbers, tuple(sorted(choices.items())), own))
+            first, unpack = ravel_pytree(eqx.filter_jit(type(law).init)(law))
+
+            def step(packed: Array) -> Array:
+                u, state, flag = law.step(unpack(packed[n:]), packed[:n])
+                return jnp.concatenate([flag[None], u, ravel_pytree(state)[0]], dtype=float)
+
+            def report(state: Array) -> dict[str, Array]:
+                return law.policy.learner.report(law.policy.known, unpack(state).learner)
+
+            self._first, self._unpack = np.asarray(first), unpack
+            self._traceable, self._report = step, jax.jit(report)
+            # A user's own code may call LAPACK, which cannot be part of a kernel.
+            self._step = _for_low_latency(step, one_kernel=not self._own)
+            self._gain = jax.jit(lambda state: law.gain(unpack(state)))
+        self.step(self._first, np.zeros(n))
+
+    def _traced_step(self, state: Any, x: Any) -> tuple[Any, Any, Any]:
+        if jnp.result_type(float) != jnp.float64:
+            raise InputError("tracing a controller's step needs float64: use `with jax.enable_x64(True)`")
+        self._check(state)
+        packed = self._traceable(jnp.concatenate([jnp.reshape(jnp.asarray(x), self._n), state]))
+        return packed[1 : 1 + self._m], packed[1 + self._m :], packed[0].astype(int)
+
+    def _check(self, state: Any) -> None:
+        if getattr(state, "shape", None) != self._first.shape:
+            raise InputError("state: expected what this controller's init, step or load returned")
+
+
+_build_law = eqx.filter_jit(Blueprint.build_law)
+
+
+def _for_low_latency(step: Callable[[Array], Array], *, one_kernel: bool) -> Callable[[np.ndarray], Array]:
+    """On the CPU, and as one kernel: XLA would spend most of a step handing tiny operations among threads."""
+
+    def whole(packed: Array) -> Any:
+        # The mark that XLA itself puts on the small loops that it compiles whole.
+        return set_xla_metadata(jax.jit(step)(packed), xla_cpu_small_call="true", inlineable="false")
+
+    cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    options = cpu_options()
+    return jax.jit(whole if one_kernel and options else step, out_shardings=cpu, compiler_options=options)
+
+
+def _class_names(own: dict[str, Any]) -> dict[str, str]:
+    return {role: type(module).__name__ for role, module in own.items()}
+
+
+def _named_parts(state: Any) -> dict[str, np.ndarray]:
+    """By pytree path. These names are part of the file's format: a renamed field needs a migration."""
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf, float) for path, leaf in leaves}

@@ -1,0 +1,70 @@
+"""A while loop with large buffers that is differentiable in both modes.
+
+JAX's own loop has no reverse mode, and a checkpointed one has no forward mode and would copy the buffers
+at each step. Here the tangent is a linear primitive: evaluating it runs forward mode, and transposing it
+runs a checkpointed reverse pass.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from sqjax._engine.adjoint.linear_map import linear_map
+from sqjax._engine.adjoint.machine import AbstractMachine, Buffers, floats, get_row, set_row
+from sqjax._engine.adjoint.reverse import reverse_pass
+
+
+def run_machine(machine: AbstractMachine, state: PyTree) -> tuple[Any, PyTree]:
+    """The last state and the log."""
+    return _run((machine, state))[:2]
+
+
+@eqx.filter_jit
+def _loop(inputs: tuple[AbstractMachine, PyTree]) -> tuple[PyTree, PyTree, Int[Array, ""]]:
+    machine, state = inputs
+
+    def advance(carry: tuple[PyTree, Buffers, Array]) -> tuple[PyTree, Buffers, Array]:
+        state, buffers, count = carry
+        reads, writes = machine.rows(state, buffers.ring)
+        state, written, _ = machine.step(
+            state, [get_row(buffers.ring, row) for row in reads], reads, reversible=False
+        )
+        return state, Buffers(*map(set_row, buffers, writes, written)), count + 1
+
+    start = state, machine.empty_buffers(), jnp.zeros((), jnp.int32)
+    state, buffers, count = jax.lax.while_loop(
+        lambda carry: eqxi.unvmap_any(machine.running(carry[0])), advance, start
+    )
+    return *_as_batched_as(inputs, (state, buffers.log)), count
+
+
+def _as_batched_as(inputs: PyTree, outputs: PyTree) -> PyTree:
+    """Under `vmap` every tangent has the batch axis, and JAX expects each output to have it too."""
+    arrays = jax.tree.leaves(eqx.filter(inputs, eqx.is_array))
+    any_input = jnp.stack([jnp.any(leaf != 0) for leaf in arrays]).any()
+    return jax.tree.map(lambda leaf: jnp.where(any_input, leaf, leaf), outputs)
+
+
+_run = eqx.filter_custom_jvp(_loop)
+
+
+@_run.def_jvp
+def _run_jvp(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+    (inputs,), (tangent,) = primals, tangents
+    outputs = _run(inputs)
+    perturbed = jax.tree.map(lambda _, leaf: leaf is not None, inputs, tangent)
+    arrays, static = eqx.partition((inputs, outputs[2]), eqx.is_array)
+
+    def push(arrays: PyTree, tangent: PyTree) -> PyTree:
+        moving, fixed = eqx.partition(eqx.combine(arrays, static)[0], perturbed)
+        return jax.jvp(lambda moving: floats(_loop(eqx.combine(moving, fixed))), (moving,), (tangent,))[1]
+
+    def pull(arrays: PyTree, cotangent: PyTree) -> PyTree:
+        (machine, state), count = eqx.combine(arrays, static)
+        return eqx.filter(reverse_pass(machine, perturbed[0], state, count, *cotangent[:2]), perturbed)
+
+    return outputs, linear_map(push, pull, arrays, tangent, like=floats(outputs))

@@ -1,0 +1,153 @@
+"""A large invariant ellipsoid inside a polytope, proposed by the solver and then proven without it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._invariance.ellipsoid import examine_ellipsoid
+from sqjax._invariance.hazards import Hazards, unreached
+from sqjax._invariance.lmi import EllipsoidLMI
+
+COMFORTABLE_LEVEL = 0.9  # a start with x0ᵀSx0 above this would get a violent kick from the barrier
+_CLEARANCE = 0.98  # room between the ellipsoid and the limits, for sampling and noise
+_GROWTH_PER_SAMPLE = 0.03
+_LOOSENINGS = (1.0, 4.0, 16.0, 256.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    S: Float[np.ndarray, "n n"]
+    frame: Float[np.ndarray, "n n"]
+    lmi: EllipsoidLMI
+
+
+def design_ellipsoid(
+    F: Float[np.ndarray, "faces n"], hazards: Hazards, *, sample_time: float | None = None
+) -> Design | None:
+    """An ellipsoid inside Fx ≤ 1 that the guard is proven to hold, or None if none is found."""
+    rate = natural_rate(F, hazards)
+    growth = 4 * rate
+    if sample_time is not None:
+        unavoidable = np.maximum(np.real(np.linalg.eigvals(hazards.A)), 0.0).sum()
+        growth = min(growth, max(_GROWTH_PER_SAMPLE / sample_time, 3 * unavoidable))
+    rate = min(rate, growth)
+
+    def attempt(loosening: float) -> Design | None:
+        sizes = state_sizes(F, hazards, growth * loosening)
+        caps = unreached((F * sizes).T).T / (10 * sizes)
+        lmi = EllipsoidLMI(F / _CLEARANCE, caps, hazards, rate, growth * loosening, push_rate=rate)
+        start = _largest(lmi, np.diag(sizes))
+        return None if start is None else _finish(*start, F)
+
+    if gentlest := attempt(_LOOSENINGS[0]):
+        return gentlest
+    # A hopeless problem is the slowest to solve, so find that out before climbing the ladder.
+    boldest = attempt(_LOOSENINGS[-2])
+    return (attempt(_LOOSENINGS[1]) or boldest) if boldest else None
+
+
+def cover(design: Design, F: Float[np.ndarray, "faces n"], x0: Float[np.ndarray, " n"]) -> Design | None:
+    """The design reshaped to hold x0, with as little more feedback as will do. None if it cannot be."""
+    if np.abs(F @ x0).max() >= 1:  # the ellipsoid is symmetric, and -x0 is past a limit
+        return None
+    base = design.lmi
+    room = max(1.0, 4 * np.abs(base.caps @ x0).max(initial=0.0))
+
+    def loosened(factor: float) -> tuple[EllipsoidLMI, float]:
+        lmi = replace(base, F=F * (1 + 1e-6), caps=base.caps / (room * factor), growth=base.growth * factor)
+        return lmi, lmi.least_level(design.frame, x0)
+
+    best: float | None = None
+    for factor in _LOOSENINGS:
+        lmi, level = loosened(factor)
+        if level > COMFORTABLE_LEVEL:
+            best = loosened(_LOOSENINGS[-1])[1] if best is None else best
+            if min(level, best) >= 1:
+                if np.isfinite(best):
+                    return None
+                continue
+            if level > (1 + best) / 2:
+                continue
+        # Spend a third of the room that x0 leaves on volume, and a third on decay.
+        for_volume, for_decay = (max(level + share * (1 - level), 0.8) for share in (1 / 3, 2 / 3))
+        frame = lmi.largest(design.frame, x0 / np.sqrt(for_volume))
+        covering = None if frame is None else _finish(lmi, frame, F, x0 / np.sqrt(for_decay))
+        if covering is not None and x0 @ covering.S @ x0 < 1:
+            return covering
+    return None
+
+
+def _largest(
+    lmi: EllipsoidLMI, frame: Float[np.ndarray, "n n"]
+) -> tuple[EllipsoidLMI, Float[np.ndarray, "n n"]] | None:
+    """With a disturbance the problem is convex only for a given push rate, so search downwards for that."""
+    start = replace(lmi, hazards=lmi.hazards.undisturbed()).largest(frame)
+    if start is None or not lmi.hazards.pushes.size:
+        return None if start is None else (lmi, start)
+    best, best_volume = None, -np.inf
+    for push_rate in lmi.rate * 3.0 ** -np.arange(-1, 9):
+        trial = replace(lmi, push_rate=float(push_rate))
+        found = trial.largest(start)
+        volume = -np.inf if found is None else np.linalg.slogdet(found)[1]
+        if best is not None and volume < best_volume + 0.01:
+            break
+        if found is not None:
+            best, best_volume = (trial, found), volume
+    return best
+
+
+def _finish(
+    lmi: EllipsoidLMI,
+    largest: Float[np.ndarray, "n n"],
+    F: Float[np.ndarray, "faces n"],
+    x0: Float[np.ndarray, " n"] | None = None,
+) -> Design | None:
+    frame = lmi.steadiest(largest, x0)
+    if frame is None:
+        return None
+    frame = frame / max(1.0, np.linalg.norm(F @ frame, axis=1).max() * (1 + 1e-9))
+    inverse = np.linalg.inv(frame)
+    S = inverse.T @ inverse
+    S = (S + S.T) / 2
+    unit = np.sqrt(np.diag(S))
+    if np.linalg.cond(S / np.outer(unit, unit)) > 1e11:  # so thin that S cannot hold its shape
+        return None
+    hazards = lmi.hazards
+    if hazards.assured is None:  # the best that can be done; the check will not certify it
+        hazards = replace(hazards, assured=hazards.limited)
+    if examine_ellipsoid(S, hazards).outcome != "holds":
+        return None
+    S.flags.writeable = False
+    return Design(S, frame, lmi)
+
+
+def natural_rate(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> float:
+    """The plant's own rate, or the slowest at which one limited state drives another across its range."""
+    coupling = np.abs(hazards.A) + hazards.error
+    own = np.abs(np.linalg.eigvals(coupling)).max()
+    reach = np.abs(F).max(axis=0)
+    limited = reach > 0
+    crossing = (coupling - np.diag(np.diag(coupling)))[np.ix_(limited, limited)]
+    crossing = reach[limited] * (crossing @ (1 / reach[limited]))
+    slowest = crossing[crossing > 0].min() if crossing.any() else 0.0
+    # A chain of integrators with one limit has no rate of its own.
+    return float(own if own > 0 and own * 100 > slowest else max(own, slowest) or 1.0)
+
+
+def state_sizes(F: Float[np.ndarray, "faces n"], hazards: Hazards, growth: float) -> Float[np.ndarray, " n"]:
+    """How large each state can get before it passes its limit or drives another out faster than `growth`."""
+    coupling = np.abs(hazards.A) + hazards.error
+    np.fill_diagonal(coupling, 0.0)
+    rates = growth + np.abs(np.diag(hazards.A))
+    reach = np.abs(F).max(axis=0)
+    for _ in reach:
+        reach = np.maximum(reach, (coupling * (reach / rates)[:, None]).max(axis=0))
+    sizes = np.divide(1.0, reach, out=np.zeros_like(reach), where=reach > 0)
+    # The rest drive nothing that has a limit: they are as large as the others make them.
+    B = np.abs(np.hstack([hazards.free, hazards.limited]))
+    effect = (B * (reach / rates)[:, None]).max(axis=0)
+    inputs = np.divide(1.0, effect, out=np.zeros_like(effect), where=effect > 0)
+    for _ in reach:
+        sizes = np.where(sizes > 0, sizes, 3 * (coupling @ sizes + B @ inputs) / rates)
+    return np.where(sizes > 0, sizes, 1.0)

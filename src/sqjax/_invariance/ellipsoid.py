@@ -1,0 +1,179 @@
+"""Can a barrier keep an ellipsoid invariant? A proof, a boundary point that escapes, or neither.
+
+In coordinates z where the ellipsoid is the unit ball, the guard holds it if and only if
+
+    zᵀAz + Σᵢⱼ errorᵢⱼ |pᵢᵀz| |qⱼᵀz| + ‖pushesᵀz‖₁ - ‖limitedᵀz‖₁ ≤ 0
+
+at every unit z that the unlimited inputs cannot move along (freeᵀz = 0). With a known plant and no limits
+this is Nᵀ(AᵀS + SA)N ⪯ 0. Every proof ends in an eigenvalue that NumPy computes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._invariance.hazards import Finding, Hazards, unreached
+from sqjax._invariance.sdp import solve
+
+_MOST_ENTRIES_BY_CORNERS = 6
+_MOST_ENTRIES_BY_SOLVED_CORNERS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Sphere:
+    """The hazards on the unit sphere of the directions z that no unlimited input reaches."""
+
+    to_state: Float[np.ndarray, "n k"]  # its rows are the qⱼ
+    to_normal: Float[np.ndarray, "n k"]  # its rows are the pᵢ
+    drift: Float[np.ndarray, "k k"]
+    error: Float[np.ndarray, "n n"]
+    pushes: Float[np.ndarray, "k pushes"]
+    round_off: float
+
+    def pairs(self) -> tuple[Float[np.ndarray, "entries k"], Float[np.ndarray, "entries k"]]:
+        """Rows p and q of equal length, such that the uncertain entries add at most Σ |pᵀz| |qᵀz|."""
+        rows, columns = np.nonzero(self.error)
+        p, q = self.to_normal[rows] * self.error[rows, columns, None], self.to_state[columns]
+        p_norm, q_norm = np.linalg.norm(p, axis=1), np.linalg.norm(q, axis=1)
+        kept = p_norm * q_norm > 0
+        balance = np.sqrt(q_norm[kept] / p_norm[kept])[:, None]
+        return p[kept] * balance, q[kept] / balance
+
+
+def ball_frame(S: Float[np.ndarray, "n n"]) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "n n"]]:
+    """T and its inverse, such that x = Tz turns xᵀSx into zᵀz."""
+    unit = np.sqrt(np.diag(S))
+    root = np.linalg.cholesky(S / np.outer(unit, unit)).T
+    return np.linalg.inv(root) / unit[:, None], root * unit
+
+
+def examine_ellipsoid(S: Float[np.ndarray, "n n"], hazards: Hazards) -> Finding:
+    """CVXPY is called only if closed forms give no proof and a search finds no way out."""
+    hazards = hazards.without_matched_error()
+    spheres = [_restrict(S, corner) for corner in hazards.corners(most_entries=_MOST_ENTRIES_BY_CORNERS)]
+    if not spheres[0].drift.size:
+        return Finding("holds")
+    to_ball = spheres[0].to_normal.T
+    assured = None if hazards.assured is None else to_ball @ hazards.assured
+    if assured is not None and all(_closed_form_proof(sphere, assured) for sphere in spheres):
+        return Finding("holds")
+    for sphere in spheres:
+        point = _escape(sphere, to_ball @ hazards.limited)
+        if point is not None:
+            return Finding("fails", point)
+    corners = hazards.corners(most_entries=_MOST_ENTRIES_BY_SOLVED_CORNERS)
+    if assured is not None and all(_solved_proof(_restrict(S, corner), assured) for corner in corners):
+        return Finding("holds")
+    return Finding("unproven")
+
+
+def _restrict(S: Float[np.ndarray, "n n"], hazards: Hazards) -> _Sphere:
+    T, inverse = ball_frame(S)
+    basis = unreached(inverse @ hazards.free)
+    to_state, to_normal = T @ basis, inverse.T @ basis
+    drift = to_normal.T @ hazards.A @ to_state
+    size = np.linalg.norm(np.abs(inverse) @ (np.abs(hazards.A) + hazards.error) @ np.abs(T))
+    size += np.linalg.norm(inverse @ hazards.pushes)
+    round_off = float(8 * len(S) * np.finfo(float).eps * size)
+    pushes = to_normal.T @ hazards.pushes
+    return _Sphere(to_state, to_normal, (drift + drift.T) / 2, hazards.error, pushes, round_off)
+
+
+def _proves(
+    sphere: _Sphere,
+    assured: Float[np.ndarray, "k limited"],
+    feedback: Float[np.ndarray, "limited k"],
+    entry_weights: Float[np.ndarray, " entries"] | float = 1.0,
+    push_weights: Float[np.ndarray, " pushes"] | float = 1.0,
+) -> bool:
+    """Bound the outward speed by 2|ab| ≤ λa² + b²/λ. Any feedback and any positive weights are sound."""
+    feedback = feedback / np.maximum(np.linalg.norm(feedback, axis=1, keepdims=True), 1.0)
+    p, q = sphere.pairs()
+    lengths = np.linalg.norm(sphere.pushes, axis=0)
+    directions = sphere.pushes / np.where(lengths > 0, lengths, 1.0)
+    form = 2 * sphere.drift + assured @ feedback + feedback.T @ assured.T
+    form += (p.T * entry_weights) @ p + (q.T / entry_weights) @ q
+    form += (directions * lengths * push_weights) @ directions.T
+    if not np.isfinite(form).all():
+        return False
+    return bool(np.linalg.eigvalsh(form)[-1] + np.sum(lengths / push_weights) <= 2 * sphere.round_off)
+
+
+def _closed_form_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"]) -> bool:
+    """Try no feedback, then the one that cancels all it can reach. These settle the cases that sit at 0."""
+    if _proves(sphere, assured, np.zeros_like(assured.T)):
+        return True
+    if not assured.size:
+        return False
+    rest, inverse = unreached(assured), np.linalg.pinv(assured)
+    # What a disturbance does along the inputs only uses up a share of their range.
+    share = inverse @ sphere.pushes
+    left = 1 - np.abs(share).sum(axis=1)
+    if (left <= 0).any():
+        return False
+    unmatched = sphere.pushes - assured @ share
+    sphere = _Sphere(**{**vars(sphere), "pushes": unmatched})
+    feedback = -inverse @ sphere.drift @ (np.eye(len(rest)) + rest @ rest.T)
+    return _proves(sphere, assured * left, feedback / left[:, None])
+
+
+def _solved_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"]) -> bool:
+    import cvxpy as cp
+
+    (k, m), (p, q) = assured.shape, sphere.pairs()
+    lengths = np.linalg.norm(sphere.pushes, axis=0)
+    directions = sphere.pushes / np.where(lengths > 0, lengths, 1.0)
+    rate = np.linalg.norm(sphere.drift, 2) + np.sum(p**2) + lengths.sum()
+    # A strong input is scaled down to the plant's own rate, so that the solver sees numbers near 1.
+    strength = np.maximum(np.linalg.norm(assured, axis=0) / rate, 1.0)
+
+    def squares(rows: Float[np.ndarray, "terms k"], weights: cp.Expression) -> cp.Expression:
+        return cp.reshape(np.einsum("ti,tj->ijt", rows, rows).reshape(k * k, -1) @ weights, (k, k), "C")
+
+    feedback, entry, push = (cp.Variable(shape) for shape in ((max(m, 1), k), len(p) or 1, len(lengths) or 1))
+    worst, form, constraints = cp.Variable(), cp.Constant(2 * sphere.drift), []
+    if m:
+        form += (assured / strength) @ feedback + feedback.T @ (assured / strength).T
+        constraints.append(cp.norm(feedback, axis=1) <= np.minimum(strength, 1e4))
+    if len(p):
+        reciprocal = cp.Variable(len(p))
+        form += squares(p, entry) + squares(q, reciprocal)
+        constraints.append(cp.inv_pos(entry) <= reciprocal)
+    offset = 0.0
+    if len(lengths):
+        form += squares((directions * np.sqrt(lengths)).T, push)
+        offset = lengths @ cp.inv_pos(push) / rate
+    if not solve(cp.Minimize(worst + offset), [*constraints, form / rate << worst * np.eye(k)]):
+        return False
+    return _proves(
+        sphere,
+        assured,
+        np.asarray(feedback.value) / strength[:, None] if m else np.zeros((0, k)),
+        np.maximum(np.asarray(entry.value), 1e-12) if len(p) else 1.0,
+        np.maximum(np.asarray(push.value), 1e-12) if len(lengths) else 1.0,
+    )
+
+
+def _escape(sphere: _Sphere, limited: Float[np.ndarray, "k limited"]) -> Float[np.ndarray, " n"] | None:
+    """Climb the outward speed from the drift's eigenvectors, also among the points that no input reaches."""
+    best_speed, best = sphere.round_off, None
+    for basis in (unreached(limited), np.eye(len(limited)))[: 1 + bool(limited.size)]:
+        if not basis.size:
+            continue
+        z = (basis @ np.linalg.eigh(basis.T @ sphere.drift @ basis)[1]).T
+        z = np.vstack([z, np.random.default_rng(0).normal(size=(16, basis.shape[1])) @ basis.T])
+        for step in np.geomspace(0.5, 1e-3, 60):
+            z /= np.linalg.norm(z, axis=1, keepdims=True)
+            normal, state = z @ sphere.to_normal.T, z @ sphere.to_state.T
+            by_row, by_column = np.abs(state) @ sphere.error.T, np.abs(normal) @ sphere.error
+            linear = np.sign(z @ sphere.pushes) @ sphere.pushes.T - np.sign(z @ limited) @ limited.T
+            speed = np.sum(z * (z @ sphere.drift + linear), axis=1) + np.sum(np.abs(normal) * by_row, axis=1)
+            if speed.max() > best_speed + sphere.round_off:
+                best_speed, best = speed.max(), state[speed.argmax()]
+            slope = 2 * z @ sphere.drift + linear
+            slope += (np.sign(normal) * by_row) @ sphere.to_normal
+            slope += (np.sign(state) * by_column) @ sphere.to_state
+            slope = (slope - z * np.sum(z * slope, axis=1, keepdims=True)) @ basis @ basis.T
+            z = z + step * slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-300)
+    return None if best is None else best * np.sign(best[np.abs(best).argmax()]) + 0.0

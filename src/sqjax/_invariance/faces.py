@@ -1,0 +1,165 @@
+"""Can barriers on the faces keep a polytope Fx ≤ 1 invariant?
+
+Where some faces meet, the barriers' gradient is a mix c = λᵀF of their normals, with λ ≥ 0. The guard holds
+the polytope if and only if cᵀ(Ax + disturbance) ≤ ‖cᵀ limited‖₁ there, for every mix that no unlimited input
+moves along. That is piecewise linear in λ, so only the edges of the pieces need a linear programme.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._invariance.hazards import Finding, Hazards, unreached
+
+_MOST_MIXES = 20_000
+_MOST_PROGRAMMES = 600
+_FAR = 1e6  # how far out, in limits, a point is sought on a face that has no end
+_ROUND_OFF = 1e-13
+_CANCELLED = 1e-9  # what is left of a cancellation in FB is no authority
+
+Matrix = TypeVar("Matrix", bound=Any)
+
+
+def acts_on(F: Matrix, B: Matrix) -> Matrix:
+    """Which input moves the state across which face. The guard, in JAX, and its certificate share this."""
+    return abs(F @ B) > _CANCELLED * (abs(F) @ abs(B))
+
+
+def examine_faces(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> Finding:
+    limited = hazards.limited if hazards.assured is None else hazards.assured
+    outcome, programmes = "unproven" if hazards.assured is None else "holds", 0
+    for count, (faces, mix) in enumerate(_mixes(F, hazards.free, limited)):
+        if count > _MOST_MIXES or programmes > _MOST_PROGRAMMES:
+            return Finding("unproven")
+        if mix is None:
+            continue
+        programmes += 1
+        finding = _examine_mix(F, faces, mix, hazards, limited)
+        if finding.outcome == "fails":
+            return finding
+        if finding.outcome == "unproven":
+            outcome = "unproven"
+    return Finding(outcome)
+
+
+def leaking_faces(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> list[int]:
+    """The faces that no input acts on and that the plant is not proven to respect by itself."""
+    idle = ~acts_on(F, np.hstack([hazards.free, hazards.limited])).any(axis=1)
+    return [
+        face
+        for face in np.flatnonzero(idle).tolist()
+        if _examine_mix(F, (face,), F[face], hazards, hazards.limited).outcome != "holds"
+    ]
+
+
+def _mixes(
+    F: Float[np.ndarray, "faces n"],
+    free: Float[np.ndarray, "n free"],
+    limited: Float[np.ndarray, "n limited"],
+) -> Iterator[tuple[tuple[int, ...], Float[np.ndarray, " n"] | None]]:
+    """Each candidate set of faces, smallest first, with its mix c if it is an edge and None if not."""
+    from scipy.sparse.csgraph import connected_components
+
+    inputs = np.hstack([free, limited])
+    acts = acts_on(F, inputs)
+    effect = np.where(acts, F @ inputs, 0.0)
+    length = np.linalg.norm(effect / np.maximum(np.abs(effect).max(axis=0), 1e-300), axis=1)
+    length = np.where(length > 0, length, 1.0)
+    effect = effect / length[:, None]
+    is_free = np.arange(inputs.shape[1]) < free.shape[1]
+    _, labels = connected_components(acts @ acts.T)  # an edge never mixes faces that share no input
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    # Where the unlimited inputs reach every normal, only normals that cancel are left, and those never meet.
+    groups = [
+        group
+        for group in groups
+        if unreached(effect[group][:, is_free]).shape[1] > unreached(F[group] / length[group, None]).shape[1]
+    ]
+    for size, group in itertools.product(range(1, inputs.shape[1] + 2), groups):
+        saturating = np.flatnonzero(acts[group].any(axis=0) & ~is_free)
+        if size > acts[group].any(axis=0).sum() + 1:
+            continue
+        for faces in itertools.combinations(group.tolist(), size):
+            for count in range(max(size - 1 - free.shape[1], 0), size):
+                for balanced in itertools.combinations(saturating, count):
+                    null = unreached(effect[list(faces)][:, [*np.flatnonzero(is_free), *balanced]])
+                    if null.shape[1] != 1 or (null * np.sign(null[0]) <= 1e-12).any():
+                        yield faces, None
+                        continue
+                    weights = np.abs(null[:, 0]) / length[list(faces)]
+                    mix, gross = weights @ F[list(faces)], weights @ np.abs(F[list(faces)])
+                    mix = np.where(np.abs(mix) > _ROUND_OFF * gross, mix, 0.0)
+                    yield faces, mix / weights.sum() if mix.any() else None
+
+
+def _examine_mix(
+    F: Float[np.ndarray, "faces n"],
+    faces: tuple[int, ...],
+    mix: Float[np.ndarray, " n"],
+    hazards: Hazards,
+    assured: Float[np.ndarray, "n limited"],
+) -> Finding:
+    drift, spread = mix @ hazards.A, np.abs(mix) @ hazards.error
+    gross = np.abs(mix) @ np.abs(hazards.A)
+    drift = np.where(np.abs(drift) > _ROUND_OFF * gross, drift, 0.0)
+    push = np.abs(mix @ hazards.pushes).sum()
+    # Replace each uncertain |xⱼ| by its chord over the face, which is exact on a box.
+    slope, offset = drift.copy(), push - np.abs(mix @ assured).sum()
+    try:
+        for j in np.flatnonzero(spread):
+            axis = np.eye(len(mix))[j]
+            ends = [_farthest(F, faces, sign * axis) for sign in (-1.0, 1.0)]
+            if ends[0] is None or ends[1] is None:
+                return Finding("holds")
+            low, high = ends[0][0][j], ends[1][0][j]
+            chord = (abs(high) - abs(low)) / (high - low) if high > low else 0.0
+            if not ends[0][1] and not ends[1][1]:
+                chord = 1.0 if drift[j] >= 0 else -1.0
+                slope[j] += spread[j] * chord
+                offset = np.inf
+                continue
+            if not (ends[0][1] and ends[1][1]):
+                chord = 1.0 if ends[0][1] else -1.0
+            anchor = low if ends[0][1] else high
+            slope[j] += spread[j] * chord
+            offset += spread[j] * (abs(anchor) - chord * anchor)
+        farthest = _farthest(F, faces, slope)
+    except ArithmeticError:
+        return Finding("unproven")
+    if farthest is None:
+        return Finding("holds")  # these faces never meet
+    x, bounded = farthest
+    round_off = _ROUND_OFF * ((gross + spread) @ np.abs(x) + push)
+    if bounded and slope @ x + offset <= round_off:
+        return Finding("holds")
+    if drift @ x + spread @ np.abs(x) + push - np.abs(mix @ hazards.limited).sum() > round_off:
+        return Finding("fails", x + 0.0, faces)
+    return Finding("unproven")
+
+
+def _farthest(
+    F: Float[np.ndarray, "faces n"], faces: tuple[int, ...], direction: Float[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, " n"], bool] | None:
+    """The point where `faces` meet that lies farthest along `direction`, and whether there is a farthest."""
+    from scipy.optimize import linprog
+
+    reach = np.abs(F).max(axis=0)
+    unlimited = reach == 0
+    unit = 1 / np.where(unlimited, 1.0, reach)
+    scaled, cost = F * unit, np.where(unlimited, 0.0, -direction * unit)
+    cost = cost / (np.abs(cost).max() or 1.0)
+    rows = {"A_ub": scaled, "b_ub": np.ones(len(F)), "A_eq": scaled[list(faces)], "b_eq": np.ones(len(faces))}
+    # Presolve cannot tell an empty face from an endless one.
+    options = {"presolve": False, "dual_feasibility_tolerance": 1e-10, "primal_feasibility_tolerance": 1e-10}
+    result = linprog(cost, **rows, bounds=(None, None), options=options)
+    if result.status == 2:
+        return None
+    bounded = result.status == 0 and not direction[unlimited].any()
+    if result.status == 3:
+        result = linprog(cost, **rows, bounds=(-_FAR, _FAR), options=options)
+    if result.status != 0:
+        raise ArithmeticError(result.message)
+    return np.where(unlimited, _FAR * np.sign(direction), result.x * unit), bounded

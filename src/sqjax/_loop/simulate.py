@@ -1,0 +1,96 @@
+"""Simulating closed loops: one, or a batch on one clock."""
+
+import warnings
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jaxtyping import PyTree
+
+from sqjax._engine.integrate import finest_tolerance, integrate
+from sqjax._engine.system import Lanes
+from sqjax._errors import InputError, SqjaxWarning
+from sqjax._loop.closed_loop import ClosedLoop
+from sqjax._loop.dynamics import AbstractDynamics, SampledDynamics, make_dynamics
+from sqjax._loop.result import ENABLE_FLOAT64, Result
+from sqjax._loop.summary import report
+from sqjax._numerics.algebra import is_real
+
+# The most steps that one delay may span. A chunk's history is short, to stay in cache, and so is that of
+# a gradient, which reverse mode checkpoints. A run that outgrows either is redone with the longest.
+CHUNK_HISTORY, HISTORY, LONGEST_HISTORY = 256, 512, 8192
+
+
+def simulate(loop: ClosedLoop, *, samples: int = 0, history: int = HISTORY) -> Result:
+    """Integrate a closed loop, the learner's weights included, with error control.
+
+    The function is pure: `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jacfwd` work on every number in `loop`,
+    in any order. It computes in JAX's current precision. A run that fails raises nothing: read its status.
+
+    Args:
+        loop: The run.
+        samples: How many even times, from 0 to the duration, to save in `Result.series`; 0 for none.
+        history: The most solver steps that one delay of the learner may span.
+    """
+    if samples < 0 or samples == 1:
+        raise InputError(f"samples must be 0, or 2 or more, not {samples}")
+    if history < 4:
+        raise InputError(f"history must be 4 or more, not {history}")
+    _check_precision(loop)
+    return simulate_alone(_in_current_precision(loop), samples, history)
+
+
+@eqx.filter_jit
+def simulate_alone(loop: ClosedLoop, samples: int, history: int, *, may_evict: bool = False) -> Result:
+    result = _solve(Lanes.single(make_dynamics(loop)), samples, history, may_evict)
+    return jax.tree.map(lambda leaf: leaf[0], result)
+
+
+def simulate_together(
+    build: Callable[[PyTree], ClosedLoop],
+    values: PyTree,
+    *,
+    samples: int = 0,
+    history: int = HISTORY,
+    may_evict: bool = False,
+) -> Result:
+    """`vmap(lambda row: simulate(build(row)))(values)`, many times faster, for runs that share a schedule.
+
+    All take the same steps, so the hardest sets the pace, unless it may be evicted.  The schedule (duration,
+    windows, sample time, switching times) is the first run's, and so is any gradient with respect to it.
+    """
+
+    def dynamics(row: PyTree) -> AbstractDynamics:
+        return make_dynamics(_in_current_precision(build(row)))
+
+    return _solve(Lanes.stack(dynamics, values), samples, history, may_evict)
+
+
+def _solve(lanes: Lanes, samples: int, history: int, may_evict: bool) -> Result:
+    # A held input has no barrier in the field, and so no need of the implicit method.
+    implicit = not may_evict and not isinstance(lanes.system, SampledDynamics)
+    solution = integrate(lanes, samples=samples, history=history, implicit=implicit, may_evict=may_evict)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lanes.map(report, solution))
+
+
+def _in_current_precision(loop: ClosedLoop) -> ClosedLoop:
+    """Python floats become arrays too, so that changing one does not recompile."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, jnp.result_type(float)) if is_real(leaf) else leaf,
+        loop,
+    )
+
+
+def _check_precision(loop: ClosedLoop) -> None:
+    dtype, rtol = jnp.result_type(float), loop.simulation.rtol
+    if dtype == jnp.float64:
+        return
+    limit = f"float32 cannot meet a simulation.rtol below {finest_tolerance(dtype):.0e}"
+    if isinstance(rtol, Tracer):
+        warnings.warn(
+            f"{limit}; such a run ends as solver-failed: {ENABLE_FLOAT64}", SqjaxWarning, stacklevel=3
+        )
+    elif float(rtol) < finest_tolerance(dtype):
+        raise InputError(f"{limit}, and it is {float(rtol):.0e}: {ENABLE_FLOAT64}")

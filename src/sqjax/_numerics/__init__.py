@@ -1,0 +1,1 @@
+"""Linear algebra, Riccati equations and least squares, on JAX arrays."""

@@ -1,0 +1,1 @@
+"""The world: the plant, its cost, its safe set and its disturbances."""

@@ -1,0 +1,59 @@
+"""Signals that are added to dx/dt."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from sqjax._numerics.algebra import as_float, sine
+
+
+class AbstractDisturbance(eqx.Module):
+    """amplitude * shape(t), with |shape| <= 1. The amplitude is a number, or one a state."""
+
+    amplitude: eqx.AbstractVar[Array]
+
+    @abc.abstractmethod
+    def shape(self, t: Float[Array, ""], started: Bool[Array, ""], drawn: Array | None) -> Array:
+        """`started` says whether its `start` has passed, and `drawn` is the last `draw`, if it has those."""
+
+    def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, " n"] | None:
+        """The random values for the next `hold` seconds."""
+        return None
+
+
+class StepDisturbance(AbstractDisturbance):
+    """`amplitude`, from `start` on."""
+
+    amplitude: Array = eqx.field(converter=as_float)
+    start: Float[Array, ""] = eqx.field(converter=as_float)
+
+    def shape(self, t: Float[Array, ""], started: Bool[Array, ""], drawn: Array | None) -> Array:
+        return started.astype(t.dtype)
+
+
+class SineDisturbance(AbstractDisturbance):
+    """amplitude * sin(frequency (t - start)), from `start` on."""
+
+    amplitude: Array = eqx.field(converter=as_float)
+    frequency: Float[Array, ""] = eqx.field(converter=as_float)
+    start: Float[Array, ""] = eqx.field(converter=as_float)
+
+    def shape(self, t: Float[Array, ""], started: Bool[Array, ""], drawn: Array | None) -> Array:
+        return jnp.where(started, sine(self.frequency * (t - self.start)), 0)
+
+
+class RandomDisturbance(AbstractDisturbance):
+    """Uniform within +-amplitude in each state, drawn afresh every `hold` seconds."""
+
+    amplitude: Array = eqx.field(converter=as_float)
+    hold: Float[Array, ""] = eqx.field(converter=as_float)
+
+    def shape(self, t: Float[Array, ""], started: Bool[Array, ""], drawn: Array | None) -> Array:
+        assert drawn is not None
+        return drawn
+
+    def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, " n"]:
+        return jax.random.uniform(key, (n,), self.hold.dtype, -1, 1)

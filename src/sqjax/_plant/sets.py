@@ -1,0 +1,147 @@
+"""Safe sets. The margin is 1 less the highest of a set's levels."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from sqjax._invariance.faces import acts_on
+from sqjax._numerics.algebra import as_float, divide, dot, highest, quadratic
+
+# The level of a face that is not there: never the highest, and finite, so that it can be interpolated.
+_FREE = -1e9
+
+
+class AbstractSafeSet(eqx.Module):
+    """A set around the origin. A barrier acts on quadratic forms s_i = x'S_i x, each 1 on the boundary."""
+
+    @abc.abstractmethod
+    def levels(self, x: Float[Array, " n"]) -> Float[Array, " faces"]:
+        """x'Sx for an ellipsoid, and F_i x / g_i for each face of a polytope."""
+
+    @abc.abstractmethod
+    def quadratic_forms(self, x: Float[Array, " n"]) -> Float[Array, " faces"]:
+        """Each s_i."""
+
+    @abc.abstractmethod
+    def form_matrix(self, x: Float[Array, " n"], weights: Float[Array, " faces"]) -> Float[Array, "n n"]:
+        """The sum of weights_i S_i, over the forms that are positive at x."""
+
+    @abc.abstractmethod
+    def form_gradient(self, x: Float[Array, " n"], weights: Float[Array, " faces"]) -> Float[Array, " n"]:
+        """Half the gradient of the sum of weights_i s_i: `form_matrix(x, weights) @ x`, for less work."""
+
+    @abc.abstractmethod
+    def metric(self, n: int) -> Float[Array, "n n"]:
+        """An S for which x'Sx <= 1 is about as large as the set."""
+
+    @abc.abstractmethod
+    def extent(self, n: int) -> Float[Array, " n"]:
+        """About how far each state may go; 0 where it is free."""
+
+    def with_authority(self, B: Float[Array, "n m"]) -> "AbstractSafeSet":
+        """The part of the constraint that a barrier can guard."""
+        return self
+
+    def margin(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        return 1 - highest(self.levels(x))
+
+
+class _AbstractQuadric(AbstractSafeSet):
+    def levels(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
+        return self.quadratic_forms(x)
+
+    def form_matrix(self, x: Float[Array, " n"], weights: Float[Array, " 1"]) -> Float[Array, "n n"]:
+        return weights[0] * self.metric(len(x))
+
+
+class Ball(_AbstractQuadric):
+    """|x| <= radius."""
+
+    radius: Float[Array, ""] = eqx.field(converter=as_float)
+
+    def quadratic_forms(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
+        return (dot(x, x) * self.radius**-2)[None]
+
+    def form_gradient(self, x: Float[Array, " n"], weights: Float[Array, " 1"]) -> Float[Array, " n"]:
+        return weights[0] * self.radius**-2 * x
+
+    def metric(self, n: int) -> Float[Array, "n n"]:
+        return jnp.eye(n) * self.radius**-2
+
+    def extent(self, n: int) -> Float[Array, " n"]:
+        return jnp.broadcast_to(self.radius, n)
+
+
+class Ellipsoid(_AbstractQuadric):
+    """x'Sx <= 1, with S symmetric and positive definite."""
+
+    S: Float[Array, "n n"] = eqx.field(converter=as_float)
+
+    def quadratic_forms(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
+        return quadratic(self.S, x)[None]
+
+    def form_gradient(self, x: Float[Array, " n"], weights: Float[Array, " 1"]) -> Float[Array, " n"]:
+        return weights[0] * dot(self.S, x)
+
+    def metric(self, n: int) -> Float[Array, "n n"]:
+        return self.S
+
+    def extent(self, n: int) -> Float[Array, " n"]:
+        # The reach along each axis: unlike the bounding box, it stays sensible for a needle.
+        return jnp.diag(self.S) ** -0.5
+
+
+class _AbstractFaces(AbstractSafeSet):
+    @property
+    @abc.abstractmethod
+    def normals(self) -> Float[Array, "faces n"]:
+        """Each face is normal'x <= 1. A free side has a zero normal."""
+
+    def levels(self, x: Float[Array, " n"]) -> Float[Array, " faces"]:
+        return jnp.where(jnp.any(self.normals != 0, axis=1), dot(self.normals, x), _FREE)
+
+    def quadratic_forms(self, x: Float[Array, " n"]) -> Float[Array, " faces"]:
+        # A face acts only on its own side of the origin, so the barrier leaves the origin at rest.
+        return jnp.maximum(dot(self.normals, x), 0) ** 2
+
+    def form_matrix(self, x: Float[Array, " n"], weights: Float[Array, " faces"]) -> Float[Array, "n n"]:
+        normals = self.normals
+        return dot(normals.T[:, None] * normals.T, jnp.where(dot(normals, x) > 0, weights, 0))
+
+    def form_gradient(self, x: Float[Array, " n"], weights: Float[Array, " faces"]) -> Float[Array, " n"]:
+        return dot(self.normals.T, weights * jnp.maximum(dot(self.normals, x), 0))
+
+    def metric(self, n: int) -> Float[Array, "n n"]:
+        return self.normals.T @ self.normals
+
+    def extent(self, n: int) -> Float[Array, " n"]:
+        return divide(1, jnp.max(jnp.abs(self.normals), axis=0))
+
+    def with_authority(self, B: Float[Array, "n m"]) -> "Polytope":
+        normals = self.normals
+        reached = jnp.any(acts_on(normals, B), axis=1, keepdims=True)
+        return Polytope(jnp.where(reached, normals, 0), jnp.ones(len(normals)))
+
+
+class Polytope(_AbstractFaces):
+    """Fx <= g, with every g_i positive."""
+
+    F: Float[Array, "faces n"] = eqx.field(converter=as_float)
+    g: Float[Array, " faces"] = eqx.field(converter=as_float)
+
+    @property
+    def normals(self) -> Float[Array, "faces n"]:
+        return self.F * (1 / self.g[:, None])
+
+
+class Box(_AbstractFaces):
+    """lower <= x <= upper, around the origin. An infinite bound leaves that side free."""
+
+    lower: Float[Array, " n"] = eqx.field(converter=as_float)
+    upper: Float[Array, " n"] = eqx.field(converter=as_float)
+
+    @property
+    def normals(self) -> Float[Array, "faces n"]:
+        return jnp.vstack([jnp.diag(1 / self.upper), jnp.diag(1 / self.lower)])

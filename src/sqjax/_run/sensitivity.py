@@ -1,0 +1,169 @@
+"""The derivative of a run's cost with respect to keys of its scenario."""
+
+import math
+import os
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from sqjax._build.blueprint import Blueprint, make_blueprint
+from sqjax._errors import InputError, SqjaxWarning
+from sqjax._invariance.faces import acts_on
+from sqjax._loop.result import OK, STATUS_NAMES, Result
+from sqjax._runtime.gradients import AbstractParameters, jacobians
+from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario.geometry import has_faces, own_faces
+from sqjax._scenario.guard import choose_guard, guard_keys
+from sqjax._scenario.keys import check_numeric_key, parse_key
+
+# Reverse mode takes so much longer to compile that, for one run, it pays only past this many numbers.
+_MOST_FORWARD = 128
+# Defaults that other defaults follow.
+_LEADING = ("learner.window", "learner.actor0", "learner.forgetting", "exploration.frequencies")
+_NOT_SETTINGS = {
+    "simulation.seed": "it only names the random draws",
+    "simulation.max_steps": "it only bounds the solver's work",
+    "simulation.rtol": "it only sets the solver's accuracy",
+    "simulation.atol": "it only sets the solver's accuracy",
+}
+
+
+def sensitivity(
+    scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    keys: str | Sequence[str],
+    *,
+    learner: Any = None,
+    barrier: Any = None,
+) -> dict[str, np.ndarray]:
+    """d cost / d key for each key, in float64 and in the key's shape.
+
+    Each is the slope that a sweep of that key alone would show: defaults that depend on the key follow it.
+
+    Args:
+        scenario: A scenario, or anything that `load_scenario` reads.
+        keys: Numeric keys such as `"safety.gain"` or `"plant.A"`, or entries such as `"plant.A[1,0]"`.
+        learner: A learner of your own, whose numeric fields are the keys `"learner.<field>"`.
+        barrier: A barrier of your own, whose numeric fields are the keys `"safety.barrier.<field>"`.
+
+    Raises:
+        InputError: A key is unknown, or the cost has no gradient with respect to it.
+    """
+    scenario, keys = load_scenario(scenario), list(dict.fromkeys([keys] if isinstance(keys, str) else keys))
+    if not keys or not all(isinstance(key, str) for key in keys):
+        raise InputError(f'keys: expected one or more keys, such as ["safety.gain"], got {keys!r:.60}')
+    with jax.enable_x64(True):
+        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
+        own, designed = blueprint.own_keys(), _designed_keys(scenario)
+        for key in keys:
+            check_key(scenario, blueprint, key)
+            check_differentiable(scenario, key, designed=designed, own=own)
+        # The barrier is switched off at 0, and the least gain switches it on.
+        if "safety.gain" in keys and scenario.safety.gain == 0:
+            raise InputError("safety.gain: has no gradient at 0, where the set is not guarded")
+        nudges = Nudges(tuple((key, shape_of(blueprint, key)) for key in keys))
+    zeros = np.zeros((1, sum(math.prod(shape) for _, shape in nudges.shapes)))
+    _, found, summary = jacobians(blueprint, nudges, zeros, {}, _cost, reverse=zeros.size > _MOST_FORWARD)
+    slopes, summary = nudges.split(found[0, 0]), jax.tree.map(lambda leaf: leaf[0], summary)
+    if summary.status != OK:
+        warnings.warn(
+            f"the run is {STATUS_NAMES[summary.status]}, so these are slopes of a failed run's cost, up to "
+            f"t = {float(summary.end_time):.6g}",
+            SqjaxWarning,
+            stacklevel=2,
+        )
+    if broken := [key for key in keys if not np.isfinite(slopes[key]).all()]:
+        warnings.warn(f"the slope for {', '.join(broken)} is not finite", SqjaxWarning, stacklevel=2)
+    return {key: np.asarray(slopes[key]) for key in keys}
+
+
+def check_key(scenario: Scenario, blueprint: Blueprint, key: str) -> None:
+    """Refuse a key that neither the scenario nor the user's own modules have."""
+    name, own = parse_key(key)[0], blueprint.own_keys()
+    if name not in own:
+        if "learner" in blueprint.own and name.startswith("learner."):
+            raise InputError(f"{name}: your learner has no such numeric field; it has {sorted(own)}")
+        check_numeric_key(scenario, key)
+
+
+def check_differentiable(
+    scenario: Scenario, key: str, *, designed: Collection[str], own: Collection[str]
+) -> None:
+    """Refuse a key whose computed gradient would be a meaningless zero, or would miss a part."""
+    name, cause = parse_key(key)[0], None
+    sampled = scenario.simulation.sample_time is not None
+    windowed = scenario.learner.traits.learns or any(k.startswith("learner.") for k in own)
+    if name in _NOT_SETTINGS:
+        cause = _NOT_SETTINGS[name]
+    elif name in designed:
+        cause = "the guarded ellipsoid is designed from it by a solver that has no derivative"
+    elif name.startswith("safety.") and scenario.safety.kind == "none":
+        cause = 'safety.kind = "none" ignores it'
+    elif name in ("plant.B", "safe_set.F") and _has_idle_face(scenario):
+        cause = "a face that the input does not act on is unguarded, and the least change would guard it"
+    elif sampled and name in ("learner.window", "exploration.until"):
+        cause = "under simulation.sample_time it acts in whole samples"
+    elif name == "simulation.sample_time" and windowed:
+        cause = "the learner's window and the exploration last a whole number of samples"
+    if cause:
+        raise InputError(f"{name}: has no gradient, because {cause}")
+
+
+def shape_of(blueprint: Blueprint, key: str) -> tuple[int, ...]:
+    name, index = parse_key(key)
+    settings = eqx.filter_eval_shape(Blueprint.settings, blueprint)
+    if name not in settings:
+        raise InputError(f"{name}: has no value in this scenario, and no default; give it one")
+    if not index:
+        return settings[name].shape
+    # JAX would read the nearest entry in place of one that is not there.
+    shape = settings[name].shape
+    fits = len(shape) == len(index) and all(at < size for at, size in zip(index, shape, strict=True))
+    if not fits and (len(shape) >= len(index) or name in blueprint.own_keys()):
+        raise InputError(f"{key}: no such entry, for {name} has the shape {shape} (entries count from 0)")
+    return ()
+
+
+def _has_idle_face(scenario: Scenario) -> bool:
+    if not has_faces(scenario) or scenario.safety.kind == "none":
+        return False
+    return not acts_on(own_faces(scenario)[0], scenario.plant.B).any(axis=1).all()
+
+
+def _designed_keys(scenario: Scenario) -> frozenset[str]:
+    """The keys that move the guarded ellipsoid. A start does so only if the ellipsoid was widened for it."""
+    keys = guard_keys(scenario)
+    if not keys or (S := choose_guard(scenario).S) is None:
+        return frozenset()
+    from_origin = choose_guard(scenario.replace({"plant.x0": np.zeros(scenario.n)})).S
+    return keys - {"plant.x0"} if from_origin is not None and np.array_equal(S, from_origin) else keys
+
+
+class Nudges(AbstractParameters):
+    """Increments of keys, in one vector."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+
+    def split(self, numbers: Any) -> dict[str, Any]:
+        pairs = zip(self.shapes, np.cumsum([math.prod(shape) for _, shape in self.shapes]), strict=True)
+        return {key: numbers[end - math.prod(shape) : end].reshape(shape) for (key, shape), end in pairs}
+
+    def apply(self, blueprint: Blueprint, numbers: Array, member: dict[str, Array]) -> Blueprint:
+        """Add to each key in turn, so that a default is read only after all that it follows has moved."""
+        nudges, given = self.split(numbers), blueprint.numbers
+
+        def turn(key: str) -> tuple[bool, bool, bool]:
+            name, index = parse_key(key)
+            return name not in given, name not in given and name not in _LEADING, bool(index)
+
+        for key in sorted(nudges, key=turn):
+            blueprint = blueprint.with_values({key: blueprint.value(key) + nudges[key]})
+        return blueprint
+
+
+def _cost(result: Result) -> Array:
+    return result.summary.cost[None]

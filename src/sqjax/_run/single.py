@@ -1,0 +1,84 @@
+"""From a scenario to a `Run`."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sqjax._errors import InputError, SqjaxWarning
+from sqjax._run.record import Record
+from sqjax._run.result import Run
+from sqjax._scenario import Scenario, load_scenario
+
+DEFAULT_SAMPLES = 2001
+_MAX_SERIES_BYTES = 2 * 10**9
+
+
+def run(
+    scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    *,
+    samples: int = DEFAULT_SAMPLES,
+    learner: Any = None,
+    barrier: Any = None,
+) -> Run:
+    """Simulate one scenario, in float64.
+
+    A run that fails or leaves its set raises nothing: it warns, and `summary.status` tells.
+
+    Args:
+        scenario: A scenario, or anything that `load_scenario` reads.
+        samples: How many evenly spaced times to keep in `series`, or 0 for none. Peaks and margins
+            do not depend on it.
+        learner: A learner of your own, in place of the scenario's.
+        barrier: A barrier of your own, in place of the scenario's.
+    """
+    scenario = load_scenario(scenario)
+    check_samples(scenario, samples)
+
+    from sqjax._build.blueprint import make_blueprint
+    from sqjax._check import warn_if_uncertified
+    from sqjax._loop.result import STATUS_NAMES, advice, fields_of
+    from sqjax._runtime.batches import resolve_settings, run_one
+    from sqjax._scenario.guard import GUARD_KEY
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SqjaxWarning)
+        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
+        warn_if_uncertified(scenario)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=2)
+    result = run_one(blueprint, samples=int(samples))
+    for message in (afterwards := advice(result)):
+        warnings.warn(message, SqjaxWarning, stacklevel=2)
+    beforehand = [str(warning.message) for warning in caught if warning.category is SqjaxWarning]
+
+    summary = fields_of(result.summary) | {"status": STATUS_NAMES[int(result.summary.status)]}
+    # The cause of a failure is told in words, among the warnings.
+    del summary["failure"]
+    series = fields_of(result.series)
+    guard = {"guarded_S": blueprint.numbers[GUARD_KEY]} if GUARD_KEY in blueprint.numbers else {}
+    return Run(
+        scenario=scenario,
+        summary=as_record(summary),
+        series=as_record({name: values for name, values in series.items() if values is not None}),
+        diagnostics=as_record(result.diagnostics | guard),
+        settings=as_record(resolve_settings(blueprint)),
+        warnings=(*beforehand, *afterwards),
+    )
+
+
+def as_record(values: Mapping[str, Any]) -> Record:
+    """Single values become Python's own, and the rest NumPy arrays."""
+    return Record({name: np.asarray(v) if np.ndim(v) else np.asarray(v).item() for name, v in values.items()})
+
+
+def check_samples(scenario: Scenario, samples: Any) -> None:
+    if isinstance(samples, bool) or not isinstance(samples, Integral) or int(samples) < 0 or samples == 1:
+        raise InputError(f"samples: expected 0, or a whole number from 2 up, got {samples!r}")
+    # The state, the inputs, the gain and a critic take fewer numbers than this.
+    most = _MAX_SERIES_BYTES // (8 * (scenario.n + scenario.m + 3) ** 2)
+    if int(samples) > most:
+        raise InputError(f"samples: at most {most} fit in {_MAX_SERIES_BYTES / 1e9:g} GB, got {samples}")

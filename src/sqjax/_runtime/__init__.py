@@ -1,0 +1,1 @@
+"""Compiling, caching, batching and differentiating closed loops."""

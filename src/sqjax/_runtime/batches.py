@@ -1,0 +1,162 @@
+"""Running a blueprint, or many variants of it: grouped by clock, in chunks, on every core and device."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from sqjax._build.blueprint import Blueprint
+from sqjax._engine.failure import Failure
+from sqjax._loop.result import Result
+from sqjax._runtime import kernels
+from sqjax._runtime.cache import arrays_of, compiled
+
+Values = Mapping[str, np.ndarray]
+Rows = Int[np.ndarray, " _runs"]
+Piece = tuple[Rows, kernels.Plain]
+
+# Fewer runs than this on one clock go faster alone than in a padded chunk.
+_FEWEST_TOGETHER = 12
+_SCHEDULE_BLOCK = 2048
+# Failures that a run may owe to its neighbours, or to the lack of an implicit method.
+_REDONE = (Failure.SET_ASIDE, Failure.HISTORY_FULL, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL)
+
+
+class ChunkWidths(NamedTuple):
+    """How many runs one device takes at once. It does not depend on the cores, so neither do the numbers."""
+
+    shared_clock: int
+    own_clocks: int
+
+
+def chunk_widths(states: int, platform: str) -> ChunkWidths:
+    if platform != "cpu":
+        # An accelerator needs many runs to fill it, and gains nothing from running one alone.
+        return ChunkWidths(max(2**17 // max(states, 4) ** 2, 64), 64)
+    return ChunkWidths(128 if states <= 4 else 32 if states <= 12 else 1, 1)
+
+
+def run_one(blueprint: Blueprint, *, samples: int = 0) -> Result:
+    """One run in float64, as NumPy arrays."""
+    plain = _call(kernels.one_run_explicit, blueprint, samples)
+    if plain["summary"]["failure"] == Failure.SET_ASIDE:
+        plain = _call(kernels.one_run, blueprint, samples)
+    return kernels.to_result(plain)
+
+
+def resolve_settings(blueprint: Blueprint) -> dict[str, np.ndarray]:
+    """`Blueprint.settings` in float64, as NumPy arrays."""
+    return _call(Blueprint.settings, blueprint)
+
+
+def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: str = "float64") -> Result:
+    """One run for each row of `values`, as NumPy arrays with the runs first."""
+    count = len(next(iter(values.values())))
+    widths = chunk_widths(len(blueprint.numbers["plant.B"]), jax.default_backend())
+    groups = _clock_groups(schedules(blueprint, values, dtype))
+    chunks = [chunk for group in groups for chunk in _split(group, widths.shared_clock)]
+    lone = [chunk for chunk in chunks if len(chunk) < _FEWEST_TOGETHER]
+    chunks = [chunk for chunk in chunks if len(chunk) >= _FEWEST_TOGETHER]
+
+    pieces = _run_chunks(kernels.shared_clock, blueprint, values, chunks, widths.shared_clock, samples, dtype)
+    lone += [rows[np.isin(plain["summary"]["failure"], _REDONE)] for rows, plain in pieces]
+    lone = _split(np.concatenate(lone), widths.own_clocks)
+    pieces += _run_chunks(kernels.own_clocks, blueprint, values, lone, widths.own_clocks, samples, dtype)
+
+    def gather(*parts: np.ndarray) -> np.ndarray:
+        whole = np.empty((count, *parts[0].shape[1:]), parts[0].dtype)
+        for (rows, _), part in zip(pieces, parts, strict=True):
+            whole[rows] = part
+        return whole
+
+    return kernels.to_result(jax.tree.map(gather, *[plain for _, plain in pieces]))
+
+
+def _call(function: Callable[..., Any], blueprint: Blueprint, *more: Any, dtype: str = "float64") -> Any:
+    with jax.enable_x64(dtype == "float64"):
+        return jax.device_get(
+            compiled(function, blueprint, *more, keep=not blueprint.own)(*arrays_of(blueprint, *more))
+        )
+
+
+def _run_chunks(
+    kernel: kernels.Kernel,
+    blueprint: Blueprint,
+    values: Values,
+    chunks: list[Rows],
+    width: int,
+    samples: int,
+    dtype: str,
+) -> list[Piece]:
+    if not chunks:
+        return []
+    devices = jax.local_device_count()
+
+    def take(own: list[Rows]) -> dict[str, np.ndarray]:
+        # Short chunks, and idle devices, repeat runs that are there.
+        rows = np.concatenate([np.resize(own[index % len(own)], width) for index in range(devices)])
+        return {key: column[rows] for key, column in values.items()}
+
+    with jax.enable_x64(dtype == "float64"):
+        shared = arrays_of(blueprint)
+        if devices == 1:
+            function = compiled(kernel, blueprint, take(chunks), samples, keep=not blueprint.own)
+            shared = jax.device_put(shared)
+        else:
+            function = compiled(kernels.across_devices, kernel, blueprint, take(chunks), samples, keep=False)
+
+    def run(first: int) -> list[Piece]:
+        own = chunks[first : first + devices]
+        with jax.enable_x64(dtype == "float64"):
+            leaves, structure = jax.tree.flatten(function(*shared, *arrays_of(take(own))))
+        leaves = [np.asarray(leaf) for leaf in leaves]
+        return [
+            (rows, jax.tree.unflatten(structure, [leaf[index * width :][: len(rows)] for leaf in leaves]))
+            for index, rows in enumerate(own)
+        ]
+
+    firsts = range(0, len(chunks), devices)
+    return [piece for pieces in on_cores(run, firsts, threads=devices == 1) for piece in pieces]
+
+
+def on_cores(function: Callable[[Any], Any], items: Iterable[Any], *, threads: bool = True) -> list[Any]:
+    """`map`, on every core: XLA runs one loop on one core, and releases the GIL while it does."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(cores if threads else 1)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def schedules(
+    blueprint: Blueprint, values: Values, dtype: str = "float64"
+) -> Float[np.ndarray, "runs times"]:
+    """`kernels.schedules`, for any number of runs."""
+    count = len(next(iter(values.values())))
+    # Blocks of one size, so that one compiled function serves every batch.
+    blocks = [np.resize(rows, _SCHEDULE_BLOCK) for rows in _split(np.arange(count), _SCHEDULE_BLOCK)]
+    parts = [
+        _call(
+            kernels.schedules, blueprint, {key: column[rows] for key, column in values.items()}, dtype=dtype
+        )
+        for rows in blocks
+    ]
+    return np.concatenate(parts)[:count]
+
+
+def _clock_groups(times: Float[np.ndarray, "runs times"]) -> list[Rows]:
+    """The runs that share a schedule."""
+    if np.all(times == times[0]):
+        return [np.arange(len(times))]
+    labels = np.unique(times, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def _split(rows: Rows, width: int) -> list[Rows]:
+    return [rows[first : first + width] for first in range(0, len(rows), width)]

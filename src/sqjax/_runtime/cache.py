@@ -1,0 +1,98 @@
+"""Compiling a function once: in this process and, after `configure`, for later ones too.
+
+JAX's own cache keeps machine code, but each process must trace the function again to find it, which takes
+longer than a run. So the traced function is kept beside it, in JAX's stable export format.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+import sqjax
+from sqjax._errors import InputError
+from sqjax._files.writing import write_atomically
+from sqjax._runtime.configure import cpu_options, trace_folder
+
+_MOST_TRACES = 256
+_compiling = threading.Lock()
+
+
+def compiled(function: Callable[..., PyTree], *arguments: PyTree, keep: bool) -> Callable[..., PyTree]:
+    """`function`, compiled for arguments like these. It takes their arrays, in the order of `arrays_of`.
+
+    With `keep`, the function and its arguments must be sqjax's own code alone, which is all that the stored
+    trace's key can vouch for, and its result must be made of dicts.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    like = tuple(_shape_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
+    with _compiling:
+        return _compile(function, structure, like, keep, jax.dtypes.canonicalize_dtype(float))
+
+
+def arrays_of(*arguments: PyTree) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
+
+
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(np.shape(array), jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(
+    function: Callable[..., PyTree], structure: Any, like: tuple[Any, ...], keep: bool, dtype: Any
+) -> Any:
+    def on_arrays(*arrays: Any) -> PyTree:
+        given = iter(arrays)
+        leaves = [next(given) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in like]
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    started = time.time()
+    shapes = [leaf for leaf in like if isinstance(leaf, jax.ShapeDtypeStruct)]
+    folder, traced = trace_folder(), on_arrays
+    if keep and folder is not None:
+        key = repr((_code_version(), jax.default_backend(), function.__qualname__, structure, like, dtype))
+        path = folder / hashlib.sha256(key.encode()).hexdigest()
+        content = _read(path) or _write(
+            path, bytes(jax.export.export(jax.jit(on_arrays))(*shapes).serialize())
+        )
+        traced = jax.export.deserialize(bytearray(content)).call
+        jax.monitoring.record_event_time_span("/jax/core/compile/sqjax_trace", started, time.time())
+    return jax.jit(traced).lower(*shapes).compile(cpu_options() if jax.default_backend() == "cpu" else None)
+
+
+@functools.cache
+def _code_version() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(sqjax.__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "equinox")]
+    return " ".join([digest.hexdigest(), *versions])
+
+
+def _read(path: Path) -> bytes | None:
+    """A stored trace, unless it is missing or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
+
+
+def _write(path: Path, content: bytes) -> bytes:
+    # A cache that cannot be written costs time, and nothing else.
+    with contextlib.suppress(OSError, InputError):
+        write_atomically(path, hashlib.sha256(content).digest() + content)
+        for old in sorted(path.parent.iterdir(), key=lambda file: file.stat().st_mtime)[:-_MOST_TRACES]:
+            old.unlink()
+    return content

@@ -1,0 +1,72 @@
+"""The Jacobians of runs that share a clock, for `sensitivity` and `tune`."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from sqjax._build.blueprint import Blueprint
+from sqjax._engine.failure import Failure
+from sqjax._loop.closed_loop import ClosedLoop
+from sqjax._loop.result import Result, Summary
+from sqjax._loop.simulate import HISTORY, LONGEST_HISTORY, simulate_together
+
+
+class AbstractParameters(eqx.Module):
+    @abc.abstractmethod
+    def apply(self, blueprint: Blueprint, numbers: Array, member: dict[str, Array]) -> Blueprint:
+        """The blueprint at a vector of `numbers`, for the values of one `member` of a batch."""
+
+
+def jacobians(
+    blueprint: Blueprint,
+    parameters: AbstractParameters,
+    numbers: Float[np.ndarray, "runs size"],
+    members: dict[str, np.ndarray],
+    figures: Callable[[Result], Array],
+    *,
+    samples: int = 0,
+    reverse: bool = False,
+) -> tuple[Float[np.ndarray, "runs figures"], Float[np.ndarray, "runs figures size"], Summary]:
+    """Each run's `figures`, their derivatives by its `numbers`, and its summary, in float64."""
+    arguments = blueprint, parameters, (numbers, members), figures, samples, reverse
+    with jax.enable_x64(True):
+        found = jax.device_get(_jacobians(*arguments, HISTORY))
+        if np.any(found[2].failure == Failure.HISTORY_FULL):
+            found = jax.device_get(_jacobians(*arguments, LONGEST_HISTORY))
+    return found
+
+
+@eqx.filter_jit
+def _jacobians(
+    blueprint: Blueprint,
+    parameters: AbstractParameters,
+    rows: Any,
+    figures: Any,
+    samples: int,
+    reverse: bool,
+    history: int,
+) -> tuple[Array, Array, Summary]:
+    """Each run has numbers of its own, so one pass gives a row or a column of every run's Jacobian."""
+    numbers, members = rows
+
+    def build(row: Any) -> ClosedLoop:
+        return parameters.apply(blueprint, *row).build()
+
+    def evaluate(numbers: Array) -> tuple[Array, tuple[Array, Summary]]:
+        results = simulate_together(build, (numbers, members), samples=samples, history=history)
+        values = jax.vmap(figures)(results)
+        return values, (values, results.summary)
+
+    if reverse:
+        values, pull, (_, summary) = jax.vjp(evaluate, numbers, has_aux=True)
+        row_of = jax.vmap(lambda unit: pull(jnp.broadcast_to(unit, values.shape))[0], out_axes=1)
+        return values, row_of(jnp.eye(values.shape[1])), summary
+    shift = jnp.zeros(numbers.shape[1])
+    slopes, (values, summary) = jax.jacfwd(lambda shift: evaluate(numbers + shift), has_aux=True)(shift)
+    return values, slopes, summary

@@ -1,0 +1,86 @@
+"""The functions that the commands compile. Each returns plain dicts, so that its trace can be stored."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from sqjax._build.blueprint import Blueprint
+from sqjax._engine.clock import longest_step
+from sqjax._loop.dynamics import make_dynamics
+from sqjax._loop.result import Result, Series, Summary, fields_of
+from sqjax._loop.simulate import CHUNK_HISTORY, LONGEST_HISTORY, simulate_alone, simulate_together
+
+Values = dict[str, Array]
+Plain = dict[str, Any]
+Kernel = Callable[[Blueprint, Values, int], Plain]
+
+
+def one_run_explicit(blueprint: Blueprint, samples: int) -> Plain:
+    """One run with no implicit method, which halves the compile time. A stiff run is set aside."""
+    return _to_plain(simulate_alone(blueprint.build(), samples, LONGEST_HISTORY, may_evict=True))
+
+
+def one_run(blueprint: Blueprint, samples: int) -> Plain:
+    return _to_plain(simulate_alone(blueprint.build(), samples, LONGEST_HISTORY))
+
+
+def shared_clock(blueprint: Blueprint, values: Values, samples: int) -> Plain:
+    """A chunk on one clock. Runs that are stiff, or that hold the others back, are set aside."""
+    result = simulate_together(
+        lambda row: blueprint.with_values(row).build(),
+        values,
+        samples=samples,
+        history=CHUNK_HISTORY,
+        may_evict=True,
+    )
+    return _to_plain(result)
+
+
+def own_clocks(blueprint: Blueprint, values: Values, samples: int) -> Plain:
+    """Each run on its own clock."""
+
+    def alone(row: Values) -> Plain:
+        return one_run(blueprint.with_values(row), samples)
+
+    if len(next(iter(values.values()))) > 1:
+        return jax.vmap(alone)(values)
+    return jax.tree.map(lambda leaf: leaf[None], alone({key: column[0] for key, column in values.items()}))
+
+
+def across_devices(kernel: Kernel, blueprint: Blueprint, values: Values, samples: int) -> Plain:
+    """A share of `values` on each local device. Sharded automatically, they would all agree on every step."""
+    arrays, rest = eqx.partition(blueprint, eqx.is_array)
+    runs = PartitionSpec("runs")
+    return jax.shard_map(
+        lambda arrays, values: kernel(eqx.combine(arrays, rest), values, samples),
+        mesh=Mesh(np.array(jax.local_devices()), ("runs",)),
+        in_specs=(PartitionSpec(), runs),
+        out_specs=runs,
+        check_vma=False,
+    )(arrays, values)
+
+
+def schedules(blueprint: Blueprint, values: Values) -> Array:
+    """For each run, the fewest steps that it can take, and then the times at which its steps must end."""
+
+    def times(row: Values) -> Array:
+        schedule = make_dynamics(blueprint.with_values(row).build()).schedule
+        return jnp.stack([schedule.duration / longest_step(schedule), *jax.tree.leaves(schedule)])
+
+    return jax.vmap(times)(values)
+
+
+def to_result(plain: Plain) -> Result:
+    series = plain["series"] and Series(**plain["series"])
+    return Result(Summary(**plain["summary"]), series, plain["diagnostics"])
+
+
+def _to_plain(result: Result) -> Plain:
+    series = None if result.series is None else fields_of(result.series)
+    return {"summary": fields_of(result.summary), "series": series, "diagnostics": result.diagnostics}

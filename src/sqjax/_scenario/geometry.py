@@ -1,0 +1,62 @@
+"""A scenario's safe set and hazards as plain arrays, and their names for messages."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._invariance.hazards import Hazards, make_hazards
+from sqjax._scenario.kinds import SETS
+
+if TYPE_CHECKING:
+    from sqjax._scenario.scenario import Scenario
+
+
+def own_ellipsoid(scenario: "Scenario") -> Float[np.ndarray, "n n"] | None:
+    """S of xᵀSx ≤ 1, if the user's set is a ball or an ellipsoid."""
+    if scenario.safe_set is None or (quadric := (kind := SETS[scenario.safe_set.kind]).quadric) is None:
+        return None
+    return quadric(scenario.n, *(getattr(scenario.safe_set, name) for name in kind.keys))
+
+
+def has_faces(scenario: "Scenario") -> bool:
+    return scenario.safe_set is not None and SETS[scenario.safe_set.kind].faces is not None
+
+
+def own_faces(scenario: "Scenario") -> tuple[Float[np.ndarray, "faces n"], list[str]]:
+    """F of Fx ≤ 1 for a box or a polytope, and a name for each row. A free side has no row."""
+    safe_set = scenario.safe_set
+    assert safe_set is not None
+    kind = SETS[safe_set.kind]
+    assert kind.faces is not None
+    F = kind.faces(*(getattr(safe_set, name) for name in kind.keys))
+    names = [f"row {row} of safe_set.F" for row in range(len(F))]
+    if safe_set.lower is not None and safe_set.upper is not None:
+        states = scenario.plant.state_names or [f"x[{index}]" for index in range(scenario.n)]
+        sides = zip(states, safe_set.lower, safe_set.upper, strict=True)
+        names = [name for x, low, high in sides for name in (f"{x} ≥ {low:g}", f"{x} ≤ {high:g}")]
+    rows = np.flatnonzero(F.any(axis=1))
+    return F[rows], [names[row] for row in rows]
+
+
+def hazards_of(
+    scenario: "Scenario", A: Float[np.ndarray, "n n"], error: Float[np.ndarray, "..."] | None = None
+) -> Hazards:
+    """The scenario's inputs and disturbance, around the given A."""
+    pushes, limit = None, scenario.plant.input_limit
+    if (disturbance := scenario.disturbance) is not None:
+        amplitude = np.broadcast_to(disturbance.amplitude, scenario.n)
+        # A step or a sine moves all the states together. Random values are drawn for each.
+        pushes = np.diag(amplitude) if disturbance.kind == "random" else amplitude[:, None]
+    return make_hazards(
+        A,
+        scenario.plant.B,
+        error=0.0 if error is None else error,
+        pushes=pushes,
+        input_limit=np.inf if limit is None else limit,
+        R=scenario.cost_matrices()[1],
+    )
+
+
+def format_point(x: Float[np.ndarray, " n"]) -> str:
+    return "[" + ", ".join(f"{value:.5g}" for value in x) + "]"

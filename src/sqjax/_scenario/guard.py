@@ -1,0 +1,129 @@
+"""The set that the barrier guards. It is chosen from what a learner may know, never from plant.A."""
+
+import functools
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._invariance.design import COMFORTABLE_LEVEL, Design, cover, design_ellipsoid
+from sqjax._invariance.faces import examine_faces
+from sqjax._scenario.geometry import format_point, has_faces, hazards_of, own_faces
+from sqjax._scenario.kinds import SETS
+
+if TYPE_CHECKING:
+    from sqjax._scenario.scenario import Scenario
+
+# The ellipsoid that is guarded in place of a box or a polytope. It is designed, so no scenario has this key.
+GUARD_KEY = "guard.S"
+
+
+@dataclass(frozen=True, eq=False)
+class GuardChoice:
+    """What the barrier guards.
+
+    Attributes:
+        S: The ellipsoid xᵀSx ≤ 1 that stands in for a box or a polytope. None for the user's own set.
+        notes: Where the design fell short of what was asked, and what to change.
+    """
+
+    S: Float[np.ndarray, "n n"] | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Request:
+    """A scenario that compares by the values that a design reads, so that it can be a cache's key."""
+
+    values: tuple[object, ...]
+    scenario: "Scenario" = field(compare=False)
+
+
+def guard_keys(scenario: "Scenario") -> frozenset[str]:
+    """The numeric keys on which the scenario's guard depends."""
+    safe_set = scenario.safe_set
+    if safe_set is None or not has_faces(scenario):
+        return frozenset()
+    if scenario.prior is None or scenario.safety.kind == "none":
+        return frozenset()
+    keys = {"plant.B", "plant.x0", "plant.input_limit", "prior.A", "prior.A_error"}
+    keys |= {f"safe_set.{name}" for name in SETS[safe_set.kind].keys}
+    keys |= {"disturbance.amplitude", "simulation.sample_time"}
+    if scenario.plant.input_limit is not None and scenario.cost.R.ndim == 2 and scenario.m > 1:
+        keys.add("cost.R")
+    return frozenset(keys)
+
+
+def choose_guard(scenario: "Scenario") -> GuardChoice:
+    """With a prior, an invariant ellipsoid inside a box or a polytope. Otherwise the user's own set."""
+    request = _request(scenario)
+    return GuardChoice() if request is None else _guard_for_start(request, tuple(scenario.plant.x0))
+
+
+def covered_start(scenario: "Scenario") -> Float[np.ndarray, " n"]:
+    """For a default x0: itself, or halfway to the designed ellipsoid's boundary if it is not well inside."""
+    x0, request = scenario.plant.x0, _request(scenario)
+    design = None if request is None else _design(request)[0]
+    level = 0.0 if design is None else x0 @ design.S @ x0
+    return x0 if level <= COMFORTABLE_LEVEL else x0 * 0.5 / np.sqrt(level)
+
+
+def _request(scenario: "Scenario") -> _Request | None:
+    keys = guard_keys(scenario) - {"plant.x0"}
+    if not keys:
+        return None
+    numbers = scenario.numbers()
+    values = [(key, numbers[key].shape, numbers[key].tobytes()) for key in sorted(keys & numbers.keys())]
+    disturbance = None if scenario.disturbance is None else scenario.disturbance.kind
+    return _Request((*values, disturbance), scenario)
+
+
+@functools.lru_cache(maxsize=4096)
+def _guard_for_start(request: _Request, start: tuple[float, ...]) -> GuardChoice:
+    design, notes = _design(request)
+    if design is None:
+        return GuardChoice(None, notes)
+    x0 = np.array(start)
+    level = x0 @ design.S @ x0
+    if level <= COMFORTABLE_LEVEL:
+        return GuardChoice(design.S, notes)
+    F, _ = own_faces(request.scenario)
+    covering = cover(design, F, x0)
+    if covering is not None and x0 @ covering.S @ x0 < level:
+        return GuardChoice(covering.S, notes)
+    if level < 1:
+        return GuardChoice(design.S, notes)
+    why = " (the ellipsoid is centred on 0, and -x0 is past a limit)" if np.abs(F @ x0).max() >= 1 else ""
+    note = (
+        f"plant.x0 is inside the limits, but no invariant ellipsoid was found that covers it{why}, so only "
+        "the faces that the input acts on directly are guarded. A nearer start is covered, such as "
+        f"{format_point(x0 * np.sqrt(0.8 / level))}."
+    )
+    return GuardChoice(None, (*notes, note))
+
+
+@functools.lru_cache(maxsize=256)
+def _design(request: _Request) -> tuple[Design | None, tuple[str, ...]]:
+    """The design for all that the scenario states or, failing that, for as much of it as can be met."""
+    scenario = request.scenario
+    assert scenario.prior is not None
+    F, _ = own_faces(scenario)
+    hazards = hazards_of(scenario, scenario.prior.A, scenario.prior.A_error)
+    design_for = functools.partial(design_ellipsoid, F, sample_time=scenario.simulation.sample_time)
+    if design := design_for(hazards):
+        return design, ()
+    if examine_faces(F, hazards).outcome == "holds":
+        return None, ()
+    calm, missing = hazards.undisturbed(), "No ellipsoid inside the limits was found that"
+    if hazards.pushes.size and (design := design_for(calm)):
+        return design, (f"{missing} withstands the disturbance, so the one guarded is designed without it.",)
+    if hazards.error.any() and (design := design_for(replace(calm, error=0 * calm.error))):
+        return design, (
+            f"{missing} is invariant for every plant of the prior, so the one guarded is designed for "
+            "prior.A alone. Make prior.A_error 0 for the entries that are known, such as kinematics.",
+        )
+    return None, (
+        f"{missing} is invariant even for prior.A, so only the faces that the input acts on directly are "
+        "guarded. Check that the inputs can stabilise prior.A.",
+    )

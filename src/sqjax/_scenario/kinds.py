@@ -1,0 +1,132 @@
+"""Each kind of learner, filter, barrier, set and disturbance: its class, its keys and its traits.
+
+A class is named and not imported, so that a scenario is read without JAX. Its fields are the kind's keys,
+and its static method `defaults`, if it has one, fills in those that are left out.
+"""
+
+import pkgutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Kind:
+    home: str | None  # the class, as module:name within sqjax
+    takes: str = ""  # the keys that may be left out
+    needs: str = ""
+    presets: Mapping[str, Any] = field(default_factory=dict)  # defaults that need no scaling
+
+    @property
+    def keys(self) -> list[str]:
+        return [*self.takes.split(), *self.needs.split()]
+
+    def load(self) -> Any:
+        return pkgutil.resolve_name(f"sqjax.{self.home}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearnerKind(Kind):
+    learns: bool = True
+    estimates_drift: bool = False
+    reads_plant: bool = False
+    positive: str = ""  # keys that other kinds allow to be 0
+    rtol: float | None = None  # for a learner that magnifies the solver's error
+    fits: Callable[[int, int], bool] = lambda n, m: True
+    misfit: str = ""  # why a plant of n states does not fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterKind(Kind):
+    needs_drift: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class SetKind(Kind):
+    """Functions of the set's keys. Exactly one of `quadric` and `faces` is given."""
+
+    gauge: Callable[..., np.ndarray]  # (x, keys), members first: x as a share of the way to the boundary
+    quadric: Callable[..., np.ndarray] | None = None  # (n, keys): S of x'Sx <= 1
+    faces: Callable[..., np.ndarray] | None = None  # (keys): F of Fx <= 1, with a zero row for a free side
+
+
+_REGRESSION = "window actor_gain forgetting actor0 actor_bound"
+LEARNERS = {
+    "identify": LearnerKind(
+        "_control.learners.identify:Identify", _REGRESSION, estimates_drift=True, positive="actor_gain"
+    ),
+    "value-iteration": LearnerKind(
+        "_control.learners.value_iteration:ValueIteration",
+        _REGRESSION,
+        estimates_drift=True,
+        positive="actor_gain",
+        rtol=1e-11,  # it regresses on products of states, which are integrated only to the tolerance
+        fits=lambda n, m: n <= 8,
+        misfit="takes at most 8 states, because its memory grows as n⁴, and this plant has {n}; "
+        'use "identify"',
+    ),
+    "paper": LearnerKind(
+        "_control.learners.paper:PaperLearner",
+        "critic_gain actor_gain window quu critic0 actor0 actor_bound",
+        presets={"quu": "known"},
+        rtol=1e-8,  # it differences a short window
+    ),
+    "published": LearnerKind(
+        "_control.learners.published:PublishedLearner",
+        "critic_gain actor_gain window critic0 actor0",
+        fits=lambda n, m: (n, m) == (2, 1),
+        misfit='is the experiment of the paper, for 2 states and 1 input; use "paper" for the printed '
+        "algorithm on any plant",
+    ),
+    "lqr": LearnerKind("_control.learners.fixed:LQR", learns=False, estimates_drift=True, reads_plant=True),
+    "fixed": LearnerKind("_control.learners.fixed:FixedGain", needs="gain", learns=False),
+}
+FILTERS = {
+    "safeguard": FilterKind("_control.filters.safeguard:Safeguard", "barrier gain"),
+    "kkt": FilterKind(
+        "_control.filters.kkt:KKT",
+        "barrier gain class_k rate",
+        presets={"class_k": "linear"},
+        needs_drift=True,
+    ),
+    "none": FilterKind(None, "barrier gain"),
+}
+BARRIERS = {
+    "reciprocal": Kind("_control.barriers:ReciprocalBarrier"),
+    "log": Kind("_control.barriers:LogBarrier"),
+}
+SETS = {
+    "ball": SetKind(
+        "_plant.sets:Ball",
+        needs="radius",
+        gauge=lambda x, radius: np.linalg.norm(x, axis=-1) / radius,
+        quadric=lambda n, radius: np.eye(n) / radius**2,
+    ),
+    "ellipsoid": SetKind(
+        "_plant.sets:Ellipsoid",
+        needs="S",
+        gauge=lambda x, S: np.sqrt(np.abs((x[:, None, :] @ S @ x[:, :, None])[:, 0, 0])),
+        quadric=lambda n, S: S,
+    ),
+    "box": SetKind(
+        "_plant.sets:Box",
+        needs="lower upper",
+        gauge=lambda x, lower, upper: np.maximum(x / lower, x / upper).max(axis=-1),
+        faces=lambda lower, upper: np.hstack([np.diag(1 / lower), np.diag(1 / upper)]).reshape(
+            -1, len(lower)
+        ),
+    ),
+    "polytope": SetKind(
+        "_plant.sets:Polytope",
+        needs="F g",
+        gauge=lambda x, F, g: ((F @ x[:, :, None])[..., 0] / g).max(axis=-1),
+        faces=lambda F, g: F / g[:, None],
+    ),
+}
+DISTURBANCES = {
+    "step": Kind("_plant.disturbances:StepDisturbance", "amplitude start", presets={"start": 0.0}),
+    "sine": Kind("_plant.disturbances:SineDisturbance", "amplitude start", "frequency", {"start": 0.0}),
+    "random": Kind("_plant.disturbances:RandomDisturbance", "amplitude hold", presets={"hold": 0.1}),
+}

@@ -1,0 +1,155 @@
+"""Running a sweep: check everything, then simulate and store each block that is not yet done."""
+
+import contextlib
+import math
+import os
+import sys
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from sqjax._axes.grid import Block, blocks
+from sqjax._errors import InputError, SqjaxWarning
+from sqjax._scenario import Scenario, load_scenario
+from sqjax._sweep.layout import MemoryStore
+from sqjax._sweep.options import Options
+from sqjax._sweep.plan import Plan, make_plan
+from sqjax._sweep.statistics import Counts
+from sqjax._sweep.store import DiskStore, claim
+from sqjax._sweep.workers import run_here, run_on_cluster
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True)
+class Report:
+    store: MemoryStore | DiskStore
+    counts: Counts
+    resumed: int
+    seconds: float
+    compile_seconds: float
+
+    def figures(self) -> dict[str, Any]:
+        timing = {"seconds": self.seconds, "compile_seconds": self.compile_seconds}
+        return {"runs": self.counts.runs, "resumed": self.resumed, **timing}
+
+
+def sweep(
+    scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    *,
+    axes: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    samples: int = 0,
+    dtype: Literal["float64", "float32"] = "float64",
+    block_size: int | None = None,
+    learner: Any = None,
+    barrier: Any = None,
+    client: Any = None,
+    progress: bool = True,
+) -> "xarray.Dataset":
+    """Simulate every combination of the axes.
+
+    A member that fails or leaves its set raises nothing: the sweep warns, and `status` tells which.
+
+    Args:
+        scenario: A scenario, or anything that `load_scenario` reads.
+        axes: The axes, such as `{"safety.gain": [0.1, 0.2]}`, in place of the scenario's `[sweep]` table.
+        out: A Zarr store to write, or to resume. Without it the results are kept in memory.
+        samples: How many evenly spaced times of each trajectory to keep, or 0 for none.
+        dtype: The precision to simulate and store in.
+        block_size: The most runs to simulate and store together. An interruption loses the block under way.
+        learner: A learner of your own. Its numeric fields can be swept, as `"learner.<field>"`.
+        barrier: A barrier of your own.
+        client: A `distributed.Client`, whose workers then do the simulating.
+        progress: Whether to show a progress bar on standard error.
+
+    Returns:
+        The summary of each run, with a dimension for each axis. The attributes `runs`, `resumed`, `seconds`
+        and `compile_seconds` describe this call.
+    """
+    scenario = load_scenario(scenario, set=() if axes is None else {"sweep": axes})
+    options = Options(samples, dtype, learner, barrier)
+    report = execute(scenario, options, out=out, block_size=block_size, client=client, progress=progress)
+    return report.store.dataset().assign_attrs(report.figures())
+
+
+def execute(
+    scenario: Scenario,
+    options: Options,
+    *,
+    out: str | os.PathLike[str] | None,
+    block_size: int | None,
+    client: Any,
+    progress: bool,
+) -> Report:
+    if client is not None and not hasattr(client, "submit"):
+        raise InputError(f"client: expected a distributed.Client, got {client!r:.60}")
+    plan = make_plan(scenario, options, block_size=block_size, in_memory=out is None)
+    path = None if out is None else Path(os.path.realpath(Path(out).expanduser()))
+    with contextlib.nullcontext() if path is None else claim(path, plan.attributes["fingerprint"]):
+        plan.warn_of_uncertified()
+        layout = plan.layout()
+        store = MemoryStore(layout) if path is None else DiskStore(path, layout)
+        report = _fill(store, plan, client, progress)
+    for message in report.counts.warnings():
+        warnings.warn(message, SqjaxWarning, stacklevel=3)
+    return report
+
+
+def _fill(store: MemoryStore | DiskStore, plan: Plan, client: Any, progress: bool) -> Report:
+    from tqdm import tqdm
+
+    counts, waiting = Counts(), []
+    for block in blocks(store.layout.shape, store.chunks):
+        if (arrays := store.read(block)) is None:
+            waiting.append(block)
+        else:
+            counts.add(arrays)
+    resumed, compiling = counts.runs, defaultdict[str, float](float)
+
+    started = time.perf_counter()
+    jobs = ((block, plan.job(block)) for block in waiting)
+    outcomes = run_here(jobs) if client is None else run_on_cluster(jobs, client)
+    bar = tqdm(
+        total=math.prod(store.layout.shape),
+        initial=resumed,
+        unit=" runs",
+        disable=not progress,
+        # In a log file, a line every few seconds is plenty.
+        mininterval=0.1 if sys.stderr.isatty() else 5,
+    )
+    with bar, contextlib.closing(outcomes), _writer(store) as write:
+        for block, outcome in outcomes:
+            arrays = store.layout.fit(outcome.arrays, block)
+            write(block, arrays)
+            counts.add(arrays)
+            compiling[outcome.worker] += outcome.compile_seconds
+            counts.guard_note = counts.guard_note or outcome.guard_note
+            bar.update(block.size)
+    # Workers compile side by side, so the slowest sets the delay.
+    elapsed = time.perf_counter() - started
+    compile_seconds = min(max(compiling.values(), default=0.0), elapsed)
+    return Report(store, counts, resumed, elapsed - compile_seconds, compile_seconds)
+
+
+@contextlib.contextmanager
+def _writer(store: MemoryStore | DiskStore) -> Iterator[Any]:
+    """Stores a block while the next is simulated. A block handed over is stored even after Ctrl-C."""
+    last: Future[None] | None = None
+
+    def write(block: Block, arrays: dict[str, Any]) -> None:
+        nonlocal last
+        if last is not None:
+            last.result()
+        last = thread.submit(store.write, block, arrays)
+
+    with ThreadPoolExecutor(1) as thread:
+        yield write
+        if last is not None:
+            last.result()

@@ -1,0 +1,150 @@
+"""Tuning from start to end: search, verify, and search again where fresh draws break a limit."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sqjax._errors import SqjaxWarning
+from sqjax._run import Run
+from sqjax._run.record import Record
+from sqjax._run.single import check_samples, run
+from sqjax._scenario import Scenario, load_scenario
+from sqjax._tune.goal import Goal
+from sqjax._tune.log import Log
+from sqjax._tune.result import Tuning
+from sqjax._tune.table import read_table
+
+if TYPE_CHECKING:
+    from sqjax._loop.result import Result
+    from sqjax._tune.problem import Problem
+    from sqjax._tune.verify import Verdict
+
+# Where a limit binds, fresh draws break it in round k about one time in k + 1.
+_MOST_ROUNDS = 4
+
+
+def tune(
+    scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    limits: Mapping[str, float] | None = None,
+    objective: "Callable[[Result], Any] | None" = None,
+    samples: int = 0,
+    learner: Any = None,
+    barrier: Any = None,
+    progress: bool = True,
+) -> Tuning:
+    """Minimise the cost over the bounded keys of the `[tune]` table, within its limits, in float64.
+
+    Limits that cannot be met raise nothing: it warns, and `unmet` tells which. Ctrl-C ends the search, and
+    the best point so far is verified and returned.
+
+    Args:
+        scenario: A scenario, or anything that `load_scenario` reads.
+        parameters: Bounds such as `{"safety.gain": [0.01, 1]}`, in place of `[tune.parameters]`.
+        limits: Limits such as `{"peak_input": 20}`, in place of `[tune.limits]`.
+        objective: What to minimise in place of the cost: a JAX function from one run's `Result` to a number.
+        samples: How many times of `Result.series` the objective needs.
+        learner: A learner of your own. Its numeric fields can be tuned, as `"learner.<field>"`.
+        barrier: A barrier of your own.
+        progress: Whether to show a progress bar on standard error.
+    """
+    given = {"tune.parameters": parameters, "tune.limits": limits}
+    scenario = load_scenario(scenario, set={key: table for key, table in given.items() if table is not None})
+    modules = {"learner": learner, "barrier": barrier}
+    tuning = execute(scenario, objective=objective, samples=samples, modules=modules, progress=progress)
+    if tuning.interrupted:
+        warnings.warn("the tuning was interrupted; this is its best point so far", SqjaxWarning, stacklevel=2)
+    if not tuning.met:
+        warnings.warn(
+            f"the limits are not met: {'; '.join(tuning.unmet.values())}", SqjaxWarning, stacklevel=2
+        )
+    return tuning
+
+
+def execute(
+    scenario: Scenario,
+    *,
+    objective: "Callable[[Result], Any] | None" = None,
+    samples: int = 0,
+    modules: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    keep: Callable[[Scenario], None] = lambda _: None,
+) -> Tuning:
+    """On Ctrl-C, `keep` is given the best scenario before it is verified, lest a second Ctrl-C lose it."""
+    read_table(scenario)
+    check_samples(scenario, samples)
+
+    import jax
+
+    from sqjax._tune.problem import make_problem
+
+    with jax.enable_x64(True):
+        problem = make_problem(scenario, objective, int(samples), modules or {})
+        with contextlib.closing(Log(progress=progress)) as log:
+            verdict, fresh, interrupted = _search_and_verify(problem, log, keep)
+        own = problem.modules_at(verdict.point)
+        tuned = run(problem.scenario_at(verdict.point), samples=problem.verified_samples, **own)
+    goal, batched = problem.table.goal, bool(problem.table.batch)
+    if batched:
+        _warn_of_own_run(goal, tuned)
+    return Tuning(
+        run=tuned,
+        values={
+            key: value if value.ndim else float(value) for key, value in problem.values(verdict.point).items()
+        },
+        objective=verdict.figures()["objective"],
+        unmet=({} if fresh is None else fresh.unmet(" on fresh draws"))
+        | verdict.unmet(" in the batch" * batched),
+        batch=Record(verdict.figures()) if batched else None,
+        fresh=None if fresh is None else Record(fresh.figures()),
+        history=log.history(problem.space, goal, problem.table.starts),
+        interrupted=interrupted,
+    )
+
+
+def _search_and_verify(
+    problem: "Problem", log: Log, keep: Callable[[Scenario], None]
+) -> "tuple[Verdict, Verdict | None, bool]":
+    from sqjax._tune.evaluation import Evaluator
+    from sqjax._tune.search import search
+    from sqjax._tune.verify import first_verified, judge
+
+    generator, batch = np.random.default_rng(problem.table.seed), problem.batch()
+    # Drawn now, so that a bad draw is refused before any work is done.
+    draws = [problem.batch(fresh) for fresh in range(1, _MOST_ROUNDS + 1)] if batch.random else []
+    guess, steps, evaluator = problem.guess, problem.table.steps, Evaluator(problem, batch)
+
+    def verify() -> "tuple[Verdict, Verdict | None]":
+        log.announce("verifying")
+        verdict = first_verified(evaluator, log.candidates())
+        return verdict, judge(Evaluator(problem, draws[0]), verdict.point) if draws else None
+
+    try:
+        while True:
+            search(evaluator, guess, log, generator, steps=steps)
+            verdict, fresh = verify()
+            if fresh is None or fresh.met or not verdict.met or len(draws) == 1:
+                return verdict, fresh, False
+            # Draws that have judged a point are fresh no more, so they join the batch.
+            batch = batch.joined(draws.pop(0))
+            guess, steps = verdict.point, (problem.table.steps + 1) // 2
+            evaluator = Evaluator(problem, batch, width=evaluator.width)
+    except KeyboardInterrupt:
+        if not log:
+            raise
+    keep(problem.scenario_at(next(log.candidates())))
+    return *verify(), True
+
+
+def _warn_of_own_run(goal: Goal, tuned: Run) -> None:
+    """The scenario's own start and plant need not be in the batch."""
+    figures = np.array([tuned.summary[name] for name in goal.watched])
+    for name, figure, broken in zip(goal.watched, figures, goal.broken(figures), strict=True):
+        if broken and name in goal.limits:
+            message = f"the limits are for the batch; the scenario's own run has {name} = {figure:.6g}"
+            warnings.warn(message, SqjaxWarning, stacklevel=4)
