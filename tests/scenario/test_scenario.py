@@ -312,7 +312,7 @@ KEYS = [
     *(key + index for key in NUMERIC_KEYS for index in ("[0]", "[1,0]")),
     *("sweep", "tune.parameters", "format_version"),
 ]
-WORDS = [kind for table in TABLES.values() for kind in table.TAKES]
+WORDS = [kind for table in TABLES.values() for kind in table.KINDS]
 VALUES = st.recursive(
     st.none()
     | st.booleans()
