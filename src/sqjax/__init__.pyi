@@ -1,8 +1,8 @@
 # The public names. Each loads on first use, so that a command imports only what it needs.
 from . import plot as plot
 from ._build.blueprint import closed_loop as closed_loop
-from ._check import CheckReport as CheckReport
-from ._check import check as check
+from ._check.certify import check as check
+from ._check.report import CheckReport as CheckReport
 from ._control.barriers import AbstractBarrier as AbstractBarrier
 from ._control.known import Known as Known
 from ._control.known import Observation as Observation
@@ -20,15 +20,15 @@ from ._loop.result import Summary as Summary
 from ._loop.simulate import simulate as simulate
 from ._reproduce.experiment import Reproduction as Reproduction
 from ._reproduce.experiment import reproduce as reproduce
-from ._run import Run as Run
-from ._run import load_run as load_run
-from ._run import run as run
+from ._run.folder import load_run as load_run
+from ._run.result import Run as Run
 from ._run.sensitivity import sensitivity as sensitivity
+from ._run.single import run as run
 from ._runtime.configure import configure as configure
 from ._scenario import Scenario as Scenario
 from ._scenario import example as example
 from ._scenario import load_scenario as load_scenario
-from ._sweep import sweep as sweep
-from ._sweep import violation_rate as violation_rate
-from ._tune import Tuning as Tuning
-from ._tune import tune as tune
+from ._sweep.execute import sweep as sweep
+from ._sweep.statistics import violation_rate as violation_rate
+from ._tune.execute import tune as tune
+from ._tune.result import Tuning as Tuning

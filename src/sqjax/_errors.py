@@ -1,7 +1,8 @@
 """The one error and the one warning that sqjax raises about its input."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 
 class InputError(ValueError):
@@ -10,6 +11,18 @@ class InputError(ValueError):
 
 class SqjaxWarning(UserWarning):
     """The work goes on, but its result needs care. The message says what to change."""
+
+
+@contextlib.contextmanager
+def blaming(where: str, *said: str) -> Iterator[None]:
+    """Begin the message of an InputError with `where`, in place of a key that it has `said` already."""
+    try:
+        yield
+    except InputError as error:
+        cause = str(error)
+        for key in said:
+            cause = cause.removeprefix(f"{key}: ")
+        raise InputError(f"{where}: {cause}") from None
 
 
 def did_you_mean(word: object, known: Iterable[str]) -> str:

@@ -11,9 +11,8 @@ import scipy.linalg
 
 from sqjax._engine import polynomial
 from sqjax._engine.batch_last import vmap_last
-from sqjax._engine.failure import Failure
 from sqjax._engine.integrate import integrate
-from sqjax._engine.system import AbstractSystem, Accuracy, Flow, Lanes, Schedule, Signals
+from sqjax._engine.system import AbstractSystem, Accuracy, Failure, Flow, Lanes, Schedule, Signals
 from sqjax._numerics.algebra import sine, solve
 from sqjax._numerics.riccati import solve_riccati
 

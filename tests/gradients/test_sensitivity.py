@@ -7,7 +7,7 @@ import pytest
 import sqjax
 from sqjax._build.blueprint import make_blueprint
 from sqjax._cli import main
-from sqjax._run.sensitivity import nudged, sensitivity
+from sqjax._run.sensitivity import Nudges, sensitivity
 
 # COMPleib REA1 (Leibfritz) under the printed algorithm.
 REACTOR = {
@@ -77,8 +77,9 @@ def test_defaults_follow_a_key_whichever_others_are_asked_for():
     blueprint = make_blueprint(sqjax.load_scenario(PLANT, set={"simulation.duration": 2.0}))
     # Each default follows the one after it.
     keys = ["learner.actor_gain", "learner.window", "simulation.duration"]
-    nudges = dict.fromkeys(keys, 0.0)
-    slopes = jax.jit(jax.jacfwd(lambda nudges: nudged(blueprint, nudges).value(keys[0])))(nudges)
+    nudges = Nudges(tuple((key, ()) for key in keys))
+    moved = jax.jacfwd(lambda numbers: nudges.apply(blueprint, numbers, {}).value(keys[0]))
+    slopes = nudges.split(jax.jit(moved)(np.zeros(len(keys))))
     value = jax.jit(lambda values: blueprint.with_values(values).value(keys[0]))
     for key in keys:
         at = blueprint.value(key)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from safety_cases import cart_pendulum, impossible_ball, weak_actuator
 
-from sqjax._check import check, warn_if_uncertified
+from sqjax._check.certify import check, warn_if_uncertified
 from sqjax._cli import main
 from sqjax._errors import SqjaxWarning
 from sqjax._scenario import example, load_scenario
@@ -135,7 +135,7 @@ def test_the_command_reports_by_exit_status_and_json(tmp_path, capsys):
 
 def test_checking_a_ball_loads_no_heavy_library():
     code = (
-        "import sys; from sqjax._check import check; from sqjax._scenario import example;"
+        "import sys; from sqjax import check; from sqjax._scenario import example;"
         "assert check(example('paper')).certified; assert not {'jax', 'cvxpy', 'scipy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

@@ -7,7 +7,7 @@ import pytest
 from safety_cases import CART_LIMITS, cart_pendulum
 from scipy.linalg import eigh, null_space
 
-from sqjax._check import check
+from sqjax._check.certify import check
 from sqjax._invariance import design, lmi
 from sqjax._invariance.hazards import make_hazards
 from sqjax._scenario import load_scenario

@@ -7,7 +7,7 @@ import pytest
 
 from sqjax._cli import main
 from sqjax._scenario import example, load_scenario
-from sqjax._scenario.examples import example_names
+from sqjax._scenario.load import example_names
 
 A, B = [[0, 1], [1.6, 2.8]], [[0], [1]]
 

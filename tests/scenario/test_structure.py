@@ -4,7 +4,7 @@ import scipy.linalg
 
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import example, load_scenario
-from sqjax._scenario.examples import example_names
+from sqjax._scenario.load import example_names
 from sqjax._scenario.structure import is_detectable, is_stabilisable, unstabilisable_modes
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -4,8 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from sqjax._axes.axes import count_runs, members, parse_axes
-from sqjax._axes.grid import blocks, chunk_shape
+from sqjax._axes.axes import blocks, chunk_shape, count_runs, members, parse_axes
 from sqjax._errors import InputError
 from sqjax._scenario import example, load_scenario
 

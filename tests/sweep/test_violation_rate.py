@@ -4,7 +4,7 @@ import xarray as xr
 from scipy.stats import binomtest
 
 from sqjax._errors import InputError
-from sqjax._sweep import violation_rate
+from sqjax._sweep.statistics import violation_rate
 
 
 def results(status, times=None, dims="seed"):

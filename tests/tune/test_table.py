@@ -7,8 +7,8 @@ import pytest
 import sqjax
 from sqjax._cli import main
 from sqjax._control.learners.fixed import FixedGain
-from sqjax._tune import tune
-from sqjax._tune.evaluation import Evaluator
+from sqjax._tune.evaluation import TrialRunner
+from sqjax._tune.execute import tune
 from sqjax._tune.problem import make_problem
 
 PAPER = sqjax.example("paper")
@@ -127,7 +127,7 @@ def test_a_bad_target_is_refused_before_the_search(flags, message, tmp_path, mon
 def test_only_runs_that_share_a_clock_are_differentiated_together(table, together):
     problem = problem_of(table)
     with jax.enable_x64(True):
-        assert Evaluator(problem, problem.batch()).width == together
+        assert TrialRunner(problem, problem.batch()).width == together
 
 
 def test_the_fields_of_a_learner_of_ones_own_are_keys():

@@ -9,9 +9,10 @@ from scipy.optimize import minimize_scalar
 
 import sqjax
 from sqjax._cli import main
-from sqjax._tune import evaluation, tune
-from sqjax._tune.batch import draw_batch
+from sqjax._tune import evaluation
+from sqjax._tune.execute import tune
 from sqjax._tune.log import Log
+from sqjax._tune.problem import draw_batch
 
 A, B, X0, R = np.array([[0, 1], [1.6, 2.8]]), np.array([[0], [1.0]]), np.array([0.6, 0.5]), 0.1
 # Much of the box does not stabilise the plant, the scenario's own gain included.

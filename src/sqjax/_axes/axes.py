@@ -1,16 +1,17 @@
-"""Reading a table of axes, such as `[sweep]`: which keys vary, and over what."""
+"""Reading a table of axes, such as `[sweep]`: which keys vary, over what, and the blocks of their product."""
 
-import contextlib
+import itertools
+import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sqjax._axes import values as read
-from sqjax._axes.target import Target
-from sqjax._errors import InputError, entry_name
+from sqjax._axes.values import Target
+from sqjax._errors import InputError, blaming, entry_name
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.table import plain
@@ -53,7 +54,7 @@ def parse_axes(
     """
     axes, seen = [], {}
     for name, spec in flatten_keys(table):
-        with _blaming(where, name):
+        with blaming(f'{where}."{name}"', name):
             axis = _parse_axis(name, spec, scenario, fresh, own_keys or {})
         for key in axis.values or [name]:
             if (same := _unmirrored(key)) in seen:
@@ -67,7 +68,7 @@ def count_runs(table: Mapping[str, Any], *, where: str = "sweep") -> int:
     """The size of the grid, without making any of its values."""
     runs = 1
     for name, spec in flatten_keys(table):
-        with _blaming(where, name):
+        with blaming(f'{where}."{name}"', name):
             runs *= _size(name, spec)
     return runs
 
@@ -81,14 +82,6 @@ def members(axes: Collection[Axis], slices: Collection[slice] | None = None) -> 
         for axis, position in zip(axes, positions, strict=True)
         for key, column in axis.values.items()
     }
-
-
-@contextlib.contextmanager
-def _blaming(where: str, name: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f'{where}."{name}": {str(error).removeprefix(f"{name}: ")}') from None
 
 
 def flatten_keys(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -172,3 +165,42 @@ def _label(name: str, spec: Any) -> dict[str, Any]:
     if len(set(labels)) < len(labels):
         raise InputError("the same choice appears twice")
     return dict(zip(labels, options, strict=True))
+
+
+@dataclass(frozen=True)
+class Block:
+    """A box of the grid: one chunk of every stored variable."""
+
+    position: tuple[int, ...]
+    slices: tuple[slice, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.slices)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def blocks(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[Block]:
+    counts = [math.ceil(size / chunk) for size, chunk in zip(shape, chunks, strict=True)]
+    for position in itertools.product(*map(range, counts)):
+        slices = tuple(
+            slice(index * chunk, min((index + 1) * chunk, size))
+            for index, chunk, size in zip(position, chunks, shape, strict=True)
+        )
+        yield Block(position, slices)
+
+
+def chunk_shape(shape: Sequence[int], order: Sequence[int], runs: int) -> tuple[int, ...]:
+    """A block of at most `runs` members, which takes in the axes of `order` one after the other.
+
+    An axis that is not in `order` has a block to each of its values.
+    """
+    chunks = [1] * len(shape)
+    for axis in order:
+        room = runs // math.prod(chunks)
+        # Even pieces, so that the last block is not a sliver.
+        chunks[axis] = math.ceil(shape[axis] / math.ceil(shape[axis] / room))
+    return tuple(chunks)

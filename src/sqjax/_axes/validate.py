@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float
 
 from sqjax._axes.axes import Axis
 from sqjax._axes.variants import Variant
-from sqjax._errors import InputError, SqjaxWarning
+from sqjax._check.certify import warn_if_uncertified
+from sqjax._errors import InputError, SqjaxWarning, blaming
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import check_values, parse_key, with_entry
 from sqjax._scenario.structure import check_structure
@@ -23,7 +24,7 @@ _CERTIFIED_MEMBERS = 8
 
 
 def check_members(variant: Variant, axes: Sequence[Axis], own_keys: Collection[str]) -> None:
-    try:
+    with blaming("sweep"):
         for values in variant.distinct(axes):
             own = {key for key in values if parse_key(key)[0] in own_keys}
             check_values(variant.scenario, {key: column for key, column in values.items() if key not in own})
@@ -32,14 +33,10 @@ def check_members(variant: Variant, axes: Sequence[Axis], own_keys: Collection[s
                     raise InputError(f"{key}: must be a finite number")
         for values in variant.distinct(axes, _STRUCTURE):
             _check_structures(variant.scenario, values)
-    except InputError as error:
-        raise InputError(f"sweep: {error}") from None
 
 
 def warn_of_uncertified(variant: Variant, axes: Sequence[Axis]) -> None:
     """Check the first member, and a few more where the certificate depends on what is swept."""
-    from sqjax._check import warn_if_uncertified
-
     for values in _extremes(variant, axes):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SqjaxWarning)

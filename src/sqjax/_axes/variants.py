@@ -1,4 +1,4 @@
-"""The closed loops that a sweep's choices make, each with the numeric keys that vary in it."""
+"""The closed loops that a sweep's choices make, the keys that vary in each, and their members' guards."""
 
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sqjax._axes.axes import Axis, members
-from sqjax._axes.grid import Block, blocks, chunk_shape
-from sqjax._errors import InputError
+from sqjax._axes.axes import Axis, Block, blocks, chunk_shape, members
+from sqjax._errors import InputError, blaming
 from sqjax._scenario import Scenario
+from sqjax._scenario.guard import GuardChoice, choose_guard, guard_keys
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.tables import TABLES
 
@@ -63,12 +63,10 @@ def make_variants(
         kept = [
             key for key in changes if key in own_keys or key not in taken or _takes(scenario, changes, key)
         ]
-        try:
+        with blaming("sweep"):
             member = scenario.replace(
                 {key: changes[key] for key in kept if parse_key(key)[0] not in own_keys}
             )
-        except InputError as error:
-            raise InputError(f"sweep: {error}") from None
         if (member.n, member.m) != (scenario.n, scenario.m):
             raise InputError("sweep: every plant must have the scenario's numbers of states and inputs")
         variants[position] = Variant(member, tuple(key for key in kept if key in first))
@@ -87,3 +85,18 @@ def _takes(scenario: Scenario, changes: Mapping[str, Any], key: str) -> bool:
     default = inherited or TABLES[path].model_fields["kind"].default
     kind = changes.get(f"{path}.kind", changes.get(path, {}).get("kind", default))
     return str(kind) not in TABLES[path].KINDS or name in TABLES[path].KINDS[kind].keys
+
+
+def member_guards(scenario: Scenario, values: Mapping[str, np.ndarray]) -> list[GuardChoice] | None:
+    """None if the guard follows no key of `values`. Each distinct guard is designed once."""
+    columns = [values[key].reshape(len(values[key]), -1) for key in guard_values(scenario, values, 0)]
+    if not columns:
+        return None
+    _, firsts, labels = np.unique(np.hstack(columns), axis=0, return_index=True, return_inverse=True)
+    guards = [choose_guard(scenario.replace(guard_values(scenario, values, row))) for row in firsts.tolist()]
+    return [guards[label] for label in labels.ravel()]
+
+
+def guard_values(scenario: Scenario, values: Mapping[str, np.ndarray], row: int) -> dict[str, np.ndarray]:
+    """One member's values of the keys that the guard follows."""
+    return {key: column[row] for key, column in values.items() if parse_key(key)[0] in guard_keys(scenario)}

@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from pathlib import Path
 
-from sqjax import _check
+from sqjax._check import certify
 from sqjax._cli.common import JsonOption, SetOption, print_json
 from sqjax._errors import SqjaxWarning
 from sqjax._scenario import load_scenario
@@ -16,7 +16,7 @@ def check(file: Path, /, *, set: SetOption = None, json: JsonOption = False) -> 
     Args:
         file: The scenario.
     """
-    report = _check.check(load_scenario(file, set=set or ()))
+    report = certify.check(load_scenario(file, set=set or ()))
     for message in report.warnings:
         warnings.warn(message, SqjaxWarning, stacklevel=1)
     if json:

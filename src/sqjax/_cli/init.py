@@ -10,7 +10,7 @@ from cyclopts import Parameter
 from sqjax._cli.common import JsonOption, SetOption, print_json
 from sqjax._errors import InputError, did_you_mean
 from sqjax._files.writing import write_atomically
-from sqjax._scenario.examples import describe_example, example_names
+from sqjax._scenario.load import describe_example, example_names
 from sqjax._scenario.starter import from_example, from_files
 
 _Flag = Annotated[bool, Parameter(show_default=False)]

@@ -1,13 +1,14 @@
 """`sqjax plot`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from sqjax._cli.common import JsonOption, print_json, split_list
 from sqjax._errors import InputError
-
-if TYPE_CHECKING:
-    from sqjax.plot._gallery import Picture
+from sqjax._run.folder import ARCHIVE, load_run
+from sqjax._run.single import run
+from sqjax.plot._gallery import Picture, overview, run_pictures, sweep_pictures
+from sqjax.plot._grid import Grid
+from sqjax.plot._style import FORMATS, save_figure
 
 
 def plot(
@@ -34,10 +35,6 @@ def plot(
         x: For a sweep, the axis of the curves, and the horizontal axis of the heat maps.
         y: For a sweep, the vertical axis of the heat maps.
     """
-    from sqjax._run.folder import ARCHIVE
-    from sqjax.plot._gallery import overview
-    from sqjax.plot._style import FORMATS, save_figure
-
     formats = split_list("--format", format.lower())
     for suffix in formats:
         if suffix not in FORMATS:
@@ -66,11 +63,7 @@ def plot(
 
 def _pictures(
     source: Path, *, states: str | None, values: str | None, x: str | None, y: str | None
-) -> dict[str, "Picture"]:
-    from sqjax._run import load_run, run
-    from sqjax.plot._gallery import run_pictures, sweep_pictures
-    from sqjax.plot._grid import Grid
-
+) -> dict[str, Picture]:
     names = None if states is None else split_list("--states", states)
     if source.suffix == ".zarr" or (source / ".zattrs").exists():
         chosen = None if values is None else split_list("--values", values)

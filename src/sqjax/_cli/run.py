@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sqjax import _run
 from sqjax._cli.common import JsonOption, SetOption, print_json, split_list
 from sqjax._errors import SqjaxWarning
+from sqjax._run import single
 from sqjax._run.folder import check_folder
-from sqjax._run.single import DEFAULT_SAMPLES
 from sqjax._scenario import load_scenario
 from sqjax._scenario.keys import check_numeric_key
 
@@ -20,7 +19,7 @@ def run(
     /,
     *,
     out: Path | None = None,
-    samples: int = DEFAULT_SAMPLES,
+    samples: int = single.DEFAULT_SAMPLES,
     sensitivity: str | None = None,
     set: SetOption = None,
     json: JsonOption = False,
@@ -41,7 +40,7 @@ def run(
         check_folder(out, source=file)
     if scenario.sweep:
         warnings.warn("this is one run: the [sweep] table is for `sqjax sweep`", SqjaxWarning, stacklevel=1)
-    result = _run.run(scenario, samples=samples)
+    result = single.run(scenario, samples=samples)
     if out is not None:
         result.save(out)
     extras: dict[str, Any] = {}

@@ -9,6 +9,7 @@ from sqjax._errors import InputError
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._tune.execute import execute
 from sqjax._tune.result import save_scenario
+from sqjax.plot._style import save_figure
 
 _NOT_MET, _INTERRUPTED = 1, 130
 _PICTURES = (".png", ".pdf", ".svg")
@@ -38,8 +39,6 @@ def tune(
 
     tuning = execute(scenario, keep=keep)
     tuning.save(out)
-
-    from sqjax.plot._style import save_figure
 
     save_figure(tuning.plot(), plot)
     if json:

@@ -1,18 +1,14 @@
 """The probing signal, which gives the learner persistent excitation."""
 
-from typing import TYPE_CHECKING
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from sqjax._control.known import Known
+from sqjax._control.scales import Scales
 from sqjax._control.stage import AbstractStage, Input, Situation
 from sqjax._numerics.algebra import as_float, divide, root, sine
-
-if TYPE_CHECKING:
-    from sqjax._control.known import Known
-    from sqjax._control.scales import Scales
 
 # The band, in radians a time unit: two decades, to just below the Nyquist rate of the default window.
 _FASTEST, _BAND = 30, 0.01
@@ -34,11 +30,11 @@ class Exploration(AbstractStage):
         on = t < self.until if on is None else on
         return self.amplitude * jnp.where(on, jnp.sum(sine(self.frequencies * t), axis=1), 0)
 
-    def correction(self, known: "Known", state: None, now: Situation, nominal: Input) -> tuple[Input, None]:
+    def correction(self, known: Known, state: None, now: Situation, nominal: Input) -> tuple[Input, None]:
         return self(now.t, now.exploring), None
 
     @staticmethod
-    def defaults(scales: "Scales", *, learns: bool) -> dict[str, Array]:
+    def defaults(scales: Scales, *, learns: bool) -> dict[str, Array]:
         given, cost, (n, m) = scales.given, scales.cost, scales.B.shape
         # Geometric spacing, dealt out among the inputs, keeps all sums and differences of frequencies apart.
         sines = max(_FEWEST_SINES, -(-_SINES_A_STATE * n // m))

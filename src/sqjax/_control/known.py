@@ -1,14 +1,16 @@
 """Everything that a learner may know. The true A is not among it."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sqjax._control.exploration import Exploration
 from sqjax._numerics.algebra import as_float, as_optional_float
 from sqjax._plant.cost import Cost
+
+if TYPE_CHECKING:
+    from sqjax._control.exploration import Exploration
 
 
 class Prior(eqx.Module):
@@ -35,7 +37,7 @@ class Known(eqx.Module):
     steer: Float[Array, "m n"]
     scale: Float[Array, " n"]
     prior: Prior | None
-    exploration: Exploration | None
+    exploration: "Exploration | None"
 
 
 class Observation(NamedTuple):

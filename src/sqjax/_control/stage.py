@@ -2,13 +2,12 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
-if TYPE_CHECKING:
-    from sqjax._control.known import Known
+from sqjax._control.known import Known
 
 State = Float[Array, " n"]
 Input = Float[Array, " m"]
@@ -40,10 +39,10 @@ class Situation(NamedTuple):
 class AbstractStage(eqx.Module):
     """One term of u = sat(-Kx + exploration + safety). It sees the sum of the terms before it."""
 
-    def init(self, known: "Known") -> Any:
+    def init(self, known: Known) -> Any:
         """The stage's own state. It moves on at each sample, and never under continuous control."""
         return None
 
     @abc.abstractmethod
-    def correction(self, known: "Known", state: Any, now: Situation, nominal: Input) -> tuple[Input, Any]:
+    def correction(self, known: Known, state: Any, now: Situation, nominal: Input) -> tuple[Input, Any]:
         """What to add to the `nominal` input, and the next state."""

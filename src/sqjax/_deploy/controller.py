@@ -1,6 +1,7 @@
 """The sampled controller, packed for a user's own loop: NumPy in and out, and one compiled call a step."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,15 +16,17 @@ from jaxtyping import Array, Float
 
 from sqjax._build.blueprint import OF_THE_PLANT, Blueprint, make_blueprint
 from sqjax._build.own import ROLES, check_own
+from sqjax._check.certify import warn_if_uncertified
 from sqjax._control.barriers import AbstractBarrier
 from sqjax._control.learners.base import AbstractLearner
 from sqjax._control.sampled import Flag
 from sqjax._deploy.saved import SavedController, read_controller, write_controller
-from sqjax._deploy.settings import load_for_controller
-from sqjax._errors import InputError
+from sqjax._errors import InputError, SqjaxWarning
 from sqjax._runtime.batches import resolve_settings
 from sqjax._runtime.configure import cpu_options
 from sqjax._scenario import Scenario
+from sqjax._scenario.load import read_scenario
+from sqjax._scenario.scenario import FOR_CONTROLLER
 
 State = Float[np.ndarray, " size"]
 
@@ -204,3 +207,33 @@ def _named_parts(state: Any) -> dict[str, np.ndarray]:
     """By pytree path. These names are part of the file's format: a renamed field needs a migration."""
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf, float) for path, leaf in leaves}
+
+
+def load_for_controller(source: Any, *, own_learner: bool) -> Scenario:
+    """The checked scenario, with a warning if its set is not certified."""
+    scenario = read_scenario(source, context=FOR_CONTROLLER)
+    if scenario.simulation.sample_time is None:
+        raise InputError("simulation.sample_time: a controller needs the time between its steps")
+    if not own_learner and scenario.learner.traits.reads_plant:
+        raise InputError(
+            f'learner.kind: "{scenario.learner.kind}" is given A, and a controller never is; '
+            'use "identify" or "fixed"'
+        )
+    if scenario.plant.A is None:
+        _warn_by_prior(scenario)
+    else:
+        warn_if_uncertified(scenario)
+    return scenario
+
+
+def _warn_by_prior(scenario: Scenario) -> None:
+    """With no plant to check, a bounded prior is all that a certificate can rest on."""
+    if scenario.safe_set is None:
+        return
+    prior, why = scenario.prior, "with no plant.A, that takes a [prior] with A and A_error"
+    if prior is not None and prior.A_error is not None:
+        try:
+            return warn_if_uncertified(scenario.replace({"plant.A": prior.A, "plant.x0": scenario.plant.x0}))
+        except InputError as error:
+            why = f"with prior.A as the plant, {error}"
+    warnings.warn(f"the safe set is not certified: {why}", SqjaxWarning, stacklevel=4)

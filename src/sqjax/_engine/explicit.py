@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sqjax._engine.polynomial import NODES, combine
-from sqjax._engine.system import AbstractSystem, Flow
-from sqjax._engine.trial import StepInput, Trial, error_ratio, largest
+from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio, largest
 from sqjax._numerics.algebra import divide
 
 _TABLEAU = diffrax.Tsit5.tableau

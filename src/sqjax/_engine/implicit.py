@@ -11,8 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from sqjax._engine.polynomial import resampling
-from sqjax._engine.system import AbstractSystem, Flow
-from sqjax._engine.trial import StepInput, Trial, error_ratio
+from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio
 from sqjax._numerics.algebra import solve
 
 FRACTIONS = np.array([0, (4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1])

@@ -10,12 +10,11 @@ from sqjax._engine.adjoint.machine import Buffers
 from sqjax._engine.adjoint.while_loop import run_machine
 from sqjax._engine.clock import longest_step, passed_stops, start_clock
 from sqjax._engine.explicit import pack
-from sqjax._engine.failure import Failure
 from sqjax._engine.history import Segment
 from sqjax._engine.polynomial import NODES
 from sqjax._engine.step_control import start_control
 from sqjax._engine.stepper import State, Stepper
-from sqjax._engine.system import AbstractSystem, Flow, Lanes
+from sqjax._engine.system import AbstractSystem, Failure, Flow, Lanes
 from sqjax._engine.tally import Tally, start_tally
 
 # Numbers a lane that reverse mode may spend on checkpoints.

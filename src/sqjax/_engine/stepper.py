@@ -13,12 +13,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from sqjax._engine import explicit, implicit
 from sqjax._engine.adjoint.machine import AbstractMachine, Buffers
 from sqjax._engine.clock import Clock, Stride, longest_step, passed_stops, period_events, plan_stride
-from sqjax._engine.failure import Failure
 from sqjax._engine.history import Segment, interpolate, locate
 from sqjax._engine.step_control import NEGLIGIBLE_ERROR, StepControl, StepOutcome, better_alone, next_control
-from sqjax._engine.system import Flow, Lanes, Schedule
+from sqjax._engine.system import Failure, Flow, Lanes, Schedule, StepInput, Trial, largest
 from sqjax._engine.tally import Tally, extend_tally, time_to_exit
-from sqjax._engine.trial import StepInput, Trial, largest
 from sqjax._numerics.algebra import select, when
 
 # In units of the state's scale.

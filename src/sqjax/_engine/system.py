@@ -1,14 +1,18 @@
-"""What the integrator asks of a system, and how it lays a batch of them side by side."""
+"""What the integrator asks of a system, how it lays a batch side by side, and what a trial step is."""
 
 import abc
+import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from sqjax._engine.batch_last import vmap_last
+from sqjax._numerics.algebra import highest
 
 Passed = dict[str, Bool[Array, ""]]
 
@@ -136,3 +140,62 @@ class Lanes(eqx.Module):
 
         varies = [axis is not None for axis in self.axes] + [True] * (len(leaves) - len(self.axes))
         return vmap_last(in_one_lane, leaves, varies, self.width)
+
+
+class StepInput(NamedTuple):
+    lanes: Lanes
+    t: Float[Array, ""]
+    length: Float[Array, ""]
+    passed: Passed
+    flow: Flow
+    held: PyTree
+    past: Array | None  # the delayed record at each of the method's stage times
+    alive: Bool[Array, " lanes"]
+    rtol_cap: Float[Array, " lanes"]
+
+    def watch(self, fractions: Array, flows: Flow) -> Signals:
+        """The signals at several points of the step."""
+
+        def along(system: AbstractSystem, flows: Flow, held: PyTree) -> Signals:
+            def at(fraction: Array, flow: Flow) -> Signals:
+                return system.watch(self.t + fraction * self.length, self.passed, flow, held)
+
+            return jax.vmap(at)(fractions, flows)
+
+        return self.lanes.map(along, flows, self.held)
+
+
+class Trial(NamedTuple):
+    flow: Flow
+    error: Float[Array, " lanes"]  # in units of the tolerance
+    signals: Signals  # at the nodes
+    stiffness: Float[Array, " lanes"]  # the step's length times the fastest rate in x
+
+
+def largest(values: Array) -> Float[Array, ""]:
+    return highest(jnp.abs(values).ravel())
+
+
+def error_ratio(accuracy: Accuracy, rtol: Array, before: Flow, after: Flow, error: Flow) -> Float[Array, ""]:
+    """The worst error of one lane, in units of its tolerance; inf if anything is not finite."""
+
+    def ratio(unit: Array, floor: Array, before: Array, after: Array, error: Array) -> Array:
+        per_unit = 1 / unit
+        size = jnp.maximum(largest(jnp.maximum(jnp.abs(before), jnp.abs(after)) * per_unit), floor)
+        return largest(error * per_unit) / (accuracy.atol + rtol * size) + 0 * size
+
+    ratios = jax.tree.leaves(jax.tree.map(ratio, accuracy.units, accuracy.floors, before, after, error))
+    worst = functools.reduce(jnp.maximum, ratios)
+    return jnp.where(jnp.isnan(worst), jnp.inf, worst)
+
+
+class Failure(enum.IntEnum):
+    NONE = 0
+    EXITED = 1  # it reached the boundary, and stops there
+    ESCAPED = 2  # the state grew past any sensible size
+    NOT_FINITE = 3
+    STEP_TOO_SMALL = 4
+    TOO_MANY_STEPS = 5
+    HISTORY_FULL = 6
+    PRECISION = 7  # the tolerance is below what the floating-point type can meet
+    SET_ASIDE = 8  # it held its chunk back, and is to be run alone

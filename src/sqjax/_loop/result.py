@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from sqjax._engine.failure import Failure
+from sqjax._engine.system import Failure
 
 STATUS_NAMES = ("ok", "unsafe", "diverged", "solver-failed")
 OK, UNSAFE, DIVERGED, SOLVER_FAILED = range(len(STATUS_NAMES))

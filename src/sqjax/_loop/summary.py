@@ -7,8 +7,8 @@ from jaxtyping import Array, Float, PyTree
 from sqjax._control.filters.base import AbstractBarrierFilter
 from sqjax._control.learners.fixed import optimal_value
 from sqjax._control.learners.q_function import q_matrix, to_critic
-from sqjax._engine.failure import Failure
 from sqjax._engine.integrate import Solution
+from sqjax._engine.system import Failure
 from sqjax._loop.dynamics import AbstractDynamics
 from sqjax._loop.result import DIVERGED, OK, SOLVER_FAILED, UNSAFE, Result, Series, Summary
 from sqjax._numerics.algebra import divide, norm, quadratic

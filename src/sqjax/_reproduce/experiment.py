@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sqjax._control.learners.published import published_scenario
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._files.writing import write_atomically
-from sqjax._run import Run, run
 from sqjax._run.export import table_bytes
+from sqjax._run.result import Run
+from sqjax._run.single import run
 from sqjax._scenario import load_scenario
+from sqjax.plot._style import save_figure
 
 # Safety gain: (total cost, peak control effort), from Table I of arXiv:2304.13573.
 TABLE_I = {
@@ -43,7 +46,6 @@ class Reproduction:
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the table as CSV, and the figures as PNG and PDF. Returns the files."""
         from sqjax._reproduce.figures import paper_figures
-        from sqjax.plot._style import save_figure
 
         files = [Path(folder) / "table1.csv"]
         columns = {name: [row[name] for row in self.table] for name in self.table[0] if name != "status"}
@@ -78,8 +80,6 @@ def reproduce(*, safety_gains: Iterable[float] | None = None) -> Reproduction:
         safety_gains: The rows of the table: by default, the paper's five. A gain of 0 is unguarded.
     """
     asked = _checked(TABLE_I if safety_gains is None else safety_gains)
-
-    from sqjax._control.learners.published import published_scenario
 
     scenario = load_scenario(published_scenario())
     with warnings.catch_warnings():

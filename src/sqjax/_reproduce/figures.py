@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from sqjax._reproduce.experiment import FIGURE_1_GAIN, UNGUARDED, Reproduction
-from sqjax._run import Run
+from sqjax._run.result import Run
 from sqjax.plot._style import (
     COLOUR_MAP,
     COLOURS,

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError
-from sqjax._scenario import Scenario
 
 if TYPE_CHECKING:
     import xarray
@@ -23,14 +22,6 @@ FORMAT_VERSION = 1
 
 # Where a spreadsheet that splits on another delimiter would see a cell begin with a formula.
 _FORMULA_START = re.compile(r"""(?<=[;,])(?=[\s"]*[=+\-@])""")
-
-
-def state_names(scenario: Scenario) -> tuple[str, ...]:
-    return scenario.plant.state_names or tuple(f"x{i + 1}" for i in range(scenario.n))
-
-
-def input_names(scenario: Scenario) -> tuple[str, ...]:
-    return scenario.plant.input_names or tuple(f"u{i + 1}" for i in range(scenario.m))
 
 
 def to_xarray(run: "Run") -> "xarray.Dataset":

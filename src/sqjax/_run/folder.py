@@ -13,8 +13,8 @@ import numpy as np
 from sqjax._errors import InputError
 from sqjax._files.writing import strict_json, write_atomically
 from sqjax._run.export import FORMAT_VERSION
+from sqjax._run.record import as_record
 from sqjax._run.result import Run
-from sqjax._run.single import as_record
 from sqjax._scenario import load_scenario
 
 ARCHIVE = "run.npz"

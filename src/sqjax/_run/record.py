@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from sqjax._errors import did_you_mean
 
 
@@ -33,3 +35,8 @@ class Record(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return repr(self._values)
+
+
+def as_record(values: Mapping[str, Any]) -> Record:
+    """Single values become Python's own, and the rest NumPy arrays."""
+    return Record({name: np.asarray(v) if np.ndim(v) else np.asarray(v).item() for name, v in values.items()})

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
+from sqjax._check.certify import warn_if_uncertified
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._run.record import Record
+from sqjax._run.record import as_record
 from sqjax._run.result import Run
 from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario.guard import GUARD_KEY
 
 DEFAULT_SAMPLES = 2001
 _MAX_SERIES_BYTES = 2 * 10**9
@@ -39,10 +39,8 @@ def run(
     check_samples(scenario, samples)
 
     from sqjax._build.blueprint import make_blueprint
-    from sqjax._check import warn_if_uncertified
     from sqjax._loop.result import STATUS_NAMES, advice, fields_of
     from sqjax._runtime.batches import resolve_settings, run_one
-    from sqjax._scenario.guard import GUARD_KEY
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SqjaxWarning)
@@ -68,11 +66,6 @@ def run(
         settings=as_record(resolve_settings(blueprint)),
         warnings=(*beforehand, *afterwards),
     )
-
-
-def as_record(values: Mapping[str, Any]) -> Record:
-    """Single values become Python's own, and the rest NumPy arrays."""
-    return Record({name: np.asarray(v) if np.ndim(v) else np.asarray(v).item() for name, v in values.items()})
 
 
 def check_samples(scenario: Scenario, samples: Any) -> None:

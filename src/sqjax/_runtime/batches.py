@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sqjax._build.blueprint import Blueprint
-from sqjax._engine.failure import Failure
+from sqjax._engine.system import Failure
 from sqjax._loop.result import Result
 from sqjax._runtime import kernels
 from sqjax._runtime.cache import arrays_of, compiled
@@ -42,7 +42,7 @@ def chunk_widths(states: int, platform: str) -> ChunkWidths:
 
 def run_one(blueprint: Blueprint, *, samples: int = 0) -> Result:
     """One run in float64, as NumPy arrays."""
-    plain = _call(kernels.one_run_explicit, blueprint, samples)
+    plain = _call(kernels.one_run, blueprint, samples, True)
     if plain["summary"]["failure"] == Failure.SET_ASIDE:
         plain = _call(kernels.one_run, blueprint, samples)
     return kernels.to_result(plain)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from sqjax._build.blueprint import Blueprint
-from sqjax._engine.failure import Failure
+from sqjax._engine.system import Failure
 from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._loop.result import Result, Summary
 from sqjax._loop.simulate import HISTORY, LONGEST_HISTORY, simulate_together

@@ -21,13 +21,9 @@ Plain = dict[str, Any]
 Kernel = Callable[[Blueprint, Values, int], Plain]
 
 
-def one_run_explicit(blueprint: Blueprint, samples: int) -> Plain:
-    """One run with no implicit method, which halves the compile time. A stiff run is set aside."""
-    return _to_plain(simulate_alone(blueprint.build(), samples, LONGEST_HISTORY, may_evict=True))
-
-
-def one_run(blueprint: Blueprint, samples: int) -> Plain:
-    return _to_plain(simulate_alone(blueprint.build(), samples, LONGEST_HISTORY))
+def one_run(blueprint: Blueprint, samples: int, explicit: bool = False) -> Plain:
+    """`explicit` leaves out the implicit method, which halves the compile time. A stiff run is set aside."""
+    return _to_plain(simulate_alone(blueprint.build(), samples, LONGEST_HISTORY, may_evict=explicit))
 
 
 def shared_clock(blueprint: Blueprint, values: Values, samples: int) -> Plain:

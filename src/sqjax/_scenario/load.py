@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, did_you_mean
 from sqjax._scenario.intake import Intake, is_system, system_table
 from sqjax._scenario.keys import check_numeric_key, parse_key, with_entry
 from sqjax._scenario.numeric import Numeric
@@ -130,3 +130,27 @@ def _explain(error: Mapping[str, Any]) -> str:
     if error["type"] == "dict_type":
         return f"{key}: expected a table, [{key}]"
     return f"{key}: {cause or error['msg']}"
+
+
+_FOLDER = Path(__file__).parent.parent / "_examples"
+
+
+def example(name: str) -> Scenario:
+    """A bundled scenario, such as "paper". `sqjax init --list` names them all, with their sources."""
+    return load_scenario(example_path(name))
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def example_path(name: str) -> Path:
+    if name not in example_names():
+        raise InputError(f"no example is named {name!r}; {did_you_mean(name, example_names())}")
+    return _FOLDER / f"{name}.toml"
+
+
+def describe_example(name: str) -> tuple[str, str]:
+    """What the example is, and where its plant was published: the first two lines of its file."""
+    about, source = example_path(name).read_text(encoding="utf-8").splitlines()[:2]
+    return about.removeprefix("# "), source.removeprefix("# Source: ")

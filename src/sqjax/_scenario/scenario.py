@@ -98,6 +98,14 @@ class Scenario(Table):
     def __hash__(self) -> int:
         return hash(tuple(self._tables().values()))
 
+    @property
+    def _state_names(self) -> tuple[str, ...]:
+        return self.plant.state_names or tuple(f"x{i + 1}" for i in range(self.n))
+
+    @property
+    def _input_names(self) -> tuple[str, ...]:
+        return self.plant.input_names or tuple(f"u{i + 1}" for i in range(self.m))
+
     def _tables(self) -> dict[str, Table]:
         found = [value for _, value in (*self, *self.plant) if isinstance(value, Table)]
         return {table.PREFIX.rstrip("."): table for table in found}

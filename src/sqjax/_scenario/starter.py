@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from sqjax._scenario.examples import example_path
 from sqjax._scenario.keys import parse_key
-from sqjax._scenario.load import load_scenario
+from sqjax._scenario.load import example_path, load_scenario
 from sqjax._scenario.overrides import parse_overrides
 from sqjax._scenario.scenario import Scenario
 from sqjax._scenario.template import format_commented

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, blaming
 from sqjax._files.text import read_text, without_typography
 
 _WIDTH = 100
@@ -23,7 +23,7 @@ _SLIPS = (
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    try:
+    with blaming(f"{path}"):
         text, guessed = read_text(path)
         document = parse_toml(text)
         # A wrong guess at the code page is harmless in a comment, but not in a name.
@@ -32,8 +32,6 @@ def read_toml(path: Path) -> dict[str, Any]:
                 f"it is not UTF-8, so the letters of {doubtful.group()!r} are uncertain; save it as UTF-8"
             )
         return document
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def parse_toml(text: str) -> dict[str, Any]:

@@ -20,8 +20,7 @@ Coordinates = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 def coordinates(scenario: Scenario, axes: Sequence[Axis], taken: Collection[str]) -> Coordinates:
-    states = scenario.plant.state_names or [f"x{i + 1}" for i in range(scenario.n)]
-    inputs = scenario.plant.input_names or [f"u{i + 1}" for i in range(scenario.m)]
+    states, inputs = scenario._state_names, scenario._input_names
     found: Coordinates = {"state": (("state",), np.array(states)), "input": (("input",), np.array(inputs))}
     for axis in axes:
         if axis.name in (*taken, "state", "input"):

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from sqjax._axes.grid import Block, blocks
+from sqjax._axes.axes import Block, blocks
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._sweep.layout import MemoryStore

@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sqjax._axes.guards import guard_values, member_guards
+from sqjax._axes.variants import guard_values, member_guards
+from sqjax._build.blueprint import make_blueprint
+from sqjax._engine.system import Failure
+from sqjax._loop.result import STATUS_NAMES, Result, fields_of, has_not_learnt
+from sqjax._runtime.batches import run_batch
 from sqjax._scenario import Scenario
 from sqjax._scenario.guard import GUARD_KEY
 from sqjax._sweep.layout import Arrays
 from sqjax._sweep.options import Options
 from sqjax._sweep.timing import CompileClock
-
-if TYPE_CHECKING:
-    from sqjax._loop.result import Result
 
 
 class Outcome(NamedTuple):
@@ -41,10 +42,6 @@ class Job:
 
     def run(self) -> Outcome:
         options, clock = self.options, CompileClock()
-        with clock.counting():
-            from sqjax._build.blueprint import make_blueprint
-            from sqjax._runtime.batches import run_batch
-
         groups, parts = list(self._groups()), []
         with clock.listening():
             for group in groups:
@@ -73,10 +70,7 @@ class Job:
                 yield _Group(rows, self.scenario.replace(guard_values(self.scenario, own, 0)), own, note)
 
 
-def _named(result: "Result") -> Arrays:
-    from sqjax._engine.failure import Failure
-    from sqjax._loop.result import STATUS_NAMES, fields_of, has_not_learnt
-
+def _named(result: Result) -> Arrays:
     arrays = {
         prefix + name: np.asarray(value)
         for prefix, part in (("", result.summary), ("series.", result.series))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from sqjax._axes.grid import Block
+from sqjax._axes.axes import Block
 from sqjax._loop.result import Series, Summary, dimensions
 from sqjax._scenario import Scenario
 from sqjax._sweep.options import Options

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from sqjax._axes import validate
-from sqjax._axes.axes import Axis, count_runs, members, parse_axes
-from sqjax._axes.grid import Block
+from sqjax._axes.axes import Axis, Block, count_runs, members, parse_axes
 from sqjax._axes.variants import Variant, make_variants, variant_position
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import Scenario

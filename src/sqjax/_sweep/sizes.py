@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from numbers import Integral
 
-from sqjax._axes.axes import Axis
-from sqjax._axes.grid import chunk_shape
+import jax
+
+from sqjax._axes.axes import Axis, chunk_shape
 from sqjax._errors import InputError
+from sqjax._runtime.batches import chunk_widths
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
 
@@ -70,10 +72,6 @@ def block_shape(axes: Sequence[Axis], run_bytes: int, states: int, block_size: i
 
 
 def _runs_to_fill_devices(states: int) -> int:
-    import jax
-
-    from sqjax._runtime.batches import chunk_widths
-
     return chunk_widths(states, jax.default_backend()).shared_clock * jax.local_device_count()
 
 

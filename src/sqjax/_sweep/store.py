@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sqjax._axes.grid import Block, blocks
+from sqjax._axes.axes import Block, blocks
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._files.writing import write_atomically
 from sqjax._sweep.layout import UNFINISHED, Arrays, Layout

@@ -1,7 +1,6 @@
 """Telling the time that JAX spends compiling from the time that it spends simulating."""
 
 import contextlib
-import time
 from collections.abc import Iterator
 
 
@@ -22,13 +21,6 @@ class CompileClock:
             yield
         finally:
             monitoring.unregister_event_time_span_listener(record)
-
-    @contextlib.contextmanager
-    def counting(self) -> Iterator[None]:
-        """For other work that a process does only once, such as importing the engine."""
-        start = time.time()
-        yield
-        self._spans.append((start, time.time()))
 
     @property
     def seconds(self) -> float:

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Generator, Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from sqjax._axes.grid import Block
+from sqjax._axes.axes import Block
 from sqjax._errors import InputError
 from sqjax._runtime.configure import configure
 from sqjax._sweep.job import Job, Outcome

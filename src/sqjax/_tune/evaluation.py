@@ -12,16 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sqjax._build.blueprint import Blueprint, make_blueprint
-from sqjax._engine.failure import Failure
+from sqjax._engine.system import Failure
 from sqjax._errors import InputError
 from sqjax._loop.result import OK, Result, Summary
 from sqjax._runtime.batches import on_cores, run_batch, run_one, schedules
 from sqjax._runtime.gradients import jacobians
-from sqjax._tune.batch import Batch
-from sqjax._tune.goal import Trials
-from sqjax._tune.problem import Objective, Problem
-
-Points = Float[np.ndarray, "points size"]
+from sqjax._tune.goal import Points, Trials
+from sqjax._tune.problem import Batch, Objective, Problem
 
 _WIDEST = 32
 # Reverse mode needs a pass for each figure and compiles slowly, so it pays past this many numbers a figure.
@@ -37,7 +34,7 @@ class Reading(NamedTuple):
     end_time: Float[Array, " runs"]
 
 
-class Evaluator:
+class TrialRunner:
     def __init__(self, problem: Problem, batch: Batch, *, width: int | None = None) -> None:
         """`width` is how many runs are differentiated together. Keeping it saves compiling again."""
         self.problem, self.batch, size = problem, batch, len(problem.guess)

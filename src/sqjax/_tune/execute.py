@@ -4,24 +4,22 @@ import contextlib
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import jax
 import numpy as np
 
 from sqjax._errors import SqjaxWarning
-from sqjax._run import Run
 from sqjax._run.record import Record
+from sqjax._run.result import Run
 from sqjax._run.single import check_samples, run
 from sqjax._scenario import Scenario, load_scenario
-from sqjax._tune.goal import Goal
+from sqjax._tune.evaluation import TrialRunner
+from sqjax._tune.goal import Goal, read_table
 from sqjax._tune.log import Log
+from sqjax._tune.problem import Objective, Problem, make_problem
 from sqjax._tune.result import Tuning
-from sqjax._tune.table import read_table
-
-if TYPE_CHECKING:
-    from sqjax._loop.result import Result
-    from sqjax._tune.problem import Problem
-    from sqjax._tune.verify import Verdict
+from sqjax._tune.search import Verdict, first_verified, judge, search
 
 # Where a limit binds, fresh draws break it in round k about one time in k + 1.
 _MOST_ROUNDS = 4
@@ -32,7 +30,7 @@ def tune(
     *,
     parameters: Mapping[str, Any] | None = None,
     limits: Mapping[str, float] | None = None,
-    objective: "Callable[[Result], Any] | None" = None,
+    objective: Objective | None = None,
     samples: int = 0,
     learner: Any = None,
     barrier: Any = None,
@@ -69,7 +67,7 @@ def tune(
 def execute(
     scenario: Scenario,
     *,
-    objective: "Callable[[Result], Any] | None" = None,
+    objective: Objective | None = None,
     samples: int = 0,
     modules: Mapping[str, Any] | None = None,
     progress: bool = True,
@@ -78,10 +76,6 @@ def execute(
     """On Ctrl-C, `keep` is given the best scenario before it is verified, lest a second Ctrl-C lose it."""
     read_table(scenario)
     check_samples(scenario, samples)
-
-    import jax
-
-    from sqjax._tune.problem import make_problem
 
     with jax.enable_x64(True):
         problem = make_problem(scenario, objective, int(samples), modules or {})
@@ -108,32 +102,28 @@ def execute(
 
 
 def _search_and_verify(
-    problem: "Problem", log: Log, keep: Callable[[Scenario], None]
-) -> "tuple[Verdict, Verdict | None, bool]":
-    from sqjax._tune.evaluation import Evaluator
-    from sqjax._tune.search import search
-    from sqjax._tune.verify import first_verified, judge
-
+    problem: Problem, log: Log, keep: Callable[[Scenario], None]
+) -> tuple[Verdict, Verdict | None, bool]:
     generator, batch = np.random.default_rng(problem.table.seed), problem.batch()
     # Drawn now, so that a bad draw is refused before any work is done.
     draws = [problem.batch(fresh) for fresh in range(1, _MOST_ROUNDS + 1)] if batch.random else []
-    guess, steps, evaluator = problem.guess, problem.table.steps, Evaluator(problem, batch)
+    guess, steps, runner = problem.guess, problem.table.steps, TrialRunner(problem, batch)
 
-    def verify() -> "tuple[Verdict, Verdict | None]":
+    def verify() -> tuple[Verdict, Verdict | None]:
         log.announce("verifying")
-        verdict = first_verified(evaluator, log.candidates())
-        return verdict, judge(Evaluator(problem, draws[0]), verdict.point) if draws else None
+        verdict = first_verified(runner, log.candidates())
+        return verdict, judge(TrialRunner(problem, draws[0]), verdict.point) if draws else None
 
     try:
         while True:
-            search(evaluator, guess, log, generator, steps=steps)
+            search(runner, guess, log, generator, steps=steps)
             verdict, fresh = verify()
             if fresh is None or fresh.met or not verdict.met or len(draws) == 1:
                 return verdict, fresh, False
             # Draws that have judged a point are fresh no more, so they join the batch.
             batch = batch.joined(draws.pop(0))
             guess, steps = verdict.point, (problem.table.steps + 1) // 2
-            evaluator = Evaluator(problem, batch, width=evaluator.width)
+            runner = TrialRunner(problem, batch, width=runner.width)
     except KeyboardInterrupt:
         if not log:
             raise

@@ -7,10 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._run.record import Record
-from sqjax._tune.goal import STOPPED, UNSAFE, Goal, Score
+from sqjax._tune.goal import STOPPED, UNSAFE, Goal, Points, Score
 from sqjax._tune.space import Space
-
-Points = Float[np.ndarray, "points size"]
 
 
 class Log:

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from sqjax._errors import entry_name
-from sqjax._tune.table import read_table
+from sqjax._tune.goal import read_table
 from sqjax.plot._style import COLOURS, CROSS, GREY, LIMIT, literal, prepare
 
 if TYPE_CHECKING:

@@ -1,27 +1,74 @@
 """A tuning that has been read and checked: what varies, over which runs, and to what end."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from sqjax._axes.axes import flatten_keys
+from sqjax._axes.axes import count_runs, flatten_keys, members, parse_axes
+from sqjax._axes.validate import check_members, describe
+from sqjax._axes.variants import Variant, guard_values, member_guards
 from sqjax._build.blueprint import Blueprint, make_blueprint
-from sqjax._errors import InputError, entry_name
+from sqjax._errors import InputError, blaming, entry_name
 from sqjax._loop.result import Result
 from sqjax._run.sensitivity import check_differentiable, check_key, shape_of
 from sqjax._run.single import DEFAULT_SAMPLES
 from sqjax._runtime.batches import resolve_settings
 from sqjax._scenario import Scenario
-from sqjax._scenario.guard import GUARD_KEY, guard_keys
+from sqjax._scenario.guard import GUARD_KEY, choose_guard, guard_keys
 from sqjax._scenario.keys import check_values, parse_key
 from sqjax._scenario.tables import NUMERIC_KEYS
-from sqjax._tune.batch import Batch, draw_batch
+from sqjax._tune.goal import TuneTable, read_table
 from sqjax._tune.space import Space, make_space, read_bounds
-from sqjax._tune.table import TuneTable, read_table
+
+MAX_MEMBERS = 4096
+_WHERE = "tune.batch"
+
+
+@dataclass(frozen=True)
+class Batch:
+    """With no values, it is the scenario's own run."""
+
+    values: Mapping[str, np.ndarray]
+    size: int = 1
+    random: bool = False
+
+    def joined(self, other: "Batch") -> "Batch":
+        values = {key: np.concatenate([column, other.values[key]]) for key, column in self.values.items()}
+        return Batch(values, self.size + other.size, self.random)
+
+
+def draw_batch(
+    table: Mapping[str, Any], scenario: Scenario, own: Mapping[str, tuple[int, ...]], *, fresh: int = 0
+) -> Batch:
+    """The product of the table's axes. Each number `fresh` gives other samples and seeds."""
+    if not table:
+        return Batch({})
+    if (size := count_runs(table, where=_WHERE)) > MAX_MEMBERS:
+        raise InputError(f"{_WHERE}: {size:,} runs for each trial are past the limit of {MAX_MEMBERS:,}")
+    axes = parse_axes(table, scenario, where=_WHERE, fresh=fresh, own_keys=own)
+    for axis in axes:
+        if axis.choices:
+            raise InputError(f'{_WHERE}."{axis.name}": a batch varies numbers only; tune each choice apart')
+    values = members(axes)
+    with blaming(_WHERE, "sweep"):
+        check_members(Variant(scenario, tuple(values)), axes, own)
+    return Batch(values | _guards(scenario, values), size, any(axis.random for axis in axes))
+
+
+def _guards(scenario: Scenario, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    guards, own = member_guards(scenario, values), choose_guard(scenario)
+    for row, guard in enumerate(guards or ()):
+        if (guard.S is None) != (own.S is None):
+            raise InputError(
+                f"{_WHERE}: an inner ellipsoid must be found for the scenario and all of its batch, or for "
+                f"none; at {describe(guard_values(scenario, values, row))} that is not so. "
+                + " ".join(guard.notes or own.notes)
+            )
+    return {GUARD_KEY: np.array([guard.S for guard in guards])} if guards and own.S is not None else {}
+
 
 Objective = Callable[[Result], Any]
 
@@ -89,11 +136,11 @@ def make_problem(
     settings, own = resolve_settings(blueprint), blueprint.own_keys()
 
     bounds, present = {}, {}
-    with _blaming(""):
+    with blaming("tune.parameters"):
         specs = [(entry_name(*parse_key(key)), spec) for key, spec in flatten_keys(table.parameters)]
     for key, spec in specs:
         name, index = parse_key(key)
-        with _blaming(key):
+        with blaming(f'tune.parameters."{key}"', key, name):
             check_key(scenario, blueprint, key)
             check_differentiable(scenario, key, designed=guard_keys(scenario), own=own)
             if clash := next((other for other in bounds if _overlap(key, other)), None):
@@ -108,17 +155,6 @@ def make_problem(
     scenario = scenario.replace({name: settings[name] for name in sorted(names)})
     space, blueprint = make_space(bounds), make_blueprint(scenario, **modules)
     return Problem(scenario, blueprint, table, space, space.nearest(present), objective or cost, samples)
-
-
-@contextmanager
-def _blaming(key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        cause = str(error).removeprefix(f"{key}: ").removeprefix(f"{parse_key(key)[0]}: " if key else "")
-        raise InputError(
-            f'tune.parameters."{key}": {cause}' if key else f"tune.parameters: {cause}"
-        ) from None
 
 
 def _overlap(one: str, other: str) -> bool:

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sqjax._files.writing import write_atomically
-from sqjax._run import Run
 from sqjax._run.record import Record
+from sqjax._run.result import Run
 from sqjax._scenario import Scenario
 from sqjax._scenario.toml import format_toml
-from sqjax._tune.goal import LIMITS
-from sqjax._tune.table import read_table
+from sqjax._tune.goal import LIMITS, read_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

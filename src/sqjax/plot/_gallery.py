@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, FigureBase
 
 from sqjax import plot
 from sqjax._errors import InputError
-from sqjax._run import Run
+from sqjax._run.result import Run
 from sqjax.plot._grid import Grid
 from sqjax.plot._style import positions
 

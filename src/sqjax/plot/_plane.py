@@ -8,8 +8,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from sqjax._errors import InputError
-from sqjax._run import Run
-from sqjax._run.export import require_series, state_names
+from sqjax._run.export import require_series
+from sqjax._run.result import Run
 from sqjax._scenario import Scenario
 from sqjax.plot._geometry import ellipse, extent, outline
 from sqjax.plot._grid import Grid, Results
@@ -79,14 +79,14 @@ def safe_starts(results: Results, *, which: Sequence[int | str] = (0, 1), ax: Ax
 def _pair(which: Sequence[int | str], scenario: Scenario) -> list[int]:
     if scenario.n == 1:
         raise InputError("a plane needs two states, and this plant has one")
-    pair = positions("which", which, state_names(scenario))
+    pair = positions("which", which, scenario._state_names)
     if len(pair) != 2 or pair[0] == pair[1]:
         raise InputError(f"a plane needs two different states, got {which!r}")
     return pair
 
 
 def _draw_set(ax: Axes, scenario: Scenario, pair: list[int], points: Float[np.ndarray, "points 2"]) -> None:
-    names = state_names(scenario)
+    names = scenario._state_names
     ax.set(xlabel=literal(names[pair[0]]), ylabel=literal(names[pair[1]]))
     if scenario.safe_set is None:
         return

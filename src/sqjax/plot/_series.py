@@ -8,8 +8,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from sqjax._errors import InputError
-from sqjax._run import Run
 from sqjax._run.export import require_series
+from sqjax._run.result import Run
 from sqjax.plot._geometry import extent
 from sqjax.plot._style import (
     CROSS,
