@@ -26,6 +26,7 @@ nav:
   - Background:
       - The method: method.md
       - The engine: engine.md
+      - Architecture: architecture.md
       - Performance: performance.md
       - Limits: limits.md
 

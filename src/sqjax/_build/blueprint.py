@@ -162,10 +162,7 @@ def closed_loop(
         learner: A learner of your own, in place of the scenario's.
         barrier: A barrier of your own, in place of the scenario's.
     """
-    return _build(make_blueprint(load_scenario(scenario), learner=learner, barrier=barrier))
-
-
-_build = eqx.filter_jit(Blueprint.build)
+    return eqx.filter_jit(Blueprint.build)(make_blueprint(load_scenario(scenario), learner=learner, barrier=barrier))
 
 
 def _parse(key: str) -> tuple[str, tuple[int, ...]]:

@@ -1,7 +1,9 @@
 """Recursive least squares in square-root form, for target = theta' regressor.
 
 Only a triangular factor of the data is kept, and it is updated by reflections. The normal equations, which
-would square the condition number, are never formed.
+would square the condition number, are never formed (Golub and Van Loan, Matrix Computations, section 6.5):
+
+    [sqrt(keep) R | sqrt(keep) Q'Y; regressor' | target']  ->  [R+ | Q'Y+; 0 | residual'],   theta = R^-1 Q'Y
 """
 
 from typing import NamedTuple

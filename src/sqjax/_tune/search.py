@@ -15,8 +15,6 @@ from sqjax._tune.evaluation import TrialRunner
 from sqjax._tune.goal import STOPPED, Goal, Score, Trials
 from sqjax._tune.log import Log
 
-_STATUS = "status"
-
 
 @dataclass(frozen=True)
 class Verdict:
@@ -44,7 +42,9 @@ class Verdict:
         figures, score, found = self.figures(), self.score, {}
         if failed := figures["failed"]:
             runs = figures["runs"]
-            found[_STATUS] = f"{failed} of {runs} runs are not ok{where}" if runs > 1 else "the run is not ok"
+            found["status"] = (
+                f"{failed} of {runs} runs are not ok{where}" if runs > 1 else "the run is not ok"
+            )
         elif score.violation[0] >= STOPPED:
             found["objective"] = f"the objective is not finite{where}"
         for name, broken in zip(self.goal.watched, self.goal.broken(score.worst[0]), strict=True):
