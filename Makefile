@@ -19,7 +19,7 @@ lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/pyright --pythonpath $(DEV_ENV)/bin/python src
 
 docs: $(DEV_ENV)/installed
-	$(DEV_ENV)/bin/mkdocs build --strict
+	$(DEV_ENV)/bin/zensical build --strict --clean
 
 $(DEV_ENV)/installed: EXTRAS := [dev]
 $(USER_ENV)/installed $(DEV_ENV)/installed: pyproject.toml constraints.txt
@@ -34,4 +34,4 @@ constraints:
 		--no-annotate --custom-compile-command "make constraints" --quiet --output-file constraints.txt
 
 clean:
-	rm -rf .venv-* site dist .pytest_cache .ruff_cache .hypothesis
+	rm -rf .venv-* site .cache dist .pytest_cache .ruff_cache .hypothesis

@@ -1,8 +1,9 @@
+# Zensical builds the site from this file: `make docs`.
 site_name: sqjax
 site_description: Safe learning control of continuous-time linear systems, in JAX
 
 theme:
-  name: material
+  variant: classic
   font: false
   features: [content.code.copy, navigation.sections]
 
@@ -29,11 +30,6 @@ nav:
       - Architecture: architecture.md
       - Performance: performance.md
       - Limits: limits.md
-
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
 
 markdown_extensions:
   - admonition
