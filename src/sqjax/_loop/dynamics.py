@@ -220,7 +220,7 @@ class SampledDynamics(AbstractDynamics):
     ) -> tuple[Flow, Held]:
         if name == "disturbance":
             return flow, held._replace(drawn=self._draw(count))
-        measured = self.loop.plant.measure(flow.x)
+        measured = flow.x
         if self.loop.noise is not None:
             measured += self.loop.noise * jax.random.normal(self._key(_NOISE_STREAM, count), measured.shape)
         return flow, held._replace(

@@ -38,10 +38,6 @@ class AbstractPlant(eqx.Module):
     def linearise(self, changed: Changed = False) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
         """The true A and B, for the yardstick and the reports."""
 
-    def measure(self, x: Float[Array, " n"]) -> Float[Array, " p"]:
-        """What the sensors read, before their noise."""
-        return x
-
 
 class LinearPlant(AbstractPlant):
     """dx/dt = Ax + Bu."""

@@ -15,7 +15,7 @@ from sqjax._run.result import Run
 from sqjax._run.single import check_samples, run
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._tune.evaluation import TrialRunner
-from sqjax._tune.goal import Goal, read_table
+from sqjax._tune.goal import Goal
 from sqjax._tune.log import Log
 from sqjax._tune.problem import Objective, Problem, make_problem
 from sqjax._tune.result import Tuning
@@ -74,7 +74,6 @@ def execute(
     keep: Callable[[Scenario], None] = lambda _: None,
 ) -> Tuning:
     """On Ctrl-C, `keep` is given the best scenario before it is verified, lest a second Ctrl-C lose it."""
-    read_table(scenario)
     check_samples(scenario, samples)
 
     with jax.enable_x64(True):
