@@ -138,7 +138,7 @@ def test_a_block_fills_the_local_accelerators(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
     assert plan({"safety.gain": {"linspace": [0.1, 1, 2**17]}}).chunks == (
-        4 * chunk_widths(2, "gpu").together,
+        4 * chunk_widths(2, "gpu").shared_clock,
     )
 
 

@@ -150,7 +150,7 @@ def descend(
             return
 
 
-def choose_starts(points: Points, score: Score, count: int) -> Points:
+def choose_starts(points: Points, score: Score, count: int) -> Float[np.ndarray, "{count} size"]:
     """The best points that are not close to a better one, and then the best of the rest."""
     ranking = score.ranking()
     apart = 0.2 * np.sqrt(points.shape[1])
