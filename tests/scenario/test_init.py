@@ -46,6 +46,19 @@ def test_a_plant_file_is_named_from_the_scenarios_folder(extra):
     assert 'file = "../plant.npz"' in Path("study/s.toml").read_text(encoding="utf-8")
 
 
+def test_what_served_for_each_key_is_printed(capsys):
+    Path("p.m").write_text("R = 8; A = [0 1; 0 -R]; B = eye(2); rho = 0.1;\nK = lqr(A, B(:,2), eye(2), rho);")
+    assert main(["init", "p.m"]) == 0
+    printed = capsys.readouterr().out
+    assert "plant.B  = B(:,2) (lqr on line 2)" in printed
+    assert "named like weights: R\n" in printed
+    assert load_scenario("scenario.toml").cost.R == 0.1
+    np.savez("p.npz", A=A, B=B, Qx=np.eye(2))
+    assert main(["init", "p.npz", "--force", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["variables"], report["left_out"]) == ({"plant.A": "A", "plant.B": "B"}, ["Qx"])
+
+
 def test_every_suggested_line_can_be_uncommented():
     assert main(["init", "A.csv", "B.csv"]) == 0
     np.savetxt("rough-A.csv", A)

@@ -11,7 +11,8 @@ from sqjax._cli.common import JsonOption, SetOption, print_json
 from sqjax._errors import InputError, did_you_mean
 from sqjax._files.writing import write_atomically
 from sqjax._scenario.load import describe_example, example_names
-from sqjax._scenario.starter import from_example, from_files
+from sqjax._scenario.scenario import Scenario
+from sqjax._scenario.starter import file_sources, from_example, from_files
 
 _Flag = Annotated[bool, Parameter(show_default=False)]
 
@@ -46,13 +47,26 @@ def init(
         scenario, text = from_files(files, set or (), out.parent)
     else:
         scenario, text = from_example(source or "paper", set or ())
+    sources, left_out = file_sources(files["file"], set or ()) if "file" in files else ({}, [])
     write_atomically(out, text.encode())
     if json:
-        print_json({"scenario": str(out), "states": scenario.n, "inputs": scenario.m})
+        found = {"variables": sources, "left_out": left_out} if sources else {}
+        print_json({"scenario": str(out), "states": scenario.n, "inputs": scenario.m} | found)
     else:
         print(f"Wrote {out} (states: {scenario.n}, inputs: {scenario.m}).")
+        if sources:
+            _print_sources(sources, left_out, scenario)
         print(f"Next: sqjax run {shlex.quote(str(out))}")
     return 0
+
+
+def _print_sources(sources: dict[str, str], left_out: list[str], scenario: Scenario) -> None:
+    weights = [name for name in ("M", "R") if name not in scenario.cost.model_fields_set]
+    defaults = {f"cost.{name}": "1, the default" for name in weights}
+    for key, source in (sources | defaults).items():
+        print(f"  {key:<8} = {source}")
+    if left_out:
+        print(f"  Not used, though named like weights: {', '.join(left_out)}")
 
 
 def _list_examples(json: bool) -> None:

@@ -54,7 +54,7 @@ def read_delimited(text: str, *, rows: int | None = None, after_semicolons: bool
 
 def _content_lines(text: str, skip: int) -> list[tuple[int, str]]:
     if len(re.findall(r"^# name: ", text, re.MULTILINE)) > 1:
-        raise InputError("it is in Octave's text format; save it with save('-v7', 'plant.mat', 'A', 'B')")
+        raise InputError("it has several names as in Octave's text format, but no `# type:` line after them")
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"it has more than the limit of {MAX_ROWS:,} lines")
     if any(count > 2 * MAX_ENTRIES for count, _ in enumerate(re.finditer(r"[^\s,;|]+", text))):

@@ -14,6 +14,8 @@ MAX_ENTRIES = 100_000
 MAX_VARIABLES = 5_000
 MAX_ROWS = 10_000  # lines of a table, or statements of a script
 MAX_NESTING = 4  # structs inside structs
+MAX_BRACKET_DEPTH = 30  # keeps every walk of an expression within Python's stack
+MAX_FILES_BESIDE = 20  # that one script runs or loads
 
 
 def check_entries(shape: Sequence[int], what: str) -> None:

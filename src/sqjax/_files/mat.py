@@ -15,7 +15,15 @@ from jaxtyping import Real, Shaped
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_BINARY_BYTES, MAX_NESTING, check_count, check_entries, check_unpacked
-from sqjax._files.variables import EXPORT_OBJECT, Unreadable, Variables, as_matrix
+from sqjax._files.mat_objects import open_models
+from sqjax._files.variables import (
+    CLOSED_MODEL,
+    EXPORT_OBJECT,
+    Unreadable,
+    Variables,
+    as_matrix,
+    with_model_fields,
+)
 
 Element = tuple[int, memoryview]
 
@@ -25,7 +33,6 @@ _CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16,
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _NOT_NUMBERS = {
     _CELL: "is a cell array; save its matrices as variables of their own",
-    _OBJECT: EXPORT_OBJECT,
     _TEXT: "is text, not a matrix",
     _FUNCTION: "is a function handle, not a matrix",
 }
@@ -47,13 +54,16 @@ def read_mat(content: bytes) -> Variables:
         if kind != _ARRAY:
             raise ValueError("an element is not an array")
         reader.read_array(data, None)
-    return reader.variables
+    variables = with_model_fields(reader.variables, reader.struct_models)
+    return open_models(content, variables) if reader.has_object_store else variables
 
 
 class _Reader:
     def __init__(self, byte_order: str) -> None:
         self.order = byte_order
         self.variables: Variables = {}
+        self.struct_models: list[str] = []
+        self.has_object_store = False
         self.arrays = itertools.count()
 
     def elements(self, data: memoryview) -> Iterator[Element]:
@@ -83,13 +93,20 @@ class _Reader:
         own_name = _text(next(parts)[1])
         name = field or own_name
         if not name:  # MATLAB's own store for the insides of objects
+            self.has_object_store = True
             return
         if kind == _OPAQUE:
             _, owner = next(parts), _text(next(parts)[1])
             other = f"is a MATLAB {owner} object; save plain matrices"
-            self.variables[name] = Unreadable(
-                EXPORT_OBJECT if owner in ("ss", "tf", "zpk", "idss") else other
-            )
+            unopened = Unreadable(EXPORT_OBJECT if owner in ("tf", "zpk", "idss") else other)
+            self.variables[name] = CLOSED_MODEL if owner == "ss" else unopened
+        elif kind == _OBJECT:
+            owner = _text(next(parts)[1])
+            self.struct_models += [name] * (owner == "ss")
+            if owner in ("ss", "lti"):
+                self.read_struct(name, shape, parts)
+            else:
+                self.variables[name] = Unreadable(EXPORT_OBJECT)
         elif kind in _NOT_NUMBERS:
             self.variables[name] = Unreadable(_NOT_NUMBERS[kind])
         elif flags & _LOGICAL:

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Shaped
 
 from sqjax._errors import InputError
-from sqjax._files.limits import MAX_NESTING, check_count, check_entries, check_unpacked
+from sqjax._files.limits import MAX_BINARY_BYTES, MAX_NESTING, check_count, check_entries, check_unpacked
 from sqjax._files.mat import densify
-from sqjax._files.variables import EXPORT_OBJECT, Matrix, Unreadable, Variables, as_matrix
+from sqjax._files.mat_objects import closed_models, open_models
+from sqjax._files.variables import CLOSED_MODEL, EXPORT_OBJECT, Matrix, Unreadable, Variables, as_matrix
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint")
 _PLAIN_CLASSES = ("char", "cell", "logical", "string", "function_handle", "table")
@@ -39,10 +40,32 @@ def read_mat_hdf5(content: bytes) -> Variables:
                 value = variables[prefix + name] = _read_variable(node, kind)
                 unpacked += 0 if isinstance(value, Unreadable) else value.nbytes
                 check_unpacked(unpacked)
-    return variables
+        if not (closed_models(variables) and _is_small_and_whole(file)):
+            return variables
+    return open_models(content, variables)
+
+
+def _is_small_and_whole(file: Any) -> bool:
+    """Whether all of the file is within the limit and in this file. An object may refer to any part of it."""
+    import h5py
+
+    size = 0
+
+    def is_refused(name: str, link: Any) -> bool | None:
+        nonlocal size
+        if not isinstance(link, h5py.HardLink):
+            return True
+        if not isinstance(node := file[name], h5py.Dataset):
+            return None
+        size += max(node.size or 0, math.prod(node.chunks or ())) * node.dtype.itemsize
+        return bool(node.external or node.is_virtual or size > MAX_BINARY_BYTES) or None
+
+    return not file.visititems_links(is_refused)
 
 
 def _read_variable(node: Any, kind: str) -> Matrix | Unreadable:
+    if kind == "ss":
+        return CLOSED_MODEL
     if not kind.startswith(_NUMERIC_CLASSES):
         return Unreadable(f"is of class {kind}, not a matrix" if kind in _PLAIN_CLASSES else EXPORT_OBJECT)
     if node.attrs.get("MATLAB_empty", 0):

@@ -1,204 +1,201 @@
-"""The value of a MATLAB expression made of numbers, brackets, arithmetic and a few constructors."""
+"""The value of a MATLAB expression's tree, as a real matrix."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 
 from sqjax._errors import InputError
-from sqjax._files.limits import MAX_ENTRIES, check_entries
-from sqjax._files.matlab_tokens import Token
-from sqjax._files.variables import Unreadable, Variables
+from sqjax._files.matlab_arithmetic import KNOWN_FUNCTIONS, MatrixArithmetic, Value, whole_numbers
+from sqjax._files.matlab_syntax import (
+    TRANSPOSES,
+    Application,
+    Concatenation,
+    Expression,
+    ExpressionError,
+    Identifier,
+    Negation,
+    Numeral,
+    OperatorChain,
+)
+from sqjax._files.variables import Unreadable, UnreadableError, Variables, readable
 
-Value = Float[np.ndarray, "_rows _columns"]
-
-_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
-_FILLED = {"zeros": np.zeros, "ones": np.ones, "eye": lambda shape: np.eye(*shape)}
-_ENTRYWISE = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_END = Token("end", "", False, 0)
-_MAX_DEPTH = 30
-_MAX_WORK = 100 * MAX_ENTRIES
+_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "eps": 2.0**-52}
 
 
 class Evaluator:
-    """Recursive descent with MATLAB's precedence. Whatever it does not know is an InputError, not a guess."""
+    """Whatever it does not know is an InputError, not a guess. No matrix is ever changed in place."""
 
     def __init__(self, variables: Variables) -> None:
         self.variables = variables
-        self.work = 0
-        self.tokens: Sequence[Token] = ()
-        self.at = 0
-        self.brackets: list[str] = []
+        self.arithmetic = MatrixArithmetic()
+        self.file = ""
+        """The name of the script being read, unless it is the one that the user named."""
+        self.unfollowed = ""
+        """The last statement that may have defined variables unseen."""
 
-    def evaluate(self, tokens: Sequence[Token]) -> Value:
-        self.tokens, self.at, self.brackets = tokens, 0, []
-        with np.errstate(all="ignore"):
-            value = self.sum()
-        self.expect("")
-        return value
+    def where(self, line: int) -> str:
+        return f"line {line} of {self.file}" if self.file else f"line {line}"
 
-    def spend(self, shape: Sequence[int]) -> None:
-        """Account for a matrix before it is made, so that a short script cannot fill the memory."""
-        check_entries(shape, "a matrix")
-        self.work += shape[0] * shape[1]
-        if self.work > _MAX_WORK:
-            raise InputError(f"the script makes more than the limit of {_MAX_WORK:,} entries")
-
-    def peek(self, ahead: int = 0) -> Token:
-        return self.tokens[self.at + ahead] if self.at + ahead < len(self.tokens) else _END
-
-    def take(self, *symbols: str) -> str | None:
-        text = self.peek().text
-        self.at += text in symbols
-        return text if text in symbols else None
-
-    def expect(self, symbol: str) -> None:
-        if self.take(symbol) is None:
-            raise self.unexpected()
-
-    def unexpected(self) -> InputError:
-        token = self.peek()
-        return InputError(
-            "it ends too early" if token is _END else f"{token.text[:40]!r} is not understood here"
+    def unreadable(self, line: int, cause: InputError | str) -> Unreadable:
+        """The reason names the first line that went wrong, however many lines passed its result on."""
+        if isinstance(cause, UnreadableError):
+            return cause.value
+        line = cause.token.line if isinstance(cause, ExpressionError) else line
+        return Unreadable(
+            f"cannot be read ({self.where(line)}: {cause}). A script is parsed, never run: if the matrix is "
+            "computed, run the script in MATLAB and export it with save('plant.mat', 'A', 'B', '-v7')"
         )
 
-    def starts_element(self) -> bool:
-        return self.brackets[-1:] == ["["] and self.peek().spaced
+    def attempt(self, tree: Expression) -> Value | Unreadable:
+        try:
+            return self.evaluate(tree)
+        except InputError as error:
+            return self.unreadable(tree.token.line, error)
 
-    def sum(self) -> Value:
-        value = self.product()
-        while not (self.starts_element() and not self.peek(1).spaced) and (operator := self.take("+", "-")):
-            value = self.combine(operator, value, self.product())
-        return value
+    def evaluate(self, node: Expression, end: int | None = None) -> Value:
+        """`end` is the length of the axis that the expression indexes."""
+        try:
+            with np.errstate(all="ignore"):
+                match node:
+                    case Numeral():
+                        return np.array([[node.value]])
+                    case Identifier():
+                        return self.look_up(node.name, end)
+                    case Negation():
+                        self.arithmetic.spend((value := self.evaluate(node.operand, end)).shape)
+                        return -value
+                    case OperatorChain():
+                        return self.chain(node, [self.evaluate(operand, end) for operand in node.operands])
+                    case Concatenation():
+                        rows = [[self.evaluate(entry, end) for entry in row] for row in node.rows]
+                        return self.arithmetic.join([self.arithmetic.join(row, 1) for row in rows], 0)
+                    case Application() if self.spelling(node.name) in self.variables:
+                        return self.entries(self.look_up(node.name), node.arguments)
+                    case Application() if node.name in KNOWN_FUNCTIONS:
+                        arguments = [self.evaluate(argument, end) for argument in node.arguments]
+                        return self.arithmetic.call(node.name, arguments)
+                    case Application():
+                        raise InputError(f"{node.name}(...) is not evaluated")
+                raise InputError("it is text or a cell array, not a number")
+        except (ExpressionError, UnreadableError):
+            raise
+        except (InputError, np.linalg.LinAlgError) as error:
+            raise ExpressionError(str(error), node.token) from None
 
-    def product(self) -> Value:
-        value = self.sign() * self.power()
-        while operator := self.take("*", "/", ".*", "./"):
-            value = self.combine(operator, value, self.sign() * self.power())
-        return value
-
-    def sign(self) -> float:
-        sign = 1.0
-        while operator := self.take("+", "-"):
-            sign = -sign if operator == "-" else sign
-        return sign
-
-    def power(self) -> Value:
-        value = self.operand()
-        while operator := self.take("'", ".'", "^", ".^"):
+    def chain(self, node: OperatorChain, operands: list[Value]) -> Value:
+        if node.operators[0] == ":":
+            return self.arithmetic.colon(operands)
+        value, rest = operands[0], iter(operands[1:])
+        for operator in node.operators:
             value = (
-                value.T if "'" in operator else self.combine(operator, value, self.sign() * self.operand())
+                value.T if operator in TRANSPOSES else self.arithmetic.combine(operator, value, next(rest))
             )
         return value
 
-    def operand(self) -> Value:
-        token = self.peek()
-        if token.kind == "number":
-            self.at += 1
-            return np.array([[float(token.text.lower().replace("d", "e"))]])
-        if token.kind == "name":
-            self.at += 1
-            called = self.peek().text == "(" and not self.starts_element()
-            return self.call(token.text) if called else self.look_up(token.text)
-        if token.text == "[":
-            return self.matrix()
-        values = self.arguments()
-        if len(values) > 1:
-            raise InputError("a matrix needs square brackets")
-        return values[0]
+    def spelling(self, name: str) -> str:
+        """A model's sys.a is its sys.A."""
+        model, _, field = name.rpartition(".")
+        usual = f"{model}.{field.capitalize()}"
+        is_property = f"{model}.Ts" in self.variables and usual in self.variables
+        return usual if is_property and name not in self.variables else name
 
-    def enter(self, bracket: str) -> None:
-        self.expect(bracket)
-        self.brackets.append(bracket)
-        if len(self.brackets) > _MAX_DEPTH:
-            raise InputError("its brackets are nested too deeply")
+    def look_up(self, name: str, end: int | None = None) -> Value:
+        if name == "end" and end is not None:
+            return np.array([[float(end)]])
+        if (value := self.variables.get(self.spelling(name))) is not None:
+            return np.atleast_2d(readable(value))
+        if name in _CONSTANTS:
+            return np.array([[_CONSTANTS[name]]])
+        owner = name
+        while owner := owner.rpartition(".")[0]:
+            readable(self.variables.get(owner, np.zeros(0)))
+        if self.fields(name):
+            raise InputError(f"{name} is a struct or a model, not a matrix")
+        raise InputError(f"{name} is not defined" + (self.unfollowed and f", and {self.unfollowed}"))
 
-    def arguments(self) -> list[Value]:
-        self.enter("(")
-        values = [self.sum()]
-        while self.take(","):
-            values.append(self.sum())
-        self.expect(")")
-        self.brackets.pop()
-        return values
+    def fields(self, name: str) -> Variables:
+        start = f"{name}."
+        return {
+            known[len(start) :]: value for known, value in self.variables.items() if known.startswith(start)
+        }
 
-    def matrix(self) -> Value:
-        self.enter("[")
-        rows: list[list[Value]] = [[]]
-        while not self.take("]"):
-            if self.take(";"):
-                rows.append([])
-                continue
-            rows[-1].append(self.sum())
-            if not (self.take(",") or self.peek().spaced or self.peek().text in (";", "]")):
-                raise self.unexpected()
-        self.brackets.pop()
-        return self.join([self.join(row, axis=1) for row in rows], axis=0)
+    def positions(self, index: Expression, length: int) -> tuple[list[int], Value | None]:
+        """The places that one index picks, from 0, and its value unless it is a colon."""
+        if _is_colon(index):
+            self.arithmetic.spend((length, 1))
+            return list(range(length)), None
+        self.arithmetic.spend((value := self.evaluate(index, length)).shape)
+        return [place - 1 for place in whole_numbers(value, least=1)], value
 
-    def join(self, blocks: list[Value], axis: int) -> Value:
-        blocks = [block for block in blocks if block.size]
-        widths = list(dict.fromkeys(block.shape[1 - axis] for block in blocks))
-        if len(widths) > 1:
-            hint = "" if axis else " (a comma parts entries, so a decimal mark must be a point)"
-            what = "blocks differ in height" if axis else "rows differ in length"
-            raise InputError(f"{what}: {widths[0]} and {widths[1]}{hint}")
-        if not blocks:
-            return np.zeros((0, 0))
-        length = sum(block.shape[axis] for block in blocks)
-        self.spend((widths[0], length) if axis else (length, widths[0]))
-        return np.concatenate(blocks, axis=axis)
+    def entries(self, matrix: Value, indices: Sequence[Expression]) -> Value:
+        """matrix(indices)."""
+        axes = [self.positions(*pair) for pair in zip(indices, _lengths(matrix, indices), strict=True)]
+        for (places, _), length in zip(axes, _lengths(matrix, indices), strict=True):
+            if max(places, default=-1) >= length:
+                raise InputError(f"the index {max(places) + 1} is past the end, {length}")
+        if len(axes) == 2:
+            self.arithmetic.spend((len(axes[0][0]), len(axes[1][0])))
+            return matrix[np.ix_(axes[0][0], axes[1][0])]
+        places, index = axes[0]
+        picked = matrix.ravel("F")[places]
+        if index is None:
+            return picked[:, None]
+        if 1 in index.shape and 1 in matrix.shape and matrix.size != 1:
+            return picked[None] if len(matrix) == 1 else picked[:, None]
+        return picked.reshape(index.shape, order="F")
 
-    def look_up(self, name: str) -> Value:
-        value = self.variables.get(name)
-        if isinstance(value, Unreadable):
-            raise InputError(f"it uses {name}, which is computed too")
-        if value is not None:
-            self.spend(value.shape)
-            return value
-        if name not in _CONSTANTS:
-            raise InputError(f"{name} is not defined")
-        return np.array([[_CONSTANTS[name]]])
+    def with_entries(self, old: Value, indices: Sequence[Expression], entries: Value) -> Value:
+        """The matrix after `old(indices) = entries`. As in MATLAB, it grows if it must."""
+        lengths = _lengths(old, indices)
+        axes = [self.positions(*pair)[0] for pair in zip(indices, lengths, strict=True)]
+        if len(axes) == 2 and old.shape == (0, 0):  # a colon takes its length from the entries
+            both = all(map(_is_colon, indices))
+            for axis in (0, 1):
+                if _is_colon(indices[axis]):
+                    is_vector = not both and len(axes[1 - axis]) == 1
+                    axes[axis] = list(range(entries.size if is_vector else entries.shape[axis]))
+        shape = [max(length, max(axis, default=-1) + 1) for axis, length in zip(axes, lengths, strict=True)]
+        if len(axes) == 1:
+            if shape[0] > old.size and len(old) > 1 and old.shape[1] != 1:
+                raise InputError("one index cannot make a matrix grow")
+            grown = [shape[0], 1] if len(old) > 1 else [1, shape[0]]
+            shape = grown if shape[0] > old.size else list(old.shape)
+        slot = [len(axis) for axis in axes]
+        self.arithmetic.spend(shape)
+        self.arithmetic.spend([*slot, 1][:2])
+        fits = entries.size == slot[0] if len(axes) == 1 else _squeezed(entries.shape) == _squeezed(slot)
+        if entries.size != 1 and not fits:
+            raise InputError(f"entries of size {entries.shape} do not fit a slice of size {tuple(slot)}")
+        new = np.zeros(shape)
+        new[: old.shape[0], : old.shape[1]] = old
+        if all(slot):
+            places = np.ix_(*axes) if len(axes) == 2 else np.unravel_index(axes[0], shape, order="F")
+            new[places] = entries.item() if entries.size == 1 else entries.reshape(slot, order="F")
+        return new
 
-    def call(self, name: str) -> Value:
-        if name in self.variables or name not in (*_FILLED, "diag", "sqrt"):
-            raise InputError(f"{name}(...) is not evaluated")
-        arguments = self.arguments()
-        if name in _FILLED:
-            sizes = whole_numbers(np.concatenate([argument.ravel()[:3] for argument in arguments]), least=0)
-            if len(sizes) not in (1, 2):
-                raise InputError(f"{name} takes one size or two")
-            self.spend(shape := (sizes[0], sizes[-1]))
-            return _FILLED[name](shape)
-        value, *others = arguments
-        if others:
-            raise InputError(f"{name} is evaluated with one argument only")
-        if name == "sqrt":
-            return self.combine(".^", value, np.array([[0.5]]))
-        if 1 not in value.shape:
-            return np.diag(value)[:, None]
-        self.spend((value.size, value.size))
-        return np.diag(value.ravel())
-
-    def combine(self, operator: str, left: Value, right: Value) -> Value:
-        misfit = InputError(f"the sizes {left.shape} and {right.shape} do not fit {operator}")
-        if operator == "*" and left.size != 1 and right.size != 1:
-            if left.shape[1] != right.shape[0]:
-                raise misfit
-            self.spend((left.shape[0], right.shape[1]))
-            return left @ right
-        if operator in ("/", "^") and (right.size != 1 or (operator == "^" and left.size != 1)):
-            raise InputError(f"{operator} is evaluated for numbers, not for matrices")
-        try:
-            shape = np.broadcast_shapes(left.shape, right.shape)
-        except ValueError:
-            raise misfit from None
-        self.spend(shape)
-        if "^" in operator and ((left < 0) & (right != np.round(right))).any():
-            raise InputError("its value is complex")
-        return _ENTRYWISE[operator[-1]](left, right)
+    def without_entries(self, old: Value, indices: Sequence[Expression]) -> Value:
+        """The matrix after `old(indices) = []`."""
+        self.entries(old, indices)
+        self.arithmetic.spend(old.shape)
+        if len(indices) == 1 and 1 in old.shape:
+            axis, index = int(len(old) == 1), indices[0]
+        elif len(indices) == 2 and any(map(_is_colon, indices)):
+            axis = int(not _is_colon(indices[1]))
+            index = indices[axis]
+        else:
+            raise InputError("only whole rows or columns can be deleted")
+        return np.delete(old, self.positions(index, old.shape[axis])[0], axis)
 
 
-def whole_numbers(values: Float[np.ndarray, " count"], least: int) -> list[int]:
-    if not (np.isfinite(values) & (values == np.round(values)) & (values >= least)).all():
-        raise InputError(f"a size or an index is not a whole number from {least} up")
-    return [int(value) for value in values]
+def _is_colon(index: Expression) -> bool:
+    return isinstance(index, Identifier) and index.name == ":"
+
+
+def _lengths(matrix: Value, indices: Sequence[Expression]) -> tuple[int, ...]:
+    if len(indices) not in (1, 2):
+        raise InputError("a matrix takes one index or two")
+    return matrix.shape if len(indices) == 2 else (matrix.size,)
+
+
+def _squeezed(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size != 1]

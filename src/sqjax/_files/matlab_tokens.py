@@ -1,7 +1,7 @@
 """MATLAB text, split into statements of tokens."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from sqjax._errors import InputError
@@ -13,9 +13,9 @@ _TOKEN = re.compile(
     r"""(?P<space>[ \t\f\v]+)
       | (?P<continuation>\.\.\..*)
       | (?P<comment>[%\#].*)
-      | (?P<number>(?:[0-9]+(?:\.(?![*/^']|\.\.)[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)
-      | (?P<name>[A-Za-z_]\w*(?:\.[A-Za-z]\w*)*)
-      | (?P<symbol>\.[*/^']|[=~!<>]=|.)""",
+      | (?P<number>(?:[0-9]+(?:\.(?![*/\\^']|\.\.)[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)
+      | (?P<name>[^\W\d]\w*(?:\.[A-Za-z]\w*)*)
+      | (?P<symbol>\.[*/\\^']|[=~!<>]=|.)""",
     re.VERBOSE,
 )
 _STRING = re.compile(r"""'(?:[^']|'')*+'?|"(?:[^"]|"")*+"?""")
@@ -29,6 +29,7 @@ class Token(NamedTuple):
     spaced: bool
     """Whether a space comes before it, which tells [1 -2] from [1 - 2]."""
     line: int
+    column: int
 
 
 def split_statements(text: str) -> Iterator[list[Token]]:
@@ -55,17 +56,46 @@ def split_statements(text: str) -> Iterator[list[Token]]:
                 yield from [statement] if statement else []
                 statement = []
             else:
-                statement.append(Token(kind, word, spaced, number))
+                statement.append(Token(kind, word, spaced, number, match.start() + 1))
             spaced = False
         if statement and not continues:
             if depth:
-                statement.append(Token("symbol", ";", True, number))
+                statement.append(Token("symbol", ";", True, number, len(line) + 1))
             else:
                 yield statement
                 statement = []
     if depth:
         raise InputError(f"line {statement[0].line}: a bracket is opened and never closed")
     yield from [statement] if statement else []
+
+
+def with_depths(tokens: Sequence[Token]) -> Iterator[tuple[int, Token]]:
+    """Each token with the number of brackets around it. A bracket lies outside itself."""
+    depth = 0
+    for token in tokens:
+        depth -= token.text in _CLOSING
+        yield depth, token
+        depth += token.text in _OPENING
+
+
+def split_arguments(tokens: Sequence[Token], opening: int) -> list[list[Token]]:
+    """What the commas part inside the bracket that opens at this position."""
+    arguments: list[list[Token]] = [[]]
+    for depth, token in with_depths(tokens[opening + 1 :]):
+        if depth < 0:
+            break
+        if depth == 0 and token.text == ",":
+            arguments.append([])
+        else:
+            arguments[-1].append(token)
+    return arguments
+
+
+def spell(tokens: Sequence[Token]) -> str:
+    """The tokens as they were written, short enough for a message."""
+    text = "".join(" " * token.spaced + token.text for token in tokens[:60]).strip()
+    text = "".join(letter if letter.isprintable() else "?" for letter in text)
+    return text if len(text) <= 50 else f"{text[:47]}..."
 
 
 def _code_lines(text: str) -> Iterator[tuple[int, str]]:

@@ -13,7 +13,8 @@ from sqjax._files.mat import read_mat
 from sqjax._files.mat_hdf5 import read_mat_hdf5
 from sqjax._files.matlab_script import parse_literal, read_script
 from sqjax._files.npy import read_npy, read_npz
-from sqjax._files.text import decode, read_bytes
+from sqjax._files.octave_text import is_octave_text, read_octave_text
+from sqjax._files.text import decode, read_bytes, without_typography
 from sqjax._files.variables import Variables, as_matrix
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -46,14 +47,25 @@ class FileReader:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
+    def _read_data(self, path: Path) -> Variables:
+        """The variables of a file that a script loads, which cannot be a script in turn."""
+        content = read_bytes(path, MAX_BINARY_BYTES)
+        if reader := _binary_reader(content, path):
+            return _read_binary(reader, content)
+        if len(content) > MAX_TEXT_BYTES or not is_octave_text(text := decode(content)[0]):
+            raise InputError("it is no MAT file")
+        return read_octave_text(text)
+
     def _read_text(self, content: bytes, path: Path, rows: int | None) -> Variables:
         if len(content) > MAX_TEXT_BYTES:
             raise InputError(f"the file is larger than the limit of {MAX_TEXT_BYTES // MEGABYTE} MB for text")
         text, _ = decode(content)
+        if is_octave_text(text):
+            return read_octave_text(without_typography(text))
         if path.suffix.lower() == ".m" or re.search(
             r"^[ \t]*[A-Za-z][\w.]*[ \t]*=[ \t]*\[", text, re.MULTILINE
         ):
-            return read_script(text)
+            return read_script(text, path, self._read_data)
         if re.match(r"\s*\[[\s\[]*[-+.\d]", text):
             # Python's [[1, 2], [3, 4]] would be one row to MATLAB.
             return {
@@ -76,6 +88,8 @@ def _binary_reader(content: bytes, path: Path) -> Callable[[bytes], Variables] |
         return read_mat_hdf5
     if content[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return read_mat
+    if content.startswith((b"Octave-1-L", b"Octave-1-B")):
+        raise InputError("it is in Octave's binary format; save it with save('-v7', 'plant.mat', 'A', 'B')")
     if content.startswith(_HDF5):
         raise InputError(
             f"it is plain HDF5, which does not say if rows or columns come first. {_EXPORT_FROM_PYTHON}"

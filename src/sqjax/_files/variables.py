@@ -1,15 +1,22 @@
 """What every reader returns: named matrices, each with its values or the reason why it has none."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from sqjax._errors import InputError
+
 Matrix = Float[np.ndarray, "..."]
 
 EXPORT_OBJECT = (
-    "is a MATLAB object, such as an ss model, which only MATLAB can open. Export its matrices there with "
+    "is a MATLAB object that could not be opened as an ss model. Export its matrices in MATLAB with "
     "[A, B] = ssdata(sys); save('plant.mat', 'A', 'B')"
+)
+DISCRETE_TIME = (
+    "is a discrete-time system, and sqjax needs the continuous-time ẋ = Ax + Bu. Convert it first (d2c in "
+    "MATLAB); to sample the controller, set simulation.sample_time"
 )
 
 
@@ -22,7 +29,41 @@ class Unreadable:
 
 
 Variables = dict[str, Matrix | Unreadable]
-"""A field of a struct has a dotted name, such as "sys.A"."""
+"""A field of a struct has a dotted name, such as "sys.A". So have an ss model's matrices, Ts and Delay."""
+
+CLOSED_MODEL = Unreadable(EXPORT_OBJECT)
+"""An ss object, until its matrices take its place."""
+
+
+class UnreadableError(InputError):
+    """An expression needs a variable with no usable value, and so has none for the same reason."""
+
+    def __init__(self, value: Unreadable) -> None:
+        super().__init__(value.reason)
+        self.value = value
+
+
+def readable(value: Matrix | Unreadable) -> Matrix:
+    if isinstance(value, Unreadable):
+        raise UnreadableError(value)
+    return value
+
+
+def same_matrix(one: Matrix | Unreadable | None, other: Matrix | Unreadable | None) -> bool:
+    return isinstance(one, np.ndarray) and isinstance(other, np.ndarray) and np.array_equal(one, other)
+
+
+def with_model_fields(variables: Variables, models: Collection[str]) -> Variables:
+    """Octave and early MATLAB save an ss object as a struct of a to e, with Ts in its `lti` part."""
+    usual = {letter: letter.upper() for letter in "abcde"} | {"lti.Ts": "Ts", "lti.tsam": "Ts"}
+    usual["lti.InputDelay"] = "Delay"
+    renamed = {f"{model}.{old}": f"{model}.{new}" for model in models for old, new in usual.items()}
+    variables = {renamed.get(name, name): value for name, value in variables.items()}
+    # With no Ts, the matrices could be those of a discrete-time model.
+    for model in (model for model in models if f"{model}.Ts" not in variables):
+        variables = {name: value for name, value in variables.items() if not name.startswith(f"{model}.")}
+        variables[model] = Unreadable(EXPORT_OBJECT)
+    return variables
 
 
 def as_matrix(array: Shaped[np.ndarray, "..."]) -> Matrix | Unreadable:

@@ -9,8 +9,9 @@ from typing import Any
 
 from sqjax._errors import InputError, did_you_mean
 from sqjax._files.matlab_script import parse_literal
-from sqjax._files.plant_file import DISCRETE_TIME, ROLES, PlantFile
+from sqjax._files.plant_file import ROLES, FoundPlant, PlantFile
 from sqjax._files.read import FileReader
+from sqjax._files.variables import DISCRETE_TIME
 from sqjax._scenario.numeric import Array
 from sqjax._scenario.tables import NUMERIC_KEYS
 
@@ -47,6 +48,8 @@ class Intake:
         self.folder = folder
         self.overridden = overridden
         self.reader = FileReader()
+        self.found: FoundPlant | None = None
+        """What plant.file gave, once it is read."""
 
     def resolve(self, document: dict[str, Any]) -> None:
         """Change the document in place, and copy each table before it is changed."""
@@ -90,7 +93,7 @@ class Intake:
         is_file = re.search(r"\.(?![eEdD]\d+$)[A-Za-z]\w*$", text.strip()) or os.path.isfile(path)
         try:
             if is_file:
-                file = PlantFile(self.reader.read(path, rows=rows), str(path))
+                file = PlantFile(self.reader.read(path, rows=rows), str(path), key)
                 return _flatten(key, file.only_matrix(key.rpartition(".")[2]))
             return _flatten(key, parse_literal(text))
         except InputError as error:
@@ -111,13 +114,15 @@ class Intake:
         cost = _own_table(document, "cost")
         homes = {role: plant if role in ("A", "B", "x0") else {} if cost is None else cost for role in ROLES}
         given = [role for role, table in homes.items() if table.get(role) is not None]
+        simulation = document.get("simulation")
+        if isinstance(simulation, Mapping) and simulation.get("sample_time") is not None:
+            given.append("sample_time")
         path = self._locate("plant.file", os.fspath(name))
         try:
-            file = PlantFile(self.reader.read(path), str(path))
-            values = file.values(file.plant(picked, given))
+            self.found = PlantFile(self.reader.read(path), str(path)).plant(picked, given)
         except InputError as error:
             raise InputError(f"plant.file: {error}") from None
-        for role, value in values.items():
+        for role, value in self.found.matrices.items():
             homes[role][role] = _flatten(role, value)
 
     def _locate(self, key: str, name: str) -> Path:

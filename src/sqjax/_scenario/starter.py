@@ -2,13 +2,15 @@
 
 import itertools
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from sqjax._scenario.intake import Intake
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.load import example_path, load_scenario
-from sqjax._scenario.overrides import parse_overrides
+from sqjax._scenario.overrides import apply_overrides, is_entry, parse_overrides
 from sqjax._scenario.scenario import Scenario
 from sqjax._scenario.toml import format_pair, format_toml
 
@@ -49,6 +51,21 @@ def from_files(files: Mapping[str, Path], overrides: Sequence[str], folder: Path
             references["variables"] = picked
     document["plant"] = references | document["plant"]
     return scenario, _write(scenario, heading, document)
+
+
+def file_sources(path: Path, overrides: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """The variable of a plant file that serves for each key, and the likely weights that serve for none."""
+    changes = [(key, value) for key, value in parse_overrides(overrides) if not is_entry(key)]
+    document: dict[str, Any] = {"plant": {"file": path}}
+    apply_overrides(document, changes)
+    intake = Intake(Path(), ())
+    with warnings.catch_warnings(action="ignore"):  # loading the scenario gives them
+        intake.resolve(document)
+    if intake.found is None:
+        return {}, []
+    keys = {key.partition(".")[2]: key for key in _FILE_KEYS}
+    sources = {keys[role]: _printable(source) for role, source in intake.found.sources.items()}
+    return sources, [_printable(name) for name in intake.found.left_out]
 
 
 def _is_supplied(scenario: Scenario, key: str) -> bool:
