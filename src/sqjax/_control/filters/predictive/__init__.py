@@ -1,0 +1,1 @@
+"""The predictive safety filter: `plan` proposes inputs, `tube` proves them safe, and `filter` chooses."""

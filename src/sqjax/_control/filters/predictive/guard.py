@@ -1,0 +1,95 @@
+"""One sample of the predictive filter: pass the input, replace it, or fall back on the last proof."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet, lengths
+from sqjax._control.filters.predictive.search import Design, Found, Proof, search
+from sqjax._control.filters.predictive.tube import Feedback
+from sqjax._numerics.algebra import dot, select, when
+
+# A terminal set is drawn anew after this many samples, so that it follows the model.
+_FRESH_SAMPLES = 50
+# Splitting the set of plants is dear, so it is done at most once in this many samples.
+_SPLIT_SAMPLES = 25
+
+
+class Fallback(NamedTuple):
+    proof: Proof
+    is_valid: Bool[Array, ""]
+    hold: Int[Array, ""]  # which of the plan's holds is running
+    left: Int[Array, ""]  # its samples still to come
+    held: Float[Array, " m"]
+    fresh: Int[Array, ""]  # samples until the terminal set is drawn anew
+    unsplit: Int[Array, ""]  # samples until the set of plants may be split again
+
+
+def no_fallback(limits: Limits) -> Fallback:
+    (faces, n), zero = limits.C.shape, jnp.zeros((), jnp.int32)
+    m = limits.sides.shape[1] - faces
+    plan = Feedback(*map(jnp.zeros, (m, (HOLDS + 1, m), (m, n), n)))
+    proof = Proof(plan, *map(jnp.zeros, ((2, HOLDS + 1, n), (2, faces + m), (faces + m, 2 * n + m), n)))
+    return Fallback(proof, jnp.array(False), zero, zero, jnp.zeros(m), zero, zero)
+
+
+def guard(
+    design: Design,
+    fallback: Fallback,
+    plants: PlantSet,
+    nominal: Float[Array, " m"],
+    target: Float[Array, " n+m"],
+) -> tuple[Float[Array, " m"], Fallback]:
+    """The change of the `nominal` input, and the next fallback, which is valid if this step has a proof."""
+    stride = jax.lax.stop_gradient(design.stride).astype(jnp.int32)
+    old = _advance(fallback, plants, stride)
+    is_safe, settled = _within_terminal_set(design.limits, old, plants, nominal, stride)
+    searches, no = ~is_safe | (old.fresh == 0), jnp.array(False)
+    found = when(
+        searches,
+        lambda: search(design, plants, nominal, target, may_split=old.unsplit == 0),
+        Found(jnp.zeros_like(nominal), no, no, old.proof),
+    )
+    is_safe &= ~found.is_proven | jnp.any(found.change != 0)
+    falls_back, zero = ~is_safe & ~found.is_proven & old.is_valid, jnp.zeros_like(stride)
+    new = Fallback(found.proof, found.is_proven, zero, zero, nominal + found.change, zero, zero)
+    kept = select(is_safe, settled, select(falls_back, old, new))._replace(
+        fresh=jnp.where(searches, _FRESH_SAMPLES, old.fresh),
+        unsplit=jnp.where(found.was_split, _SPLIT_SAMPLES, old.unsplit),
+    )
+    return jnp.where(is_safe, 0, jnp.where(falls_back, old.held - nominal, found.change)), kept
+
+
+def _advance(fallback: Fallback, plants: PlantSet, stride: Int[Array, ""]) -> Fallback:
+    """The fallback one sample on. It is void if the state is not where its proof said."""
+    proof, is_due = fallback.proof, fallback.left == 0
+    hold = jnp.minimum(fallback.hold + is_due, HOLDS)
+    doubt = lengths(plants.x_error) + CLEARANCE
+    is_within = jnp.all(jnp.stack([plants.x, -plants.x]) - doubt <= proof.states[:, hold])
+    return Fallback(
+        proof=proof,
+        is_valid=fallback.is_valid & is_within,
+        hold=hold,
+        left=jnp.where(is_due, stride, fallback.left) - 1,
+        held=jnp.where(is_due, proof.plan.aims[hold] - dot(proof.plan.K, plants.x), fallback.held),
+        fresh=jnp.maximum(fallback.fresh - 1, 0),
+        unsplit=jnp.maximum(fallback.unsplit - 1, 0),
+    )
+
+
+def _within_terminal_set(
+    limits: Limits, fallback: Fallback, plants: PlantSet, nominal: Float[Array, " m"], stride: Int[Array, ""]
+) -> tuple[Bool[Array, ""], Fallback]:
+    """Whether the last terminal set already proves the input safe, and the fallback that then follows it."""
+    proof, plan = fallback.proof, fallback.proof.plan
+    distance = jnp.abs(plants.x - plan.goal) + lengths(plants.x_error)
+    change = jnp.abs(nominal - plan.aims[-1] + dot(plan.K, plants.x))
+    further = jnp.maximum(plants.disturbance - proof.disturbance, 0)
+    bounds = proof.terminal + dot(proof.growth, jnp.concatenate([distance, change, further]))
+    is_safe = fallback.is_valid & jnp.all(bounds * limits.sides <= 1 - CLEARANCE)
+    states = jnp.concatenate([proof.states[:, :-1], bounds[:, None, : len(plants.x)]], axis=1)
+    return is_safe, fallback._replace(
+        proof=proof._replace(states=states), hold=jnp.full_like(stride, HOLDS), left=stride - 1, held=nominal
+    )

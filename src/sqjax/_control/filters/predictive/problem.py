@@ -1,0 +1,50 @@
+"""What the predictive filter is told. States and inputs are deviations from the operating point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from sqjax._numerics.algebra import root
+
+# The holds of a plan. The first lasts one sample, and each of the others `stride` samples.
+HOLDS = 40
+# A proof leaves this share of each limit for round-off, and a proposal twice as much.
+CLEARANCE = 1e-4
+
+
+class Limits(NamedTuple):
+    """Two-sided limits on Cx and on u, each as its reciprocal, so that a free side is zero.
+
+    The first rows of C are the identity.
+    """
+
+    C: Float[Array, "faces n"]
+    sides: Float[Array, "2 faces+m"]  # for the upper limits and the lower, both positive
+
+
+class PlantSet(NamedTuple):
+    """The plants dx/dt = T (x, u, 1) + w that a plan must suit, and what is known of the state.
+
+    T is `centre` plus a constant combination of the `directions`. The weights of those that are `boxed` lie
+    in the unit box, and the others in the unit ball. The state is `x` plus `x_error` times a vector of the unit ball.
+    """
+
+    centre: Float[Array, "n columns"]
+    directions: Float[Array, "count n columns"]
+    boxed: Bool[Array, " count"]
+    disturbance: Float[Array, " n"]  # |w| is at most this
+    x: Float[Array, " n"]
+    x_error: Float[Array, "n n"]
+
+    def extent(self, effects: Float[Array, "*rows count"]) -> Float[Array, "*rows"]:
+        """The most that the directions can do together, given what each does alone."""
+        return jnp.sum(jnp.where(self.boxed, jnp.abs(effects), 0), axis=-1) + lengths(jnp.where(self.boxed, 0, effects))
+
+    @property
+    def entry_bounds(self) -> Float[Array, "n columns"]:
+        return self.extent(jnp.moveaxis(self.directions, 0, -1))
+
+
+def lengths(rows: Float[Array, "*rows count"]) -> Float[Array, "*rows"]:
+    return root(jnp.sum(rows**2, axis=-1))

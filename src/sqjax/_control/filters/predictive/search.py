@@ -1,0 +1,178 @@
+"""The search for a plan with a proof: propose one, bound its errors, tighten the limits by them, and repeat."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from sqjax._control.filters.predictive import plan
+from sqjax._control.filters.predictive.hold import HoldBounds, hold_bounds
+from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet
+from sqjax._control.filters.predictive.tube import Envelope, Feedback, envelope
+from sqjax._numerics.algebra import divide, select, when
+
+# After the first plan, which has no margins, there are at most this many.
+_PROPOSALS = 4
+# A proposal's errors are not quite those of the one before, by which it is tightened. This allows for that.
+_HEADROOM = 1.05
+# The bound on second-order errors is loose, but shrinks as the square of the set of plants. So a set whose
+# loop gain is above _WIDE is halved this many times, and each cell is bounded alone.
+_HALVINGS, _WIDE = 4, 0.15
+# With no proof, a plan keeps the margins of this hold from there on, as it will be made anew by then; and
+# they take no more than this share of a limit.
+_TRUSTED_HOLD, _LARGEST_SHARE = 2, 0.25
+
+
+class Design(NamedTuple):
+    """What is fixed for a run. Every state and input is in units of its scale."""
+
+    limits: Limits
+    weights: Float[Array, "2 n+m n+m"]  # of the cost, and of the feedback that holds a plant to a plan
+    sample_time: Float[Array, ""]
+    stride: Float[Array, ""]  # the samples in a hold
+
+    def holds(self, plants: PlantSet) -> HoldBounds:
+        """The bounds for the first hold and for the others, stacked."""
+        times = self.sample_time * jnp.stack([jnp.ones_like(self.stride), self.stride])
+        return jax.vmap(hold_bounds, (None, 0))(plants.centre[:, : len(plants.x)], times)
+
+
+class Proof(NamedTuple):
+    """A plan that keeps every limit for ever, and its terminal set, as in `Envelope`."""
+
+    plan: Feedback
+    states: Float[Array, "2 holds n"]  # bounds on x and -x, in each hold and after the last
+    terminal: Float[Array, "2 faces+m"]
+    growth: Float[Array, "faces+m 2*n+m"]
+    disturbance: Float[Array, " n"]  # what was allowed for
+
+
+class Found(NamedTuple):
+    change: Float[Array, " m"]  # of the learner's input
+    is_proven: Bool[Array, ""]
+    was_split: Bool[Array, ""]
+    proof: Proof
+
+
+class _Attempt(NamedTuple):
+    variables: Array
+    plan: Feedback
+    envelope: Envelope
+    is_split: Array
+    is_proven: Array
+    is_hopeless: Array  # no proof is within reach, so the next plan is the one of least harm
+    is_last: Array
+
+
+def search(
+    design: Design,
+    plants: PlantSet,
+    nominal: Float[Array, " m"],
+    target: Float[Array, " n+m"],
+    *,
+    may_split: Bool[Array, ""],
+) -> Found:
+    """A proven plan if one is found, and otherwise the plan that does the least harm."""
+    limits, n, holds = design.limits, len(plants.x), design.holds(plants)
+    long = jax.tree.map(lambda both: both[1], holds)
+    regulators = jax.vmap(plan.regulator, (None, None, 0))(plants, long, design.weights)
+    optimal, steadying = (jax.tree.map(lambda both, k=k: both[k], regulators) for k in range(2))
+    paths = plan.paths(plants, holds, optimal, 1 / design.stride, nominal, target)
+    values, distance = plan.limited_values(plants, holds, limits.C, paths), paths[-2, :n] - paths[-1, :n]
+    halved = _halved_directions(plants, steadying.P)
+
+    def feedback(variables: Array) -> Feedback:
+        path = paths @ variables
+        aims = path[:, n:-1] + path[:, :n] @ steadying.K.T
+        return Feedback(path[0, n:-1], jnp.vstack([aims[:HOLDS], aims[-1]]), steadying.K, path[-1, :n])
+
+    one, no = jnp.eye(len(values), dtype=values.dtype)[0], jnp.array(False)
+    like = jax.eval_shape(envelope, plants, holds, limits.C, feedback(one))
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+
+    def cover(proposed: Feedback, is_split: Array) -> Envelope:
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def widen(index: Array, so_far: Envelope) -> Envelope:
+            def bound() -> Envelope:
+                cell = select(is_split, _cell(plants, halved, index), plants)
+                found = envelope(cell, design.holds(cell), limits.C, proposed)
+                return select(index == 0, found, jax.tree.map(jnp.maximum, found, so_far))
+
+            return when((index == 0) | (is_split & ~so_far.is_void), bound, so_far)
+
+        return jax.lax.fori_loop(0, 2**_HALVINGS, widen, nothing)
+
+    def attempt(turn: Array, last: _Attempt) -> _Attempt:
+        splits = may_split & (turn == 1) & (last.envelope.loop_gain > _WIDE)
+        is_last = (last.is_hopeless & ~splits) | (turn == _PROPOSALS)
+        margins, growth = _margins(limits, last.envelope, last.variables @ values, distance @ last.variables, is_last)
+        margins, growth = select((turn == 0) | splits, (0 * margins, 0 * growth), (margins, growth))
+        variables, gave_way = plan.propose(limits, values, _HEADROOM * margins, distance, growth)
+        proposed, is_split = feedback(variables), (last.is_split | splits) & ~is_last
+        found = when(~is_last, lambda: cover(proposed, is_split), last.envelope)
+        is_proven = ~is_last & _keeps_limits(limits, found)
+        is_hopeless = found.is_void | (gave_way & (turn != 1 + is_split))
+        return _Attempt(variables, proposed, found, last.is_split | splits, is_proven, is_hopeless, is_last)
+
+    best = jax.lax.fori_loop(
+        0,
+        _PROPOSALS + 1,
+        lambda turn, last: when(~last.is_proven & ~last.is_last, lambda: attempt(turn, last), last),
+        _Attempt(one, feedback(one), nothing, no, no, no, no),
+    )
+    found = best.envelope
+    states = jnp.concatenate([jnp.max(found.faces[..., :n], axis=2), found.after[:, None, :n]], axis=1)
+    proof = Proof(best.plan, states, found.terminal, found.growth, plants.disturbance)
+    return Found(paths[0, n:-1, 1:] @ best.variables[1:], best.is_proven, best.is_split, proof)
+
+
+def _halved_directions(plants: PlantSet, P: Float[Array, "n n"]) -> Bool[Array, "halvings count"]:
+    """Each halving takes the direction that then matters most, by the size that P gives to its effect."""
+    directions = jax.lax.stop_gradient(plants.directions[..., :-1])
+    sizes, chosen = jnp.sum(directions * (jax.lax.stop_gradient(P) @ directions), axis=(1, 2)), []
+    for _ in range(_HALVINGS):
+        chosen.append(jnp.arange(len(sizes)) == jnp.argmax(sizes))
+        sizes = jnp.where(chosen[-1], sizes / 4, sizes)
+    return jnp.stack(chosen)
+
+
+def _cell(plants: PlantSet, halved: Bool[Array, "halvings count"], index: Int[Array, ""]) -> PlantSet:
+    """The cell whose sides are given by the bits of `index`."""
+    width = jnp.ones(halved.shape[1], plants.x.dtype)
+    middle = 0 * width
+    for bit, chosen in enumerate(halved):
+        width = jnp.where(chosen, width / 2, width)
+        middle += jnp.where(chosen, jnp.where((index >> bit) & 1, width, -width), 0)
+    return plants._replace(
+        centre=plants.centre + jnp.sum(middle[:, None, None] * plants.directions, axis=0),
+        directions=width[:, None, None] * plants.directions,
+        boxed=plants.boxed | (width < 1),
+    )
+
+
+def _margins(
+    limits: Limits, found: Envelope, values: Array, distance: Array, is_unproven: Array
+) -> tuple[Float[Array, "2 rows"], Float[Array, "limited n"]]:
+    """How far the envelope reaches beyond its plan's `values`, and the terminal set's growth."""
+    faces, growth = len(limits.C), found.growth[:, : len(distance)]
+    start, middle, end = jnp.unstack(found.faces, axis=2)
+    # The end of one hold is the start of the next.
+    end = jnp.maximum(end, jnp.concatenate([start[:, 1:], end[:, -1:]], axis=1))
+    reach = plan.by_row(jnp.stack([middle, end], axis=2), found.inputs, found.after - growth @ jnp.abs(distance))
+    margins = jnp.maximum(reach - jnp.stack([values, -values]), 0)
+
+    first = _TRUSTED_HOLD * (faces + len(growth)) + faces
+    near = jnp.minimum(margins[:, first : first + faces], divide(_LARGEST_SHARE, limits.sides[:, :faces]))
+    none = 0 * limits.sides[:, faces:]
+    most = plan.by_row(near[:, None, None], none[:, None], jnp.hstack([near, none]))
+    return select(is_unproven, (jnp.minimum(margins, most), 0 * growth), (margins, growth))
+
+
+def _keeps_limits(limits: Limits, found: Envelope) -> Bool[Array, ""]:
+    on_faces, on_inputs = jnp.split(limits.sides, [len(limits.C)], axis=1)
+    faces, inputs = found.faces * on_faces[:, None, None], found.inputs * on_inputs[:, None]
+    # The present state and input are what they are, and need no clearance.
+    present = jnp.maximum(jnp.max(faces[:, 0, 0]), jnp.max(inputs[:, 0]) - jnp.finfo(faces.dtype).eps ** 0.5)
+    later = faces[:, 0, 1:], faces[:, 1:], inputs[:, 1:], found.after * limits.sides
+    return ~found.is_void & (present <= 1) & jnp.all(jnp.stack([jnp.all(part <= 1 - CLEARANCE) for part in later]))
