@@ -35,7 +35,7 @@ def no_fallback(limits: Limits) -> Fallback:
     return Fallback(proof, jnp.array(False), zero, zero, jnp.zeros(m), zero, zero)
 
 
-def guard(
+def choose(
     design: Design,
     fallback: Fallback,
     plants: PlantSet,
