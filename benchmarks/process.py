@@ -50,7 +50,7 @@ def _serve(request):
     if request["pinned"]:
         # This precedes every import of NumPy or JAX, whose threads inherit it.
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    module, function = request["target"].split(".")
+    module, function = request["target"].rsplit(".", 1)
     answer = getattr(importlib.import_module(f"benchmarks.{module}"), function)(**request["arguments"])
     answer["peak_mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     Path(request["answer"]).write_text(json.dumps(answer))

@@ -32,20 +32,27 @@ class _Value(NamedTuple):
 
 
 def vmap_last(
-    function: Callable[..., PyTree], arguments: Sequence[Array], varies: Sequence[bool], width: int
+    function: Callable[..., PyTree],
+    arguments: Sequence[Array],
+    varies: Sequence[bool],
+    width: int,
+    wanted: Array | None = None,
 ) -> PyTree:
-    """`function(*arguments)` along the last axis of those that vary. Every result has that axis."""
+    """`function(*arguments)` along the last axis of those that vary. Every result has that axis.
+
+    The results of a run that is not `wanted` may be anything.
+    """
     if width == 1:
         lone = [array[..., 0] if own else array for array, own in zip(arguments, varies, strict=True)]
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], function(*lone))
     values = [_Value(*pair) for pair in zip(arguments, varies, strict=True)]
     shapes = [jax.ShapeDtypeStruct(_shape(value), jnp.result_type(value.array)) for value in values]
     jaxpr, like = jax.make_jaxpr(function, return_shape=True)(*shapes)
-    results = [_spread(value, width) for value in _evaluate(jaxpr, values, width)]
+    results = [_spread(value, width) for value in _evaluate(jaxpr, values, width, wanted)]
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
-def _evaluate(closed: Any, inputs: Sequence[_Value], width: int) -> list[_Value]:
+def _evaluate(closed: Any, inputs: Sequence[_Value], width: int, wanted: Array | None = None) -> list[_Value]:
     jaxpr = closed.jaxpr
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     known |= {name: _Value(value, False) for name, value in zip(jaxpr.constvars, closed.consts, strict=True)}
@@ -54,12 +61,12 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], width: int) -> list[_Value]
         return _Value(name.val, False) if isinstance(name, Literal) else known[name]
 
     for equation in jaxpr.eqns:
-        results = _apply(equation, [read(name) for name in equation.invars], width)
+        results = _apply(equation, [read(name) for name in equation.invars], width, wanted)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(name) for name in jaxpr.outvars]
 
 
-def _apply(equation: Any, values: list[_Value], width: int) -> list[_Value]:
+def _apply(equation: Any, values: list[_Value], width: int, wanted: Array | None) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
 
     def bind(*arrays: Any) -> list[Array]:
@@ -68,8 +75,10 @@ def _apply(equation: Any, values: list[_Value], width: int) -> list[_Value]:
 
     if not any(value.varies for value in values):
         return [_Value(array, False) for array in bind(*[value.array for value in values])]
+    if name == "jit" and params["name"] == "run_by_run":  # the mark of `one_by_one`
+        return _in_turn(bind, values, jnp.ones(width, bool) if wanted is None else wanted)
     if name == "jit":
-        return _evaluate(params["jaxpr"], values, width)
+        return _evaluate(params["jaxpr"], values, width, wanted)
     if name == "unvmap_any":
         return [_Value(bind(values[0].array)[0], False)]
     if name == "scan" and _only_carries(equation):
@@ -77,7 +86,7 @@ def _apply(equation: Any, values: list[_Value], width: int) -> list[_Value]:
 
     if name == "cond" and not values[0].varies:
         branches = [
-            lambda branch=branch: [_spread(value, width) for value in _evaluate(branch, values[1:], width)]
+            lambda branch=branch: [_spread(value, width) for value in _evaluate(branch, values[1:], width, wanted)]
             for branch in params["branches"]
         ]
         arrays = lax.switch(values[0].array, branches)
@@ -92,6 +101,16 @@ def _apply(equation: Any, values: list[_Value], width: int) -> list[_Value]:
         axes = [-1 if value.varies else None for value in values]
         arrays = jax.vmap(bind, tuple(axes), -1)(*[value.array for value in values])
     return [_Value(array, True) for array in arrays]
+
+
+def _in_turn(function: Callable[..., list[Array]], values: list[_Value], wanted: Array) -> list[_Value]:
+    def one(run: tuple[Array, list[Array | None]]) -> list[Array]:
+        arrays = [value.array if own is None else own for value, own in zip(values, run[1], strict=True)]
+        like = jax.eval_shape(function, *arrays)
+        return lax.cond(run[0], function, lambda *_: [jnp.zeros(a.shape, a.dtype) for a in like], *arrays)
+
+    rows = [jnp.moveaxis(value.array, -1, 0) if value.varies else None for value in values]
+    return [_Value(jnp.moveaxis(array, 0, -1), True) for array in lax.map(one, (wanted, rows))]
 
 
 def _rearrange(name: str, params: dict[str, Any], values: list[_Value], width: int) -> Array | None:

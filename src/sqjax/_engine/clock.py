@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sqjax._engine.system import Passed, Schedule
+from sqjax._engine.system import FROM_ZERO, Passed, Schedule
 
 
 class Clock(NamedTuple):
@@ -35,7 +35,8 @@ class Stride(NamedTuple):
 
 def start_clock(schedule: Schedule) -> Clock:
     at_once = [schedule.stops[name] <= 0 for name in sorted(schedule.stops)]
-    counts = jnp.array([*at_once, *[False] * (len(schedule.periods) + 2)], dtype=jnp.int32)
+    ticks = [-1 if name == FROM_ZERO else 0 for name in sorted(schedule.periods)]
+    counts = jnp.array([*at_once, *ticks, 0, 0], dtype=jnp.int32)
     return Clock(jnp.zeros_like(schedule.duration), counts)
 
 

@@ -26,6 +26,10 @@ class Schedule(NamedTuple):
     delay: Float[Array, ""] | None
 
 
+# A clock of this name also ticks at time zero.
+FROM_ZERO = "sample from zero"
+
+
 class Flow(NamedTuple):
     """The continuous state. Stiffness is looked for, and treated, in `x` alone."""
 
@@ -129,8 +133,8 @@ class Lanes(eqx.Module):
         system = eqx.combine(jax.tree.unflatten(structure[0], leaves), structure[1])
         return cls(system, tuple(axes), len(jax.tree.leaves(rows)[0]))
 
-    def map(self, function: Callable[..., Any], *arguments: PyTree) -> Any:
-        """`function(system, *arguments)` in each lane."""
+    def map(self, function: Callable[..., Any], *arguments: PyTree, wanted: Array | None = None) -> Any:
+        """`function(system, *arguments)` in each lane, or at least in those that are `wanted`."""
         dynamic, static = eqx.partition(self.system, eqx.is_array)
         leaves, structure = jax.tree.flatten((dynamic, arguments))
 
@@ -139,7 +143,7 @@ class Lanes(eqx.Module):
             return function(eqx.combine(own, static), *given)
 
         varies = [axis is not None for axis in self.axes] + [True] * (len(leaves) - len(self.axes))
-        return vmap_last(in_one_lane, leaves, varies, self.width)
+        return vmap_last(in_one_lane, leaves, varies, self.width, wanted)
 
 
 class StepInput(NamedTuple):

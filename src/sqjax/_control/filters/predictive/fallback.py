@@ -10,6 +10,7 @@ from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, 
 from sqjax._control.filters.predictive.search import Design, Found, Proof, search
 from sqjax._control.filters.predictive.tube import Feedback
 from sqjax._numerics.algebra import dot, select, when
+from sqjax._numerics.kernels import one_by_one
 
 # A terminal set is drawn anew after this many samples, so that it follows the model.
 _FRESH_SAMPLES = 50
@@ -47,11 +48,12 @@ def choose(
     old = _advance(fallback, plants, stride)
     is_safe, settled = _within_terminal_set(design.limits, old, plants, nominal, stride)
     searches, no = ~is_safe | (old.fresh == 0), jnp.array(False)
-    found = when(
-        searches,
-        lambda: search(design, plants, nominal, target, may_split=old.unsplit == 0),
-        Found(jnp.zeros_like(nominal), no, no, old.proof),
-    )
+    nothing = Found(jnp.zeros_like(nominal), no, no, no_fallback(design.limits).proof)
+
+    def look() -> Found:
+        return when(searches, lambda: search(design, plants, nominal, target, may_split=old.unsplit == 0), nothing)
+
+    found = when(searches, lambda: one_by_one(look), nothing)
     is_safe &= ~found.is_proven | jnp.any(found.change != 0)
     falls_back, zero = ~is_safe & ~found.is_proven & old.is_valid, jnp.zeros_like(stride)
     new = Fallback(found.proof, found.is_proven, zero, zero, nominal + found.change, zero, zero)

@@ -11,7 +11,7 @@ from sqjax._control.filters.predictive.hold import HoldBounds, hold_bounds
 from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet
 from sqjax._control.filters.predictive.tube import Envelope, Feedback, envelope
 from sqjax._numerics.algebra import divide, select, when
-from sqjax._numerics.kernels import apart, as_kernel
+from sqjax._numerics.kernels import apart
 
 # After the first plan, which has no margins, there are at most this many.
 _PROPOSALS = 4
@@ -75,18 +75,13 @@ def search(
     may_split: Bool[Array, ""],
 ) -> Found:
     """A proven plan if one is found, and otherwise the plan that does the least harm."""
-    limits, n, holds = design.limits, len(plants.x), as_kernel(lambda: design.holds(plants))
-
-    def prepare() -> tuple[Array, Array, Array, Array]:
-        long = jax.tree.map(lambda both: both[1], holds)
-        regulators = jax.vmap(plan.regulator, (None, None, 0))(plants, long, design.weights)
-        optimal = jax.tree.map(lambda both: both[0], regulators)
-        paths = plan.paths(plants, holds, optimal, 1 / design.stride, nominal, target)
-        values = plan.limited_values(plants, holds, limits.C, paths)
-        return paths, values, regulators.K[1], _halved_directions(plants, regulators.P[1])
-
-    paths, values, K, halved = as_kernel(prepare)
-    distance = paths[-2, :n] - paths[-1, :n]
+    limits, n, holds = design.limits, len(plants.x), design.holds(plants)
+    long = jax.tree.map(lambda both: both[1], holds)
+    regulators = jax.vmap(plan.regulator, (None, None, 0))(plants, long, design.weights)
+    optimal, K = jax.tree.map(lambda both: both[0], regulators), regulators.K[1]
+    paths = plan.paths(plants, holds, optimal, 1 / design.stride, nominal, target)
+    values, distance = plan.limited_values(plants, holds, limits.C, paths), paths[-2, :n] - paths[-1, :n]
+    halved = _halved_directions(plants, regulators.P[1])
 
     def feedback(variables: Array) -> Feedback:
         path = paths @ variables
@@ -114,9 +109,9 @@ def search(
         is_last = (last.is_hopeless & ~splits) | (turn == _PROPOSALS)
         margins, growth = _margins(limits, last.envelope, last.variables @ values, distance @ last.variables, is_last)
         margins, growth = select((turn == 0) | splits, (0 * margins, 0 * growth), (margins, growth))
-        variables, gave_way = as_kernel(lambda: plan.propose(limits, values, _HEADROOM * margins, distance, growth))
+        variables, gave_way = plan.propose(limits, values, _HEADROOM * margins, distance, growth)
         proposed, is_split = feedback(variables), (last.is_split | splits) & ~is_last
-        found = when(~is_last, lambda: as_kernel(lambda: cover(proposed, is_split)), last.envelope)
+        found = when(~is_last, lambda: cover(proposed, is_split), last.envelope)
         is_proven = ~is_last & _keeps_limits(limits, found)
         is_hopeless = found.is_void | (gave_way & (turn != 1 + is_split))
         return _Attempt(variables, proposed, found, last.is_split | splits, is_proven, is_hopeless, is_last)
