@@ -9,6 +9,8 @@ from jaxtyping import Float
 from sqjax._errors import InputError
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
+from sqjax._scenario.linear import operating_point
+from sqjax._scenario.rules import centred
 
 _LEAST_ACCEPTANCE = 0.02
 _PILOT_DRAWS = 2048
@@ -161,11 +163,11 @@ def in_safe_set(scenario: Scenario, scale: Any) -> CubeMap:
             "starts are drawn from the safe set, and there is no [safe_set]; "
             "add one, or give uniform = [lowest x0, highest x0]"
         )
-    numbers = {key.removeprefix("safe_set."): value for key, value in scenario.numbers().items()}
+    numbers = {key.removeprefix("safe_set."): value for key, value in centred(scenario.numbers()).items()}
     if (S := own_ellipsoid(scenario)) is not None:
         whole = ellipsoid_map(S)
     elif "lower" in numbers:
         whole = box_map(numbers["lower"], numbers["upper"])
     else:
         whole = polytope_map(own_faces(scenario)[0])
-    return CubeMap(whole.width, lambda cube: scale * whole.apply(cube))
+    return CubeMap(whole.width, lambda cube: operating_point(scenario)[0] + scale * whole.apply(cube))

@@ -79,7 +79,7 @@ def variant_position(axes: Sequence[Axis], block: Block) -> tuple[int, ...]:
 
 def _takes(scenario: Scenario, changes: Mapping[str, Any], key: str) -> bool:
     path, _, name = parse_key(key)[0].rpartition(".")
-    if path not in TABLES or not TABLES[path].KINDS or name == "kind":
+    if path not in TABLES or not TABLES[path].KINDS or name in TABLES[path].SHARED:
         return True
     inherited = None if path in changes else scenario.choices().get(f"{path}.kind")
     default = inherited or TABLES[path].model_fields["kind"].default

@@ -19,7 +19,9 @@ from sqjax._control.learners.paper import PaperLearner
 from sqjax._control.learners.published import PublishedLearner
 from sqjax._control.learners.value_iteration import ValueIteration
 from sqjax._control.barriers import AbstractBarrier, LogBarrier, ReciprocalBarrier
-from sqjax._loop.closed_loop import ClosedLoop, Simulation
+from sqjax._loop.closed_loop import TOLD, ClosedLoop, Simulation
+from sqjax._control.brief import Brief
+from sqjax._plant.task import OperatingPoint, Reference, Sensors
 from sqjax._control.filters.kkt import KKT
 from sqjax._control.filters.safeguard import Safeguard
 from sqjax._plant.cost import Cost
@@ -41,9 +43,9 @@ from sqjax._scenario.kinds import BARRIERS, DISTURBANCES, FILTERS, LEARNERS, SET
 from sqjax._scenario.keys import parse_key
 
 # What only a simulated plant has. Neither a controller nor a default sees it.
-OF_THE_PLANT = ("plant.A", "plant.change.", "disturbance.", "noise.")
+_OF_THE_PLANT = ("plant.A", "plant.offset", "plant.change.", "disturbance.start", "disturbance.frequency", "disturbance.hold")
 _SYMMETRIC = ("cost.M", "cost.R", "safe_set.S")
-_ONE_AN_INPUT = ("exploration.amplitude", "plant.input_limit")
+_ONE_AN_INPUT = ("exploration.amplitude", "plant.input_limit", "plant.input_lower", "plant.input_upper")
 
 
 class Blueprint(eqx.Module):
@@ -52,6 +54,7 @@ class Blueprint(eqx.Module):
     numbers: dict[str, Any]
     choices: tuple[tuple[str, str], ...] = eqx.field(static=True)
     own: dict[str, Any]  # the user's own modules, by role
+    uncertain: tuple[int, ...] = eqx.field(static=True, default=())  # as in `Prior`
 
     def own_keys(self) -> dict[str, tuple[int, ...]]:
         """The numeric fields of the user's own modules, with their shapes."""
@@ -68,6 +71,9 @@ class Blueprint(eqx.Module):
         parsed = [(*_parse(key), value) for key, value in values.items()]
         whole = {name: value for name, index, value in parsed if not index}
         changed = dataclasses.replace(self, numbers=self.numbers | whole)
+        if any(name in ("prior.A_error", "prior.B_error") for name, _, _ in parsed):
+            n, m = _input_matrix(self.numbers).shape
+            changed = dataclasses.replace(changed, uncertain=tuple(range(n * (n + m))))
         for name, index, value in parsed:
             if index:
                 array = changed._written_out(name).at[index].set(value)
@@ -85,40 +91,58 @@ class Blueprint(eqx.Module):
         """Every numeric key of the scenario, defaults included."""
         given, choices = self._given(), dict(self.choices)
         guarded = given.pop(GUARD_KEY, None)
-        known = {key: value for key, value in given.items() if not key.startswith(OF_THE_PLANT)}
-        scales = make_scales(known, _cost(known), _safe_set(known, choices), guarded)
-        return default_numbers(scales, choices) | given
+        told = for_controller(given)
+        return default_numbers(make_scales(told, choices, self._brief(told).known(), guarded)) | given
 
     def build(self) -> ClosedLoop:
         numbers, choices = self.settings(), dict(self.choices)
-        change = _table(numbers, "plant.change.")
+        change, brief = _table(numbers, "plant.change."), self._brief(numbers)
         return ClosedLoop(
             plant=LinearPlant(**_table(numbers, "plant."), change=PlantChange(**change) if change else None),
             simulation=Simulation(**_table(numbers, "simulation.")),
             disturbance=_make(DISTURBANCES, "disturbance.", numbers, choices),
-            noise=numbers.get("noise.std"),
+            **{name: getattr(brief, name) for name in TOLD},
             **self._control(numbers, choices),
         )
 
     def build_law(self) -> SampledLaw:
-        """The sampled controller alone. It needs none of the keys `OF_THE_PLANT`."""
-        numbers = self.settings()
-        told = {name: numbers.get(f"plant.{name}") for name in ("B", "x0", "input_limit")}
-        sample_time = numbers["simulation.sample_time"]
-        control: dict[str, Any] = told | self._control(numbers, dict(self.choices))
-        return SampledLaw(make_policy(sample_time=sample_time, **control), sample_time)
+        """The sampled controller alone, from the keys that are `for_controller`."""
+        numbers = for_controller(self.settings())
+        policy = make_policy(self._brief(numbers), **self._control(numbers, dict(self.choices)))
+        return SampledLaw(policy, numbers["simulation.sample_time"])
+
+    def _brief(self, numbers: dict[str, Array]) -> Brief:
+        choices, B = dict(self.choices), _input_matrix(numbers)
+        prior, point, reference = (_table(numbers, name) for name in ("prior.", "operating_point.", "reference."))
+        origin = {"x": jnp.zeros(len(B)), "u": jnp.zeros(B.shape[1])}
+        bound = {}
+        if kind := DISTURBANCES.get(choices.get("disturbance.kind", "")):
+            bound[kind.load().bound_name] = numbers["disturbance.amplitude"]
+        return Brief(
+            B=B,
+            cost=Cost(_weight(numbers["cost.M"], len(B)), _weight(numbers["cost.R"], B.shape[1])),
+            duration=numbers["simulation.duration"],
+            sample_time=numbers.get("simulation.sample_time"),
+            target=choices.get("learner.target", "held"),
+            x0=numbers["plant.x0"],
+            **{name: numbers.get(f"plant.{name}") for name in ("input_limit", "input_lower", "input_upper")},
+            safe_set=_safe_set(numbers, choices),
+            prior=Prior(**prior, uncertain=self.uncertain) if prior else None,
+            sensors=Sensors(numbers["sensors.C"]) if "sensors.C" in numbers else None,
+            operating_point=OperatingPoint(**origin | point) if point else None,
+            reference=Reference(**{"rate": jnp.zeros(())} | reference) if reference else None,
+            noise=numbers.get("noise.std"),
+            **bound,
+        )
 
     def _control(self, numbers: dict[str, Array], choices: dict[str, str]) -> dict[str, Any]:
-        own, prior, exploration = self.own_modules(), _table(numbers, "prior."), _table(numbers, "exploration.")
+        own, exploration = self.own_modules(), _table(numbers, "exploration.")
         barrier = own.get("barrier") or BARRIERS[choices["safety.barrier"]].load()()
         return {
-            "cost": _cost(numbers),
             "learner": own.get("learner") or _make(LEARNERS, "learner.", numbers, choices),
-            "safe_set": _safe_set(numbers, choices),
             "safety": _make(FILTERS, "safety.", numbers, choices | {"safety.barrier": barrier}),
             "guarded": Ellipsoid(self.numbers[GUARD_KEY]) if GUARD_KEY in self.numbers else None,
             "exploration": Exploration(**exploration) if exploration else None,
-            "prior": Prior(**prior) if prior else None,
         }
 
     def _given(self) -> dict[str, Array]:
@@ -131,10 +155,11 @@ class Blueprint(eqx.Module):
     def _written_out(self, name: str) -> Array:
         """A key in its full shape, though one number may have stood for it."""
         numbers = self.settings()
-        value, (n, m) = numbers[name], numbers["plant.B"].shape
+        value, (n, m) = numbers[name], _input_matrix(numbers).shape
         if name in ("cost.M", "cost.R"):
             return _weight(value, n if name == "cost.M" else m)
-        shape = (n, n) if name == "prior.A_error" else (m,) if name in _ONE_AN_INPUT else (n,)
+        shapes = {"prior.A_error": (n, n), "prior.B_error": (n, m), "noise.std": len(numbers.get("sensors.C", range(n)))}
+        shape = shapes.get(name, m if name in _ONE_AN_INPUT else n)
         return value if value.ndim else jnp.broadcast_to(value, shape)
 
 
@@ -149,7 +174,21 @@ def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
     if (S := choose_guard(scenario).S) is not None:
         numbers[GUARD_KEY] = S
     own = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, own)
-    return Blueprint(numbers, tuple(sorted(choices.items())), own)
+    return assemble(numbers, choices, own)
+
+
+def assemble(numbers: dict[str, np.ndarray], choices: Mapping[str, str], own: dict[str, Any]) -> Blueprint:
+    """An observer has a state for each uncertain entry of the prior, so which those are is structure."""
+    n, m = _input_matrix(numbers).shape
+    errors = np.hstack([np.zeros((n, n)) + numbers.get("prior.A_error", 0), np.zeros((n, m)) + numbers.get("prior.B_error", 0)])
+    return Blueprint(numbers, tuple(sorted(choices.items())), own, tuple(np.flatnonzero(errors).tolist()))
+
+
+def for_controller(numbers: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys that a controller and its defaults may see. Of a disturbance, that is its size alone."""
+    hidden = (*_OF_THE_PLANT, *["plant.B"] * ("prior.B" in numbers))
+    told = {key: value for key, value in numbers.items() if not key.startswith(hidden)}
+    return {key: abs(value) if key == "disturbance.amplitude" else value for key, value in told.items()}
 
 
 def closed_loop(
@@ -180,9 +219,8 @@ def _weight(value: Array, size: int) -> Array:
     return symmetric(value) if value.ndim == 2 else value * jnp.eye(size)
 
 
-def _cost(numbers: Mapping[str, Array]) -> Cost:
-    n, m = numbers["plant.B"].shape
-    return Cost(_weight(numbers["cost.M"], n), _weight(numbers["cost.R"], m))
+def _input_matrix(numbers: Mapping[str, Any]) -> Any:
+    return numbers["prior.B" if "prior.B" in numbers else "plant.B"]
 
 
 def _safe_set(numbers: Mapping[str, Array], choices: Mapping[str, str]) -> AbstractSafeSet | None:
@@ -193,9 +231,10 @@ def _safe_set(numbers: Mapping[str, Array], choices: Mapping[str, str]) -> Abstr
 def _make(kinds: Mapping[str, Kind], prefix: str, numbers: Mapping[str, Array], choices: Mapping[str, Any]) -> Any:
     """The module of a table's kind, or None if there is no such table."""
     table = _table({**numbers, **choices}, prefix)
-    kind = kinds.get(table.pop("kind", None))
+    kind = kinds.get(table.get("kind", ""))
     if kind is None or kind.home is None:
         return None
+    table = {name: value for name, value in table.items() if name in kind.keys}
     # Passed in order, since `learner.gain` cannot be a field: that is the name of a learner's method.
     needed = kind.needs.split() if not kind.takes else []
     return kind.load()(*[table.pop(name) for name in needed], **table)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from sqjax._control.exploration import Exploration
 from sqjax._control.scales import Scales
+from sqjax._control.servo import Servo
 from sqjax._loop.closed_loop import ATOL, MAX_STEPS, RTOL
 from sqjax._scenario.kinds import FILTERS, LEARNERS
 
@@ -18,18 +19,22 @@ from sqjax._scenario.kinds import FILTERS, LEARNERS
 _FLOAT32_RTOL, _FLOAT32_ATOL = 1e-5, 1e-8
 
 
-def default_numbers(scales: Scales, choices: Mapping[str, str]) -> dict[str, Array]:
+def default_numbers(scales: Scales) -> dict[str, Array]:
     """A value for every optional key of these choices. A user's own learner has no kind in the schema."""
-    learner, dtype = LEARNERS.get(choices["learner.kind"]), scales.B.dtype
+    choices, dtype = scales.choices, scales.B.dtype
+    learner = LEARNERS.get(choices["learner.kind"])
     tables: dict[str, Any] = {"simulation": {"rtol": (learner and learner.rtol) or RTOL, "atol": ATOL}}
     if dtype != jnp.float64:
         tables = {"simulation": {"rtol": _FLOAT32_RTOL, "atol": _FLOAT32_ATOL}}
     for name, kind in (("learner", learner), ("safety", FILTERS.get(choices["safety.kind"]))):
         if kind and kind.home and (defaults := getattr(kind.load(), "defaults", None)):
             tables[name] = defaults(scales)
+    if "reference.values" in scales.given:
+        tables["reference"] = Servo.defaults(scales)
     learns = learner is None or learner.learns
+    adapts = learner is not None and learner.load()._adapts_exploration
     if learns or any(key.startswith("exploration.") for key in scales.given):
-        tables["exploration"] = Exploration.defaults(scales, learns=learns)
+        tables["exploration"] = Exploration.defaults(scales, learns=learns, adapts=adapts)
     numbers = {
         f"{name}.{key}": jnp.asarray(value, dtype) for name, table in tables.items() for key, value in table.items()
     }

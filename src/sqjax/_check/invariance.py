@@ -40,7 +40,7 @@ def true_plants(scenario: Scenario) -> dict[str, Float[np.ndarray, "n n"]]:
 def outside_prior(scenario: Scenario) -> dict[str, str]:
     """For each true plant that a bounded prior does not allow, a sentence that shows it."""
     prior, found = scenario.prior, {}
-    if prior is None or prior.A_error is None:
+    if prior is None or prior.A is None or prior.A_error is None:
         return found
     error = np.broadcast_to(prior.A_error, prior.A.shape)
     for key, A in true_plants(scenario).items():
@@ -57,7 +57,7 @@ def find_objection(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> Ob
     examine = partial(examine_faces, own_faces(scenario)[0]) if S is None else partial(examine_ellipsoid, S)
     plants = {key: hazards_of(scenario, A) for key, A in true_plants(scenario).items()}
     cases, prior = plants, scenario.prior
-    if prior is not None and prior.A_error is not None:
+    if prior is not None and prior.A is not None and prior.A_error is not None:
         cases = {"a plant that the prior allows": hazards_of(scenario, prior.A, prior.A_error)}
         cases |= {key: plants[key] for key in outside_prior(scenario)}
     for name, hazards in cases.items():

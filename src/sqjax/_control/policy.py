@@ -1,4 +1,9 @@
-"""The control law, u = sat(-Kx + exploration + safety), and its assembly from parts that hold no plant."""
+"""The control law, and its assembly from parts that hold no plant.
+
+    u = sat(u_s - K(x - x_s) + exploration + safety)
+
+All is in deviations from the operating point. The target (x_s, u_s) is zero unless there is a set point.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,15 +12,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from sqjax._control.brief import Brief
 from sqjax._control.exploration import Exploration
 from sqjax._control.filters.base import AbstractFilter
-from sqjax._control.known import Known, Prior
+from sqjax._control.known import Known, Observation, has_guess, prior_model
 from sqjax._control.learners.base import AbstractLearner, LearnerState
-from sqjax._control.scales import state_scale
-from sqjax._control.stage import AbstractStage, Belief, Input, Situation, State, ZeroOrderHold
+from sqjax._control.servo import Servo
+from sqjax._control.stage import AbstractStage, Belief, Input, Situation, State, Target
 from sqjax._errors import InputError
-from sqjax._numerics.algebra import dot, highest, solve
-from sqjax._plant.cost import Cost
+from sqjax._numerics.algebra import dot, highest
 from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
 
 StageStates = dict[str, Any]
@@ -34,9 +39,9 @@ class Policy(eqx.Module):
     known: Known
     learner: AbstractLearner
     safety: AbstractFilter | None
-    safe_set: AbstractSafeSet | None
     region: AbstractSafeSet | None  # what the filter guards
-    input_limit: Array | None
+    servo: Servo | None
+    has_observer: bool = eqx.field(static=True)
 
     @property
     def is_guarded(self) -> Bool[Array, ""]:
@@ -51,58 +56,81 @@ class Policy(eqx.Module):
     def init(self) -> StageStates:
         return {name: stage.init(self.known) for name, stage in self.stages.items()}
 
-    def act(
-        self,
-        learnt: LearnerState,
-        states: StageStates,
-        t: Array,
-        exploring: Array,
-        x: State,
-        hold: ZeroOrderHold | None = None,
-    ) -> tuple[Action, StageStates]:
+    def servo_model(self, learnt: LearnerState) -> tuple[Array, Array]:
+        """The learner's [A B offset], or else the prior's, and whether it is fit to use."""
+        return self.learner._model(self.known, learnt) or (prior_model(self.known), jnp.array(True))
+
+    def as_seen(self, now: Observation, target: Target | None) -> Observation:
+        """A learner with no model of its own regulates to the origin, so it sees deviations from
+        the target.
+        """
+        if target is None or self.learner._has_model:
+            return now
+        return now._replace(x=now.x - target.x, u=now.u - target.u)
+
+    def situation(self, learnt: LearnerState, t: Array, exploring: Array, x: State) -> Situation:
         known, learner = self.known, self.learner
-        belief = Belief(functools.partial(learner.drift, known, learnt), learner.trust(learnt))
-        now = Situation(t, x, exploring, belief, hold)
-        u = actor = -dot(learner.gain(known, learnt), x)
+        drift = functools.partial(learner.drift, known, learnt)
+        belief = Belief(
+            learner.gain(known, learnt), drift, learner.trust(learnt), learner._probing(learnt), None
+        )
+        return Situation(t, x, exploring, belief, None, None)
+
+    def towards(self, now: Situation, target: Target, model: Array) -> Situation:
+        """With a set point. The drift is then taken from the target, where the plant is at rest."""
+
+        def drift(W: Array, x: State) -> Array:
+            return 2 * dot(dot(W, x), dot(model[:, : len(x)], x - target.x) - dot(self.known.B, target.u))
+
+        return now._replace(target=target, belief=now.belief._replace(drift=drift))
+
+    def act(self, states: StageStates, now: Situation) -> tuple[Action, StageStates]:
+        K, target = now.belief.gain, now.target
+        u = actor = -dot(K, now.x) if target is None else target.u - dot(K, now.x - target.x)
         terms, states = {"safety": jnp.zeros_like(u), "exploration": jnp.zeros_like(u)}, dict(states)
         for name, stage in self.stages.items():
-            terms[name], states[name] = stage.correction(known, states[name], now, u)
+            terms[name], states[name] = stage.correction(self.known, states[name], now, u)
             u = u + terms[name]
         return Action(self.saturate(u), actor, **terms), states
 
     def saturate(self, u: Input) -> Input:
-        return u if self.input_limit is None else jnp.clip(u, -self.input_limit, self.input_limit)
+        return u if self.known.rig.limits is None else jnp.clip(u, *self.known.rig.limits)
 
     def overload(self, action: Action) -> Float[Array, ""] | None:
         """Positive while an input is saturated."""
-        if self.input_limit is None:
+        if (limits := self.known.rig.limits) is None:
             return None
         asked = action.actor + action.exploration + action.safety
-        return highest(jnp.abs(asked) * (1 / self.input_limit)) - 1
+        return highest(jnp.maximum(asked * (1 / limits.lower), asked * (1 / limits.upper))) - 1
 
 
 def make_policy(
+    brief: Brief,
     *,
-    B: Float[Array, "n m"],
-    x0: State,
-    input_limit: Array | None,
-    sample_time: Array | None,
-    cost: Cost,
     learner: AbstractLearner,
-    safe_set: AbstractSafeSet | None,
     safety: AbstractFilter | None,
     guarded: Ellipsoid | None,
     exploration: Exploration | None,
-    prior: Prior | None,
 ) -> Policy:
-    known = Known(B, cost, solve(cost.R, B.T), state_scale(x0, cost, safe_set), prior, exploration)
-    region = None
+    known, region = brief.known(exploration), None
+    safe_set = known.rig.safe_set
     if safety is not None and safe_set is not None:
         if safety.needs_drift and not learner.estimates_drift:
             raise InputError(
                 f'safety.kind = "kkt" needs an estimate of the drift, and {type(learner).__name__} '
                 "makes none. Use identify, value-iteration or lqr"
             )
-        region = safe_set.with_authority(B) if guarded is None else guarded
-        safety = safety.guarding(region, passable=guarded is not None or sample_time is not None)
-    return Policy(known, learner, safety, safe_set, region, input_limit)
+        region = safe_set.with_authority(known.B) if guarded is None else guarded
+        safety = safety.guarding(region, passable=guarded is not None or brief.sample_time is not None)
+    has_observer = brief.sensors is not None or (safety is not None and safety.needs_model)
+    servo = None
+    if (reference := brief.centred_reference()) is not None:
+        if not (learner._has_model or has_guess(known)):
+            raise InputError(
+                f"reference: its steady state needs a model, and {type(learner).__name__} has none; give "
+                "a [prior]"
+            )
+        servo = Servo(reference, safe_set if guarded is None else guarded)
+    return Policy(
+        known, learner._observed() if has_observer else learner, safety, region, servo, has_observer
+    )

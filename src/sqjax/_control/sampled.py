@@ -12,13 +12,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from sqjax._control.delay_line import DelayLine
 from sqjax._control.known import Observation
 from sqjax._control.learners.base import LearnerState
+from sqjax._control.observer import ObserverState, estimated_model, estimated_state, observe, start_observer
 from sqjax._control.policy import Action, Policy, StageStates
-from sqjax._control.stage import ZeroOrderHold
+from sqjax._control.servo import ServoState
+from sqjax._control.stage import Model, Target, ZeroOrderHold
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import dot, highest, select, when
 
 # A measurement this many times its scale counts as not finite. A simulated run has diverged before then.
 _IMPLAUSIBLE = 1e9
+# An observer takes a measurement that puts the state this many times as far out as the boundary for a fault.
+_WILD = 2.0
 _WINDOW_IS_ROUNDED = (
     "learner.window has no gradient under simulation.sample_time: it is rounded to whole samples"
 )
@@ -30,6 +34,18 @@ class Flag(enum.IntEnum):
     OK = 0
     OUTSIDE = 1
     NOT_FINITE = 2
+    HELD_BACK = 3
+
+
+class Tracking(NamedTuple):
+    """The way to a set point."""
+
+    servo: ServoState
+    d: Float[Array, " n"]  # the disturbance observer's estimate
+    given: Float[Array, " outputs"]  # a set point from the user's loop, which replaces the scenario's
+    is_given: Bool[Array, ""]
+    target: Target
+    share: Float[Array, ""]  # of the way to the set point that the limits allow
 
 
 class SampledState(NamedTuple):
@@ -42,6 +58,8 @@ class SampledState(NamedTuple):
     in_window: Int[Array, ""]
     line: DelayLine | None
     stages: StageStates
+    observer: ObserverState | None
+    tracking: Tracking | None
 
 
 class Measurement(NamedTuple):
@@ -67,6 +85,13 @@ class SampledLaw(eqx.Module):
         known, learner = self.policy.known, self.policy.learner
         x, u, zero = jnp.zeros(known.B.shape[0]), jnp.zeros(known.B.shape[1]), jnp.zeros(())
         last, state = Observation(zero, x, u, zero), learner.init(known)
+        tracking = None
+        if (servo := self.policy.servo) is not None:
+            first, r = (
+                servo.init(known, *self.policy.servo_model(state)),
+                jnp.zeros(len(servo.reference.output)),
+            )
+            tracking = Tracking(first, x, r, jnp.array(False), Target(x, u), zero + 1)
         return SampledState(
             samples=jnp.zeros((), int),
             learner=state,
@@ -77,31 +102,60 @@ class SampledLaw(eqx.Module):
             in_window=jnp.zeros((), int),
             line=None if learner.delay is None else DelayLine.empty(last.pack()),
             stages=self.policy.init(),
+            observer=start_observer(known) if self.policy.has_observer else None,
+            tracking=tracking,
         )
 
     def gain(self, state: SampledState) -> Float[Array, "m n"]:
         """K in u = -Kx, as learnt so far."""
         return self.policy.learner.gain(self.policy.known, state.learner)
 
+    def with_set_point(self, state: SampledState, r: Float[Array, " outputs"], is_new: Array) -> SampledState:
+        """From now on r replaces the scenario's reference, if it `is_new`."""
+        assert state.tracking is not None
+        given = state.tracking._replace(given=r, is_given=jnp.array(True))
+        return state._replace(tracking=select(is_new, given, state.tracking))
+
     def step(
-        self, state: SampledState, measured: ArrayLike
+        self, state: SampledState, y: ArrayLike
     ) -> tuple[Float[Array, " m"], SampledState, Int[Array, ""]]:
         """The input to hold until the next sample, the next state, and a `Flag`."""
-        seen = self._screen(jnp.asarray(measured, self.sample_time.dtype), state.last.x)
-        state = self._act(*self._observe(state, seen), seen)
-        return state.action.u, state, seen.flag
+        y = jnp.asarray(y, self.sample_time.dtype)
+        state, seen = (
+            self._estimate(state, y) if self.policy.has_observer else (state, self._screen(y, state.last.x))
+        )
+        state, flag = self._act(*self._observe(state, seen), seen), seen.flag
+        if state.tracking is not None:
+            flag = jnp.where((flag == Flag.OK) & (state.tracking.share < 1), jnp.int32(Flag.HELD_BACK), flag)
+        return state.action.u, state, flag
+
+    def as_seen(self, state: SampledState, now: Observation) -> Observation:
+        return self.policy.as_seen(now, state.tracking and state.tracking.target)
+
+    def _estimate(self, state: SampledState, y: Array) -> tuple[SampledState, Measurement]:
+        """The observer's state. For a measurement that is not finite or is wild, its prediction stands in."""
+        known, safe_set = self.policy.known, self.policy.known.rig.safe_set
+        assert state.observer is not None
+        finite = jnp.all(jnp.abs(y) < _IMPLAUSIBLE * jnp.max(known.scale))
+        y = jnp.where(finite, y, 0)
+        predicted, updated = observe(known, state.observer, state.action.u, y, first=state.samples == 0)
+        gauge = jnp.zeros(()) if safe_set is None else safe_set.gauge(estimated_state(known, updated))
+        sound = finite & ~(self.policy.is_guarded & (gauge > _WILD))
+        observer = select(sound, updated, predicted)
+        flag = jnp.select([~finite, gauge >= 1], [Flag.NOT_FINITE, Flag.OUTSIDE], Flag.OK).astype(jnp.int32)
+        return state._replace(observer=observer), Measurement(estimated_state(known, observer), flag, sound)
 
     def _observe(self, state: SampledState, seen: Measurement) -> tuple[SampledState, Observation]:
         """Learn from the interval that has just ended. `last` still holds its start."""
-        dt, last, cost = self.sample_time, state.last, self.policy.known.cost
-        continues = seen.sound & state.unbroken
-        spent = jnp.where(continues, dt * (cost(last.x, last.u) + cost(seen.x, last.u)) / 2, 0)
-        now = Observation(state.samples.astype(dt.dtype) * dt, seen.x, last.u, last.cost + spent)
+        dt, cost, continues = self.sample_time, self.policy.known.cost, seen.sound & state.unbroken
+        now = Observation(state.samples.astype(dt.dtype) * dt, seen.x, state.last.u, state.last.cost)
+        start, end = self.as_seen(state, state.last), self.as_seen(state, now)
+        total = now.cost + jnp.where(continues, dt * (cost(start.x, end.u) + cost(end.x, end.u)) / 2, 0)
         line = state.line
         if line is not None:
             line = select(continues, line.advance(), DelayLine.empty(now.pack()))
-        learnt, in_window = self._learn(state, now, line, continues)
-        return state._replace(learner=learnt, in_window=in_window, line=line), now
+        learnt, in_window = self._learn(state, end._replace(cost=total), line, continues)
+        return state._replace(learner=learnt, in_window=in_window, line=line), now._replace(cost=total)
 
     def _act(self, state: SampledState, now: Observation, seen: Measurement) -> SampledState:
         """Choose the input for the interval ahead, and open the learner's next window if one is due."""
@@ -109,26 +163,67 @@ class SampledLaw(eqx.Module):
         known, learner, line = policy.known, policy.learner, state.line
         # The last interval shows the plant's own drift, with no model.
         coasting = x + jnp.where(sound & state.unbroken, x - last.x - dt * dot(known.B, last.u), 0)
-        exploring = sound
+        exploring, slack = sound, 1 + 4 * jnp.finfo(dt.dtype).eps
         if known.exploration is not None:
-            exploring &= now.t * (1 + 4 * jnp.finfo(dt.dtype).eps) < known.exploration.until
-        hold = ZeroOrderHold(dt, coasting, policy.input_limit)
-        action, stages = policy.act(state.learner, state.stages, now.t, exploring, x, hold)
-        # With no measurement the safeguard's term, which is meant for one sample, must not be repeated.
-        blind = Action(policy.saturate(action.actor), action.actor, 0 * action.safety, action.exploration)
-        action = select(flag == Flag.NOT_FINITE, blind, action)
+            exploring &= now.t * slack < known.exploration.until
+        model = state.observer and estimated_model(known, state.observer)
+        situation = policy.situation(state.learner, now.t, exploring, x)
+        situation = situation._replace(
+            hold=ZeroOrderHold(dt, coasting), belief=situation.belief._replace(model=model)
+        )
+        if state.tracking is not None:
+            tracking = self._track(state, state.tracking, model, now.t * slack, seen)
+            state, situation = (
+                state._replace(tracking=tracking),
+                policy.towards(situation, tracking.target, tracking.servo.model),
+            )
+        action, stages = policy.act(state.stages, situation)
+        if state.observer is None:
+            # With no measurement the safeguard's term, which is meant for one sample, must not be repeated.
+            blind = Action(policy.saturate(action.actor), action.actor, 0 * action.safety, action.exploration)
+            action = select(flag == Flag.NOT_FINITE, blind, action)
 
         now = now._replace(u=action.u)
+        last, now = select(sound, now, last), self.as_seen(state, now)
         learnt = select(
             sound & (state.in_window == 0), learner.begin(known, state.learner, now), state.learner
         )
         if line is not None:
             line = line.store(now.pack(), self._lag())
         rate = learner.rate(known, learnt, now, self.recall(line, now))
-        last = select(sound, now, last)
-        return SampledState(
-            state.samples + 1, learnt, last, action, rate, sound, state.in_window, line, stages
+        return state._replace(
+            samples=state.samples + 1,
+            learner=learnt,
+            last=last,
+            action=action,
+            rate=rate,
+            unbroken=sound,
+            line=line,
+            stages=stages,
         )
+
+    def _track(
+        self, state: SampledState, old: Tracking, model: Model | None, t: Array, seen: Measurement
+    ) -> Tracking:
+        """The target for this sample. An observer estimates the offset itself, so d then stays zero."""
+        known, servo, last = self.policy.known, self.policy.servo, state.last
+        assert servo is not None and old.servo.per_hold is not None
+        if model is None:
+            missed = dot(old.servo.per_hold, seen.x - last.x) - servo.predicted_rate(
+                old.servo, last.x, last.u
+            )
+            step = jnp.where(
+                seen.sound & state.unbroken, -jnp.expm1(-servo.reference.rate * self.sample_time), 0
+            )
+            now, changed = servo.refresh(known, old.servo, *self.policy.servo_model(state.learner))
+            d = jnp.where(changed, 0, old.d + step * (missed - old.d))
+        else:
+            now, d = servo.init(known, jnp.column_stack(model[:3]), jnp.array(True)), old.d
+        r, active = servo.set_point(servo.reference.times <= t)
+        target, share = servo.target(
+            known, now, d, jnp.where(old.is_given, old.given, r), active | old.is_given
+        )
+        return old._replace(servo=now, d=d, target=target, share=share)
 
     def recall(self, line: DelayLine | None, now: Observation) -> Observation | None:
         """The observation one delay ago; until there is one, `now`."""
@@ -146,9 +241,9 @@ class SampledLaw(eqx.Module):
             raise InputError(f"the measurement must have shape {fallback.shape}, not {measured.shape}")
         finite = jnp.all(jnp.abs(measured) < _IMPLAUSIBLE * jnp.max(self.policy.known.scale))
         x = jnp.where(finite, measured, fallback)
-        if self.policy.safe_set is None:
+        if (safe_set := self.policy.known.rig.safe_set) is None:
             return Measurement(x, jnp.where(finite, Flag.OK, Flag.NOT_FINITE).astype(jnp.int32), finite)
-        reach = highest(self.policy.safe_set.quadratic_forms(x))
+        reach = highest(safe_set.quadratic_forms(x))
         flag = jnp.select([~finite, reach >= 1], [Flag.NOT_FINITE, Flag.OUTSIDE], Flag.OK).astype(jnp.int32)
         stray = self.policy.is_guarded & (reach >= 1)
         # Acting as if on the boundary bounds the input, however wild the measurement. A box with a free side
@@ -173,9 +268,16 @@ class SampledLaw(eqx.Module):
         period = eqxi.nondifferentiable(learner.period, msg=_WINDOW_IS_ROUNDED)
         due = in_window >= jnp.maximum(jnp.round(period / jax.lax.stop_gradient(dt)), 1)
         elapsed = jnp.maximum(in_window, 1).astype(dt.dtype) * dt
-        return when(due, lambda: learner.update(known, learnt, now, elapsed), learnt), jnp.where(
-            due, 0, in_window
-        )
+
+        def update() -> LearnerState:
+            informed = (
+                learnt
+                if state.observer is None
+                else learner._inform(learnt, estimated_model(known, state.observer))
+            )
+            return learner.update(known, informed, now, elapsed)
+
+        return when(due, update, learnt), jnp.where(due, 0, in_window)
 
     def _recall_before(self, line: DelayLine | None, now: Observation) -> Observation | None:
         """`recall`, with the input that was held up to that time: `now` has not had its new one either."""

@@ -13,11 +13,34 @@ State = Float[Array, " n"]
 Input = Float[Array, " m"]
 
 
-class Belief(NamedTuple):
-    """The learner's model of the plant."""
+class Model(NamedTuple):
+    """The observer's estimate of dx/dt = Ax + Bu + offset, and how far it may be off."""
 
-    drift: Callable[[Array, Array], Array]  # (W, x) -> x'(A'W + WA)x
-    trust: Array | None  # from 0 to 1; None if the drift is exact
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    offset: State
+    directions: Float[
+        Array, "size n n+m+1"
+    ]  # the true [A B offset] is this one + sum e_i directions_i, |e| <= 1
+    x_error: Float[Array, "n n"]  # the true state is the estimate + x_error e, |e| <= 1
+    misfit: State  # a recent bound on the rate that the model failed to predict
+
+
+class Belief(NamedTuple):
+    """What the controller has learnt so far."""
+
+    gain: Float[Array, "m n"]
+    drift: Callable[[Array, Array], Array]  # (W, x) -> 2 x'W (dx/dt - Bu), for the nominal B
+    trust: Array | None  # in the drift, from 0 to 1; None if it is exact
+    probing: Array | float  # the factor on the exploration's amplitude that the learner asks for
+    model: Model | None  # None unless there is an observer
+
+
+class Target(NamedTuple):
+    """The steady state to go to."""
+
+    x: State
+    u: Input
 
 
 class ZeroOrderHold(NamedTuple):
@@ -25,7 +48,6 @@ class ZeroOrderHold(NamedTuple):
 
     time: Float[Array, ""]
     coasting: State  # the next state, with no input
-    limit: Array | None  # of the input
 
 
 class Situation(NamedTuple):
@@ -34,10 +56,13 @@ class Situation(NamedTuple):
     exploring: Bool[Array, ""]
     belief: Belief
     hold: ZeroOrderHold | None  # None under continuous control
+    target: Target | None  # None with no set point: the operating point
 
 
 class AbstractStage(eqx.Module):
-    """One term of u = sat(-Kx + exploration + safety). It sees the sum of the terms before it."""
+    """One term of u = sat(u_s - K(x - x_s) + exploration + safety). It sees the sum of the terms
+    before it.
+    """
 
     def init(self, known: Known) -> Any:
         """The stage's own state. It moves on at each sample, and never under continuous control."""

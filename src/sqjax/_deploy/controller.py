@@ -14,7 +14,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from sqjax._build.blueprint import OF_THE_PLANT, Blueprint, make_blueprint
+from sqjax._build.blueprint import Blueprint, assemble, for_controller, make_blueprint
 from sqjax._build.own import ROLES, check_own
 from sqjax._check.certify import warn_if_uncertified
 from sqjax._control.barriers import AbstractBarrier
@@ -22,9 +22,11 @@ from sqjax._control.learners.base import AbstractLearner
 from sqjax._control.sampled import Flag
 from sqjax._deploy.saved import SavedController, read_controller, write_controller
 from sqjax._errors import InputError, SqjaxWarning
+from sqjax._numerics.algebra import LAPACK_ABOVE
 from sqjax._runtime.batches import resolve_settings
 from sqjax._runtime.configure import cpu_options
 from sqjax._scenario import Scenario
+from sqjax._scenario.linear import has_plant, prior_bounds
 from sqjax._scenario.load import read_scenario
 from sqjax._scenario.scenario import FOR_CONTROLLER
 
@@ -62,8 +64,10 @@ class Controller:
         scenario = load_for_controller(scenario, own_learner=learner is not None)
         blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
         numbers = {**resolve_settings(blueprint), **blueprint.numbers}
-        numbers = {key: np.asarray(v) for key, v in numbers.items() if not key.startswith(OF_THE_PLANT)}
-        choices = {key: value for key, value in blueprint.choices if not key.startswith(OF_THE_PLANT)}
+        numbers, choices = (
+            {key: np.asarray(v) for key, v in for_controller(numbers).items()},
+            dict(blueprint.choices),
+        )
         self._compile(numbers, choices, blueprint.own)
 
     @property
@@ -75,25 +79,36 @@ class Controller:
         """The state before the first measurement. A state is one flat array, whose layout is private."""
         return self._first.copy()
 
-    def step(self, state: State, x: Any) -> tuple[Float[np.ndarray, " m"], State, Flag]:
+    def step(
+        self, state: State, x: Any, *, reference: Any = None
+    ) -> tuple[Float[np.ndarray, " m"], State, Flag]:
         """Take one measurement, and learn from it. It is pure: `state` is not changed.
 
         It can also be traced, as by `jax.lax.scan`, if float64 is enabled. The flag is then an integer array.
 
+        Args:
+            state: What `init`, `load` or the last step returned.
+            x: The measured state or, with `[sensors]`, their readings.
+            reference: A new set point, with a value for each row of `reference.output`. It replaces the
+                scenario's steps, and holds until another is given.
+
         Returns:
             The input to hold until the next sample, the next state, and what was made of the measurement.
         """
-        if isinstance(state, Tracer) or isinstance(x, Tracer):
-            return self._traced_step(state, x)
-        try:
-            x = np.asarray(x, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(f"x: expected {self._n} numbers, got {x!r}") from None
-        if x.size != self._n:
-            raise InputError(f"x: expected {self._n} numbers, one for each state, got shape {x.shape}")
         self._check(state)
+        if reference is not None and not self._outputs:
+            raise InputError(
+                "reference: the scenario has no [reference] table, whose `output` says what is to settle"
+            )
+        if isinstance(state, Tracer) or isinstance(x, Tracer) or isinstance(reference, Tracer):
+            return self._traced_step(state, x, reference)
+        x, wanted = _vector("x", x, self._p, self._measured), self._no_reference
+        if reference is not None:
+            wanted = _vector("reference", reference, self._outputs, "row of reference.output")
+            if not np.isfinite(wanted).all():
+                raise InputError(f"reference: must be finite, got {reference!r}")
         with jax.enable_x64(True):
-            packed = np.asarray(self._step(np.concatenate((x.ravel(), state))))
+            packed = np.asarray(self._step(np.concatenate((x, wanted, state))))
         return packed[1 : 1 + self._m].copy(), packed[1 + self._m :], _FLAGS[int(packed[0])]
 
     def gain(self, state: State) -> Float[np.ndarray, "m n"]:
@@ -153,30 +168,44 @@ class Controller:
 
     def _compile(self, numbers: dict[str, np.ndarray], choices: dict[str, str], own: dict[str, Any]) -> None:
         self._numbers, self._choices, self._own = numbers, choices, _class_names(own)
-        self._n, self._m = n, _ = numbers["plant.B"].shape
+        n, self._m = numbers["prior.B" if "prior.B" in numbers else "plant.B"].shape
+        C, H = numbers.get("sensors.C", np.eye(n)), numbers.get("reference.output", np.zeros((0, n)))
+        x_bar, u_bar = numbers.get("operating_point.x", np.zeros(n)), numbers.get("operating_point.u", 0.0)
+        self._p, self._outputs, self._no_reference = len(C), len(H), np.full(len(H), np.nan)
+        self._measured = "sensor" if "sensors.C" in numbers else "state"
         with jax.enable_x64(True):
-            law = _build_law(Blueprint(numbers, tuple(sorted(choices.items())), own))
+            law = _build_law(assemble(numbers, choices, own))
             first, unpack = ravel_pytree(eqx.filter_jit(type(law).init)(law))
 
             def step(packed: Array) -> Array:
-                u, state, flag = law.step(unpack(packed[n:]), packed[:n])
-                return jnp.concatenate([flag[None], u, ravel_pytree(state)[0]], dtype=float)
+                y, r, state = jnp.split(packed, [len(C), len(C) + len(H)])
+                state = unpack(state)
+                if len(H):
+                    state = law.with_set_point(state, jnp.nan_to_num(r - H @ x_bar), jnp.all(jnp.isfinite(r)))
+                u, state, flag = law.step(state, y - C @ x_bar)
+                return jnp.concatenate([flag[None], u + u_bar, ravel_pytree(state)[0]], dtype=float)
 
             def report(state: Array) -> dict[str, Array]:
-                return law.policy.learner.report(law.policy.known, unpack(state).learner)
+                parts, known = unpack(state), law.policy.known
+                found = law.policy.learner.report(known, parts.learner)
+                return found if parts.observer is None else {**found, "x_estimate": parts.last.x + x_bar}
 
             self._first, self._unpack = np.asarray(first), unpack
             self._traceable, self._report = step, jax.jit(report)
-            # A user's own code may call LAPACK, which cannot be part of a kernel.
-            self._step = _for_low_latency(step, one_kernel=not self._own)
+            # LAPACK cannot be part of a kernel. A user's own code may call it, and a large plant does.
+            self._step = _for_low_latency(
+                step, one_kernel=not self._own and 3 * n + self._m + len(H) <= LAPACK_ABOVE
+            )
             self._gain = jax.jit(lambda state: law.gain(unpack(state)))
-        self.step(self._first, np.zeros(n))
+        self.step(self._first, C @ x_bar)
 
-    def _traced_step(self, state: Any, x: Any) -> tuple[Any, Any, Any]:
+    def _traced_step(self, state: Any, x: Any, reference: Any) -> tuple[Any, Any, Any]:
         if jnp.result_type(float) != jnp.float64:
             raise InputError("tracing a controller's step needs float64: use `with jax.enable_x64(True)`")
-        self._check(state)
-        packed = self._traceable(jnp.concatenate([jnp.reshape(jnp.asarray(x), self._n), state]))
+        wanted = (
+            self._no_reference if reference is None else jnp.reshape(jnp.asarray(reference), self._outputs)
+        )
+        packed = self._traceable(jnp.concatenate([jnp.reshape(jnp.asarray(x), self._p), wanted, state]))
         return packed[1 : 1 + self._m], packed[1 + self._m :], packed[0].astype(int)
 
     def _check(self, state: Any) -> None:
@@ -185,6 +214,16 @@ class Controller:
 
 
 _build_law = eqx.filter_jit(Blueprint.build_law)
+
+
+def _vector(name: str, value: Any, size: int, each: str) -> np.ndarray:
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: expected {size} numbers, got {value!r}") from None
+    if array.size != size:
+        raise InputError(f"{name}: expected {size} numbers, one for each {each}, got shape {array.shape}")
+    return array.ravel()
 
 
 def _for_low_latency(step: Callable[[Array], Array], *, one_kernel: bool) -> Callable[[np.ndarray], Array]:
@@ -219,7 +258,7 @@ def load_for_controller(source: Any, *, own_learner: bool) -> Scenario:
             f'learner.kind: "{scenario.learner.kind}" is given A, and a controller never is; '
             'use "identify" or "fixed"'
         )
-    if scenario.plant.A is None:
+    if not has_plant(scenario):
         _warn_by_prior(scenario)
     else:
         warn_if_uncertified(scenario)
@@ -230,10 +269,12 @@ def _warn_by_prior(scenario: Scenario) -> None:
     """With no plant to check, a bounded prior is all that a certificate can rest on."""
     if scenario.safe_set is None:
         return
-    prior, why = scenario.prior, "with no plant.A, that takes a [prior] with A and A_error"
-    if prior is not None and prior.A_error is not None:
+    prior, why = prior_bounds(scenario), "with no plant.A, that takes a [prior] with A and A_error"
+    if prior.A_error is not None:
         try:
-            return warn_if_uncertified(scenario.replace({"plant.A": prior.A, "plant.x0": scenario.plant.x0}))
+            return warn_if_uncertified(
+                scenario.replace({"plant.A": prior.A, "plant.B": prior.B, "plant.x0": scenario.plant.x0})
+            )
         except InputError as error:
             why = f"with prior.A as the plant, {error}"
     warnings.warn(f"the safe set is not certified: {why}", SqjaxWarning, stacklevel=4)

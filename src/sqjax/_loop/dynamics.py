@@ -3,18 +3,22 @@
 import abc
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from sqjax._control.known import Observation
 from sqjax._control.learners.base import LearnerState
 from sqjax._control.learners.fixed import LQR
 from sqjax._control.policy import Action, Policy
 from sqjax._control.sampled import SampledLaw
+from sqjax._control.servo import ServoState
+from sqjax._control.stage import Target
 from sqjax._engine.system import AbstractSystem, Accuracy, Flow, Passed, Schedule, Signals
-from sqjax._loop.closed_loop import ClosedLoop, policy_of
-from sqjax._numerics.algebra import select
+from sqjax._loop.closed_loop import ClosedLoop, centred_plant, policy_of
+from sqjax._loop.goals import Goals, true_goals
+from sqjax._numerics.algebra import dot, quadratic, select
 
 _NOISE_STREAM, _DISTURBANCE_STREAM = 0, 1
 
@@ -22,11 +26,16 @@ _NOISE_STREAM, _DISTURBANCE_STREAM = 0, 1
 class Integrals(NamedTuple):
     cost: Float[Array, ""]
     weights: PyTree
+    # The rest is None where it is not needed.
+    efforts: Array | None = None  # of u'Ru / 2 for the exploration's term and for the filter's
+    seen: Array | None = None  # the cost about the controller's own target
+    predicted: Array | None = None  # the state by the servo's model: d = rate (x - predicted)
 
 
 class Held(NamedTuple):
     control: Any  # the learner's memory, or the sampled controller's state
     drawn: Array | None  # the random disturbance
+    servo: ServoState | None = None  # under continuous control
 
 
 class View(NamedTuple):
@@ -36,14 +45,20 @@ class View(NamedTuple):
     action: Action
     now: Observation
     past: Observation | None
+    target: Target | None
+    share: Array | None  # of the way to the set point that the limits allow
 
 
 class AbstractDynamics(AbstractSystem):
-    """The plant's side of the loop. It alone holds the plant."""
+    """The plant's side of the loop. It alone holds the plant. Its x is the deviation from the
+    operating point.
+    """
 
     loop: ClosedLoop
     policy: Policy
     policy_after_change: Policy | None  # the yardstick's, which is told of the change
+    goals: Goals | None
+    itemised: bool = eqx.field(static=True)  # whether the efforts are integrated
 
     @abc.abstractmethod
     def view(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> View: ...
@@ -60,11 +75,22 @@ class AbstractDynamics(AbstractSystem):
             return self.policy
         return select(passed["change"], self.policy_after_change, self.policy)
 
+    def begun(self, passed: Passed) -> Bool[Array, " steps"]:
+        """Which set points have."""
+        assert self.loop.reference is not None
+        return jnp.stack([passed[f"set point {step}"] for step in range(len(self.loop.reference.times))])
+
     def watch(self, t: Array, passed: Passed, flow: Flow, held: Held) -> Signals:
-        view, safe_set = self.view(t, passed, flow, held, None), self.loop.safe_set
+        view, safe_set = self.view(t, passed, flow, held, None), self.policy.known.rig.safe_set
         exits = -jnp.ones(1) if safe_set is None else safe_set.levels(flow.x) - 1
+        point = self.loop.operating_point
         record = None if self.schedule.delay is None else view.now.pack()
-        return Signals(exits, view.action.u, self.policy.overload(view.action), record)
+        return Signals(
+            exits,
+            view.action.u if point is None else view.action.u + point.u,
+            self.policy.overload(view.action),
+            record,
+        )
 
     def snapshot(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> PyTree:
         view, policy = self.view(t, passed, flow, held, past), self.policy_at(passed)
@@ -84,21 +110,50 @@ class AbstractDynamics(AbstractSystem):
             stops["disturbance"] = start
         if (hold := getattr(loop.disturbance, "hold", None)) is not None:
             periods["disturbance"] = hold
+        if loop.reference is not None:
+            stops |= {f"set point {step}": time for step, time in enumerate(loop.reference.times)}
         return Schedule(loop.simulation.duration, stops, periods, None)
 
-    def _accuracy(self, weights: PyTree) -> Accuracy:
+    def _first_flow(self) -> Flow:
+        x0, point = self.loop.plant.x0, self.loop.operating_point
+        return Flow(
+            x0 if point is None else x0 - point.x,
+            Integrals(jnp.zeros(()), None, jnp.zeros(2) if self.itemised else None),
+        )
+
+    def _accuracy(self, weights: PyTree, *, tracks: bool = False) -> Accuracy:
         simulation, known = self.loop.simulation, self.policy.known
         cost = jnp.sum(jnp.abs(jnp.diag(known.cost.M)) * known.scale**2)
-        units = Flow(
-            known.scale, Integrals(jnp.where(cost > 0, cost, 1), jax.tree.map(lambda _: 1.0, weights))
-        )
-        floor = self.policy.learner.weight_scale
-        floors = Flow(jnp.zeros(()), Integrals(jnp.zeros(()), jax.tree.map(lambda _: floor, weights)))
+        cost = jnp.where(cost > 0, cost, 1)
+        # The efforts are only for advice, and must not change the steps.
+        rest = jnp.array(jnp.inf) if self.itemised else None, *((cost, known.scale) if tracks else ())
+        units = Flow(known.scale, Integrals(cost, jax.tree.map(lambda _: 1.0, weights), *rest))
+        floors = jax.tree.map(lambda _: 0.0, units)
+        scales = jax.tree.map(lambda _: self.policy.learner.weight_scale, weights)
+        floors = floors._replace(rest=floors.rest._replace(weights=scales))
         units, floors = jax.tree.map(jnp.asarray, (units, floors))
         return Accuracy(simulation.rtol, simulation.atol, units, floors, simulation.max_steps)
 
+    def _costs(self, passed: Passed, x: Array, action: Action, weights: PyTree) -> Integrals:
+        """The rates of the integrals. Of a term that saturates, only what the input can deliver counts."""
+        cost, u, efforts = self.loop.cost, action.u, None
+        if self.goals is not None:
+            goal = self.goals.at(self.begun(passed), passed.get("change", False))
+            x, u = x - goal[: len(x)], u - goal[len(x) :]
+        if self.itemised:
+            actor, explored = (
+                self.policy.saturate(part) for part in (action.actor, action.actor + action.exploration)
+            )
+            efforts = jnp.stack(
+                [quadratic(cost.R, term) / 2 for term in (explored - actor, action.u - explored)]
+            )
+        return Integrals(cost(x, u), weights, efforts)
+
     def _plant_rate(self, t: Array, passed: Passed, x: Array, u: Array, held: Held) -> Array:
-        rate, disturbance = self.loop.plant.rate(t, x, u, passed.get("change", False)), self.loop.disturbance
+        rate, disturbance = (
+            centred_plant(self.loop).rate(t, x, u, passed.get("change", False)),
+            self.loop.disturbance,
+        )
         if disturbance is None:
             return rate
         started = passed.get("disturbance", jnp.array(True))
@@ -135,7 +190,8 @@ class ContinuousDynamics(AbstractDynamics):
 
     @property
     def accuracy(self) -> Accuracy:
-        return self._accuracy(jax.eval_shape(lambda: self.policy.learner.init(self.policy.known).weights))
+        weights = jax.eval_shape(lambda: self.policy.learner.init(self.policy.known).weights)
+        return self._accuracy(weights, tracks=self.policy.servo is not None)
 
     def learner_state(self, flow: Flow, held: Held) -> LearnerState:
         return LearnerState(flow.rest.weights, held.control)
@@ -143,38 +199,70 @@ class ContinuousDynamics(AbstractDynamics):
     def view(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> View:
         state = self.learner_state(flow, held)
         policy, exploring = self.policy_at(passed), ~passed.get("exploration", jnp.array(True))
-        action, _ = policy.act(state, policy.init(), t, exploring, flow.x)
-        now, delay = Observation(t, flow.x, action.u, flow.rest.cost), self.policy.learner.delay
-        if past is None or delay is None:
-            return View(state, action, now, None)
-        return View(state, action, now, select(passed["first window"], now.unpack(past, t - delay), now))
+        situation, cost, target, share = (
+            policy.situation(state, t, exploring, flow.x),
+            flow.rest.cost,
+            None,
+            None,
+        )
+        if policy.servo is not None and held.servo is not None:
+            d = policy.servo.reference.rate * (flow.x - flow.rest.predicted)
+            target, share = policy.servo.target(
+                policy.known, held.servo, d, *policy.servo.set_point(self.begun(passed))
+            )
+            situation, cost = policy.towards(situation, target, held.servo.model), flow.rest.seen
+        action, _ = policy.act(policy.init(), situation)
+        now, delay = policy.as_seen(Observation(t, flow.x, action.u, cost), target), self.policy.learner.delay
+        if past is not None and delay is not None:
+            return View(
+                state,
+                action,
+                now,
+                select(passed["first window"], now.unpack(past, t - delay), now),
+                target,
+                share,
+            )
+        return View(state, action, now, None, target, share)
 
     def start(self, passed: Passed) -> tuple[Flow, Held]:
-        state, zero = self.policy.learner.init(self.policy.known), jnp.zeros(())
-        flow = Flow(self.loop.plant.x0, Integrals(zero, None))
-        return self._begin(zero, passed, flow, Held(None, self._draw(jnp.int32(0))), state)
+        policy, flow, held = self.policy, self._first_flow(), Held(None, self._draw(jnp.int32(0)))
+        state, zero = policy.learner.init(policy.known), jnp.zeros(())
+        if policy.servo is not None:
+            flow = flow._replace(rest=flow.rest._replace(seen=zero, predicted=flow.x))
+            held = held._replace(servo=policy.servo.init(policy.known, *policy.servo_model(state)))
+        return self._begin(zero, passed, flow, held, state)
 
     def field(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> Flow:
-        view, policy = self.view(t, passed, flow, held, past), self.policy
-        weights = policy.learner.rate(policy.known, view.learner, view.now, view.past)
-        rate = self._plant_rate(t, passed, flow.x, view.action.u, held)
-        return Flow(rate, Integrals(self.loop.cost(flow.x, view.action.u), weights))
+        view, policy, x = self.view(t, passed, flow, held, past), self.policy, flow.x
+        u, weights = view.action.u, policy.learner.rate(policy.known, view.learner, view.now, view.past)
+        rest = self._costs(passed, x, view.action, weights)
+        if policy.servo is not None and held.servo is not None and view.target is not None:
+            d = policy.servo.reference.rate * (x - flow.rest.predicted)
+            seen = self.loop.cost(x - view.target.x, u - view.target.u)
+            rest = rest._replace(seen=seen, predicted=policy.servo.predicted_rate(held.servo, x, u) + d)
+        return Flow(self._plant_rate(t, passed, x, u, held), rest)
 
     def tick(
         self, name: str, count: Array, t: Array, passed: Passed, flow: Flow, held: Held
     ) -> tuple[Flow, Held]:
         if name == "disturbance":
             return flow, held._replace(drawn=self._draw(count))
-        view, learner = self.view(t, passed, flow, held, None), self.policy.learner
-        assert learner.period is not None
-        state = learner.update(self.policy.known, view.learner, view.now, learner.period)
+        view, policy = self.view(t, passed, flow, held, None), self.policy
+        assert policy.learner.period is not None
+        state = policy.learner.update(policy.known, view.learner, view.now, policy.learner.period)
+        if policy.servo is not None and held.servo is not None:
+            servo, changed = policy.servo.refresh(policy.known, held.servo, *policy.servo_model(state))
+            rest = flow.rest._replace(predicted=jnp.where(changed, flow.x, flow.rest.predicted))
+            flow, held = flow._replace(rest=rest), held._replace(servo=servo)
         return self._begin(t, passed, flow, held, state)
 
     def _begin(
         self, t: Array, passed: Passed, flow: Flow, held: Held, state: LearnerState
     ) -> tuple[Flow, Held]:
         def install(state: LearnerState) -> tuple[Flow, Held]:
-            return Flow(flow.x, Integrals(flow.rest.cost, state.weights)), held._replace(control=state.memory)
+            return Flow(flow.x, flow.rest._replace(weights=state.weights)), held._replace(
+                control=state.memory
+            )
 
         now = self.view(t, passed, *install(state), None).now
         return install(self.policy.learner.begin(self.policy.known, state, now))
@@ -198,29 +286,34 @@ class SampledDynamics(AbstractDynamics):
         return held.control.learner
 
     def view(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> View:
-        state = held.control
+        state, law = held.control, self._controller(self.policy)
+        now, tracking = law.as_seen(state, state.last), state.tracking
         return View(
             state.learner,
             state.action,
-            state.last,
-            self._controller(self.policy).recall(state.line, state.last),
+            now,
+            law.recall(state.line, now),
+            tracking and tracking.target,
+            tracking and tracking.share,
         )
 
     def start(self, passed: Passed) -> tuple[Flow, Held]:
         zero, count = jnp.zeros(()), jnp.int32(0)
         held = Held(self._controller(self.policy).init(), self._draw(count))
-        return self.tick("sample", count, zero, passed, Flow(self.loop.plant.x0, Integrals(zero, None)), held)
+        return self.tick("sample", count, zero, passed, self._first_flow(), held)
 
     def field(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> Flow:
-        u = held.control.action.u
-        return Flow(self._plant_rate(t, passed, flow.x, u, held), Integrals(self.loop.cost(flow.x, u), None))
+        action = held.control.action
+        return Flow(
+            self._plant_rate(t, passed, flow.x, action.u, held), self._costs(passed, flow.x, action, None)
+        )
 
     def tick(
         self, name: str, count: Array, t: Array, passed: Passed, flow: Flow, held: Held
     ) -> tuple[Flow, Held]:
         if name == "disturbance":
             return flow, held._replace(drawn=self._draw(count))
-        measured = flow.x
+        measured = flow.x if self.loop.sensors is None else dot(self.loop.sensors.C, flow.x)
         if self.loop.noise is not None:
             measured += self.loop.noise * jax.random.normal(self._key(_NOISE_STREAM, count), measured.shape)
         return flow, held._replace(
@@ -232,7 +325,10 @@ class SampledDynamics(AbstractDynamics):
         return SampledLaw(policy, self.loop.simulation.sample_time)
 
 
-def make_dynamics(loop: ClosedLoop) -> AbstractDynamics:
+def make_dynamics(loop: ClosedLoop, *, itemised: bool = False) -> AbstractDynamics:
     told = isinstance(loop.learner, LQR) and loop.plant.change is not None
     kind = ContinuousDynamics if loop.simulation.sample_time is None else SampledDynamics
-    return kind(loop, policy_of(loop), policy_of(loop, changed=True) if told else None)
+    policy = policy_of(loop)
+    return kind(
+        loop, policy, policy_of(loop, changed=True) if told else None, true_goals(loop, policy), itemised
+    )

@@ -40,6 +40,7 @@ class Summary(eqx.Module):
         end_time: When the run ended.
         steps: The steps that the solver tried.
         failure: Why the run stopped early, as a code; 0 if it did not.
+        tracking_error: The largest |Hx - r| at the end; NaN with no reference.
     """
 
     status: Int[Array, "*batch"]
@@ -58,6 +59,7 @@ class Summary(eqx.Module):
     end_time: Float[Array, "*batch"]
     steps: Int[Array, "*batch"]
     failure: Int[Array, "*batch"]
+    tracking_error: Float[Array, "*batch"] = eqx.field(default_factory=lambda: np.array(np.nan))  # pyright: ignore[reportAssignmentType]
 
 
 class Series(eqx.Module):

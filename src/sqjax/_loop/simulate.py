@@ -43,8 +43,10 @@ def simulate(loop: ClosedLoop, *, samples: int = 0, history: int = HISTORY) -> R
 
 
 @eqx.filter_jit
-def simulate_alone(loop: ClosedLoop, samples: int, history: int, *, may_evict: bool = False) -> Result:
-    result = _solve(Lanes.single(make_dynamics(loop)), samples, history, may_evict)
+def simulate_alone(
+    loop: ClosedLoop, samples: int, history: int, *, may_evict: bool = False, itemised: bool = False
+) -> Result:
+    result = _solve(Lanes.single(make_dynamics(loop, itemised=itemised)), samples, history, may_evict)
     return jax.tree.map(lambda leaf: leaf[0], result)
 
 

@@ -1,17 +1,23 @@
 """From one run's solution to its result. This may read the true A: nothing here reaches a learner."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from sqjax._control.filters.base import AbstractBarrierFilter
-from sqjax._control.learners.fixed import optimal_value
+from sqjax._control.known import Known
 from sqjax._control.learners.q_function import q_matrix, to_critic
+from sqjax._control.optimum import optimum, relative_error
 from sqjax._engine.integrate import Solution
 from sqjax._engine.system import Failure
+from sqjax._loop.closed_loop import true_model
 from sqjax._loop.dynamics import AbstractDynamics
 from sqjax._loop.result import DIVERGED, OK, SOLVER_FAILED, UNSAFE, Result, Series, Summary
-from sqjax._numerics.algebra import divide, norm, quadratic
+from sqjax._numerics.algebra import quadratic, select, solve
+from sqjax._numerics.riccati import Regulator
+from sqjax._plant.task import OperatingPoint
 
 # Assumption 1 is judged on this many equal stretches of the run.
 _STRETCHES = 10
@@ -19,29 +25,53 @@ _STRETCHES = 10
 
 def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
     loop, tally, failure = dynamics.loop, solution.tally, solution.failure
-    plant, policy = loop.plant, dynamics.policy
-    known = policy.known
-    A = plant.linearise()[0]
-    first = last = optimal_value(known, A)
+    plant, policy, known = loop.plant, dynamics.policy, dynamics.policy.known
+    n, m = known.B.shape
+    point = loop.operating_point or OperatingPoint(jnp.zeros(n), jnp.zeros(m))
+    model = true_model(loop)
+    first = last = _optimum(known, model)
     if plant.change is not None:
         changed = plant.change.time < tally.t
-        A = plant.linearise(changed)[0]
-        last, policy = optimal_value(known, A), dynamics.policy_at({"change": changed})
+        model = true_model(loop, changed)
+        last, policy = _optimum(known, model), dynamics.policy_at({"change": changed})
 
     state = dynamics.learner_state(solution.flow, solution.held)
     gain = policy.learner.gain(known, state)
-    diagnostics = {**policy.learner.report(known, state), "optimal_gain": known.steer @ last}
+    diagnostics = {**policy.learner.report(known, state), "optimal_gain": last.K}
     critic = diagnostics.pop("critic", None)
-    if critic is not None and critic.shape == ((sum(known.B.shape) + 1) * sum(known.B.shape) // 2,):
-        diagnostics["ideal_critic"] = to_critic(q_matrix(known, last, A.T @ last + last @ A))
-        diagnostics["ideal_actor"] = -diagnostics["optimal_gain"].T
+    if critic is not None and critic.shape == ((n + m + 1) * (n + m) // 2,):
+        A, B = model[:, :n], model[:, n:-1]
+        true = dataclasses.replace(known, B=B)
+        diagnostics["ideal_critic"] = to_critic(q_matrix(true, last.P, A.T @ last.P + last.P @ A))
+        diagnostics["ideal_actor"] = -solve(known.cost.R, B.T @ last.P).T
     if plant.change is not None:
-        diagnostics["first_optimal_gain"] = known.steer @ first
+        diagnostics["first_optimal_gain"] = first.K
+    if (efforts := solution.flow.rest.efforts) is not None:
+        diagnostics |= {"exploration_cost": efforts[0], "safety_cost": efforts[1]}
     series = None
     if solution.series is not None:
-        series, more = _series(dynamics, solution.series, first, last, diagnostics.get("ideal_critic"))
+        series, more = _series(dynamics, solution.series, point, first, last, diagnostics.get("ideal_critic"))
         diagnostics |= more
 
+    optimal_cost, tracking_error = quadratic(first.P, plant.x0 - point.x) / 2, jnp.full((), jnp.nan)
+    if (servo := policy.servo) is not None and dynamics.goals is not None:
+        reference, goals = servo.reference, dynamics.goals.first
+        begun = reference.times < loop.simulation.duration
+        # Each set point is taken to be reached before the next one begins.
+        stations = jnp.vstack([plant.x0 - point.x, goals[:, :n]])
+        stations = stations.at[1].set(jnp.where(reference.times[0] > 0, stations[1], stations[0]))
+        legs = jax.vmap(lambda leg: quadratic(first.P, leg) / 2)(jnp.diff(stations, axis=0))
+        optimal_cost = jnp.sum(jnp.where(jnp.append(True, begun), legs, 0))
+        r, _ = servo.set_point(begun & (reference.times <= tally.t))
+        tracking_error = jnp.max(jnp.abs(reference.output @ solution.flow.x - r))
+        diagnostics["steady_states"] = goals[1:, :n] + point.x
+        diagnostics["steady_inputs"] = goals[1:, n:] + point.u
+        diagnostics["set_point_gauge"] = jax.vmap(lambda goal: servo.gauge(known, goal))(goals[1:]) * begun
+
+    peak = tally.peak
+    if known.rig.limits is not None:
+        # A polynomial through the corner where an input saturates passes the limit; the input does not.
+        peak = jnp.minimum(peak, jnp.max(jnp.abs(jnp.stack(known.rig.limits) + point.u)))
     unsafe = tally.exit >= 0
     diverged = (failure == Failure.ESCAPED) | (failure == Failure.NOT_FINITE)
     status = jnp.select([unsafe, diverged, failure != Failure.NONE], [UNSAFE, DIVERGED, SOLVER_FAILED], OK)
@@ -49,34 +79,38 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
     summary = Summary(
         status=status.astype(jnp.int32),
         cost=solution.flow.rest.cost,
-        optimal_cost=quadratic(first, plant.x0) / 2,
-        # A polynomial through the corner where an input saturates passes the limit; the input does not.
-        peak_input=tally.peak
-        if plant.input_limit is None
-        else jnp.minimum(tally.peak, plant.input_limit.max()),
+        optimal_cost=optimal_cost,
+        peak_input=peak,
         min_margin=jnp.full((), jnp.inf) if loop.safe_set is None else 0 - tally.exit,
         violation_time=jnp.where(unsafe, tally.exit_time, jnp.nan),
-        x=solution.flow.x,
+        x=solution.flow.x + point.x,
         gain=gain,
         critic=critic,
-        gain_error=_gain_error(gain, diagnostics["optimal_gain"]),
+        gain_error=relative_error(gain, diagnostics["optimal_gain"]),
         gain_error_estimate=diagnostics.pop("gain_error_estimate", unknown),
         excitation=diagnostics.pop("excitation", unknown),
         saturated_time=tally.excess_time,
         end_time=jnp.where(failure == Failure.EXITED, tally.exit_time, tally.t),
         steps=solution.steps,
         failure=failure,
+        tracking_error=tracking_error,
     )
     return Result(summary, series, diagnostics)
 
 
-def _gain_error(gain: Float[Array, "m n"], optimal: Float[Array, "m n"]) -> Float[Array, ""]:
-    """Relative, unless the optimal gain is zero."""
-    return divide(norm(gain - optimal), norm(optimal), otherwise=norm(gain))
+def _optimum(known: Known, model: Array) -> Regulator:
+    """The gain that is aimed at, and the least cost of any input, held or not."""
+    continuous = optimum(known, model, held=False)
+    return continuous._replace(K=optimum(known, model).K) if known.rig.held else continuous
 
 
 def _series(
-    dynamics: AbstractDynamics, saved: PyTree, first: Array, last: Array, ideal_critic: Array | None
+    dynamics: AbstractDynamics,
+    saved: PyTree,
+    point: OperatingPoint,
+    first: Regulator,
+    last: Regulator,
+    ideal_critic: Array | None,
 ) -> tuple[Series, dict[str, Array]]:
     loop, policy = dynamics.loop, dynamics.policy
     t = jnp.linspace(0, loop.simulation.duration, len(saved["x"]))
@@ -85,25 +119,25 @@ def _series(
     x, gain, own = jax.tree.map(jnp.nan_to_num, (saved["x"], saved["gain"], saved["learner"]))
 
     def derive(t: Array, x: Array, gain: Array, critic: Array | None) -> PyTree:
-        P = first if loop.plant.change is None else jnp.where(t < loop.plant.change.time, first, last)
-        optimal, lyapunov = policy.known.steer @ P, None
+        optimal, P = first if loop.plant.change is None else select(t < loop.plant.change.time, first, last)
+        lyapunov, safe_set = None, policy.known.rig.safe_set
         if ideal_critic is not None and critic is not None:
             lyapunov = (
                 quadratic(P, x) + jnp.sum((ideal_critic - critic) ** 2) + jnp.sum((gain - optimal) ** 2)
             ) / 2
             if isinstance(policy.safety, AbstractBarrierFilter) and policy.safety.guard is not None:
                 lyapunov += policy.safety.gain * policy.safety.guard.value(x)
-        margin = jnp.full((), jnp.inf) if loop.safe_set is None else loop.safe_set.margin(x)
-        return margin, _gain_error(gain, optimal), lyapunov
+        margin = jnp.full((), jnp.inf) if safe_set is None else safe_set.margin(x)
+        return margin, relative_error(gain, optimal), lyapunov
 
     derived = jax.vmap(derive)(t, x, gain, own.get("critic"))
     margin, gain_error, lyapunov = jax.tree.map(lambda values: jnp.where(stopped, jnp.nan, values), derived)
     extra, action = dict(saved["learner"]), saved["action"]
     series = Series(
         t=t,
-        x=saved["x"],
-        u=action.u,
-        u_actor=action.actor,
+        x=saved["x"] + point.x,
+        u=action.u + point.u,
+        u_actor=action.actor + point.u,
         u_safety=action.safety,
         u_exploration=action.exploration,
         gain=saved["gain"],

@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 # Below this length, multiplying and adding vectorises across a batch; a dot does not.
 _SHORT = 10
+# Above this size LAPACK gains more than the split of the kernel loses.
+LAPACK_ABOVE = 48
 
 
 def as_float(value: Any) -> Array:
@@ -86,10 +88,12 @@ def divide(top: ArrayLike, bottom: Array, *, otherwise: ArrayLike = 0.0) -> Arra
 
 
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """Gauss-Jordan elimination with partial pivoting."""
+    """Gauss-Jordan elimination with partial pivoting; for a large matrix, LAPACK's LU."""
     size = matrix.shape[0]
     if size == 1:
         return right / matrix
+    if size > LAPACK_ABOVE:
+        return jnp.linalg.solve(matrix, right)
     rows = jnp.arange(size, dtype=matrix.dtype)
 
     def eliminate(column: Array, table: Array) -> Array:
@@ -105,6 +109,51 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
         return jnp.where(here, pivot_row, swapped - multiples * pivot_row)
 
     return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], axis=1))[:, size:]
+
+
+def absorb(triangle: Float[Array, "k width"], rows: Float[Array, "r width"]) -> tuple[Array, Array]:
+    """The QR factor of [triangle; rows] in its first k columns, and what is left of `rows`, by
+    Householder.
+    """
+    size = len(triangle)
+    if size > LAPACK_ABOVE and len(rows) > 1:
+        orthogonal = jnp.linalg.qr(jnp.vstack([triangle, rows])[:, :size])[0]
+        top = orthogonal.T @ jnp.vstack([triangle, rows])
+        return top, jnp.vstack([triangle, rows]) - orthogonal @ top
+
+    def reflect(column: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, rows = both
+        top = jax.lax.dynamic_index_in_dim(table, column, keepdims=False)
+        corner = jax.lax.dynamic_index_in_dim(top, column, keepdims=False)
+        below = jax.lax.dynamic_index_in_dim(rows, column, 1)
+        length = jnp.sqrt(corner**2 + jnp.sum(below**2) + jnp.finfo(table.dtype).tiny ** 0.9)
+        new = (corner * top + jnp.sum(below * rows, axis=0)) / length
+        rows = rows - below * ((top + new) / (corner + length))
+        return jax.lax.dynamic_update_index_in_dim(table, new, column, 0), rows
+
+    return jax.lax.fori_loop(0, size, reflect, (triangle, rows))
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L with LL' = matrix. A direction that round-off has made negative gets a zero column."""
+    order = jnp.arange(len(matrix))
+
+    def peel(index: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = both
+        column = jax.lax.dynamic_index_in_dim(rest, index, keepdims=False)
+        pivot = jax.lax.dynamic_index_in_dim(column, index, keepdims=False)
+        sound = pivot > resolution(pivot) * jax.lax.dynamic_index_in_dim(
+            jnp.diag(matrix), index, keepdims=False
+        )
+        column = jnp.where(sound & (order >= index), divide(column, root(pivot)), 0)
+        return rest - column[:, None] * column, jax.lax.dynamic_update_index_in_dim(factor, column, index, 1)
+
+    return jax.lax.fori_loop(0, len(matrix), peel, (matrix, jnp.zeros_like(matrix)))[1]
+
+
+def resolution(like: Array) -> float:
+    """A few roundings, in the precision of `like`."""
+    return 64 * float(jnp.finfo(like.dtype).eps)
 
 
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:

@@ -1,9 +1,13 @@
-"""Recursive least squares in square-root form, for target = theta' regressor.
+"""Recursive least squares in square-root form, with or without instrumental variables.
 
 Only a triangular factor of the data is kept, and it is updated by reflections. The normal equations, which
 would square the condition number, are never formed (Golub and Van Loan, Matrix Computations, section 6.5):
 
-    [sqrt(keep) R | sqrt(keep) Q'Y; regressor' | target']  ->  [R+ | Q'Y+; 0 | residual'],   theta = R^-1 Q'Y
+    [sqrt(keep) table; instruments' regressor' target']  ->  [table+; 0 0 residual']
+
+With k instruments, the table's first k rows are the equations projected onto them: least squares on those
+rows alone is two-stage least squares. Noise in the regressor does not bias that, as it is unrelated to the
+instruments.
 """
 
 from typing import NamedTuple
@@ -12,92 +16,73 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sqjax._numerics.algebra import divide, root, solve
+from sqjax._numerics.algebra import absorb, resolution, root, solve
 
-Square = Float[Array, "size size"]
+# Together, the equations that the instruments do not explain weigh as much as this many rows. That bounds
+# their bias however many there are, and still gives the exact answer from exact data (a k-class estimator,
+# after Fuller, Econometrica 45, 1977).
+_UNEXPLAINED_ROWS = 4.0
 
 
 class Evidence(NamedTuple):
-    table: Float[Array, "size 2*size"]  # [R | Q' targets]
-    residual: Float[Array, " size"]  # each target's sum of squared residuals
-    latest: Float[Array, " size"]  # the last row's residuals
-    echo: Float[Array, ""]  # the sum of products of successive residuals
+    table: Float[Array, "size width"]  # [R | Q' targets]
+    residual: Float[Array, " targets"]  # each target's sum of squared residuals
     rows: Float[Array, ""]  # how many are remembered
-    spare: Float[Array, ""]  # of those, how many came after the unknowns were all met
-    seen: Float[Array, ""]
+    instrumented: Float[Array, ""]  # of those, how many had instruments
 
 
-class Fit(NamedTuple):
-    theta: Square
-    spread: Square  # each column of theta errs by about spread @ (white noise) * noise
-    noise: Float[Array, " size"]
+class Reduced(NamedTuple):
+    """The equations R theta = y, each with an error of about `noise`."""
+
+    R: Float[Array, "size size"]
+    y: Float[Array, "size targets"]
+    noise: Float[Array, " targets"]
+    spare: Float[Array, ""]  # the degrees of freedom from which `noise` is estimated
 
 
-def no_evidence(size: int) -> Evidence:
+def no_evidence(size: int, targets: int) -> Evidence:
     zero = jnp.zeros(())
     # A trace of a diagonal keeps the first reflections, and their derivatives, well defined.
-    table = jnp.eye(size, 2 * size) * _resolution(zero) / 100
-    return Evidence(table, jnp.zeros(size), jnp.zeros(size), zero, zero, zero, zero)
+    return Evidence(jnp.eye(size, size + targets) * resolution(zero) / 100, jnp.zeros(targets), zero, zero)
 
 
-def add_row(evidence: Evidence, regressor: Array, target: Array, keep: Array) -> Evidence:
-    """Add one equation, after weighing the old ones by `keep`."""
-    size = len(regressor)
-    table, left = _absorb(jnp.sqrt(keep) * evidence.table, jnp.concatenate([regressor, target])[None])
-    return Evidence(
-        table=table,
-        residual=keep * evidence.residual + left[0, size:] ** 2,
-        latest=left[0, size:],
-        echo=keep * evidence.echo + jnp.sum(evidence.latest * left[0, size:]),
-        rows=keep * evidence.rows + 1,
-        spare=keep * evidence.spare + (evidence.seen >= size),
-        seen=evidence.seen + 1,
-    )
+def add_row(
+    evidence: Evidence, row: Float[Array, " width"], keep: Array, instrumented: Array | bool
+) -> Evidence:
+    """Add [instruments, regressor, target], after weighing the old rows by `keep`."""
+    table, left = absorb(jnp.sqrt(keep) * evidence.table, row[None])
+    residual = keep * evidence.residual + left[0, len(table) :] ** 2
+    return Evidence(table, residual, keep * evidence.rows + 1, keep * evidence.instrumented + instrumented)
 
 
-def fit(evidence: Evidence, guess: Square, doubt: Array) -> Fit:
-    """The likeliest theta, if each entry lies about `doubt` from `guess` before the data.
+def reduce(evidence: Evidence, instruments: int) -> Reduced:
+    """With no `instruments`, this is ordinary least squares."""
+    size, rows = len(evidence.table) - instruments, jnp.maximum(evidence.rows, 1)
+    weight = jnp.minimum(_UNEXPLAINED_ROWS / rows, 1) if instruments else jnp.ones(())
+    table, residual = evidence.table[instruments:, instruments:], weight * evidence.residual
+    if instruments:
+        table, left = absorb(jnp.sqrt(weight) * table, evidence.table[:instruments, instruments:])
+        residual += jnp.sum(left[:, size:] ** 2, axis=0)
+    explained = jnp.minimum(jnp.minimum(evidence.instrumented + 1, rows), instruments)
+    spare = jnp.maximum(explained + weight * (rows - explained) - size, 1)
+    return Reduced(jnp.triu(table[:, :size]), table[:, size:], root(residual / spare), spare)
 
-    The pull towards the guess thus follows the noise in the data, and exact data feel none.
+
+def posterior(
+    R: Float[Array, "size size"], y: Float[Array, " size"], noise: Array, guess: Array, doubt: Array
+) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
+    """The likeliest theta if each entry lay about `doubt` from `guess`, and L, for which LL' is its
+    covariance.
+
+    The pull towards the guess follows the noise, so exact data feel none. A doubt of zero fixes an entry.
     """
     size, eye = len(guess), jnp.eye(len(guess))
-    floor = _resolution(doubt) * doubt
-    noise = root(divide(evidence.residual, evidence.spare) + floor**2)
-    ridge = root(jnp.mean(noise**2)) / doubt
-    table = _absorb(evidence.table, ridge * jnp.hstack([eye, guess]))[0]
-    theta, spread = jnp.split(solve(jnp.triu(table[:, :size]), jnp.hstack([table[:, size:], eye])), 2, axis=1)
-    return Fit(theta, spread, noise)
+    table = absorb(jnp.eye(size, size + 1), jnp.column_stack([R * doubt, y - R @ guess]) / noise)[0]
+    solved = doubt[:, None] * solve(jnp.triu(table[:, :size]), jnp.column_stack([table[:, size], eye]))
+    return guess + solved[:, 0], solved[:, 1:]
 
 
-def persistence(evidence: Evidence) -> Float[Array, ""]:
-    """Near 1 if successive residuals are alike, and near 0 if they are white.
-
-    A disturbance, or a plant that has changed, leaves residuals that persist, and those do not average out.
-    """
-    return jnp.clip(divide(evidence.echo, jnp.sum(evidence.residual)), 0, 1) ** 8
-
-
-def weakest_excitation(evidence: Evidence) -> Float[Array, ""]:
-    """The root mean square of the regressor along its least excited direction."""
-    factor = jnp.triu(evidence.table[:, : len(evidence.table)])
+def weakest_excitation(evidence: Evidence, columns: slice) -> Float[Array, ""]:
+    """The root mean square of those columns of the regressor, along their least excited direction."""
+    factor = jax.lax.stop_gradient(jnp.triu(evidence.table)[:, columns])
     return jnp.linalg.svd(factor, compute_uv=False)[-1] / jnp.sqrt(jnp.maximum(evidence.rows, 1))
-
-
-def _resolution(like: Array) -> float:
-    return 64 * float(jnp.finfo(like.dtype).eps)
-
-
-def _absorb(table: Array, rows: Array) -> tuple[Array, Array]:
-    """Reflect `rows` into the triangle of `table`, a column at a time. Also return what is left of them."""
-
-    def reflect(column: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, rows = both
-        top = jax.lax.dynamic_index_in_dim(table, column, keepdims=False)
-        corner = jax.lax.dynamic_index_in_dim(top, column, keepdims=False)
-        below = jax.lax.dynamic_index_in_dim(rows, column, 1)
-        length = jnp.sqrt(corner**2 + jnp.sum(below**2) + jnp.finfo(table.dtype).tiny ** 0.9)
-        new = (corner * top + jnp.sum(below * rows, axis=0)) / length
-        rows = rows - below * ((top + new) / (corner + length))
-        return jax.lax.dynamic_update_index_in_dim(table, new, column, 0), rows
-
-    return jax.lax.fori_loop(0, len(table), reflect, (table, rows))

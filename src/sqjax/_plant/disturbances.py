@@ -1,6 +1,7 @@
 """Signals that are added to dx/dt."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ class AbstractDisturbance(eqx.Module):
     """amplitude * shape(t), with |shape| <= 1. The amplitude is a number, or one a state."""
 
     amplitude: eqx.AbstractVar[Array]
+    bound_name: ClassVar[str] = "disturbance"  # under which a controller is told its size
 
     @abc.abstractmethod
     def shape(self, t: Float[Array, ""], started: Bool[Array, ""], drawn: Array | None) -> Array:
@@ -26,6 +28,8 @@ class AbstractDisturbance(eqx.Module):
 
 class StepDisturbance(AbstractDisturbance):
     """`amplitude`, from `start` on."""
+
+    bound_name: ClassVar[str] = "load"
 
     amplitude: Array = eqx.field(converter=as_float)
     start: Float[Array, ""] = eqx.field(converter=as_float)

@@ -1,12 +1,14 @@
 """What the loop asks of a plant, and the linear plant."""
 
 import abc
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from sqjax._numerics.algebra import as_float, as_optional_float, dot
+from sqjax._plant.task import OperatingPoint
 
 Changed = Bool[Array, ""] | bool
 
@@ -19,7 +21,9 @@ class PlantChange(eqx.Module):
 
 
 class AbstractPlant(eqx.Module):
-    """dx/dt = rate(t, x, u) from x(0) = x0, with each |u_i| saturated at `input_limit` if there is one.
+    """dx/dt = rate(t, x, u), with x and u in deviations from the operating point.
+
+    `x0` and the limits of the input are in the plant's own coordinates.
 
     `changed` says whether `change.time` has passed. It is a flag and not a test of t, so that the last stage
     of a Runge-Kutta step stays on its own side of the switch.
@@ -27,6 +31,8 @@ class AbstractPlant(eqx.Module):
 
     x0: eqx.AbstractVar[Array]
     input_limit: eqx.AbstractVar[Array | None]
+    input_lower: eqx.AbstractVar[Array | None]
+    input_upper: eqx.AbstractVar[Array | None]
     change: eqx.AbstractVar[PlantChange | None]
 
     @abc.abstractmethod
@@ -36,23 +42,31 @@ class AbstractPlant(eqx.Module):
 
     @abc.abstractmethod
     def linearise(self, changed: Changed = False) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
-        """The true A and B, for the yardstick and the reports."""
+        """The true A and B, at the operating point, for the yardstick and the reports."""
+
+    def about(self, point: OperatingPoint) -> Self:
+        """The plant whose `rate` takes deviations from this point. Matrices do so already."""
+        return self
 
 
 class LinearPlant(AbstractPlant):
-    """dx/dt = Ax + Bu."""
+    """dx/dt = Ax + Bu + offset."""
 
     A: Float[Array, "n n"] = eqx.field(converter=as_float)
     B: Float[Array, "n m"] = eqx.field(converter=as_float)
     x0: Float[Array, " n"] = eqx.field(converter=as_float)
     input_limit: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
+    input_lower: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
+    input_upper: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
+    offset: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
     change: PlantChange | None = eqx.field(default=None, kw_only=True)
 
     def rate(
         self, t: Float[Array, ""], x: Float[Array, " n"], u: Float[Array, " m"], changed: Changed
     ) -> Float[Array, " n"]:
         A, B = self.linearise(changed)
-        return dot(A, x) + dot(B, u)
+        rate = dot(A, x) + dot(B, u)
+        return rate if self.offset is None else rate + self.offset
 
     def linearise(self, changed: Changed = False) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
         return self.A if self.change is None else jnp.where(changed, self.change.A, self.A), self.B

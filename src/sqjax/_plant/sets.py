@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._invariance.faces import acts_on
-from sqjax._numerics.algebra import as_float, divide, dot, highest, quadratic
+from sqjax._numerics.algebra import as_float, divide, dot, highest, quadratic, root
 
 # The level of a face that is not there: never the highest, and finite, so that it can be interpolated.
 _FREE = -1e9
@@ -43,6 +43,14 @@ class AbstractSafeSet(eqx.Module):
     def with_authority(self, B: Float[Array, "n m"]) -> "AbstractSafeSet":
         """The part of the constraint that a barrier can guard."""
         return self
+
+    def about(self, centre: Float[Array, " n"]) -> "AbstractSafeSet":
+        """The set, in deviations from `centre`. A ball or an ellipsoid is centred there by definition."""
+        return self
+
+    def gauge(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """x as a share of the way from the origin to the boundary."""
+        return root(highest(self.quadratic_forms(x)))
 
     def margin(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         return 1 - highest(self.levels(x))
@@ -135,6 +143,9 @@ class Polytope(_AbstractFaces):
     def normals(self) -> Float[Array, "faces n"]:
         return self.F * (1 / self.g[:, None])
 
+    def about(self, centre: Float[Array, " n"]) -> "Polytope":
+        return Polytope(self.F, self.g - dot(self.F, centre))
+
 
 class Box(_AbstractFaces):
     """lower <= x <= upper, around the origin. An infinite bound leaves that side free."""
@@ -145,3 +156,6 @@ class Box(_AbstractFaces):
     @property
     def normals(self) -> Float[Array, "faces n"]:
         return jnp.vstack([jnp.diag(1 / self.upper), jnp.diag(1 / self.lower)])
+
+    def about(self, centre: Float[Array, " n"]) -> "Box":
+        return Box(self.lower - centre, self.upper - centre)

@@ -12,6 +12,7 @@ from sqjax._files.writing import write_atomically
 from sqjax._run import export
 from sqjax._run.record import Record
 from sqjax._scenario import Scenario
+from sqjax._scenario.linear import input_range
 
 if TYPE_CHECKING:
     import pandas
@@ -99,6 +100,7 @@ _MEANINGS = {
     "peak_input": "",
     "saturated_time": "s at the input limit",
     "min_margin": "1 at the origin, 0 on the boundary",
+    "tracking_error": "from the set point, at the end",
     "gain_error": "relative to the optimal gain",
     "gain_error_estimate": "the learner's own, without A",
     "excitation": "",
@@ -135,7 +137,8 @@ def _rows(run: Run) -> list[list[str]]:
     applies = {
         "violation_time": math.isfinite(summary.violation_time),
         "end_time": summary.status != "ok",
-        "saturated_time": run.scenario.plant.input_limit is not None,
+        "saturated_time": np.isfinite(input_range(run.scenario)).any(),
+        "tracking_error": run.scenario.reference is not None,
         "min_margin": run.scenario.safe_set is not None,
         "gain_error_estimate": not math.isnan(summary.gain_error_estimate),
         "excitation": not math.isnan(summary.excitation),

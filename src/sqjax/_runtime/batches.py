@@ -42,9 +42,9 @@ def chunk_widths(states: int, platform: str) -> ChunkWidths:
 
 def run_one(blueprint: Blueprint, *, samples: int = 0) -> Result:
     """One run in float64, as NumPy arrays."""
-    plain = _call(kernels.one_run, blueprint, samples, True)
+    plain = _call(kernels.one_run, blueprint, samples, True, True)
     if plain["summary"]["failure"] == Failure.SET_ASIDE:
-        plain = _call(kernels.one_run, blueprint, samples)
+        plain = _call(kernels.one_run, blueprint, samples, False, True)
     return kernels.to_result(plain)
 
 
@@ -56,7 +56,7 @@ def resolve_settings(blueprint: Blueprint) -> dict[str, np.ndarray]:
 def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: str = "float64") -> Result:
     """One run for each row of `values`, as NumPy arrays with the runs first."""
     count = len(next(iter(values.values())))
-    widths = chunk_widths(len(blueprint.numbers["plant.B"]), jax.default_backend())
+    widths = chunk_widths(len(blueprint.numbers["plant.x0"]), jax.default_backend())
     groups = _clock_groups(schedules(blueprint, values, dtype))
     chunks = [chunk for group in groups for chunk in _split(group, widths.shared_clock)]
     lone = [chunk for chunk in chunks if len(chunk) < _FEWEST_TOGETHER]

@@ -21,9 +21,11 @@ Plain = dict[str, Any]
 Kernel = Callable[[Blueprint, Values, int], Plain]
 
 
-def one_run(blueprint: Blueprint, samples: int, explicit: bool = False) -> Plain:
+def one_run(blueprint: Blueprint, samples: int, explicit: bool = False, itemised: bool = False) -> Plain:
     """`explicit` leaves out the implicit method, which halves the compile time. A stiff run is set aside."""
-    return _to_plain(simulate_alone(blueprint.build(), samples, LONGEST_HISTORY, may_evict=explicit))
+    return _to_plain(
+        simulate_alone(blueprint.build(), samples, LONGEST_HISTORY, may_evict=explicit, itemised=itemised)
+    )
 
 
 def shared_clock(blueprint: Blueprint, values: Values, samples: int) -> Plain:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from sqjax._invariance.hazards import Hazards, make_hazards
 from sqjax._scenario.kinds import SETS
+from sqjax._scenario.rules import centred
 
 if TYPE_CHECKING:
     from sqjax._scenario.scenario import Scenario
@@ -29,7 +30,8 @@ def own_faces(scenario: "Scenario") -> tuple[Float[np.ndarray, "faces n"], list[
     assert safe_set is not None
     kind = SETS[safe_set.kind]
     assert kind.faces is not None
-    F = kind.faces(*(getattr(safe_set, name) for name in kind.keys))
+    numbers = centred(scenario.numbers())
+    F = kind.faces(*(numbers[f"safe_set.{name}"] for name in kind.keys))
     names = [f"row {row} of safe_set.F" for row in range(len(F))]
     if safe_set.lower is not None and safe_set.upper is not None:
         states = scenario.plant.state_names or [f"x[{index}]" for index in range(scenario.n)]

@@ -11,6 +11,7 @@ from sqjax._invariance.design import COMFORTABLE_LEVEL, Design, cover, design_el
 from sqjax._invariance.faces import examine_faces
 from sqjax._scenario.geometry import format_point, has_faces, hazards_of, own_faces
 from sqjax._scenario.kinds import SETS
+from sqjax._scenario.linear import prior_bounds
 
 if TYPE_CHECKING:
     from sqjax._scenario.scenario import Scenario
@@ -45,7 +46,7 @@ def guard_keys(scenario: "Scenario") -> frozenset[str]:
     safe_set = scenario.safe_set
     if safe_set is None or not has_faces(scenario):
         return frozenset()
-    if scenario.prior is None or scenario.safety.kind == "none":
+    if prior_bounds(scenario).A is None or scenario.safety.kind == "none":
         return frozenset()
     keys = {"plant.B", "plant.x0", "plant.input_limit", "prior.A", "prior.A_error"}
     keys |= {f"safe_set.{name}" for name in SETS[safe_set.kind].keys}
@@ -107,7 +108,7 @@ def _guard_for_start(request: _Request, start: tuple[float, ...]) -> GuardChoice
 def _design(request: _Request) -> tuple[Design | None, tuple[str, ...]]:
     """The design for all that the scenario states or, failing that, for as much of it as can be met."""
     scenario = request.scenario
-    assert scenario.prior is not None
+    assert scenario.prior is not None and scenario.prior.A is not None
     F, _ = own_faces(scenario)
     hazards = hazards_of(scenario, scenario.prior.A, scenario.prior.A_error)
     design_for = functools.partial(design_ellipsoid, F, sample_time=scenario.simulation.sample_time)

@@ -123,10 +123,7 @@ def _explain(error: Mapping[str, Any]) -> str:
     if isinstance(cause, InputError):
         return str(cause)
     if error["type"] == "missing":
-        needs_plant = key in ("plant", "plant.A", "plant.B")
-        return f"{key}: missing" + (
-            "; [plant] needs A and B, or a file that holds them" if needs_plant else ""
-        )
+        return f"{key}: missing"
     if error["type"] == "dict_type":
         return f"{key}: expected a table, [{key}]"
     return f"{key}: {cause or error['msg']}"

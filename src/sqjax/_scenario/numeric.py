@@ -18,7 +18,7 @@ Array = Float[np.ndarray, "..."]
 # Products of a few such numbers still fit in float64.
 LARGEST = 1e50
 
-_SIGNS = {"positive": np.greater, "negative": np.less, "zero or more": np.greater_equal}
+_SIGNS = {"positive": np.greater, "zero or more": np.greater_equal}
 
 
 @dataclass(frozen=True)
@@ -30,13 +30,12 @@ class Numeric:
     """
 
     shapes: tuple[str, ...] = ("",)
-    sign: Literal["positive", "negative", "zero or more"] | None = None
+    sign: Literal["positive", "zero or more"] | None = None
     below: float | None = None
     infinite: bool = False
     integer: bool = False
     symmetric: bool = False
     spread: bool = False
-    why: str = ""
 
     @property
     def is_scalar(self) -> bool:
@@ -92,8 +91,8 @@ class Numeric:
             (~finite | (np.abs(batch) <= LARGEST), f"at most {LARGEST:g} in size"),
         ]
         if self.sign:
-            rules.append((_SIGNS[self.sign](batch, 0), f"{self.sign} {self.why}".strip()))
-        if self.sign in ("positive", "negative"):
+            rules.append((_SIGNS[self.sign](batch, 0), self.sign))
+        if self.sign == "positive":
             rules.append((np.abs(batch) >= 1 / LARGEST, f"at least {1 / LARGEST:g} in size"))
         if self.below is not None:
             rules.append((batch < self.below, f"less than {self.below:.10g}"))

@@ -62,7 +62,11 @@ def apply_overrides(document: dict[str, Any], overrides: Sequence[tuple[str, Any
         if name == "kind" and path in TABLES and isinstance(table, dict) and isinstance(value, str):
             kind, known = TABLES[path].KINDS.get(value), TABLES[path].model_fields
             if kind is not None and value != table.get("kind"):
-                document[path] = {k: v for k, v in table.items() if k in kind.keys or k not in known}
+                document[path] = {
+                    k: v
+                    for k, v in table.items()
+                    if k in (*kind.keys, *TABLES[path].SHARED) or k not in known
+                }
         if key in ("plant.file", "plant.system") and isinstance(table, dict):
             document[path] = {k: v for k, v in table.items() if k not in ("A", "B")}
         if key in ("cost.M", "cost.Q") and isinstance(table, dict):

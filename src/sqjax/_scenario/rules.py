@@ -5,8 +5,9 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from jaxtyping import Float
 
-from sqjax._errors import InputError
+from sqjax._errors import InputError, entry_name
 from sqjax._scenario.kinds import LEARNERS, SETS
+from sqjax._scenario.numeric import LARGEST
 from sqjax._scenario.tables import NUMERIC_KEYS
 
 Batch = Mapping[str, Float[np.ndarray, "..."]]
@@ -22,16 +23,37 @@ def check_batch(batch: Batch, changed: Collection[str], learner: str) -> None:
     for key in ("cost.R", "safe_set.S"):
         if key in changed:
             _check_positive_definite(key, batch[key])
-    if "plant.B" in changed and not batch["plant.B"].any(axis=(1, 2)).all():
-        raise InputError("plant.B: is all zeros, so no input acts on the plant")
-    if any(key == "plant.x0" or key.startswith("safe_set.") for key in changed):
+    for key in ("plant.B", "prior.B"):
+        if key in changed and not batch[key].any(axis=(1, 2)).all():
+            raise InputError(f"{key}: is all zeros, so no input acts on the plant")
+    if any(key.startswith(("plant.x0", "safe_set.", "operating_point.")) for key in changed):
         _check_set(batch)
+    if any(key.startswith(("plant.input_", "operating_point.")) for key in changed):
+        _check_input_limits(batch)
+    if "reference.times" in changed and (np.diff(batch["reference.times"]) <= 0).any():
+        raise InputError("reference.times: each must be later than the one before")
+    if "exploration.boost" in changed and (batch["exploration.boost"] < 1).any():
+        raise InputError("exploration.boost: must be 1 or more, as it is a factor on the amplitude")
+    for key in ("sensors.C", "reference.output"):
+        if key in changed and not batch[key].any(axis=2).all():
+            raise InputError(f"{key}: row {np.argwhere(~batch[key].any(axis=2))[0, 1]} is all zeros")
     if any(key.startswith("learner.") for key in changed):
         _check_learner(batch, learner)
 
 
+def centred(numbers: Batch) -> Batch:
+    """The safe set's keys as seen from the operating point, for one scenario or a batch."""
+    if (centre := numbers.get("operating_point.x")) is None:
+        return numbers
+    moved = {key: numbers[key] - centre for key in ("safe_set.lower", "safe_set.upper") if key in numbers}
+    if "safe_set.g" in numbers:
+        moved["safe_set.g"] = numbers["safe_set.g"] - (numbers["safe_set.F"] @ centre[..., None])[..., 0]
+    return {**numbers, **moved}
+
+
 def gauge(batch: Batch, x: Float[np.ndarray, "#members n"]) -> Float[np.ndarray, " _"]:
-    """x as a fraction of the way from the origin to the boundary of the safe set."""
+    """x as a fraction of the way from the operating point to the boundary of the safe set."""
+    batch, x = centred(batch), x - batch.get("operating_point.x", 0.0)
     for kind in SETS.values():
         if f"safe_set.{kind.keys[0]}" in batch:
             return kind.gauge(x, *(batch[f"safe_set.{name}"] for name in kind.keys))
@@ -73,7 +95,37 @@ def _check_positive_definite(key: str, weights: Float[np.ndarray, "members ..."]
         raise InputError(f"{key}: must be positive definite, but its least eigenvalue is {found}; {hint}")
 
 
+def _check_sides(batch: Batch, key: str, room: np.ndarray, sign: int, centre: str, what: str) -> None:
+    """`room` is the key's value less the operating point's, and must have the given sign."""
+    # Closer than this, 1 / room would overflow.
+    bad = ~(sign * room >= 1 / LARGEST)
+    if not bad.any():
+        return
+    where = tuple(np.argwhere(bad)[0].tolist())
+    given = batch[key]
+    value = np.broadcast_to(given if given.ndim == room.ndim else given[:, None], room.shape)[where]
+    wanted = f"{'positive' if sign > 0 else 'negative'} ({what} the origin strictly inside)"
+    if centre in batch:
+        wanted = (
+            f"{'above' if sign > 0 else 'below'} its value at {centre} ({what} that point strictly inside)"
+        )
+    raise InputError(
+        f"{entry_name(key, where[1:] if given.ndim > 1 else ())}: must be {wanted}, got {value:.10g}"
+    )
+
+
+def _check_input_limits(batch: Batch) -> None:
+    for name, sign in (("input_lower", -1), ("input_upper", 1), ("input_limit", 1)):
+        if (key := f"plant.{name}") in batch:
+            limit, centre = batch[key].reshape(len(batch[key]), -1), batch.get("operating_point.u", 0.0)
+            room = limit - (np.abs(centre) if name == "input_limit" else centre)
+            _check_sides(batch, key, room, sign, "operating_point.u", "the limits must hold")
+
+
 def _check_set(batch: Batch) -> None:
+    for key, sign in (("safe_set.lower", -1), ("safe_set.upper", 1), ("safe_set.g", 1)):
+        if key in batch:
+            _check_sides(batch, key, centred(batch)[key], sign, "operating_point.x", "the set must hold")
     if "safe_set.lower" in batch:
         free = np.isinf(batch["safe_set.lower"]) & np.isinf(batch["safe_set.upper"])
         if free.all(axis=1).any():

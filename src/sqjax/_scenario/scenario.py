@@ -13,12 +13,14 @@ from sqjax._files.limits import MAX_INPUTS, MAX_STATES
 from sqjax._files.writing import write_atomically
 from sqjax._scenario import kinds, tables
 from sqjax._scenario.guard import covered_start
+from sqjax._scenario.linear import has_plant, operating_point, prior_bounds, true_plants
 from sqjax._scenario.numeric import Array
 from sqjax._scenario.rules import check_batch, gauge
-from sqjax._scenario.structure import check_structure
+from sqjax._scenario.structure import check_sensors, check_structure
 from sqjax._scenario.table import Table, plain
 
 FORMAT_VERSION = 1
+_MOST_SET_POINTS = 64  # each is an event of the solver's clock
 FOR_CONTROLLER = "controller"  # the context in which the true plant may be left out
 
 RawTable = Annotated[dict[str, Any] | None, BeforeValidator(plain)]
@@ -31,8 +33,11 @@ class Scenario(Table):
     """
 
     format_version: int = FORMAT_VERSION
-    plant: tables.PlantTable
+    plant: tables.PlantTable = Field(default_factory=lambda: tables.PlantTable.model_validate({}))
     prior: tables.PriorTable | None = None
+    sensors: tables.SensorsTable | None = None
+    operating_point: tables.OperatingPointTable | None = None
+    reference: tables.ReferenceTable | None = None
     cost: tables.CostTable = Field(default_factory=tables.CostTable)
     safe_set: tables.SafeSetTable | None = None
     safety: tables.SafetyTable = Field(default_factory=tables.SafetyTable)
@@ -50,12 +55,12 @@ class Scenario(Table):
     @property
     def n(self) -> int:
         """The number of states."""
-        return self.plant.B.shape[0]
+        return self._sizes()["n"]
 
     @property
     def m(self) -> int:
         """The number of inputs."""
-        return self.plant.B.shape[1]
+        return self._sizes()["m"]
 
     def replace(self, changes: Mapping[str, Any]) -> "Scenario":
         """A checked copy with other values, such as `{"safety.gain": 0.1, "plant.A[1,0]": 2}`.
@@ -106,23 +111,43 @@ class Scenario(Table):
     def _input_names(self) -> tuple[str, ...]:
         return self.plant.input_names or tuple(f"u{i + 1}" for i in range(self.m))
 
+    def _matrix(self, name: str) -> tuple[str, Array | None]:
+        """The plant's A or B, or else the prior's, with its key."""
+        if getattr(self.plant, name) is None and self.prior is not None:
+            return f"prior.{name}", getattr(self.prior, name)
+        return f"plant.{name}", getattr(self.plant, name)
+
     def _tables(self) -> dict[str, Table]:
         found = [value for _, value in (*self, *self.plant) if isinstance(value, Table)]
         return {table.PREFIX.rstrip("."): table for table in found}
 
     def _sizes(self) -> dict[str, int]:
-        A, B = self.plant.A, self.plant.B
+        """From the arrays as they were given, in which a flat list may stand for one row or one column."""
+        A, B = self._matrix("A")[1], self._matrix("B")[1]
+        assert B is not None
         n = len(np.atleast_1d(B if A is None else A))
         m = B.shape[1] if B.ndim == 2 else B.size if n == 1 else 1
+
+        def rows(matrix: Array) -> int:
+            return len(matrix) if matrix.ndim == 2 else matrix.size if n == 1 else 1
+
         sizes = {"n": n, "m": m, "weights": (n + m) * (n + m + 1) // 2}
+        sizes["p"] = n if self.sensors is None else rows(self.sensors.C)
+        if self.reference is not None:
+            sizes |= {"outputs": rows(self.reference.output), "steps": self.reference.times.size}
         if self.safe_set is not None and (F := self.safe_set.F) is not None and F.ndim == 2:
             sizes["faces"] = len(F)
         return sizes
 
     @model_validator(mode="after")
     def _complete(self, info: Any) -> "Scenario":
-        if self.plant.A is None and info.context != FOR_CONTROLLER:
-            raise InputError("plant.A: missing; [plant] needs A and B, or a file that holds them")
+        needed = ("A", "B") if info.context != FOR_CONTROLLER else ("B",) * (self._matrix("B")[1] is None)
+        for name in needed:
+            if getattr(self.plant, name) is None:
+                hint = "[plant] needs A and B, or a file that holds them"
+                if info.context == FOR_CONTROLLER:
+                    hint = "a controller has to know how its inputs act: give it, or prior.B"
+                raise InputError(f"plant.{name}: missing; {hint}")
         self._check_dimensions()
         for table in self._tables().values():
             for name, numeric in table.numeric_fields().items():
@@ -132,23 +157,33 @@ class Scenario(Table):
         # A draft only lends its shapes to entries that are about to be set.
         if info.context != "draft":
             self._check_choices()
+            self._check_knowledge()
             self._check_values()
             self._move_start_under_guard()
         return self
 
     def _check_dimensions(self) -> None:
-        A, sizes = self.plant.A, self._sizes()
+        (A_key, A), (B_key, B), sizes = self._matrix("A"), self._matrix("B"), self._sizes()
         if A is not None and A.size > 1 and A.shape != (len(A), len(A)):
-            raise InputError(f"plant.A: wrong shape: expected a square matrix, got {describe_shape(A.shape)}")
-        if self.plant.B.ndim == 2 and len(self.plant.B) != sizes["n"]:
+            raise InputError(f"{A_key}: wrong shape: expected a square matrix, got {describe_shape(A.shape)}")
+        if B is not None and B.ndim == 2 and len(B) != sizes["n"]:
             hint = "; is it transposed?" if sizes["m"] == sizes["n"] else ""
             raise InputError(
-                f"plant.B: wrong shape: expected {sizes['n']} rows, one for each state of plant.A, "
-                f"got {describe_shape(self.plant.B.shape)}{hint}"
+                f"{B_key}: wrong shape: expected {sizes['n']} rows, one for each state of {A_key}, "
+                f"got {describe_shape(B.shape)}{hint}"
+            )
+        if self.sensors is not None and self.sensors.names and len(self.sensors.names) != sizes["p"]:
+            raise InputError(
+                f"sensors.names: expected {sizes['p']}, one for each row of sensors.C, got "
+                f"{len(self.sensors.names)}"
+            )
+        if sizes.get("steps", 0) > _MOST_SET_POINTS:
+            raise InputError(
+                f"reference.times: has {sizes['steps']} steps, past the limit of {_MOST_SET_POINTS}"
             )
         for key, noun, count, limit, names in (
-            ("plant.A", "state", sizes["n"], MAX_STATES, self.plant.state_names),
-            ("plant.B", "input", sizes["m"], MAX_INPUTS, self.plant.input_names),
+            (A_key, "state", sizes["n"], MAX_STATES, self.plant.state_names),
+            (B_key, "input", sizes["m"], MAX_INPUTS, self.plant.input_names),
         ):
             if count > limit:
                 raise InputError(f"{key}: has {count} {noun}s, past the limit of {limit}")
@@ -163,11 +198,11 @@ class Scenario(Table):
             _fill(self.safety, "kind", "none" if self.safe_set is None else "safeguard")
         if self.plant.x0 is None:
             self._derived |= {"plant.x0"}
-            ones = np.ones(self.n)
+            centre, ones = operating_point(self)[0], np.ones(self.n)
             with np.errstate(all="ignore"):
-                reach = gauge(self._as_batch(), ones[None])[0]
+                reach = gauge(self._as_batch(), (centre + ones)[None])[0]
             # A set with no finite reach is refused later, under its own key.
-            _fill(self.plant, "x0", ones * (0.5 / reach if 0.5 < reach < np.inf else 1.0))
+            _fill(self.plant, "x0", centre + ones * (0.5 / reach if 0.5 < reach < np.inf else 1.0))
 
     def _check_choices(self) -> None:
         learner, safety = self.learner.kind, self.safety.kind
@@ -184,6 +219,32 @@ class Scenario(Table):
         if self.noise is not None and self.simulation.sample_time is None:
             raise InputError("noise.std: noise is drawn once a sample, so it needs simulation.sample_time")
 
+    def _check_knowledge(self) -> None:
+        """Each part of the controller must be told enough of the plant."""
+        plant, prior, bounds = self.plant, self.prior, prior_bounds(self)
+        if plant.input_limit is not None and (plant.input_lower is not None or plant.input_upper is not None):
+            raise InputError("plant.input_limit: give either it, or plant.input_lower and plant.input_upper")
+        if prior is not None:
+            if not prior.to_dict() or (bounds.A is None and prior.A_error is not None):
+                raise InputError("prior.A: missing")
+            if prior.B is None and prior.B_error is not None:
+                raise InputError("prior.B: missing; prior.B_error bounds the error of prior.B")
+        if self.sensors is not None:
+            if self.simulation.sample_time is None:
+                raise InputError(
+                    "sensors.C: the state is estimated from samples, so it needs simulation.sample_time"
+                )
+            if bounds.A_error is None or bounds.B_error is None:
+                raise InputError(
+                    "sensors.C: estimating the state needs a [prior] with bounds: A and A_error, and B_error "
+                    "if it has a B. The entries whose bound is 0 fix what each state means"
+                )
+        if self.reference is not None and bounds.A is None and not self.learner.traits.estimates_drift:
+            raise InputError(
+                f'reference: its steady state needs a model, which learner.kind = "{self.learner.kind}" '
+                'does not learn; give a [prior], or use "identify"'
+            )
+
     def _check_values(self) -> None:
         batch = self._as_batch()
         check_batch(batch, list(batch), self.learner.kind)
@@ -191,9 +252,14 @@ class Scenario(Table):
             for name, numeric in table.numeric_fields().items():
                 if numeric.symmetric and (value := getattr(table, name)) is not None and value.ndim == 2:
                     _fill(table, name, (value + value.T) / 2)
-        for key in ("plant.A", "plant.change.A"):
-            if key in batch:
-                check_structure(key, batch[key][0], self.plant.B, *self.cost_matrices())
+        models = {key: plant.A for key, plant in true_plants(self).items()} if has_plant(self) else {}
+        if self.plant.change is not None and models:
+            models["plant.change.A"] = self.plant.change.A
+        for key, A in models.items():
+            check_structure(key, A, true_plants(self)["plant.A"].B, *self.cost_matrices())
+        if self.sensors is not None:
+            for key, A in {**models, "prior.A": prior_bounds(self).A}.items():
+                check_sensors(key, np.asarray(A), self.sensors.C)
 
     def _move_start_under_guard(self) -> None:
         """Halfway to the faces can be outside the ellipsoid that is guarded in their place."""

@@ -85,6 +85,14 @@ def check_structure(
     )
 
 
+def check_sensors(key: str, A: Square, C: Float[np.ndarray, "p n"]) -> None:
+    if (modes := unstabilisable_modes(A.T, C.T)).size:
+        raise InputError(
+            f"sensors.C: the pair ({key}, sensors.C) is not detectable: no sensor sees {_describe(modes)}, "
+            "which does not decay by itself (PBH test). Add a sensor that does"
+        )
+
+
 def _describe(modes: Complex[np.ndarray, " modes"]) -> str:
     values = [f"{mode.real + 0:.4g}" + (f" ± {abs(mode.imag):.4g}i" if mode.imag else "") for mode in modes]
     return f"the mode at {' and at '.join(values)}"

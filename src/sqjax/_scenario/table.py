@@ -20,6 +20,8 @@ class Table(BaseModel):
 
     PREFIX: ClassVar[str] = ""
     KINDS: ClassVar[Mapping[str, Kind]] = {}
+    SHARED: ClassVar[tuple[str, ...]] = ("kind",)
+    """Keys that every kind takes."""
     OPTIONS: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     READ_EARLIER: ClassVar[tuple[str, ...]] = ()
     """Keys that the loader has replaced by the time the table is built."""
@@ -48,7 +50,7 @@ class Table(BaseModel):
         if kind not in cls.KINDS:
             raise InputError(f"{cls.PREFIX}kind: missing; choose from {', '.join(cls.KINDS)}")
         for name in given:
-            if name != "kind" and name not in cls.KINDS[kind].keys:
+            if name not in cls.SHARED and name not in cls.KINDS[kind].keys:
                 raise cls.wrong_kind(name, kind)
         for name in cls.KINDS[kind].needs.split():
             if name not in given:
@@ -95,7 +97,7 @@ class Table(BaseModel):
         }
 
     def takes(self, name: str) -> bool:
-        return not self.KINDS or name == "kind" or name in self.KINDS[self.__dict__["kind"]].keys
+        return not self.KINDS or name in self.SHARED or name in self.KINDS[self.__dict__["kind"]].keys
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists, numbers and text, with matrices inlined. Keys with no value are left out."""

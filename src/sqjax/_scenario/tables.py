@@ -25,7 +25,9 @@ _NAMES = PlainValidator(_parse_names)
 _POSITIVE = Numeric(sign="positive")
 _NOT_NEGATIVE = Numeric(sign="zero or more")
 _SQUARE = Numeric(("n n",))
-_ORIGIN = "(the set must hold the origin strictly inside)"
+_STATES = Numeric(("n",), spread=True)
+_INPUT_BOUND = Numeric(("", "m"), infinite=True)
+_SIDES = Numeric(("n",), infinite=True, spread=True)
 
 
 class ChangeTable(Table):
@@ -38,29 +40,65 @@ class ChangeTable(Table):
 
 
 class PlantTable(Table):
-    """ẋ = Ax + Bu, from x0."""
+    """ẋ = Ax + Bu + offset from x0, with x and u taken from the operating point."""
 
     PREFIX = "plant."
     READ_EARLIER = ("file", "variables", "system")
 
-    # None only in the scenario of a controller, which needs no plant.
+    # A, and with prior.B also B, is None in a scenario that has no true plant, such as a controller's.
     A: Annotated[Array, _SQUARE] = None  # pyright: ignore[reportAssignmentType]
-    B: Annotated[Array, Numeric(("n m",))]
+    B: Annotated[Array, Numeric(("n m",))] = None  # pyright: ignore[reportAssignmentType]
+    offset: Annotated[Array | None, _STATES] = None
     # The scenario fills x0 in, because its default depends on the safe set.
     x0: Annotated[Array, Numeric(("n",))] = None  # pyright: ignore[reportAssignmentType]
     input_limit: Annotated[Array | None, Numeric(("", "m"), "positive", infinite=True)] = None
+    input_lower: Annotated[Array | None, _INPUT_BOUND] = None
+    input_upper: Annotated[Array | None, _INPUT_BOUND] = None
     state_names: Annotated[tuple[str, ...] | None, _NAMES] = None
     input_names: Annotated[tuple[str, ...] | None, _NAMES] = None
     change: ChangeTable | None = None
 
 
 class PriorTable(Table):
-    """What is known of A beforehand. Without `A_error` it is a guess with no bound."""
+    """What is known of the plant beforehand. Without `A_error`, A is a guess with no bound."""
 
     PREFIX = "prior."
 
-    A: Annotated[Array, _SQUARE]
+    A: Annotated[Array | None, _SQUARE] = None
     A_error: Annotated[Array | None, Numeric(("", "n n"), "zero or more")] = None
+    B: Annotated[Array | None, Numeric(("n m",))] = None
+    B_error: Annotated[Array | None, Numeric(("", "n m"), "zero or more")] = None
+    offset: Annotated[Array | None, _STATES] = None
+    offset_error: Annotated[Array | None, Numeric(("", "n"), "zero or more")] = None
+
+
+class SensorsTable(Table):
+    """The controller measures y = Cx."""
+
+    PREFIX = "sensors."
+
+    C: Annotated[Array, Numeric(("p n",))]
+    names: Annotated[tuple[str, ...] | None, _NAMES] = None
+
+
+class OperatingPointTable(Table):
+    """Where the linear model is taken, and the centre of the safe set."""
+
+    PREFIX = "operating_point."
+
+    x: Annotated[Array | None, _STATES] = None
+    u: Annotated[Array | None, Numeric(("m",), spread=True)] = None
+
+
+class ReferenceTable(Table):
+    """From `times[k]` on, `output` x should settle at `values[k]`."""
+
+    PREFIX = "reference."
+
+    output: Annotated[Array, Numeric(("outputs n",))]
+    times: Annotated[Array, Numeric(("steps",), "zero or more")] = to_array([0])
+    values: Annotated[Array, Numeric(("steps outputs",))]
+    rate: Annotated[float | None, _NOT_NEGATIVE] = None
 
 
 class CostTable(Table):
@@ -82,14 +120,10 @@ class SafeSetTable(Table):
     kind: str
     radius: Annotated[float | None, _POSITIVE] = None
     S: Annotated[Array | None, Numeric(("n n",), symmetric=True)] = None
-    lower: Annotated[Array | None, Numeric(("n",), "negative", infinite=True, spread=True, why=_ORIGIN)] = (
-        None
-    )
-    upper: Annotated[Array | None, Numeric(("n",), "positive", infinite=True, spread=True, why=_ORIGIN)] = (
-        None
-    )
+    lower: Annotated[Array | None, _SIDES] = None
+    upper: Annotated[Array | None, _SIDES] = None
     F: Annotated[Array | None, Numeric(("faces n",))] = None
-    g: Annotated[Array | None, Numeric(("faces",), "positive", spread=True, why=_ORIGIN)] = None
+    g: Annotated[Array | None, Numeric(("faces",), spread=True)] = None
 
 
 class SafetyTable(Table):
@@ -111,8 +145,10 @@ class LearnerTable(Table):
 
     PREFIX = "learner."
     KINDS = kinds.LEARNERS
+    SHARED = ("kind", "target")
 
     kind: str = "identify"
+    target: Literal["held", "continuous"] | None = None
     critic_gain: Annotated[float | None, _NOT_NEGATIVE] = None
     actor_gain: Annotated[float | None, _NOT_NEGATIVE] = None
     window: Annotated[float | None, _POSITIVE] = None
@@ -136,6 +172,9 @@ class ExplorationTable(Table):
     amplitude: Annotated[Array | None, Numeric(("", "m"), "zero or more")] = None
     frequencies: Annotated[Array | None, Numeric(("m sines",), "zero or more")] = None
     until: Annotated[float | None, Numeric(sign="zero or more", infinite=True)] = None
+    tolerance: Annotated[float | None, _NOT_NEGATIVE] = None
+    budget: Annotated[float | None, Numeric(sign="positive", infinite=True)] = None
+    boost: Annotated[float | None, _POSITIVE] = None
 
 
 class DisturbanceTable(Table):
@@ -152,11 +191,11 @@ class DisturbanceTable(Table):
 
 
 class NoiseTable(Table):
-    """Gaussian error in each sample of the state."""
+    """Gaussian error in each sample of each sensor."""
 
     PREFIX = "noise."
 
-    std: Annotated[Array, Numeric(("", "n"), "zero or more")]
+    std: Annotated[Array, Numeric(("", "p"), "zero or more")]
 
 
 class SimulationTable(Table):

@@ -13,11 +13,18 @@ from sqjax._control.stage import AbstractStage
 from sqjax._numerics.algebra import as_float, divide, solve
 from sqjax._plant.sets import AbstractSafeSet
 
+# Under exact, continuous control the layer is the last tenth of the margin. At these shares the feedback
+# there is 18 / tau for the reciprocal barrier, and halfway to the boundary it is at most 0.1 / tau for both.
+_LAYER, _SHARE = 0.1, {"reciprocal": 1 / 200, "log": 1 / 27}
+# Four standard deviations of x'Sx, and the drift in one sample of a plant that is five times as fast as tau.
+_LAYER_FOR_NOISE, _LAYER_FOR_HOLD = 8, 10
+
 
 class AbstractFilter(AbstractStage):
     """The last stage of the control law, which keeps the state in the safe set."""
 
     needs_drift: ClassVar[bool] = False
+    needs_model: ClassVar[bool] = False  # whether it reads `Belief.model`, and so needs the observer
 
     @property
     def active(self) -> Bool[Array, ""]:
@@ -39,7 +46,14 @@ class AbstractBarrierFilter(AbstractFilter):
 
     @staticmethod
     def defaults(scales: Scales) -> dict[str, Array]:
-        """The safeguard's feedback has a rate of one a time unit where the barrier's slope is one."""
+        """A gain that leaves the inside of the set alone.
+
+        At the gain 1 / (tau trace(R^-1 B'SB)), the safeguard's feedback has a rate of 2 / tau times the
+        barrier's slope. The default is a share of that, so that the feedback sets in within a layer at the
+        boundary. Noise and a long hold need a thicker layer.
+        """
         assert scales.metric is not None
         authority = jnp.trace(solve(scales.cost.R, scales.B.T @ scales.metric @ scales.B))
-        return {"gain": divide(1, authority * scales.time, otherwise=1.0)}
+        layer = _LAYER + _LAYER_FOR_NOISE * scales.noise + _LAYER_FOR_HOLD * scales.sample_time / scales.time
+        share = _SHARE[scales.choices["safety.barrier"]] * (layer / _LAYER) ** 3
+        return {"gain": jnp.minimum(share, 1) * divide(1, authority * scales.time, otherwise=1.0)}

@@ -40,7 +40,7 @@ class KKT(AbstractBarrierFilter):
     class_k: str = eqx.field(static=True, kw_only=True)
 
     def correction(self, known: Known, state: None, now: Situation, nominal: Input) -> tuple[Input, None]:
-        guard, (_, x, _, belief, hold) = self.guard, now
+        guard, x, belief, hold = self.guard, now.x, now.belief, now.hold
         assert guard is not None
         W = guard.weight(x, jnp.ones_like)
         authority, direction = 2 * dot(known.B.T, dot(W, x)), -2 * dot(known.steer, dot(W, x))

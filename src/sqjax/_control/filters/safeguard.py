@@ -40,14 +40,20 @@ def safeguard(known: Known, guard: SetBarrier, k: Multiplier, now: Situation, no
     Under a zero-order hold of length h, a large k would overshoot by more at each sample. The law is then
     taken at the next state, x+ = coasting + hB(nominal + v). That is a backward Euler step, which is at most
     deadbeat: v minimises v'Rv / 2 + k B(x+) / h within the input limits.
+
+    At a set point x_s the term would leave a steady error, so its value there is taken off (the recentred
+    barrier of Wills and Heath, Automatica 40, 2004). That is a finite input, and costs no safety.
     """
+    if now.target is not None:
+        steady = dot(known.steer, guard.gradient(now.target.x, k))
+        return steady + safeguard(known, guard, k, now._replace(target=None), nominal + steady)
     if now.hold is None:
         return -dot(known.steer, guard.gradient(now.x, k))
-    B, R, (h, coasting, limit) = known.B, known.cost.R, now.hold
+    B, R, limits, (h, coasting) = known.B, known.cost.R, known.rig.limits, now.hold
     predicted, none = coasting + h * dot(B, nominal), jnp.zeros_like(nominal)
     if len(R) == 1:  # one search is then the whole problem, and saturating its answer loses nothing
         return _line_search(known, guard, k, h, predicted, none, none == 0)
-    low, high = (none - jnp.inf, none + jnp.inf) if limit is None else (-limit - nominal, limit - nominal)
+    low, high = (limit - nominal for limit in limits or (-jnp.inf, jnp.inf))
 
     def improve(_: Array, asked: Input) -> Input:
         v = jnp.clip(asked, low, high)

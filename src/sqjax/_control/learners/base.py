@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._control.known import Known, Observation
+from sqjax._control.stage import Model
 
 
 class LearnerState(NamedTuple):
@@ -83,3 +84,24 @@ class AbstractLearner(eqx.Module):
     def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
         """Values at the end. `critic`, `excitation` and `gain_error_estimate` join the summary."""
         return {}
+
+    # The rest is for the built-in learners, and may change in any release.
+
+    _has_model: ClassVar[bool] = False
+    _adapts_exploration: ClassVar[bool] = False
+
+    def _model(self, known: Known, state: LearnerState) -> tuple[Array, Array] | None:
+        """Its own [A B offset], and whether that is fit to use."""
+        return None
+
+    def _probing(self, state: LearnerState) -> Array | float:
+        """The factor on the exploration's amplitude."""
+        return 1.0
+
+    def _observed(self) -> "AbstractLearner":
+        """What it becomes beside an observer."""
+        return self
+
+    def _inform(self, state: LearnerState, model: Model) -> LearnerState:
+        """Take the observer's model, before an `update`."""
+        return state

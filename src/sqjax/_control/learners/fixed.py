@@ -9,14 +9,6 @@ from jaxtyping import Array, Float
 from sqjax._control.known import Known
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._numerics.algebra import as_float, dot
-from sqjax._numerics.riccati import solve_riccati
-
-
-def optimal_value(known: Known, A: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The Riccati solution P, found in scaled states."""
-    scale = known.scale
-    area = scale[:, None] * scale
-    return solve_riccati(A * scale / scale[:, None], known.B @ known.steer / area, known.cost.M * area) / area
 
 
 class FixedGain(AbstractLearner):
@@ -35,6 +27,7 @@ class LQR(AbstractLearner):
     """The yardstick. It is given the true A, and applies the optimal gain from the start."""
 
     estimates_drift: ClassVar[bool] = True
+    _has_model: ClassVar[bool] = True
 
     def init(self, known: Known) -> LearnerState:
         return LearnerState()
@@ -47,9 +40,12 @@ class KnownModel(AbstractLearner):
     """What `LQR` becomes once it has been given A."""
 
     estimates_drift: ClassVar[bool] = True
-    A: Float[Array, "n n"]
+    _has_model: ClassVar[bool] = True
+    model: Float[Array, "n n+m+1"]  # [A B offset]
     K: Float[Array, "m n"]
-    complete: bool = eqx.field(static=True)  # no disturbance and no saturation lies outside the model
+    complete: bool = eqx.field(
+        static=True
+    )  # no disturbance, saturation or nonlinearity lies outside the model
 
     def init(self, known: Known) -> LearnerState:
         return LearnerState()
@@ -60,7 +56,10 @@ class KnownModel(AbstractLearner):
     def drift(
         self, known: Known, state: LearnerState, W: Float[Array, "n n"], x: Float[Array, " n"]
     ) -> Float[Array, ""]:
-        return 2 * dot(dot(W, x), dot(self.A, x))
+        return 2 * dot(dot(W, x), dot(self.model[:, : len(x)], x) + self.model[:, -1])
+
+    def _model(self, known: Known, state: LearnerState) -> tuple[Array, Array]:
+        return self.model, jnp.array(True)
 
     def trust(self, state: LearnerState) -> Float[Array, ""] | None:
         return None if self.complete else jnp.ones(())

@@ -1,59 +1,284 @@
-"""The indirect learner: estimate A, and steer to its optimal gain."""
+"""The indirect learner: estimate the plant, and steer to the optimal gain of that estimate."""
 
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from sqjax._control.known import Known
-from sqjax._control.learners.base import LearnerState
-from sqjax._control.learners.regression import (
-    AbstractRegressionLearner,
-    Critic,
-    Memory,
-    Scaled,
-    rescale,
-    value_matrix,
-)
-from sqjax._numerics.algebra import dot, root
-from sqjax._numerics.least_squares import Fit, Square
-from sqjax._numerics.riccati import advance_riccati
+from sqjax._control import identification
+from sqjax._control.exploration import Probing, start_probing
+from sqjax._control.identification import Data, Window
+from sqjax._control.known import Known, Observation, has_guess, prior_model
+from sqjax._control.learners.base import AbstractLearner, LearnerState
+from sqjax._control.observer import CONFIDENCE, estimated_model, start_observer
+from sqjax._control.optimum import Gain, assess, draws_for, optimum, relative_error, stabilises
+from sqjax._control.scales import Scales
+from sqjax._control.stage import Model
+from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, resolution, select, when
+from sqjax._numerics.least_squares import weakest_excitation
 
-# Shifts, times the window. Taken in turn, they settle modes over seven decades.
-_SHIFTS = (0.31, 9.7, 0.0103, 0.00033)
-_DOUBLINGS = 3
+# By default a window is this share of tau: a plant of n states is then learnt in (n + m + 3) / 100 tau.
+_WINDOW = 0.01
+# The model is fitted again when the evidence has grown by this share, so a long run needs few fits.
+_GROWTH = 0.15
+# An optimal gain is applied if it scatters less than this, and stabilises every plant that was drawn.
+_SOUND = 0.3
+# Past this many times its scale the state is running away, and a poorer estimate is better than none.
+_RUNAWAY = 3.0
+# The drift is trusted in full up to the first error, of the gain or of a window's prediction, and not past
+# the second.
+_TRUSTED, _DISTRUSTED = 0.05, 0.1
+# Exploration goes on while each fit cuts the error by this factor, as it does on exact data and never under
+# noise.
+_STILL_FALLING = 2.0
+# An observer's model gets a new gain when it, or its uncertainty, has moved by this share of that
+# uncertainty.
+_MOVED = 0.2
 
 
-class Identify(AbstractRegressionLearner):
-    """Least squares on x(t) - x(t - T) - B int(u) = A int(x) gives an estimate of A after each `window` T.
+class Estimate(NamedTuple):
+    """The model whose gain is applied, and what the latest evidence says."""
 
-    P then advances along dP/dt = A'P + PA - PBR^-1B'P + M, and the gain closes on R^-1 B'P at the rate
-    `actor_gain`, from K = -actor0' and within `actor_bound`. Old data fade at the rate `forgetting`.
+    model: Float[Array, "n n+m+1"]  # [A B offset]
+    aim: Gain  # its optimal gain, or the first gain until there is a model that is fit to use
+    P: Float[Array, "n n"]
+    usable: Bool[Array, ""]
+    optimal: Gain  # the likeliest optimal gain
+    scatter: Float[Array, ""]  # its relative error
+    inherited: Bool[Array, ""]  # whether all that is from before an alarm, and not refuted since
+    fresh: Float[Array, " 2"]  # the scatter by the present evidence alone, at the last fit and the one before
+
+
+class Memory(NamedTuple):
+    gain: Gain
+    estimate: Estimate
+    probing: Probing
+    trust: Float[Array, ""]
+    data: Any  # the windows' `Data`, or the observer's `Model` now and when it was last assessed
+
+
+class AbstractModelLearner(AbstractLearner):
+    """Certainty equivalence, with a test of each estimate before its gain is applied.
+
+    At the end of each `window` T the gain closes on the optimum K* of the model, within `actor_bound`:
+
+        K += (1 - exp(-actor_gain T)) (K* - K),    from K = -actor0'
     """
 
-    def features(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
-        return z
+    estimates_drift: ClassVar[bool] = True
+    weight_scale: ClassVar[float] = 1.0
+    _has_model: ClassVar[bool] = True
+    _adapts_exploration: ClassVar[bool] = True
 
-    def theta_of(self, A: Float[Array, "n n"]) -> Square:
-        return A.T
+    window: Float[Array, ""] = eqx.field(converter=as_float)
+    actor_gain: Float[Array, ""] = eqx.field(converter=as_float)
+    forgetting: Float[Array, ""] = eqx.field(converter=as_float)
+    actor0: Float[Array, "n m"] = eqx.field(converter=as_float)
+    actor_bound: Float[Array, ""] = eqx.field(converter=as_float)
 
-    def restrain(self, known: Known, estimate: Fit) -> Square:
-        """Move each entry into the prior's bounds, by three standard errors at most: data may overrule it."""
-        if known.prior is None or known.prior.A_error is None:
-            return estimate.theta
-        middle, error = rescale(known, known.prior.A).T, rescale(known, known.prior.A_error).T
-        leeway = 3 * root(jnp.sum(estimate.spread**2, axis=1))[:, None] * estimate.noise
-        inside = jnp.clip(estimate.theta, middle - error, middle + error)
-        return jnp.clip(inside, estimate.theta - leeway, estimate.theta + leeway)
+    @staticmethod
+    def defaults(scales: Scales) -> dict[str, Array | float]:
+        known, first = scales.known, None
+        if has_guess(known) and "learner.actor0" not in scales.given:
+            K = optimum(known, prior_model(known)).K
+            first = jnp.where(stabilises(known, prior_model(known), jax.lax.stop_gradient(K)), -K.T, 0)
+            if (bound := scales.given.get("learner.actor_bound")) is not None:
+                first = _within(first, bound)
+        window = scales.given.get("learner.window", jnp.maximum(_WINDOW * scales.time, scales.sample_time))
+        return {**scales.actor(first), "window": window, "actor_gain": 1 / window, "forgetting": 0.0}
 
-    def improve(self, problem: Scaled, theta: Square, critic: Critic, elapsed: Array) -> Critic:
-        shift = jnp.select([critic.pace == turn for turn in range(len(_SHIFTS))], list(_SHIFTS)) / elapsed
-        P = advance_riccati(theta.T, problem.G, problem.M, critic.P, shift, _DOUBLINGS)
-        return Critic(P, (critic.pace + 1) % len(_SHIFTS))
+    @property
+    def period(self) -> Float[Array, ""]:
+        return self.window
+
+    def gain(self, known: Known, state: LearnerState) -> Gain:
+        return state.memory.gain
+
+    def trust(self, state: LearnerState) -> Float[Array, ""]:
+        return state.memory.trust
 
     def drift(
         self, known: Known, state: LearnerState, W: Float[Array, "n n"], x: Float[Array, " n"]
     ) -> Float[Array, ""]:
-        return 2 * dot(dot(W, x), known.scale * dot(state.memory.theta.T, x * (1 / known.scale)))
+        model = state.memory.estimate.model
+        return 2 * dot(dot(W, x), dot(model[:, : len(x)], x) + model[:, -1])
 
-    def describe(self, known: Known, memory: Memory) -> dict[str, Array]:
-        A = memory.theta.T * known.scale[:, None] / known.scale
-        return {"a_estimate": A, "value_matrix": value_matrix(known, memory.critic)}
+    def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
+        (n, m), estimate = known.B.shape, state.memory.estimate
+        return {
+            "gain_error_estimate": estimated_error(state.memory),
+            "a_estimate": estimate.model[:, :n],
+            "b_estimate": estimate.model[:, n : n + m],
+            "offset_estimate": estimate.model[:, -1],
+            "value_matrix": estimate.P,
+        }
+
+    def _model(self, known: Known, state: LearnerState) -> tuple[Array, Array]:
+        return state.memory.estimate.model, state.memory.estimate.usable | has_guess(known)
+
+    def _probing(self, state: LearnerState) -> Array:
+        return state.memory.probing.level
+
+    def _first_memory(self, known: Known, data: Any) -> Memory:
+        n, gain, no = len(known.B), -self.actor0.T, jnp.array(False)
+        estimate = Estimate(
+            prior_model(known), gain, jnp.zeros((n, n)), no, gain, jnp.ones(()), no, jnp.ones(2)
+        )
+        return Memory(gain, estimate, start_probing(n), jnp.zeros(()), data)
+
+    def _approach(self, gain: Gain, aim: Gain, elapsed: Array) -> Gain:
+        return gain - jnp.expm1(-self.actor_gain * elapsed) * (_within(aim, self.actor_bound) - gain)
+
+
+class Identify(AbstractModelLearner):
+    """With measured states, the model comes from `identification`. Old data fade at the rate `forgetting`."""
+
+    def init(self, known: Known) -> LearnerState:
+        window, data = identification.start(known)
+        return LearnerState(window, self._first_memory(known, data))
+
+    def rate(self, known: Known, state: LearnerState, now: Observation, past: Observation | None) -> Window:
+        return identification.window_rate(known, state.weights, now)
+
+    def begin(self, known: Known, state: LearnerState, now: Observation) -> LearnerState:
+        memory = state.memory._replace(data=identification.open_window(known, state.memory.data, now))
+        return LearnerState(jax.tree.map(jnp.zeros_like, state.weights), memory)
+
+    def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
+        memory, alarm, _ = learn(known, state.memory, state.weights, now, elapsed, self.forgetting)
+        memory = memory._replace(gain=self._approach(memory.gain, memory.estimate.aim, elapsed))
+        return state._replace(
+            memory=steer_exploration(known, memory, now, unsettled(memory.estimate.fresh), alarm)
+        )
+
+    def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
+        first = identification.instrument_count(known)
+        excitation = weakest_excitation(state.memory.data.evidence, slice(first, first + len(known.B)))
+        return {**super().report(known, state), "excitation": excitation}
+
+    def _observed(self) -> "ObservedIdentify":
+        return ObservedIdentify(**{one.name: getattr(self, one.name) for one in dataclasses.fields(self)})
+
+
+class ObservedIdentify(AbstractModelLearner):
+    """Beside an observer, the model is the observer's."""
+
+    def init(self, known: Known) -> LearnerState:
+        model = estimated_model(known, start_observer(known))
+        return LearnerState(None, self._first_memory(known, (model, jnp.zeros(()))))
+
+    def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
+        memory, (model, assessed) = state.memory, state.memory.data
+        theta, directions = jnp.column_stack(model[:3]), model.directions / CONFIDENCE
+        doubt = norm(identification.to_scaled(known, directions)[..., :-1])
+        moved = norm(identification.to_scaled(known, theta - memory.estimate.model)[:, :-1]) + jnp.abs(
+            doubt - assessed
+        )
+
+        def reassess() -> tuple[Estimate, Array]:
+            draws = np.random.RandomState(0).standard_normal((draws_for(len(theta)), len(directions)))
+            errors = jnp.tensordot(draws.astype(theta.dtype), directions, 1)
+            return _consider(known, memory, now, theta, errors, refuted=True, vouched=True), doubt
+
+        due = (moved > _MOVED * assessed) | ~memory.estimate.usable
+        estimate, assessed = when(due, reassess, (memory.estimate, assessed))
+        gain = self._approach(memory.gain, estimate.aim, elapsed)
+        memory = Memory(gain, estimate, memory.probing, _trust(estimate.scatter), (model, assessed))
+        return state._replace(
+            memory=steer_exploration(known, memory, now, estimate.scatter, jnp.array(False))
+        )
+
+    def _inform(self, state: LearnerState, model: Model) -> LearnerState:
+        return state._replace(memory=state.memory._replace(data=(model, state.memory.data[1])))
+
+
+def learn(
+    known: Known, memory: Memory, window: Window, now: Observation, T: Array, forgetting: Array
+) -> tuple[Memory, Bool[Array, ""], Bool[Array, ""]]:
+    """Close a window. Also tell whether it refuted the fit, and whether it stood out from the noise."""
+    estimate, exploration, (n, m) = memory.estimate, known.exploration, known.B.shape
+    data, row = identification.close_window(known, memory.data, window, now, T)
+    missed = norm(row[-n:] - dot(data.fit.theta, row[:-n]))
+    surprise = divide(missed, norm(row[-n:]) + _TRUSTED * norm(row[:n]) / T)
+    data, alarm = identification.has_changed(data, row, T)
+    data = when(alarm, lambda: identification.forget_all(known, data), data)
+    doubted = estimate._replace(inherited=estimate.usable, fresh=jnp.ones(2))
+    estimate = select(alarm, doubted, estimate)
+
+    level = jnp.zeros(()) if exploration is None else exploration.level_at(memory.probing, now.t - T / 2)
+    stands_out = identification.is_informative(data, row)
+    wanted = ~alarm & ((level > 0) | (stands_out & (unsettled(estimate.fresh) > resolution(T) ** 0.7)))
+    # Nothing is forgotten while nothing replaces it.
+    keep = jnp.exp(-jnp.where(level > 0, forgetting, 0) * T)
+    data = when(wanted, lambda: identification.take(known, data, row, now.t - T, level, keep), data)
+
+    rows = data.evidence.rows
+    enough = (rows > n + m + 2.5) | (data.unfitted > 2 * (n + m + 3))
+    due = enough & (data.unfitted > jnp.where(wanted, _GROWTH * rows, 0))
+    # The prior's own gain is worked out at the end of the first window.
+    is_first = has_guess(known) & (now.t < 1.5 * T)
+
+    def refit() -> tuple[Data, Estimate]:
+        fit, model, errors, refuted = identification.refit(known, data, estimate.model, T)
+        model, errors = jnp.where(due, model, prior_model(known)), jnp.where(due, errors, 0)
+        considered = _consider(
+            known, memory._replace(estimate=estimate), now, model, errors, refuted=refuted, vouched=~due
+        )
+        unknown = considered._replace(scatter=jnp.ones(()), fresh=jnp.ones(2))
+        return select(due, (data._replace(fit=fit, unfitted=jnp.zeros(())), considered), (data, unknown))
+
+    data, estimate = when(due | is_first, refit, (data, estimate))
+    trust = _trust(jnp.maximum(jax.lax.stop_gradient(surprise), estimate.fresh[0]))
+    return memory._replace(estimate=estimate, data=data, trust=trust), alarm, stands_out
+
+
+def steer_exploration(known: Known, memory: Memory, now: Observation, error: Array, alarm: Array) -> Memory:
+    if known.exploration is None:
+        return memory
+    return memory._replace(probing=known.exploration.adapt(known, memory.probing, now, error, alarm))
+
+
+def unsettled(fresh: Float[Array, " 2"]) -> Float[Array, ""]:
+    """The latest error; or, while that is still falling fast, the one before."""
+    falling = (fresh[1] > _STILL_FALLING * fresh[0]) & (fresh[0] > resolution(fresh) ** 0.7)
+    return jnp.where(falling, jnp.maximum(fresh[1], _TRUSTED), fresh[0])
+
+
+def estimated_error(memory: Memory) -> Float[Array, ""]:
+    """How far the gain is from the likeliest optimum, plus how far that may be from the true one."""
+    gain, estimate = jax.lax.stop_gradient((memory.gain, memory.estimate))
+    return relative_error(gain, estimate.optimal) + estimate.scatter
+
+
+def _consider(
+    known: Known, memory: Memory, now: Observation, model: Array, errors: Array, *, refuted: Any, vouched: Any
+) -> Estimate:
+    """The estimate after a new fit, which may have `refuted` the old. The prior has `vouched` for a
+    fit within it.
+    """
+    old, (best, scatter, scaled, stable, stable_now) = (
+        memory.estimate,
+        assess(known, model, errors, memory.gain),
+    )
+    running_away = highest(jnp.abs(now.x / known.scale)) > _RUNAWAY
+    needed = ~jnp.any(stable_now) & (running_away | jnp.all(stable))
+    sound = stable[0] & (vouched | needed | ((scaled < _SOUND) & jnp.all(stable)))
+    stands = old.inherited & ~jnp.asarray(refuted) & ~(sound & (scatter < old.scatter))
+    scatter = jnp.where(stable[0], scatter, 1)
+    new = select(sound, Estimate(model, *best, jnp.array(True), *old[4:]), old)
+    new = new._replace(
+        optimal=jnp.where(stable[0], best.K, new.aim), scatter=scatter, inherited=jnp.array(False)
+    )
+    return select(stands, old, new)._replace(fresh=jnp.stack([scatter, old.fresh[0]]))
+
+
+def _trust(error: Array) -> Float[Array, ""]:
+    return jnp.clip((_DISTRUSTED - error) / (_DISTRUSTED - _TRUSTED), 0, 1)
+
+
+def _within(gain: Array, bound: Array) -> Array:
+    return gain * bound / jnp.maximum(norm(gain), bound)

@@ -1,73 +1,207 @@
-"""Model-free Q-learning by value iteration, after Bian and Jiang, Automatica 71, 2016."""
+"""Model-free Q-learning by value iteration, after Bian and Jiang, Automatica 71, 2016.
+
+In scaled states z = x / scale, the products f = zz' obey df/dt = theta' f + (a known term in Bu), where theta
+is the map P -> A'P + PA: the unknown part of Q. Integrated over a window, that is one linear equation for
+theta, whatever the input was. P then follows the Riccati flow dP/dt = A'P + PA - PBR^-1B'P + M from zero.
+
+Least squares on those products is exact for exact states and a known B. Noise, an offset and a wrong B bias
+it. So the estimator of `identify` runs beside it as a witness: it says when the data are only noise, and how
+far the gain is from the optimum. The gain itself comes from the learnt map alone.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from sqjax._control.known import Known
+from sqjax._control import identification
+from sqjax._control.known import Known, Observation, prior_model
 from sqjax._control.learners.base import LearnerState
+from sqjax._control.learners.identify import (
+    AbstractModelLearner,
+    estimated_error,
+    learn,
+    steer_exploration,
+    unsettled,
+)
 from sqjax._control.learners.q_function import basis, from_upper_triangle, q_matrix, upper_triangle
-from sqjax._control.learners.regression import AbstractRegressionLearner, Critic, Memory, Scaled, value_matrix
-from sqjax._numerics.algebra import dot, solve
-from sqjax._numerics.least_squares import Square
+from sqjax._control.optimum import optimum, relative_error
+from sqjax._numerics.algebra import dot, norm, resolution, root, select, solve, when
+from sqjax._numerics.least_squares import (
+    Evidence,
+    add_row,
+    no_evidence,
+    posterior,
+    reduce,
+    weakest_excitation,
+)
 
-# The flow's step is window * 2^pace.
-_SHORTEST, _USABLE, _LONGEST = -10, 8, 16
+Square = Float[Array, "size size"]
+
+# The flow's step is window * 2^stride. Only a gain that passes Lyapunov's test almost undiscounted is
+# applied.
+_SHORTEST, _USABLE, _LONGEST = -10, 9, 18
 _STEPS_A_WINDOW = 3
+# Before any data, theta is taken to be about this many times 1 / window from its guess.
+_DOUBT = 0.5
+# The flow goes on for this many windows after the last equation, and the gain's error is compared this far
+# back.
+_SETTLING = 16
 
 
-class ValueIteration(AbstractRegressionLearner):
-    """Least squares on windows of xx' gives the map P -> A'P + PA, the unknown part of Q. A is never formed.
+class Products(NamedTuple):
+    """Integrals since the window opened."""
 
-    P then advances along dP/dt = A'P + PA - PBR^-1B'P + M from zero, and the gain closes on R^-1 B'P. The
-    arguments are those of `Identify`. The work grows as n^6, so it takes at most 8 states.
+    features: Float[Array, " size"]
+    forcing: Float[Array, " size"]
+
+
+class Critic(NamedTuple):
+    P: Float[Array, "n n"]  # in scaled states
+    stride: Float[Array, ""]
+
+
+class Iteration(NamedTuple):
+    opening: Float[Array, " size"]
+    evidence: Evidence
+    theta: Square
+    critic: Critic
+    aim: Float[Array, "m n"]
+    idle: Float[Array, ""]  # windows since the last equation was taken
+    distances: Float[
+        Array, " 2"
+    ]  # of the aim from the witness's optimum, at the last review and the one before
+
+
+class ValueIteration(AbstractModelLearner):
+    """Its memory is the witness's, with `data` = (the witness's data, an `Iteration`). The work
+    grows as n^6.
     """
 
-    def features(self, z: Float[Array, " n"]) -> Float[Array, " size"]:
-        return basis(z) * _weights(len(z))
-
-    def theta_of(self, A: Float[Array, "n n"]) -> Square:
-        return _lyapunov_operator(A)
-
-    def improve(self, problem: Scaled, theta: Square, critic: Critic, elapsed: Array) -> Critic:
-        return jax.lax.fori_loop(
-            0, _STEPS_A_WINDOW, lambda _, old: self._step(problem, theta, old, elapsed), critic
+    def init(self, known: Known) -> LearnerState:
+        (window, data), n, zero = identification.start(known), len(known.B), jnp.zeros(())
+        guess = _guess(known)
+        empty, evidence = jnp.zeros(len(guess)), no_evidence(len(guess), len(guess))
+        own = Iteration(
+            empty, evidence, guess, Critic(jnp.zeros((n, n)), zero), -self.actor0.T, zero, jnp.ones(2)
         )
+        return LearnerState((window, Products(empty, empty)), self._first_memory(known, (data, own)))
 
-    def is_usable(self, critic: Critic) -> Array:
-        """Only a gain that passes the test almost undiscounted. From a poor map, P can grow without bound."""
-        return critic.pace >= _USABLE
+    def rate(self, known: Known, state: LearnerState, now: Observation, past: Observation | None) -> tuple:
+        per_unit = 1 / known.scale
+        products = Products(*jax.jvp(_features, (now.x * per_unit,), (dot(known.B, now.u) * per_unit,)))
+        return identification.window_rate(known, state.weights[0], now), products
 
-    def _step(self, problem: Scaled, theta: Square, critic: Critic, elapsed: Array) -> Critic:
-        """One linearly implicit step of the flow: policy iteration, discounted for as long as it must be.
+    def begin(self, known: Known, state: LearnerState, now: Observation) -> LearnerState:
+        data, own = state.memory.data
+        data = (
+            identification.open_window(known, data, now),
+            own._replace(opening=_features(now.x * (1 / known.scale))),
+        )
+        return LearnerState(jax.tree.map(jnp.zeros_like, state.weights), state.memory._replace(data=data))
 
-        A long step from a gain that does not stabilise would find the wrong solution. So a step is taken only
-        if the loop, discounted by half as much, passes Lyapunov's test, which needs only the learnt map.
-        """
-        P, eye = critic.P, jnp.eye(len(theta))
-        feedback = problem.G @ P
-        closed = theta - _lyapunov_operator(feedback)
-        discount = 2**-critic.pace / elapsed
-        rate = theta @ _flatten(P) + _flatten(problem.M - P @ feedback)
-        sides = jnp.stack([_flatten(jnp.eye(len(P))), rate])[..., None]
-        test, step = jax.vmap(solve)(jnp.stack([discount / 2 * eye - closed, discount * eye - closed]), sides)
-        stable = _is_positive_definite(_unflatten(test[:, 0]))
-        pace = jnp.minimum(critic.pace + jnp.where(stable, 1, -3), _LONGEST)
-        P = jnp.where(stable, P + _unflatten(step[:, 0]), P)
-        # If no discount passes, the flow has lost its way, and starts again.
-        return Critic(jnp.where(pace < _SHORTEST, 0, P), jnp.where(pace < _SHORTEST, 0, pace))
+    def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
+        ((window, products), memory), (data, own) = state, state.memory.data
+        memory, alarm, stands_out = learn(
+            known, memory._replace(data=data), window, now, elapsed, self.forgetting
+        )
+        exploring = (
+            known.exploration is not None
+            and known.exploration.level_at(memory.probing, now.t - elapsed / 2) > 0
+        )
+        # At rest the windows hold only noise, and the gain is left as it is.
+        wanted = ~alarm & (exploring | (stands_out & (own.distances[0] > resolution(elapsed) ** 0.7)))
+        afresh = own._replace(evidence=no_evidence(*own.theta.shape), distances=jnp.ones(2))
+        own = select(alarm, afresh, own)._replace(idle=jnp.where(wanted, 0, own.idle + 1))
 
-    def drift(
-        self, known: Known, state: LearnerState, W: Float[Array, "n n"], x: Float[Array, " n"]
-    ) -> Float[Array, ""]:
-        rate = dot(state.memory.theta.T, self.features(x * (1 / known.scale)))
-        return dot(_flatten(W * known.scale[:, None] * known.scale), rate)
+        def iterate() -> Iteration:
+            keep = jnp.exp(-jnp.where(exploring, self.forgetting, 0) * elapsed)
+            return _iterate(
+                known, select(wanted, _take(known, own, products, now, elapsed, keep), own), elapsed
+            )
 
-    def describe(self, known: Known, memory: Memory) -> dict[str, Array]:
-        P = value_matrix(known, memory.critic)
-        drift = _unflatten(memory.theta @ _flatten(memory.critic.P)) / (known.scale[:, None] * known.scale)
-        return {"q_matrix": q_matrix(known, P, drift), "value_matrix": P}
+        own = when(own.idle < _SETTLING, iterate, own)
+        distance = jax.lax.stop_gradient(relative_error(own.aim, memory.estimate.optimal))
+        review = jnp.round(now.t / elapsed) % _SETTLING == 0
+        own = own._replace(
+            distances=jnp.where(review, jnp.stack([distance, own.distances[0]]), own.distances)
+        )
+        memory = memory._replace(gain=self._approach(memory.gain, own.aim, elapsed), data=(memory.data, own))
+        error = jnp.maximum(unsettled(memory.estimate.fresh), unsettled(own.distances))
+        return state._replace(memory=steer_exploration(known, memory, now, error, alarm))
+
+    def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
+        own, area = state.memory.data[1], known.scale[:, None] * known.scale
+        P, drift = own.critic.P / area, _unflatten(own.theta @ _flatten(own.critic.P)) / area
+        return {
+            "gain_error_estimate": estimated_error(state.memory),
+            "excitation": weakest_excitation(own.evidence, slice(len(own.theta))),
+            "q_matrix": q_matrix(known, P, drift),
+            "value_matrix": P,
+        }
+
+
+def _take(
+    known: Known, own: Iteration, products: Products, now: Observation, T: Array, keep: Array
+) -> Iteration:
+    """Add the equation f(t) - f(t - T) - int(forcing) = theta' int(f), and fit theta again."""
+    change = _features(now.x * (1 / known.scale)) - own.opening - products.forcing
+    # A state far beyond its scale must not drown the rest of the data in its round-off.
+    weight = 1 / jnp.sqrt(T**2 + jnp.sum(products.features**2))
+    evidence = add_row(own.evidence, weight * jnp.concatenate([products.features, change]), keep, False)
+    R, y, noise, _ = reduce(evidence, 0)
+    doubt, guess = jnp.full(len(R), _DOUBT / T), _guess(known)
+    noise = root(jnp.mean(noise**2) + (resolution(T) * _DOUBT / T) ** 2)
+    theta = jax.vmap(lambda y, guess: posterior(R, y, noise, guess, doubt)[0], 1, 1)(y, guess)
+    ready = (evidence.rows > len(R) + 1.5) | (keep < 1) & (evidence.rows * (1 - keep) > 0.9)
+    return own._replace(evidence=evidence, theta=jnp.where(ready, theta, own.theta))
+
+
+def _iterate(known: Known, own: Iteration, T: Array) -> Iteration:
+    area = known.scale[:, None] * known.scale
+    G, M = known.B @ known.steer / area, known.cost.M * area
+    critic = jax.lax.fori_loop(0, _STEPS_A_WINDOW, lambda _, old: _step(G, M, own.theta, old, T), own.critic)
+    # A map that no gain can stabilise has no finite P. The flow then starts again.
+    sane = norm(critic.P) < jnp.finfo(T.dtype).eps ** -0.9 * (norm(M) * T + 1 / norm(G))
+    critic = critic._replace(P=jnp.where(sane, critic.P, 0))
+    aim = known.steer @ (critic.P / area)
+    if known.rig.held:
+        # The optimum for a held input needs A itself, and row j of A is in the image of e_j e_j'.
+        eye = jnp.eye(len(G))
+        A = jax.vmap(lambda e: _unflatten(own.theta @ _flatten(jnp.outer(e, e))) @ e * (1 - e / 2))(eye)
+        aim = optimum(known, jnp.hstack([A * known.scale[:, None] / known.scale, known.B])).K
+    # With no prior, theta is zero until there are enough equations, and the flow waits.
+    started = jnp.any(own.theta != 0)
+    usable = started & (critic.stride >= _USABLE) & jnp.all(jnp.isfinite(aim))
+    return own._replace(critic=select(started, critic, own.critic), aim=jnp.where(usable, aim, own.aim))
+
+
+def _step(G: Array, M: Array, theta: Square, critic: Critic, T: Array) -> Critic:
+    """One linearly implicit step of the flow: policy iteration, discounted for as long as it must be.
+
+    A long step from a gain that does not stabilise would find the wrong solution. So a step is taken only
+    if the loop, discounted by half as much, passes Lyapunov's test, which needs only the learnt map.
+    """
+    P, eye = critic.P, jnp.eye(len(theta))
+    closed, discount = theta - _lyapunov_operator(G @ P), 2**-critic.stride / T
+    rate = theta @ _flatten(P) + _flatten(M - P @ G @ P)
+    sides = jnp.stack([_flatten(jnp.eye(len(P))), rate])[..., None]
+    test, step = jax.vmap(solve)(jnp.stack([discount / 2 * eye - closed, discount * eye - closed]), sides)
+    stable = _is_positive_definite(_unflatten(test[:, 0]))
+    stride = jnp.minimum(critic.stride + jnp.where(stable, 1, -3), _LONGEST)
+    P = jnp.where(stable, P + _unflatten(step[:, 0]), P)
+    # If no discount passes, the flow has lost its way, and starts again.
+    return Critic(jnp.where(stride < _SHORTEST, 0, P), jnp.where(stride < _SHORTEST, 0, stride))
+
+
+def _guess(known: Known) -> Square:
+    return _lyapunov_operator(prior_model(known)[:, : len(known.B)] * known.scale / known.scale[:, None])
+
+
+def _features(z: Float[Array, " n"]) -> Float[Array, " size"]:
+    return basis(z) * _weights(len(z))
 
 
 def _weights(n: int) -> Array:

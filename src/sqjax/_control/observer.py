@@ -1,0 +1,167 @@
+"""An extended Kalman filter on the state, the prior's uncertain entries and the offset.
+
+In scaled states, with [A B d] = prior + sum of delta_i generator_i and Psi the integral of exp(As) over a
+sample:
+
+    x+ = x + Psi (Ax + Bu + d) + w,    delta+ = delta,    y = Cx + v
+
+The joint filter is that of Ljung (IEEE Transactions on Automatic Control 24, 1979). A filter whose model is
+wrong grows too sure of it. So when an innovation, or their running mean, is far larger than its covariance
+allows, that share of the first covariance is added back which explains it. The same rule answers a
+nonlinearity, a load that arrives and a plant that changes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from sqjax._control.known import Known, prior_error, prior_generators, prior_model
+from sqjax._control.stage import Input, Model, State
+from sqjax._numerics.algebra import cholesky, divide, dot, highest, resolution, root, symmetric
+from sqjax._numerics.hold import hold_integral
+
+# A `Model` spans this many standard deviations.
+CONFIDENCE = 4.0
+# The standard deviation of a number that is uniform in [-1, 1]. The estimate stays within twice the bounds.
+_UNIFORM, _LEEWAY = 3**-0.5, 2.0
+# An offset that is not stated is taken to move its state by about this share of its scale in one tau.
+_UNSTATED_OFFSET = 0.1
+# An innovation is a surprise past this many standard deviations: by chance, once in 5e8 samples.
+_SURPRISE = 6.0
+# The weight of the latest innovation in their running mean, and what is left of the misfit after a sample.
+_MEAN_WEIGHT, _MISFIT_KEPT = 0.05, 0.8
+# The offset's random walk is sized so that, against the sensors' noise, it is followed at this rate, in 1 /
+# tau.
+_OFFSET_RATE = 0.5
+# A disturbance that varies is taken to stay alike for this share of tau.
+_CORRELATION_TIME = 0.1
+
+
+class ObserverState(NamedTuple):
+    mean: Float[Array, " size"]  # the scaled state, then delta
+    covariance: Float[Array, "size size"]
+    bias: Float[Array, " p"]  # the running mean of the innovations, each in its own standard deviations
+    misfit: Float[Array, " n"]
+
+
+def start_observer(known: Known) -> ObserverState:
+    """The first state is not told: it is about one scale from the operating point."""
+    n, size = len(known.B), len(known.B) + len(_generators(known))
+    variance = jnp.concatenate([jnp.ones(n), jnp.full(size - n, _UNIFORM**2)])
+    return ObserverState(
+        jnp.zeros(size), jnp.diag(variance), jnp.zeros(len(_sensors(known)[0])), jnp.zeros(n)
+    )
+
+
+def observe(
+    known: Known, state: ObserverState, u: Input, y: Array, *, first: Array
+) -> tuple[ObserverState, ObserverState]:
+    """The state one sample on under the input u, before and after the measurement y."""
+    n, (C, per_unit, variance), tau = len(known.B), _sensors(known), known.rig.time_scale
+    assert known.rig.sample_time is not None
+    h, generators = jnp.where(first, 0, known.rig.sample_time), _generators(known)
+    mean, P = state.mean, state.covariance
+    model, z = _scaled_model(known, generators, mean[n:]), mean[:n]
+    Psi = hold_integral(model[:, :n], h)
+    rest = jnp.append(u, 1)
+    change = dot(Psi, dot(model, jnp.concatenate([z, rest])))
+    by_delta = Psi @ dot(generators, jnp.concatenate([z + change / 2, rest])).T
+
+    top = jnp.hstack([jnp.eye(n) + Psi @ model[:, :n], by_delta])
+    moved = top @ P
+    P = jnp.block([[moved @ top.T, moved[:, n:]], [moved[:, n:].T, P[n:, n:]]])
+    mean = jnp.concatenate([z + change, mean[n:]])
+
+    offsets = jnp.sum(generators[-n:, :, -1], axis=0)
+    walk = (_OFFSET_RATE / tau) ** 4 * jnp.mean(variance) * h**2 * divide(1, offsets**2)
+    P += jnp.diag(jnp.concatenate([jnp.full(n, resolution(h) ** 1.25), jnp.zeros(len(generators) - n), walk]))
+    if known.rig.disturbance is not None:
+        pushed = Psi * (known.rig.disturbance / known.scale * _UNIFORM)
+        spread = jnp.maximum(1, _CORRELATION_TIME * tau / known.rig.sample_time) * pushed @ pushed.T
+        P += jnp.pad(spread, (0, len(generators)))
+
+    # The first covariance of delta, carried through this sample, and a rate of error in every state.
+    renewed = _UNIFORM * jnp.vstack([by_delta, jnp.eye(len(generators))])
+    anywhere = (_UNSTATED_OFFSET * h / tau) ** 2
+    innovation = y * per_unit - dot(C, mean[:n])
+    expected = jnp.sum((C @ P[:n, :n]) * C, axis=1) + variance
+    bias = (1 - _MEAN_WEIGHT) * state.bias + _MEAN_WEIGHT * jnp.clip(
+        innovation / root(expected), -_SURPRISE, _SURPRISE
+    )
+    excess = jnp.maximum(
+        innovation**2 - _SURPRISE**2 * expected,
+        (bias**2 - _SURPRISE**2 * _MEAN_WEIGHT / 2) * _MEAN_WEIGHT**2 * expected,
+    )
+    share = highest(divide(jnp.maximum(excess, 0), jnp.sum((C @ renewed[:n]) ** 2, axis=1) + anywhere))
+    share = jnp.where(jnp.all(jnp.isfinite(y)), share, 0)
+    predicted = ObserverState(mean, P, state.bias, state.misfit)
+    P += jnp.minimum(share, 1) * renewed @ renewed.T + jnp.pad(
+        share * anywhere * jnp.eye(n), (0, len(generators))
+    )
+
+    def update(row: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        (mean, P), sensor = both, C[row]
+        cross = dot(P[:, :n], sensor)
+        gain = cross / (jnp.maximum(dot(cross[:n], sensor), 0) + variance[row])
+        return mean + gain * ((y * per_unit)[row] - dot(mean[:n], sensor)), P - gain[:, None] * cross
+
+    mean, P = jax.lax.fori_loop(0, len(C), update, (mean, P))
+    mean = jnp.concatenate([mean[:n], jnp.clip(mean[n:-n], -_LEEWAY, _LEEWAY), mean[-n:]])
+    # What the surprise moved the state by was not predicted.
+    unforeseen = jnp.where(share > 0, divide(jnp.abs(mean[:n] - predicted.mean[:n]), h), 0)
+    misfit = jnp.maximum(_MISFIT_KEPT * state.misfit, unforeseen)
+    return predicted, ObserverState(mean, symmetric(P), bias, misfit)
+
+
+def estimated_state(known: Known, state: ObserverState) -> State:
+    return state.mean[: len(known.B)] * known.scale
+
+
+def estimated_model(known: Known, state: ObserverState) -> Model:
+    (n, m), scale, generators = known.B.shape, known.scale, _generators(known)
+    per_unit = scale[:, None] / _units(known)
+    model = _scaled_model(known, generators, state.mean[n:]) * per_unit
+    directions = jnp.tensordot(cholesky(state.covariance[n:, n:]), generators, (0, 0)) * (
+        CONFIDENCE * per_unit
+    )
+    x_error = CONFIDENCE * scale[:, None] * cholesky(state.covariance[:n, :n])
+    return Model(model[:, :n], model[:, n : n + m], model[:, -1], directions, x_error, state.misfit * scale)
+
+
+def _units(known: Known) -> Array:
+    return jnp.concatenate([known.scale, jnp.ones(known.B.shape[1] + 1)])
+
+
+def _scaled_model(known: Known, generators: Array, delta: Array) -> Array:
+    centre = prior_model(known) * _units(known) / known.scale[:, None]
+    return centre + jnp.sum(delta[:, None, None] * generators, axis=0)
+
+
+def _generators(known: Known) -> Array:
+    """The prior's, in scaled states, with room for an offset that it does not state.
+
+    Under sensors, a row that is exact and has no input, such as "the angle's rate is the speed", gets none:
+    an offset there could not be told from an error in the unmeasured state.
+    """
+    n, rig = len(known.B), known.rig
+    generators = prior_generators(known) * _units(known) / known.scale[:, None]
+    unstated = jnp.full(n, _UNSTATED_OFFSET / rig.time_scale)
+    if rig.C is not None:
+        unstated *= jnp.any(prior_error(known) != 0, axis=1) | jnp.any(known.B != 0, axis=1)
+    if rig.load is not None:
+        unstated += rig.load / known.scale
+    return jnp.concatenate(
+        [generators[:-n], generators[-n:] + jnp.diag(unstated)[..., None] * jnp.eye(generators.shape[2])[-1]]
+    )
+
+
+def _sensors(known: Known) -> tuple[Array, Array, Array]:
+    """C on scaled states, with rows of unit length; the factor that scales y so; and the noise's variance."""
+    rig = known.rig
+    C = jnp.diag(known.scale) if rig.C is None else rig.C * known.scale
+    per_unit = 1 / root(jnp.sum(C**2, axis=1))
+    # The floor keeps the covariance positive when the sensors are exact.
+    variance = resolution(C) + (jnp.zeros(len(C)) if rig.noise is None else (rig.noise * per_unit) ** 2)
+    return C * per_unit[:, None], per_unit, variance

@@ -1,0 +1,78 @@
+"""A scenario's plant and prior as linear models, in deviations from the operating point."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+if TYPE_CHECKING:
+    from sqjax._scenario.scenario import Scenario
+
+
+class Linearisation(NamedTuple):
+    """ẋ = Ax + Bu + offset."""
+
+    A: Float[np.ndarray, "n n"]
+    B: Float[np.ndarray, "n m"]
+    offset: Float[np.ndarray, " n"]
+
+
+class PriorBounds(NamedTuple):
+    """All that a controller is told of the plant. Each error bounds its matrix entry by entry."""
+
+    A: Float[np.ndarray, "n n"] | None
+    B: Float[np.ndarray, "n m"]
+    offset: Float[np.ndarray, " n"]
+    A_error: Float[np.ndarray, "n n"] | None  # None if A is only a guess
+    B_error: Float[np.ndarray, "n m"] | None  # None if B is only a guess, and zero if it is known
+    offset_error: Float[np.ndarray, " n"]  # zero if no offset is stated
+
+
+def has_plant(scenario: "Scenario") -> bool:
+    return scenario.plant.A is not None and scenario.plant.B is not None
+
+
+def true_plants(scenario: "Scenario") -> dict[str, Linearisation]:
+    """Each plant that the run meets, by the key that states it. Only for checks and reports."""
+    plant, change = scenario.plant, scenario.plant.change
+    first = Linearisation(plant.A, plant.B, _or_zeros(plant.offset, scenario.n))
+    if change is not None and change.time < scenario.simulation.duration:
+        return {"plant.A": first, "plant.change.A": first._replace(A=change.A)}
+    return {"plant.A": first}
+
+
+def prior_bounds(scenario: "Scenario") -> PriorBounds:
+    n, m, prior = scenario.n, scenario.m, scenario.prior
+    if prior is None:
+        return PriorBounds(None, scenario.plant.B, np.zeros(n), None, np.zeros((n, m)), np.zeros(n))
+    is_guess = prior.B is not None and prior.B_error is None
+    return PriorBounds(
+        A=prior.A,
+        B=scenario.plant.B if prior.B is None else prior.B,
+        offset=_or_zeros(prior.offset, n),
+        A_error=None if prior.A_error is None else _or_zeros(prior.A_error, (n, n)),
+        B_error=None if is_guess else _or_zeros(prior.B_error, (n, m)),
+        offset_error=_or_zeros(prior.offset_error, n),
+    )
+
+
+def operating_point(scenario: "Scenario") -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " m"]]:
+    point = scenario.operating_point
+    x, u = (None, None) if point is None else (point.x, point.u)
+    return _or_zeros(x, scenario.n), _or_zeros(u, scenario.m)
+
+
+def start(scenario: "Scenario") -> Float[np.ndarray, " n"]:
+    return scenario.plant.x0 - operating_point(scenario)[0]
+
+
+def input_range(scenario: "Scenario") -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
+    """The least and the greatest deviation of each input; infinite where it has no limit."""
+    plant, centre = scenario.plant, operating_point(scenario)[1]
+    limit = np.inf if plant.input_limit is None else plant.input_limit
+    lower = -limit if plant.input_lower is None else plant.input_lower
+    return lower - centre, (limit if plant.input_upper is None else plant.input_upper) - centre
+
+
+def _or_zeros(value: np.ndarray | None, shape: int | tuple[int, int]) -> np.ndarray:
+    return np.zeros(shape) + (0.0 if value is None else value)
