@@ -4,11 +4,13 @@ from ._build.blueprint import closed_loop as closed_loop
 from ._check.certify import check as check
 from ._check.report import CheckReport as CheckReport
 from ._control.barriers import AbstractBarrier as AbstractBarrier
+from ._control.filters.base import AbstractFilter as AbstractFilter
 from ._control.known import Known as Known
 from ._control.known import Observation as Observation
 from ._control.learners.base import AbstractLearner as AbstractLearner
 from ._control.learners.base import LearnerState as LearnerState
 from ._control.sampled import Flag as Flag
+from ._control.stage import Situation as Situation
 from ._deploy.controller import Controller as Controller
 from ._errors import InputError as InputError
 from ._errors import SqjaxWarning as SqjaxWarning

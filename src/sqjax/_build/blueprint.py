@@ -22,6 +22,7 @@ from sqjax._control.barriers import AbstractBarrier, LogBarrier, ReciprocalBarri
 from sqjax._loop.closed_loop import TOLD, ClosedLoop, Simulation
 from sqjax._control.brief import Brief
 from sqjax._plant.task import OperatingPoint, Reference, Sensors
+from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.filters.kkt import KKT
 from sqjax._control.filters.safeguard import Safeguard
 from sqjax._plant.cost import Cost
@@ -137,11 +138,11 @@ class Blueprint(eqx.Module):
 
     def _control(self, numbers: dict[str, Array], choices: dict[str, str]) -> dict[str, Any]:
         own, exploration = self.own_modules(), _table(numbers, "exploration.")
-        barrier = own.get("barrier") or BARRIERS[choices["safety.barrier"]].load()()
+        barrier = own.get("barrier") or BARRIERS[choices.get("safety.barrier", "reciprocal")].load()()
         return {
             "learner": own.get("learner") or _make(LEARNERS, "learner.", numbers, choices),
-            "safety": _make(FILTERS, "safety.", numbers, choices | {"safety.barrier": barrier}),
-            "guarded": Ellipsoid(self.numbers[GUARD_KEY]) if GUARD_KEY in self.numbers else None,
+            "safety": own.get("safety") or _make(FILTERS, "safety.", numbers, choices | {"safety.barrier": barrier}),
+            "guarded": Ellipsoid(self.numbers[GUARD_KEY]) if GUARD_KEY in self.numbers and "safety" not in own else None,
             "exploration": Exploration(**exploration) if exploration else None,
         }
 
@@ -169,9 +170,12 @@ def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
     for role, module in own.items():
         numbers = {key: value for key, value in numbers.items() if not key.startswith(ROLES[role].prefix)}
         numbers |= numeric_fields(role, module)
-    if "learner" in own:
-        choices["learner.kind"] = type(own["learner"]).__name__
-    if (S := choose_guard(scenario).S) is not None:
+    choices |= {f"{role}.kind": type(own[role]).__name__ for role in own.keys() - {"barrier"}}
+    if "safety" in own and scenario.safe_set is None:
+        raise InputError("safety: your filter needs a [safe_set] to guard")
+    if "barrier" in own and scenario.safety.barrier is None:
+        raise InputError(f'barrier: safety.kind = "{scenario.safety.kind}" has none')
+    if "safety" not in own and (S := choose_guard(scenario).S) is not None:
         numbers[GUARD_KEY] = S
     own = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, own)
     return assemble(numbers, choices, own)
@@ -192,7 +196,7 @@ def for_controller(numbers: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def closed_loop(
-    scenario: Any, *, learner: AbstractLearner | None = None, barrier: AbstractBarrier | None = None
+    scenario: Any, *, learner: AbstractLearner | None = None, barrier: AbstractBarrier | None = None, safety: AbstractFilter | None = None,
 ) -> ClosedLoop:
     """The closed loop of a scenario, with its defaults filled in, in JAX's current precision.
 
@@ -200,8 +204,9 @@ def closed_loop(
         scenario: Anything that `load_scenario` takes.
         learner: A learner of your own, in place of the scenario's.
         barrier: A barrier of your own, in place of the scenario's.
+        safety: A safety filter of your own, in place of the scenario's.
     """
-    return eqx.filter_jit(Blueprint.build)(make_blueprint(load_scenario(scenario), learner=learner, barrier=barrier))
+    return eqx.filter_jit(Blueprint.build)(make_blueprint(load_scenario(scenario), learner=learner, barrier=barrier, safety=safety))
 
 
 def _parse(key: str) -> tuple[str, tuple[int, ...]]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from sqjax._control.barriers import AbstractBarrier
+from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.learners.base import AbstractLearner
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import is_real
@@ -19,7 +20,11 @@ class Role(NamedTuple):
     prefix: str  # of its keys
 
 
-ROLES = {"learner": Role(AbstractLearner, "learner."), "barrier": Role(AbstractBarrier, "safety.barrier.")}
+ROLES = {
+    "learner": Role(AbstractLearner, "learner."),
+    "barrier": Role(AbstractBarrier, "safety.barrier."),
+    "safety": Role(AbstractFilter, "safety."),
+}
 
 
 def check_own(modules: Mapping[str, Any]) -> dict[str, Any]:
@@ -28,6 +33,8 @@ def check_own(modules: Mapping[str, Any]) -> dict[str, Any]:
     for role, module in own.items():
         if not isinstance(module, base := ROLES[role].base):
             raise InputError(f"{role} must be an instance of a subclass of sqjax.{base.__name__}, not {module!r}")
+    if "barrier" in own and "safety" in own:
+        raise InputError("barrier: your own filter replaces the one that would use it; give only one of them")
     return own
 
 

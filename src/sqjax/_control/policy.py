@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax._control.brief import Brief
 from sqjax._control.exploration import Exploration
-from sqjax._control.filters.base import AbstractFilter
+from sqjax._control.filters.base import AbstractBarrierFilter, AbstractFilter
 from sqjax._control.known import Known, Observation, has_guess, prior_model
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.servo import Servo
@@ -24,6 +24,9 @@ from sqjax._numerics.algebra import dot, highest
 from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
 
 StageStates = dict[str, Any]
+
+# A filter that knows the input's limit asks for just that, to within round-off.
+_AT_LIMIT = 1 - 1e-9
 
 
 class Action(NamedTuple):
@@ -46,6 +49,11 @@ class Policy(eqx.Module):
     @property
     def is_guarded(self) -> Bool[Array, ""]:
         return jnp.array(False) if self.safety is None else self.safety.active
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether the steps in which the filter acts are counted. A barrier acts in all of them."""
+        return self.safety is not None and not isinstance(self.safety, AbstractBarrierFilter)
 
     @property
     def stages(self) -> dict[str, AbstractStage]:
@@ -101,7 +109,7 @@ class Policy(eqx.Module):
         if (limits := self.known.rig.limits) is None:
             return None
         asked = action.actor + action.exploration + action.safety
-        return highest(jnp.maximum(asked * (1 / limits.lower), asked * (1 / limits.upper))) - 1
+        return highest(jnp.maximum(asked * (1 / limits.lower), asked * (1 / limits.upper))) - _AT_LIMIT
 
 
 def make_policy(
@@ -123,6 +131,8 @@ def make_policy(
         region = safe_set.with_authority(known.B) if guarded is None else guarded
         safety = safety.guarding(region, passable=guarded is not None or brief.sample_time is not None)
     has_observer = brief.sensors is not None or (safety is not None and safety.needs_model)
+    if safety is not None and safety.needs_model and (brief.sample_time is None or not has_guess(known)):
+        raise InputError(f"{type(safety).__name__} needs a model, and so a [prior] and simulation.sample_time")
     servo = None
     if (reference := brief.centred_reference()) is not None:
         if not (learner._has_model or has_guess(known)):

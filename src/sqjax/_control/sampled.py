@@ -35,6 +35,7 @@ class Flag(enum.IntEnum):
     OUTSIDE = 1
     NOT_FINITE = 2
     HELD_BACK = 3
+    UNPROVEN = 4
 
 
 class Tracking(NamedTuple):
@@ -60,6 +61,7 @@ class SampledState(NamedTuple):
     stages: StageStates
     observer: ObserverState | None
     tracking: Tracking | None
+    marked: Int[Array, " 2"] | None  # the samples so far for which each of `SampledLaw.marks` held
 
 
 class Measurement(NamedTuple):
@@ -104,6 +106,7 @@ class SampledLaw(eqx.Module):
             stages=self.policy.init(),
             observer=start_observer(known) if self.policy.has_observer else None,
             tracking=tracking,
+            marked=jnp.zeros(2, int) if self.policy.is_marked else None,
         )
 
     def gain(self, state: SampledState) -> Float[Array, "m n"]:
@@ -125,9 +128,19 @@ class SampledLaw(eqx.Module):
             self._estimate(state, y) if self.policy.has_observer else (state, self._screen(y, state.last.x))
         )
         state, flag = self._act(*self._observe(state, seen), seen), seen.flag
+        if state.marked is not None:
+            marks = self.marks(state)
+            state = state._replace(marked=state.marked + marks)
+            flag = jnp.where((flag == Flag.OK) & marks[1], jnp.int32(Flag.UNPROVEN), flag)
         if state.tracking is not None:
             flag = jnp.where((flag == Flag.OK) & (state.tracking.share < 1), jnp.int32(Flag.HELD_BACK), flag)
         return state.action.u, state, flag
+
+    def marks(self, state: SampledState) -> Bool[Array, " 2"]:
+        """Whether the filter changed the last input, and whether it said that it had no proof."""
+        assert self.policy.safety is not None
+        is_proven = self.policy.safety.is_proven(state.stages["safety"])
+        return jnp.stack([jnp.any(state.action.safety != 0), False if is_proven is None else ~is_proven])
 
     def as_seen(self, state: SampledState, now: Observation) -> Observation:
         return self.policy.as_seen(now, state.tracking and state.tracking.target)

@@ -51,6 +51,15 @@ class ZeroOrderHold(NamedTuple):
 
 
 class Situation(NamedTuple):
+    """What a safety filter sees at one time, in deviations from the operating point.
+
+    Attributes:
+        t: The time.
+        x: The state, as measured or estimated.
+        belief: What has been learnt: the `gain`, and for a filter that `needs_model`, the `model`.
+        target: The steady state (`x`, `u`) of the set point; None if there is none.
+    """
+
     t: Float[Array, ""]
     x: State
     exploring: Bool[Array, ""]

@@ -18,11 +18,13 @@ from sqjax._build.blueprint import Blueprint, assemble, for_controller, make_blu
 from sqjax._build.own import ROLES, check_own
 from sqjax._check.certify import warn_if_uncertified
 from sqjax._control.barriers import AbstractBarrier
+from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.learners.base import AbstractLearner
 from sqjax._control.sampled import Flag
 from sqjax._deploy.saved import SavedController, read_controller, write_controller
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._numerics.algebra import LAPACK_ABOVE
+from sqjax._numerics.kernels import in_one_kernel
 from sqjax._runtime.batches import resolve_settings
 from sqjax._runtime.configure import cpu_options
 from sqjax._scenario import Scenario
@@ -45,6 +47,7 @@ class Controller:
             out. If it is there, it serves only to warn of a set that is not certified.
         learner: A learner of your own, in place of the scenario's.
         barrier: A barrier of your own, in place of the scenario's.
+        safety: A safety filter of your own, in place of the scenario's.
 
     Example:
         >>> import sqjax
@@ -60,9 +63,10 @@ class Controller:
         *,
         learner: AbstractLearner | None = None,
         barrier: AbstractBarrier | None = None,
+        safety: AbstractFilter | None = None,
     ) -> None:
-        scenario = load_for_controller(scenario, own_learner=learner is not None)
-        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
+        scenario = load_for_controller(scenario, own_learner=learner is not None, own_filter=safety is not None)
+        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier, safety=safety)
         numbers = {**resolve_settings(blueprint), **blueprint.numbers}
         numbers, choices = (
             {key: np.asarray(v) for key, v in for_controller(numbers).items()},
@@ -137,14 +141,15 @@ class Controller:
         *,
         learner: AbstractLearner | None = None,
         barrier: AbstractBarrier | None = None,
+        safety: AbstractFilter | None = None,
     ) -> tuple["Controller", State]:
         """The controller and the state that `save` wrote.
 
-        A file holds no code. If the controller had a learner or a barrier of your own, pass an instance of
+        A file holds no code. If the controller had a learner, a barrier or a filter of your own, pass an instance of
         the same class: its numbers are replaced by the saved ones.
         """
         saved = read_controller(path)
-        own = check_own({"learner": learner, "barrier": barrier})
+        own = check_own({"learner": learner, "barrier": barrier, "safety": safety})
         given = _class_names(own)
         for role in ROLES:
             if given.get(role) != (name := saved.own.get(role)):
@@ -231,7 +236,8 @@ def _for_low_latency(step: Callable[[Array], Array], *, one_kernel: bool) -> Cal
 
     def whole(packed: Array) -> Any:
         # The mark that XLA itself puts on the small loops that it compiles whole.
-        return set_xla_metadata(jax.jit(step)(packed), xla_cpu_small_call="true", inlineable="false")
+        with in_one_kernel():
+            return set_xla_metadata(jax.jit(lambda packed: step(packed))(packed), xla_cpu_small_call="true", inlineable="false")
 
     cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
     options = cpu_options()
@@ -248,7 +254,7 @@ def _named_parts(state: Any) -> dict[str, np.ndarray]:
     return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf, float) for path, leaf in leaves}
 
 
-def load_for_controller(source: Any, *, own_learner: bool) -> Scenario:
+def load_for_controller(source: Any, *, own_learner: bool, own_filter: bool = False) -> Scenario:
     """The checked scenario, with a warning if its set is not certified."""
     scenario = read_scenario(source, context=FOR_CONTROLLER)
     if scenario.simulation.sample_time is None:
@@ -258,6 +264,8 @@ def load_for_controller(source: Any, *, own_learner: bool) -> Scenario:
             f'learner.kind: "{scenario.learner.kind}" is given A, and a controller never is; '
             'use "identify" or "fixed"'
         )
+    if own_filter:
+        return scenario
     if not has_plant(scenario):
         _warn_by_prior(scenario)
     else:

@@ -15,7 +15,7 @@ from sqjax._control.policy import Action, Policy
 from sqjax._control.sampled import SampledLaw
 from sqjax._control.servo import ServoState
 from sqjax._control.stage import Target
-from sqjax._engine.system import AbstractSystem, Accuracy, Flow, Passed, Schedule, Signals
+from sqjax._engine.system import FROM_ZERO, AbstractSystem, Accuracy, Flow, Passed, Schedule, Signals
 from sqjax._loop.closed_loop import ClosedLoop, centred_plant, policy_of
 from sqjax._loop.goals import Goals, true_goals
 from sqjax._numerics.algebra import dot, quadratic, select
@@ -69,6 +69,10 @@ class AbstractDynamics(AbstractSystem):
     @property
     def stops_at_exit(self) -> Array:
         return self.policy.is_guarded
+
+    def marked_times(self, held: Held, end: Array) -> Float[Array, " 2"]:
+        """For how long the filter acted, and for how long it had no proof."""
+        return jnp.full(2, jnp.nan)
 
     def policy_at(self, passed: Passed) -> Policy:
         if self.policy_after_change is None:
@@ -275,7 +279,7 @@ class SampledDynamics(AbstractDynamics):
     def schedule(self) -> Schedule:
         schedule = self._plant_schedule()
         return schedule._replace(
-            periods={**schedule.periods, "sample": self._controller(self.policy).sample_time}
+            periods={**schedule.periods, self._clock: self._controller(self.policy).sample_time}
         )
 
     @property
@@ -300,6 +304,8 @@ class SampledDynamics(AbstractDynamics):
     def start(self, passed: Passed) -> tuple[Flow, Held]:
         zero, count = jnp.zeros(()), jnp.int32(0)
         held = Held(self._controller(self.policy).init(), self._draw(count))
+        if self._clock == FROM_ZERO:
+            return self._first_flow(), held
         return self.tick("sample", count, zero, passed, self._first_flow(), held)
 
     def field(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> Flow:
@@ -319,6 +325,21 @@ class SampledDynamics(AbstractDynamics):
         return flow, held._replace(
             control=self._controller(self.policy_at(passed)).step(held.control, measured)[1]
         )
+
+    def marked_times(self, held: Held, end: Array) -> Float[Array, " 2"]:
+        state, law = held.control, self._controller(self.policy)
+        if state.marked is None or self.policy.safety is None:
+            return super().marked_times(held, end)
+        # The run ended within the last sample.
+        last = jnp.maximum(end - (state.samples - 1) * law.sample_time, 0)
+        times = (state.marked - law.marks(state)) * law.sample_time + law.marks(state) * last
+        tells = self.policy.safety.is_proven(state.stages["safety"]) is not None
+        return jnp.where(jnp.array([True, tells]), times, jnp.nan)
+
+    @property
+    def _clock(self) -> str:
+        """A controller that is dear to compile takes its first sample in the loop too, and so is compiled once."""
+        return FROM_ZERO if self.policy.has_observer else "sample"
 
     def _controller(self, policy: Policy) -> SampledLaw:
         assert self.loop.simulation.sample_time is not None

@@ -20,6 +20,10 @@ ENABLE_FLOAT64 = (
 )
 
 
+def _unknown() -> Any:
+    return eqx.field(default_factory=lambda: np.array(np.nan))
+
+
 class Summary(eqx.Module):
     """One run's figures. A run that stopped early gives them up to `end_time`.
 
@@ -41,6 +45,8 @@ class Summary(eqx.Module):
         steps: The steps that the solver tried.
         failure: Why the run stopped early, as a code; 0 if it did not.
         tracking_error: The largest |Hx - r| at the end; NaN with no reference.
+        filter_time: The time for which the filter changed the input; NaN for a barrier, or with no filter.
+        unproven_time: The time for which the filter had no proof of safety; NaN if it does not tell.
     """
 
     status: Int[Array, "*batch"]
@@ -59,7 +65,9 @@ class Summary(eqx.Module):
     end_time: Float[Array, "*batch"]
     steps: Int[Array, "*batch"]
     failure: Int[Array, "*batch"]
-    tracking_error: Float[Array, "*batch"] = eqx.field(default_factory=lambda: np.array(np.nan))  # pyright: ignore[reportAssignmentType]
+    tracking_error: Float[Array, "*batch"] = _unknown()
+    filter_time: Float[Array, "*batch"] = _unknown()
+    unproven_time: Float[Array, "*batch"] = _unknown()
 
 
 class Series(eqx.Module):
@@ -142,6 +150,11 @@ def advice(result: Result) -> list[str]:
     if summary.status == UNSAFE:
         stopped = " and the run stopped there" if summary.failure == Failure.EXITED else ""
         notes.append(f"the state reached the boundary at t = {float(summary.violation_time):.6g}{stopped}")
+    if summary.unproven_time > 0:
+        notes.append(
+            f"the run is not certified: for {float(summary.unproven_time):.6g} s the filter had no proof of "
+            "safety, and did the least harm that it could. `sqjax check` tells whether the start is the cause"
+        )
     if cause := _CAUSES.get(Failure(int(summary.failure))):
         notes.append(f"the run stopped at t = {float(summary.end_time):.6g}: {cause}")
     if summary.failure == Failure.NONE and has_not_learnt(summary):

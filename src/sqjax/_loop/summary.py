@@ -76,6 +76,8 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
     diverged = (failure == Failure.ESCAPED) | (failure == Failure.NOT_FINITE)
     status = jnp.select([unsafe, diverged, failure != Failure.NONE], [UNSAFE, DIVERGED, SOLVER_FAILED], OK)
     unknown = jnp.full((), jnp.nan)
+    end_time = jnp.where(failure == Failure.EXITED, tally.exit_time, tally.t)
+    filter_time, unproven_time = dynamics.marked_times(solution.held, end_time)
     summary = Summary(
         status=status.astype(jnp.int32),
         cost=solution.flow.rest.cost,
@@ -90,10 +92,12 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
         gain_error_estimate=diagnostics.pop("gain_error_estimate", unknown),
         excitation=diagnostics.pop("excitation", unknown),
         saturated_time=tally.excess_time,
-        end_time=jnp.where(failure == Failure.EXITED, tally.exit_time, tally.t),
+        end_time=end_time,
         steps=solution.steps,
         failure=failure,
         tracking_error=tracking_error,
+        filter_time=filter_time,
+        unproven_time=unproven_time,
     )
     return Result(summary, series, diagnostics)
 

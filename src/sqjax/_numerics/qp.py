@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 # Each iteration takes in or lets go of one row. This many for each variable bound the work.
 _ITERATIONS = 4
+_BLOCK = 32
 
 
 class _ActiveSet(NamedTuple):
@@ -51,9 +52,11 @@ def _search(columns: Float[Array, "size rows"], b: Float[Array, " rows"]) -> _Ac
     slots, tolerance = jnp.arange(size), eps**0.6
 
     def most_violated(y: Array) -> tuple[Array, Array]:
-        excess = y @ columns - b
-        row = jnp.argmax(excess)
-        return row, ~(excess[row] > tolerance)
+        # The maximum across blocks vectorises, where one long argmax would not.
+        excess = jnp.pad(y @ columns - b, (0, -len(b) % _BLOCK), constant_values=-1).reshape(-1, _BLOCK)
+        column = jnp.argmax(jnp.max(excess, axis=0))
+        block = jnp.argmax(excess[:, column])
+        return _BLOCK * block + column, ~(excess[block, column] > tolerance)
 
     def iterate(state: _ActiveSet) -> _ActiveSet:
         y, rows, multipliers, inverse, projector, entering, pending, _, count = state
@@ -93,8 +96,8 @@ def _search(columns: Float[Array, "size rows"], b: Float[Array, " rows"]) -> _Ac
         )
 
     zero, eye = jnp.zeros(size, b.dtype), jnp.eye(size, dtype=b.dtype)
-    first = jnp.argmin(b)
+    first, satisfied = most_violated(zero)
     start = _ActiveSet(
-        zero, jnp.full(size, -1, first.dtype), zero, 0 * eye, eye, first, zero[0], b[first] >= 0, 0 * first
+        zero, jnp.full(size, -1, first.dtype), zero, 0 * eye, eye, first, zero[0], satisfied, 0 * first
     )
     return jax.lax.while_loop(lambda state: ~state.done & (state.count < _ITERATIONS * size), iterate, start)

@@ -39,6 +39,7 @@ def sensitivity(
     *,
     learner: Any = None,
     barrier: Any = None,
+    safety: Any = None,
 ) -> dict[str, np.ndarray]:
     """d cost / d key for each key, in float64 and in the key's shape.
 
@@ -49,6 +50,7 @@ def sensitivity(
         keys: Numeric keys such as `"safety.gain"` or `"plant.A"`, or entries such as `"plant.A[1,0]"`.
         learner: A learner of your own, whose numeric fields are the keys `"learner.<field>"`.
         barrier: A barrier of your own, whose numeric fields are the keys `"safety.barrier.<field>"`.
+        safety: A safety filter of your own, whose numeric fields are the keys `"safety.<field>"`.
 
     Raises:
         InputError: A key is unknown, or the cost has no gradient with respect to it.
@@ -57,13 +59,13 @@ def sensitivity(
     if not keys or not all(isinstance(key, str) for key in keys):
         raise InputError(f'keys: expected one or more keys, such as ["safety.gain"], got {keys!r:.60}')
     with jax.enable_x64(True):
-        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
-        own, designed = blueprint.own_keys(), _designed_keys(scenario)
+        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier, safety=safety)
+        own, designed = blueprint.own_keys(), _designed_keys(scenario) if safety is None else ()
         for key in keys:
             check_key(scenario, blueprint, key)
             check_differentiable(scenario, key, designed=designed, own=own)
         # The barrier is switched off at 0, and the least gain switches it on.
-        if "safety.gain" in keys and scenario.safety.gain == 0:
+        if "safety.gain" in keys and safety is None and scenario.safety.gain == 0:
             raise InputError("safety.gain: has no gradient at 0, where the set is not guarded")
         nudges = Nudges(tuple((key, shape_of(blueprint, key)) for key in keys))
     zeros = np.zeros((1, sum(math.prod(shape) for _, shape in nudges.shapes)))
@@ -85,8 +87,9 @@ def check_key(scenario: Scenario, blueprint: Blueprint, key: str) -> None:
     """Refuse a key that neither the scenario nor the user's own modules have."""
     name, own = parse_key(key)[0], blueprint.own_keys()
     if name not in own:
-        if "learner" in blueprint.own and name.startswith("learner."):
-            raise InputError(f"{name}: your learner has no such numeric field; it has {sorted(own)}")
+        if (role := name.partition(".")[0]) in blueprint.own:
+            noun = "filter" if role == "safety" else role
+            raise InputError(f"{name}: your {noun} has no such numeric field; it has {sorted(own)}")
         check_numeric_key(scenario, key)
 
 
@@ -101,12 +104,14 @@ def check_differentiable(
         cause = _NOT_SETTINGS[name]
     elif name in designed:
         cause = "the guarded ellipsoid is designed from it by a solver that has no derivative"
-    elif name.startswith("safety.") and scenario.safety.kind == "none":
+    elif name.startswith("safety.") and scenario.safety.kind == "none" and name not in own:
         cause = 'safety.kind = "none" ignores it'
     elif name in ("plant.B", "safe_set.F") and _has_idle_face(scenario):
         cause = "a face that the input does not act on is unguarded, and the least change would guard it"
     elif sampled and name in ("learner.window", "exploration.until"):
         cause = "under simulation.sample_time it acts in whole samples"
+    elif name == "safety.horizon" and name not in own:
+        cause = "the plan's holds last a whole number of samples"
     elif name == "simulation.sample_time" and windowed:
         cause = "the learner's window and the exploration last a whole number of samples"
     if cause:
@@ -129,7 +134,7 @@ def shape_of(blueprint: Blueprint, key: str) -> tuple[int, ...]:
 
 
 def _has_idle_face(scenario: Scenario) -> bool:
-    if not has_faces(scenario) or scenario.safety.kind == "none":
+    if not has_faces(scenario) or scenario.safety.kind == "none" or scenario.safety.looks_ahead:
         return False
     return not acts_on(own_faces(scenario)[0], scenario.plant.B).any(axis=1).all()
 

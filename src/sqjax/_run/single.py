@@ -23,6 +23,7 @@ def run(
     samples: int = DEFAULT_SAMPLES,
     learner: Any = None,
     barrier: Any = None,
+    safety: Any = None,
 ) -> Run:
     """Simulate one scenario, in float64.
 
@@ -34,6 +35,7 @@ def run(
             do not depend on it.
         learner: A learner of your own, in place of the scenario's.
         barrier: A barrier of your own, in place of the scenario's.
+        safety: A safety filter of your own, in place of the scenario's.
     """
     scenario = load_scenario(scenario)
     check_samples(scenario, samples)
@@ -44,8 +46,9 @@ def run(
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SqjaxWarning)
-        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
-        warn_if_uncertified(scenario)
+        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier, safety=safety)
+        if safety is None:
+            warn_if_uncertified(scenario)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     result = run_one(blueprint, samples=int(samples))

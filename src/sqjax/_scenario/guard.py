@@ -46,7 +46,7 @@ def guard_keys(scenario: "Scenario") -> frozenset[str]:
     safe_set = scenario.safe_set
     if safe_set is None or not has_faces(scenario):
         return frozenset()
-    if prior_bounds(scenario).A is None or scenario.safety.kind == "none":
+    if prior_bounds(scenario).A is None or scenario.safety.kind == "none" or scenario.safety.looks_ahead:
         return frozenset()
     keys = {"plant.B", "plant.x0", "plant.input_limit", "prior.A", "prior.A_error"}
     keys |= {f"safe_set.{name}" for name in SETS[safe_set.kind].keys}

@@ -41,6 +41,9 @@ class LearnerKind(Kind):
 @dataclass(frozen=True, kw_only=True)
 class FilterKind(Kind):
     needs_drift: bool = False
+    # For a filter that plans on the prior, and needs no designed ellipsoid: the function that tells whether
+    # its first step has a proof.
+    prover: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,15 +86,17 @@ LEARNERS = {
     "lqr": LearnerKind("_control.learners.fixed:LQR", learns=False, estimates_drift=True, reads_plant=True),
     "fixed": LearnerKind("_control.learners.fixed:FixedGain", needs="gain", learns=False),
 }
+_BARRIER = {"barrier": "reciprocal"}
 FILTERS = {
-    "safeguard": FilterKind("_control.filters.safeguard:Safeguard", "barrier gain"),
+    "safeguard": FilterKind("_control.filters.safeguard:Safeguard", "barrier gain", presets=_BARRIER),
     "kkt": FilterKind(
         "_control.filters.kkt:KKT",
         "barrier gain class_k rate",
-        presets={"class_k": "linear"},
+        presets=_BARRIER | {"class_k": "linear"},
         needs_drift=True,
     ),
-    "none": FilterKind(None, "barrier gain"),
+    "predictive": FilterKind("_control.filters.predictive.filter:Predictive", "horizon", prover="_runtime.first_step:make_prover"),
+    "none": FilterKind(None, "barrier gain", presets=_BARRIER),
 }
 BARRIERS = {
     "reciprocal": Kind("_control.barriers:ReciprocalBarrier"),

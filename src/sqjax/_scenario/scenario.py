@@ -12,6 +12,7 @@ from sqjax._errors import InputError, describe_shape
 from sqjax._files.limits import MAX_INPUTS, MAX_STATES
 from sqjax._files.writing import write_atomically
 from sqjax._scenario import kinds, tables
+from sqjax._scenario.geometry import has_faces
 from sqjax._scenario.guard import covered_start
 from sqjax._scenario.linear import has_plant, operating_point, prior_bounds, true_plants
 from sqjax._scenario.numeric import Array
@@ -238,6 +239,17 @@ class Scenario(Table):
                 raise InputError(
                     "sensors.C: estimating the state needs a [prior] with bounds: A and A_error, and B_error "
                     "if it has a B. The entries whose bound is 0 fix what each state means"
+                )
+        if self.safety.looks_ahead:
+            needs = f'safety.kind: "{self.safety.kind}" needs'
+            if not has_faces(self):
+                raise InputError(f'{needs} a safe_set of kind "box" or "polytope"; use "safeguard" for this one')
+            if self.simulation.sample_time is None:
+                raise InputError(f"{needs} simulation.sample_time, as it plans in samples")
+            if bounds.A_error is None or bounds.B_error is None:
+                raise InputError(
+                    f"{needs} a [prior] with bounds: A and A_error, and B_error if it has a B. Its margins "
+                    "follow from them"
                 )
         if self.reference is not None and bounds.A is None and not self.learner.traits.estimates_drift:
             raise InputError(

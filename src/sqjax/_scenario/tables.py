@@ -134,10 +134,15 @@ class SafetyTable(Table):
     OPTIONS: ClassVar = {"barrier": tuple(kinds.BARRIERS)}
 
     kind: str = "safeguard"
-    barrier: str = "reciprocal"
+    barrier: str | None = None
     gain: Annotated[float | None, _NOT_NEGATIVE] = None
     class_k: Literal["linear", "cubic", "sqrt"] | None = None
     rate: Annotated[float | None, _POSITIVE] = None
+    horizon: Annotated[float | None, _POSITIVE] = None
+
+    @property
+    def looks_ahead(self) -> bool:
+        return kinds.FILTERS[self.kind].prover is not None
 
 
 class LearnerTable(Table):

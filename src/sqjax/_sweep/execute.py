@@ -50,6 +50,7 @@ def sweep(
     block_size: int | None = None,
     learner: Any = None,
     barrier: Any = None,
+    safety: Any = None,
     client: Any = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -66,6 +67,7 @@ def sweep(
         block_size: The most runs to simulate and store together. An interruption loses the block under way.
         learner: A learner of your own. Its numeric fields can be swept, as `"learner.<field>"`.
         barrier: A barrier of your own.
+        safety: A safety filter of your own. Its numeric fields can be swept, as `"safety.<field>"`.
         client: A `distributed.Client`, whose workers then do the simulating.
         progress: Whether to show a progress bar on standard error.
 
@@ -74,7 +76,7 @@ def sweep(
         and `compile_seconds` describe this call.
     """
     scenario = load_scenario(scenario, set=() if axes is None else {"sweep": axes})
-    options = Options(samples, dtype, learner, barrier)
+    options = Options(samples, dtype, learner, barrier, safety)
     report = execute(scenario, options, out=out, block_size=block_size, client=client, progress=progress)
     return report.store.dataset().assign_attrs(report.figures())
 
@@ -93,7 +95,8 @@ def execute(
     plan = make_plan(scenario, options, block_size=block_size, in_memory=out is None)
     path = None if out is None else Path(os.path.realpath(Path(out).expanduser()))
     with contextlib.nullcontext() if path is None else claim(path, plan.attributes["fingerprint"]):
-        plan.warn_of_uncertified()
+        if options.safety is None:
+            plan.warn_of_uncertified()
         layout = plan.layout()
         store = MemoryStore(layout) if path is None else DiskStore(path, layout)
         report = _fill(store, plan, client, progress)

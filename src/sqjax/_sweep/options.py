@@ -19,6 +19,7 @@ class Options:
     dtype: str = "float64"
     learner: Any = None
     barrier: Any = None
+    safety: Any = None
 
     def __post_init__(self) -> None:
         samples = self.samples
@@ -29,7 +30,7 @@ class Options:
             raise InputError(f'dtype: expected "float64" or "float32", got {self.dtype!r}')
 
     def modules(self) -> dict[str, Any]:
-        """The user's own learner and barrier, where given."""
+        """The user's own learner, barrier and filter, where given."""
         return check_own({role: getattr(self, role) for role in ROLES})
 
     def own_keys(self, scenario: Scenario) -> dict[str, tuple[int, ...]]:

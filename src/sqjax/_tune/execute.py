@@ -34,6 +34,7 @@ def tune(
     samples: int = 0,
     learner: Any = None,
     barrier: Any = None,
+    safety: Any = None,
     progress: bool = True,
 ) -> Tuning:
     """Minimise the cost over the bounded keys of the `[tune]` table, within its limits, in float64.
@@ -49,11 +50,12 @@ def tune(
         samples: How many times of `Result.series` the objective needs.
         learner: A learner of your own. Its numeric fields can be tuned, as `"learner.<field>"`.
         barrier: A barrier of your own.
+        safety: A safety filter of your own. Its numeric fields can be tuned, as `"safety.<field>"`.
         progress: Whether to show a progress bar on standard error.
     """
     given = {"tune.parameters": parameters, "tune.limits": limits}
     scenario = load_scenario(scenario, set={key: table for key, table in given.items() if table is not None})
-    modules = {"learner": learner, "barrier": barrier}
+    modules = {"learner": learner, "barrier": barrier, "safety": safety}
     tuning = execute(scenario, objective=objective, samples=samples, modules=modules, progress=progress)
     if tuning.interrupted:
         warnings.warn("the tuning was interrupted; this is its best point so far", SqjaxWarning, stacklevel=2)

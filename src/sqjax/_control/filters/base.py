@@ -1,7 +1,7 @@
 """What a safety filter is, and what those built on a barrier share."""
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,7 +21,10 @@ _LAYER_FOR_NOISE, _LAYER_FOR_HOLD = 8, 10
 
 
 class AbstractFilter(AbstractStage):
-    """The last stage of the control law, which keeps the state in the safe set."""
+    """The last stage of the control law, which keeps the state in the safe set. Write `correction`.
+
+    Fields that hold numbers can be swept and differentiated, as `safety.<field>`.
+    """
 
     needs_drift: ClassVar[bool] = False
     needs_model: ClassVar[bool] = False  # whether it reads `Belief.model`, and so needs the observer
@@ -30,6 +33,10 @@ class AbstractFilter(AbstractStage):
     def active(self) -> Bool[Array, ""]:
         """Whether the run is guarded, and so stops at the boundary."""
         return jnp.array(True)
+
+    def is_proven(self, state: Any) -> Bool[Array, ""] | None:
+        """Whether the step that left this `state` is proven safe. None says that the filter does not tell."""
+        return None
 
     def guarding(self, region: AbstractSafeSet, *, passable: bool) -> Self:
         """The filter, set to guard `region`. That is `passable` if the state may truly be outside it."""

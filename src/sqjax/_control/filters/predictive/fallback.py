@@ -26,14 +26,16 @@ class Fallback(NamedTuple):
     held: Float[Array, " m"]
     fresh: Int[Array, ""]  # samples until the terminal set is drawn anew
     unsplit: Int[Array, ""]  # samples until the set of plants may be split again
+    margins: Float[Array, "2 rows"]  # those of the last search
 
 
 def no_fallback(limits: Limits) -> Fallback:
     (faces, n), zero = limits.C.shape, jnp.zeros((), jnp.int32)
     m = limits.sides.shape[1] - faces
+    rows = HOLDS * (2 * faces + m) + faces + m
     plan = Feedback(*map(jnp.zeros, (m, (HOLDS + 1, m), (m, n), n)))
     proof = Proof(plan, *map(jnp.zeros, ((2, HOLDS + 1, n), (2, faces + m), (faces + m, 2 * n + m), n)))
-    return Fallback(proof, jnp.array(False), zero, zero, jnp.zeros(m), zero, zero)
+    return Fallback(proof, jnp.array(False), zero, zero, jnp.zeros(m), zero, zero, jnp.zeros((2, rows)))
 
 
 def choose(
@@ -47,19 +49,21 @@ def choose(
     stride = jax.lax.stop_gradient(design.stride).astype(jnp.int32)
     old = _advance(fallback, plants, stride)
     is_safe, settled = _within_terminal_set(design.limits, old, plants, nominal, stride)
-    searches, no = ~is_safe | (old.fresh == 0), jnp.array(False)
-    nothing = Found(jnp.zeros_like(nominal), no, no, no_fallback(design.limits).proof)
+    searches, no, none = ~is_safe | (old.fresh == 0), jnp.array(False), no_fallback(design.limits)
+    nothing = Found(jnp.zeros_like(nominal), no, no, none.proof, none.margins)
 
     def look() -> Found:
-        return when(searches, lambda: search(design, plants, nominal, target, may_split=old.unsplit == 0), nothing)
+        options = {"guess": old.margins, "may_split": old.unsplit == 0, "must_act": ~old.is_valid}
+        return when(searches, lambda: search(design, plants, nominal, target, **options), nothing)
 
     found = when(searches, lambda: one_by_one(look), nothing)
     is_safe &= ~found.is_proven | jnp.any(found.change != 0)
     falls_back, zero = ~is_safe & ~found.is_proven & old.is_valid, jnp.zeros_like(stride)
-    new = Fallback(found.proof, found.is_proven, zero, zero, nominal + found.change, zero, zero)
+    new = Fallback(found.proof, found.is_proven, zero, zero, nominal + found.change, zero, zero, old.margins)
     kept = select(is_safe, settled, select(falls_back, old, new))._replace(
         fresh=jnp.where(searches, _FRESH_SAMPLES, old.fresh),
         unsplit=jnp.where(found.was_split, _SPLIT_SAMPLES, old.unsplit),
+        margins=jnp.where(searches, found.margins, old.margins),
     )
     return jnp.where(is_safe, 0, jnp.where(falls_back, old.held - nominal, found.change)), kept
 
@@ -70,8 +74,7 @@ def _advance(fallback: Fallback, plants: PlantSet, stride: Int[Array, ""]) -> Fa
     hold = jnp.minimum(fallback.hold + is_due, HOLDS)
     doubt = lengths(plants.x_error) + CLEARANCE
     is_within = jnp.all(jnp.stack([plants.x, -plants.x]) - doubt <= proof.states[:, hold])
-    return Fallback(
-        proof=proof,
+    return fallback._replace(
         is_valid=fallback.is_valid & is_within,
         hold=hold,
         left=jnp.where(is_due, stride, fallback.left) - 1,

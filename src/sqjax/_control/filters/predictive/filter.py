@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.filters.predictive.fallback import Fallback, choose, no_fallback
@@ -33,7 +33,7 @@ _LEAST_WEIGHT = 1e-6
 
 class PredictiveState(NamedTuple):
     fallback: Fallback
-    samples: Int[Array, ""]
+    has_begun: Bool[Array, ""]
 
 
 class Predictive(AbstractFilter):
@@ -47,7 +47,7 @@ class Predictive(AbstractFilter):
     horizon: Float[Array, ""] = eqx.field(converter=as_float)
 
     def init(self, known: Known) -> PredictiveState:
-        return PredictiveState(no_fallback(_limits(known, _units(known))), jnp.zeros((), jnp.int32))
+        return PredictiveState(no_fallback(_limits(known, _units(known))), jnp.array(False))
 
     def is_proven(self, state: PredictiveState) -> Bool[Array, ""]:
         return state.fallback.is_valid
@@ -59,10 +59,10 @@ class Predictive(AbstractFilter):
         assert now.belief.model is not None and h is not None
         stride = jnp.maximum(jnp.floor(jax.lax.stop_gradient(self.horizon / (HOLDS * h)) + 1e-3), 1)
         design = Design(_limits(known, units), _weights(known, units), h, stride)
-        plants = _plants(known, units, now.belief.model, now.x, first=state.samples == 0)
+        plants = _plants(known, units, now.belief.model, now.x, first=~state.has_begun)
         target = jnp.zeros_like(units) if now.target is None else jnp.concatenate(now.target)
         change, fallback = choose(design, state.fallback, plants, nominal / units[n:], target / units)
-        return change * units[n:], PredictiveState(fallback, jnp.minimum(state.samples + 1, 1))
+        return change * units[n:], PredictiveState(fallback, jnp.array(True))
 
     @staticmethod
     def defaults(scales: Scales) -> dict[str, Array]:

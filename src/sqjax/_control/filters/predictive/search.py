@@ -13,13 +13,13 @@ from sqjax._control.filters.predictive.tube import Envelope, Feedback, envelope
 from sqjax._numerics.algebra import divide, select, when
 from sqjax._numerics.kernels import apart
 
-# After the first plan, which has no margins, there are at most this many.
+# After the first plan there are at most this many.
 _PROPOSALS = 4
 # A proposal's errors are not quite those of the one before, by which it is tightened. This allows for that.
 _HEADROOM = 1.05
 # The bound on second-order errors is loose, but shrinks as the square of the set of plants. So a set whose
 # loop gain is above _WIDE is halved this many times, and each cell is bounded alone.
-_HALVINGS, _WIDE = 4, 0.15
+_HALVINGS, _WIDE = 4, 0.2
 # With no proof, a plan keeps the margins of this hold from there on, as it will be made anew by then; and
 # they take no more than this share of a limit.
 _TRUSTED_HOLD, _LARGEST_SHARE = 2, 0.25
@@ -54,12 +54,14 @@ class Found(NamedTuple):
     is_proven: Bool[Array, ""]
     was_split: Bool[Array, ""]
     proof: Proof
+    margins: Float[Array, "2 rows"]  # to try first at the next sample
 
 
 class _Attempt(NamedTuple):
     variables: Array
     plan: Feedback
     envelope: Envelope
+    margins: Array  # by which the envelope passes the plan
     is_split: Array
     is_proven: Array
     is_hopeless: Array  # no proof is within reach, so the next plan is the one of least harm
@@ -72,9 +74,14 @@ def search(
     nominal: Float[Array, " m"],
     target: Float[Array, " n+m"],
     *,
+    guess: Float[Array, "2 rows"],
     may_split: Bool[Array, ""],
+    must_act: Bool[Array, ""],
 ) -> Found:
-    """A proven plan if one is found, and otherwise the plan that does the least harm."""
+    """A proven plan if one is found; otherwise, if the filter `must_act`, the plan that does the least harm.
+
+    The first plan has a `guess` at its margins.
+    """
     limits, n, holds = design.limits, len(plants.x), design.holds(plants)
     long = jax.tree.map(lambda both: both[1], holds)
     regulators = jax.vmap(plan.regulator, (None, None, 0))(plants, long, design.weights)
@@ -107,25 +114,42 @@ def search(
     def attempt(turn: Array, last: _Attempt) -> _Attempt:
         splits = may_split & (turn == 1) & (last.envelope.loop_gain > _WIDE)
         is_last = (last.is_hopeless & ~splits) | (turn == _PROPOSALS)
-        margins, growth = _margins(limits, last.envelope, last.variables @ values, distance @ last.variables, is_last)
-        margins, growth = select((turn == 0) | splits, (0 * margins, 0 * growth), (margins, growth))
-        variables, gave_way = plan.propose(limits, values, _HEADROOM * margins, distance, growth)
-        proposed, is_split = feedback(variables), (last.is_split | splits) & ~is_last
+        margins = jnp.where(is_last, _near(limits, last.margins), _HEADROOM * last.margins)
+        growth = jnp.where(splits | is_last, 0, last.envelope.growth[:, :n])
+        variables, gave_way = when(
+            must_act | ~is_last,
+            lambda: plan.propose(limits, values, jnp.where(splits, 0, margins), distance, growth),
+            (one, no),
+        )
+        proposed, is_split = feedback(variables), last.is_split | splits
         found = when(~is_last, lambda: cover(proposed, is_split), last.envelope)
-        is_proven = ~is_last & _keeps_limits(limits, found)
-        is_hopeless = found.is_void | (gave_way & (turn != 1 + is_split))
-        return _Attempt(variables, proposed, found, last.is_split | splits, is_proven, is_hopeless, is_last)
+        return _Attempt(
+            variables=variables,
+            plan=proposed,
+            envelope=found,
+            margins=_margins(found, variables @ values, distance @ variables),
+            is_split=is_split,
+            is_proven=~is_last & _keeps_limits(limits, found),
+            is_hopeless=found.is_void | (gave_way & ((turn > 0) | jnp.all(guess == 0))),
+            is_last=is_last,
+        )
 
     best = jax.lax.fori_loop(
         0,
         _PROPOSALS + 1,
         lambda turn, last: when(~last.is_proven & ~last.is_last, lambda: attempt(apart(turn), last), last),
-        _Attempt(one, feedback(one), nothing, no, no, no, no),
+        _Attempt(one, feedback(one), nothing, guess, no, no, no, no),
     )
-    found = best.envelope
+    found, change = best.envelope, paths[0, n:-1, 1:] @ best.variables[1:]
     states = jnp.concatenate([jnp.max(found.faces[..., :n], axis=2), found.after[:, None, :n]], axis=1)
-    proof = Proof(best.plan, states, found.terminal, found.growth, plants.disturbance)
-    return Found(paths[0, n:-1, 1:] @ best.variables[1:], best.is_proven, best.is_split, proof)
+    return Found(
+        # A model that cannot be stabilised has no plan at all, and so no proof.
+        change=jnp.where(jnp.all(jnp.isfinite(change)), change, 0),
+        is_proven=best.is_proven,
+        was_split=best.is_split,
+        proof=Proof(best.plan, states, found.terminal, found.growth, plants.disturbance),
+        margins=jnp.where(best.is_proven & ~best.is_split, best.margins, 0),
+    )
 
 
 def _halved_directions(plants: PlantSet, P: Float[Array, "n n"]) -> Bool[Array, "halvings count"]:
@@ -152,22 +176,22 @@ def _cell(plants: PlantSet, halved: Bool[Array, "halvings count"], index: Int[Ar
     )
 
 
-def _margins(
-    limits: Limits, found: Envelope, values: Array, distance: Array, is_unproven: Array
-) -> tuple[Float[Array, "2 rows"], Float[Array, "limited n"]]:
-    """How far the envelope reaches beyond its plan's `values`, and the terminal set's growth."""
-    faces, growth = len(limits.C), found.growth[:, : len(distance)]
+def _margins(found: Envelope, values: Array, distance: Float[Array, " n"]) -> Float[Array, "2 rows"]:
+    """How far the envelope reaches beyond its plan's `values`, less what the plan's last `distance` adds."""
     start, middle, end = jnp.unstack(found.faces, axis=2)
     # The end of one hold is the start of the next.
     end = jnp.maximum(end, jnp.concatenate([start[:, 1:], end[:, -1:]], axis=1))
-    reach = plan.by_row(jnp.stack([middle, end], axis=2), found.inputs, found.after - growth @ jnp.abs(distance))
-    margins = jnp.maximum(reach - jnp.stack([values, -values]), 0)
+    after = found.after - found.growth[:, : len(distance)] @ jnp.abs(distance)
+    reach = plan.by_row(jnp.stack([middle, end], axis=2), found.inputs, after)
+    return jnp.maximum(reach - jnp.stack([values, -values]), 0)
 
-    first = _TRUSTED_HOLD * (faces + len(growth)) + faces
-    near = jnp.minimum(margins[:, first : first + faces], divide(_LARGEST_SHARE, limits.sides[:, :faces]))
-    none = 0 * limits.sides[:, faces:]
-    most = plan.by_row(near[:, None, None], none[:, None], jnp.hstack([near, none]))
-    return select(is_unproven, (jnp.minimum(margins, most), 0 * growth), (margins, growth))
+
+def _near(limits: Limits, margins: Float[Array, "2 rows"]) -> Float[Array, "2 rows"]:
+    """The margins for a plan with no proof."""
+    faces, none = len(limits.C), 0 * limits.sides[:, len(limits.C) :]
+    end = _TRUSTED_HOLD * (faces + limits.sides.shape[1]) + faces
+    near = jnp.fmin(margins[:, end : end + faces], divide(_LARGEST_SHARE, limits.sides[:, :faces]))
+    return jnp.fmin(margins, plan.by_row(near[:, None, None], none[:, None], jnp.hstack([near, none])))
 
 
 def _keeps_limits(limits: Limits, found: Envelope) -> Bool[Array, ""]:

@@ -1,0 +1,87 @@
+"""Whether any held input at all keeps a known plant within its limits, by linear programming."""
+
+import numpy as np
+from jaxtyping import Float
+
+# A programme has at most this many holds, and looks at the limits at this many points in each.
+_HOLDS, _POINTS = 300, 4
+# What the limits may be passed by between those points, and within the solver's tolerance.
+_BETWEEN, _TOLERANCE = 1e-3, 1e-6
+# An unstable plant that is lost has a peak past the range of a float, so none above this is looked for.
+_CAP = 2.0
+_SOLVED, _INFEASIBLE = 0, 2
+
+
+def can_be_saved(
+    model: Float[np.ndarray, "n columns"],
+    F: Float[np.ndarray, "faces n"],
+    inputs: tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]],
+    x0: Float[np.ndarray, " n"],
+    *,
+    sample_time: float,
+    duration: float,
+) -> bool | None:
+    """Whether inputs within their limits can keep Fx ≤ 1 for ẋ = model (x, u, 1). None if that is not settled.
+
+    No, if the first samples cannot be got through. Yes, if the whole duration can, or if the plant can be
+    brought to rest, perhaps with longer holds.
+    """
+    samples = int(np.ceil(duration / sample_time))
+    first = _least_peak(model, F, inputs, x0, sample_time, min(samples, _HOLDS), to_rest=False)
+    if first is None or first > 1 - _BETWEEN:
+        return False if first is not None and first > 1 + _TOLERANCE else None
+    if samples <= _HOLDS:
+        return True
+    for stride in np.unique(np.geomspace(1, np.ceil(samples / _HOLDS), 3).round()):
+        peak = _least_peak(model, F, inputs, x0, stride * sample_time, _HOLDS, to_rest=True)
+        if peak is not None and peak <= 1 - _BETWEEN:
+            return True
+    return None
+
+
+def _least_peak(
+    model: np.ndarray,
+    F: np.ndarray,
+    inputs: tuple[np.ndarray, np.ndarray],
+    x0: np.ndarray,
+    hold: float,
+    count: int,
+    *,
+    to_rest: bool,
+) -> float | None:
+    """The least, over the inputs, of the largest Fx after the start."""
+    from scipy import sparse
+    from scipy.linalg import expm
+    from scipy.optimize import linprog
+
+    # The solver's tolerances are absolute, so it is given states and inputs of about unit size.
+    n, widths = len(x0), np.abs(F).max(axis=0)
+    states = np.where(widths > 0, 1 / np.where(widths > 0, widths, 1), np.maximum(np.abs(x0), 1))
+    effects = hold * np.abs(model[:, n:-1] / states[:, None]).max(axis=0)
+    units = np.concatenate([states, np.minimum(1 / np.maximum(effects, 1e-100), np.maximum(-inputs[0], inputs[1])), [1]])
+    rates = np.zeros((len(units), len(units)))
+    rates[:n] = model * units / states[:, None]
+    with np.errstate(all="ignore"):
+        flows = np.array([expm(rates * hold * (point + 1) / _POINTS)[:n] for point in range(_POINTS)])
+    if not np.abs(flows).max() < 1e6:
+        return None
+
+    # The variables are (x, u, 1) for each hold and for the end, and then the peak.
+    holds, following = sparse.eye(count, count + 1), sparse.eye(count, count + 1, k=1)
+    equal = [sparse.kron(holds, flows[-1]) - sparse.kron(following, np.eye(n, len(units)))]
+    equal += [sparse.kron(sparse.eye(1, count + 1, k=count), hold * rates[:n])] * to_rest
+    equal, faces = sparse.vstack(equal), sparse.kron(holds, np.vstack(F * states @ flows))
+    free = np.full(n, np.inf)
+    sides = np.column_stack([np.r_[-free, inputs[0], 1], np.r_[free, inputs[1], 1]]) / units[:, None]
+    bounds = np.vstack([np.tile(sides, (count + 1, 1)), [0, _CAP]])
+    bounds[:n] = (x0 / states)[:, None]
+
+    found = linprog(
+        np.eye(1, len(bounds), len(bounds) - 1)[0],
+        A_ub=sparse.hstack([faces, -np.ones((len(F) * _POINTS * count, 1))]),
+        b_ub=np.zeros(len(F) * _POINTS * count),
+        A_eq=sparse.hstack([equal, np.zeros((n * (count + to_rest), 1))]),
+        b_eq=np.zeros(n * (count + to_rest)),
+        bounds=bounds,
+    )
+    return {_SOLVED: found.fun, _INFEASIBLE: np.inf}.get(found.status)
