@@ -172,7 +172,7 @@ def test_a_learner_of_ones_own_must_be_handed_back(tmp_path):
     [
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: text.replace(b"0.005", b"0.006"), "damaged"),
-        (lambda text: text.replace(b'"format_version": 1', b'"format_version": 2'), "newer"),
+        (lambda text: text.replace(b'"format_version": 2', b'"format_version": 3'), "newer"),
         (lambda text: b"", "not a saved"),
         (lambda text: b"[1, 2]", "not a saved"),
         (lambda text: b"\x80\x04\x95 a pickle", "not a saved"),

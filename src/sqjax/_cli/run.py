@@ -51,7 +51,8 @@ def run(
 
     if json:
         names = {"state_names": result.state_names, "input_names": result.input_names}
-        print_json({**result.summary, **extras, **names, "warnings": result.warnings})
+        costs = {name: result.diagnostics[name] for name in ("exploration_cost", "safety_cost")}
+        print_json({**result.summary, **costs, **extras, **names, "warnings": result.warnings})
     else:
         print(result)
         if keys:

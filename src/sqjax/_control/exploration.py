@@ -24,7 +24,7 @@ _WHEN_EXACT, _NOISE_FOR_ALL = 0.01, 0.005
 # How far past the nominal amplitude stated noise may take it. With a set point to hold, it stays below.
 _MOST_FOR_NOISE, _MOST_AT_SET_POINT = 30, 0.3
 # The estimated gain error at which to stop, and how many times as large it must be to resume.
-_TOLERANCE, _HYSTERESIS = 0.01, 3
+_TOLERANCE, _HYSTERESIS = 0.015, 3
 # The amplitude is reviewed this often within the time allowed, which is taken as at most this many tau.
 _REVIEWS, _LONGEST_PLAN = 12, 100
 # In units of the scales, the range of a state below which the amplitude may rise, and above which it falls.
@@ -90,7 +90,9 @@ class Exploration(AbstractStage):
         swing = jnp.maximum(probing.swing, jnp.stack([z, -z]))
         moved = highest(swing[0] + swing[1])
         aim = jnp.where(own.tolerance > 0, own.tolerance, _TOLERANCE)
-        shortfall = error * root(divide(2 * (t - probing.since), allowed)) / aim
+        # At first the error falls faster, as the slower sines come into play.
+        gone = divide(2 * (t - probing.since), allowed)
+        shortfall = error * jnp.minimum(gone, root(gone)) / aim
         # Far from both the aim and the limits, two doublings are taken at once.
         factor = jnp.where((shortfall > 4) & (4 * moved < _SMALL_SWING), 4.0, 2.0)
         factor = jnp.where(

@@ -168,7 +168,10 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
     refutes `model`.
     """
     (n, m), h, evidence = known.B.shape, known.rig.sample_time, data.evidence
-    reduced = reduce(evidence, instrument_count(known))
+    # White noise v on the states puts dv/dt - Av into an equation, whose power at w goes as w^2 + |A|^2.
+    own_rate = norm(to_scaled(known, model)[:, :n]) ** 2 / n + known.rig.time_scale**-2
+    colour = jnp.minimum((_frequencies(known, evidence.instrumented * T) * T) ** 2, 1)
+    reduced = reduce(evidence, instrument_count(known), colour, jnp.minimum(own_rate * T**2, 1))
     # An estimate of the noise from few equations is itself uncertain.
     noise = reduced.noise * (1 + 4 / reduced.spare) + resolution(T) * norm(reduced.R[:, :n]) / (
         T * root(evidence.rows) + T
@@ -204,7 +207,12 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
     missed = (
         jnp.sum((table[:, : n + m + 1] @ theta.T - table[:, n + m + 1 :]) ** 2, axis=0) + evidence.residual
     )
-    fit = Fit(theta, errors, reduced.noise, root(missed / jnp.maximum(evidence.rows - n - m - 1, 1)))
+    fit = Fit(
+        theta,
+        errors,
+        reduced.noise * root(reduced.in_band),
+        root(missed / jnp.maximum(evidence.rows - n - m - 1, 1)),
+    )
     exact = jnp.eye(n) if h is None else from_trapezoid(theta[:, :n], h)
     per_unit = known.scale[:, None] / units(known)
     return (
@@ -213,6 +221,14 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
         exact @ errors * per_unit,
         _refutes(reduced, model, free_offset=True),
     )
+
+
+def _frequencies(known: Known, span: Array) -> Array:
+    """Of each instrument, once it is made orthogonal to those before it over a `span` of time."""
+    if known.exploration is None:
+        return jnp.zeros(1)
+    own = jnp.append(0, jnp.repeat(known.exploration.frequencies.T.ravel(), 2))
+    return jnp.maximum(own, divide(np.pi * jnp.arange(len(own)), span))
 
 
 def _doubts(known: Known, T: Array) -> tuple[Array, Array]:
@@ -228,7 +244,7 @@ def _doubts(known: Known, T: Array) -> tuple[Array, Array]:
 
 
 def _refutes(reduced: Reduced, theta: Array, *, free_offset: bool) -> Bool[Array, ""]:
-    R, y, noise, _ = jax.lax.stop_gradient(reduced)
+    R, y, noise, *_ = jax.lax.stop_gradient(reduced)
     missed = R @ jax.lax.stop_gradient(theta).T - y
     if free_offset:
         missed -= R[:, -1:] * divide(R[:, -1] @ missed, R[:, -1] @ R[:, -1])

@@ -1,5 +1,6 @@
 """The sampled controller, packed for a user's own loop: NumPy in and out, and one compiled call a step."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -19,7 +20,8 @@ from sqjax._build.own import ROLES, check_own
 from sqjax._check.certify import warn_if_uncertified
 from sqjax._control.barriers import AbstractBarrier
 from sqjax._control.learners.base import AbstractLearner
-from sqjax._control.sampled import Flag
+from sqjax._control.sampled import Flag, SampledLaw
+from sqjax._deploy.migration import settings_from_1, state_from_1
 from sqjax._deploy.saved import SavedController, read_controller, write_controller
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._numerics.algebra import LAPACK_ABOVE
@@ -144,6 +146,8 @@ class Controller:
         the same class: its numbers are replaced by the saved ones.
         """
         saved = read_controller(path)
+        if saved.version == 1:
+            saved = settings_from_1(saved)
         own = check_own({"learner": learner, "barrier": barrier})
         given = _class_names(own)
         for role in ROLES:
@@ -152,7 +156,11 @@ class Controller:
                 raise InputError(f"{path}: was saved with the {role} {name or 'of its scenario'}; {remedy}")
         controller = cls.__new__(cls)
         try:
-            controller._compile(saved.numbers, saved.choices, own)
+            law = controller._compile(saved.numbers, saved.choices, own)
+            with jax.enable_x64(True):
+                migrated = state_from_1(law, saved.state) if saved.version == 1 else None
+            if migrated is not None:
+                saved = dataclasses.replace(saved, state=_named_parts(migrated))
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path}: its settings do not make a controller ({error!r})") from None
         with jax.enable_x64(True):
@@ -166,7 +174,9 @@ class Controller:
                 raise InputError(f"{path}: its state does not fit this learner, at {name}")
         return controller, np.concatenate([saved.state[name].ravel() for name in expected])
 
-    def _compile(self, numbers: dict[str, np.ndarray], choices: dict[str, str], own: dict[str, Any]) -> None:
+    def _compile(
+        self, numbers: dict[str, np.ndarray], choices: dict[str, str], own: dict[str, Any]
+    ) -> SampledLaw:
         self._numbers, self._choices, self._own = numbers, choices, _class_names(own)
         n, self._m = numbers["prior.B" if "prior.B" in numbers else "plant.B"].shape
         C, H = numbers.get("sensors.C", np.eye(n)), numbers.get("reference.output", np.zeros((0, n)))
@@ -198,6 +208,7 @@ class Controller:
             )
             self._gain = jax.jit(lambda state: law.gain(unpack(state)))
         self.step(self._first, C @ x_bar)
+        return law
 
     def _traced_step(self, state: Any, x: Any, reference: Any) -> tuple[Any, Any, Any]:
         if jnp.result_type(float) != jnp.float64:

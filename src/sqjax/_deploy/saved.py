@@ -13,7 +13,7 @@ from sqjax._errors import InputError
 from sqjax._files.limits import MAX_BINARY_BYTES, MEGABYTE
 from sqjax._files.writing import write_atomically
 
-FORMAT, FORMAT_VERSION = "sqjax-controller", 1
+FORMAT, FORMAT_VERSION = "sqjax-controller", 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class SavedController:
     choices: dict[str, str]
     own: dict[str, str]  # the class of a user's own "learner" and "barrier"
     state: dict[str, np.ndarray]  # by name, so that another layout is noticed
+    version: int = FORMAT_VERSION
 
 
 def write_controller(path: str | os.PathLike[str], saved: SavedController) -> None:
@@ -58,14 +59,14 @@ def read_controller(path: str | os.PathLike[str]) -> SavedController:
             f"{path}: has format {version}, which is newer than this sqjax reads ({FORMAT_VERSION}); "
             "upgrade sqjax"
         )
-    if version != FORMAT_VERSION or checksum != _checksum(document):
+    if version not in range(1, FORMAT_VERSION + 1) or checksum != _checksum(document):
         raise damaged
     try:
         numbers, state = (
             {name: np.array(value, dtype=float) for name, value in document[part].items()}
             for part in ("numbers", "state")
         )
-        return SavedController(numbers, dict(document["choices"]), dict(document["own"]), state)
+        return SavedController(numbers, dict(document["choices"]), dict(document["own"]), state, version)
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
         raise damaged from None
 

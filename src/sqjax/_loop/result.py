@@ -145,10 +145,12 @@ def advice(result: Result) -> list[str]:
     if cause := _CAUSES.get(Failure(int(summary.failure))):
         notes.append(f"the run stopped at t = {float(summary.end_time):.6g}: {cause}")
     if summary.failure == Failure.NONE and has_not_learnt(summary):
+        excitation = (
+            "" if np.isnan(summary.excitation) else f", with an excitation of {float(summary.excitation):.2g}"
+        )
         notes.append(
-            f"the gain has not been learnt: its estimated error is {float(summary.gain_error_estimate):.2g}, "
-            f"with an excitation of {float(summary.excitation):.2g}. Raise exploration.amplitude, "
-            "exploration.until or simulation.duration, or add exploration.frequencies; if the plant changes, "
-            "set learner.forgetting"
+            f"the gain has not been learnt: its estimated error is {float(summary.gain_error_estimate):.2g}"
+            f"{excitation}. Raise exploration.amplitude, exploration.until or simulation.duration, or add "
+            "exploration.frequencies; if the plant keeps changing, set learner.forgetting"
         )
     return notes

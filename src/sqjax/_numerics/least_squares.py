@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sqjax._numerics.algebra import absorb, resolution, root, solve
+from sqjax._numerics.algebra import absorb, divide, resolution, root, solve
 
 # Together, the equations that the instruments do not explain weigh as much as this many rows. That bounds
 # their bias however many there are, and still gives the exact answer from exact data (a k-class estimator,
@@ -37,6 +37,7 @@ class Reduced(NamedTuple):
     R: Float[Array, "size size"]
     y: Float[Array, "size targets"]
     noise: Float[Array, " targets"]
+    in_band: Float[Array, ""]  # the typical variance of a projected equation, in units of noise^2
     spare: Float[Array, ""]  # the degrees of freedom from which `noise` is estimated
 
 
@@ -55,17 +56,36 @@ def add_row(
     return Evidence(table, residual, keep * evidence.rows + 1, keep * evidence.instrumented + instrumented)
 
 
-def reduce(evidence: Evidence, instruments: int) -> Reduced:
-    """With no `instruments`, this is ordinary least squares."""
+def reduce(
+    evidence: Evidence, instruments: int = 0, colour: Array | None = None, flat: Array | float = 1.0
+) -> Reduced:
+    """With no `instruments`, this is ordinary least squares.
+
+    With them, it is feasible generalised least squares. Projected equation j is taken to have the variance
+    (a + colour_j) s^2, where s^2 is that of one row. a is estimated, and is at least `flat`.
+    """
     size, rows = len(evidence.table) - instruments, jnp.maximum(evidence.rows, 1)
-    weight = jnp.minimum(_UNEXPLAINED_ROWS / rows, 1) if instruments else jnp.ones(())
-    table, residual = evidence.table[instruments:, instruments:], weight * evidence.residual
-    if instruments:
-        table, left = absorb(jnp.sqrt(weight) * table, evidence.table[:instruments, instruments:])
-        residual += jnp.sum(left[:, size:] ** 2, axis=0)
+    rest, projected = evidence.table[instruments:, instruments:], evidence.table[:instruments, instruments:]
+    spare = jnp.maximum(rows - size, 1)
+    if colour is None:
+        return Reduced(
+            jnp.triu(rest[:, :size]), rest[:, size:], root(evidence.residual / spare), jnp.ones(()), spare
+        )
+    scatter = (evidence.residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
     explained = jnp.minimum(jnp.minimum(evidence.instrumented + 1, rows), instruments)
-    spare = jnp.maximum(explained + weight * (rows - explained) - size, 1)
-    return Reduced(jnp.triu(table[:, :size]), table[:, size:], root(residual / spare), spare)
+    weight = jnp.minimum(_UNEXPLAINED_ROWS / rows, 1)
+
+    def weighted(variance: Array) -> tuple[Array, Array]:
+        table, left = absorb(jnp.sqrt(weight) * rest, projected * jax.lax.rsqrt(variance)[:, None])
+        return table, left[:, size:] ** 2
+
+    variance, spare = flat + colour, jnp.maximum(explained + weight * (rows - explained) - size, 1)
+    found = jnp.mean(divide(weighted(variance)[1], scatter), axis=1) * variance * explained / spare
+    share = (jnp.arange(instruments) < explained) / variance**2
+    variance = colour + jnp.maximum(jnp.sum(share * (found - colour)) / jnp.sum(share), flat)
+    table, left = weighted(variance)
+    noise = root((weight * evidence.residual + jnp.sum(left, axis=0)) / spare)
+    return Reduced(jnp.triu(table[:, :size]), table[:, size:], noise, jnp.mean(variance), spare)
 
 
 def posterior(

@@ -11,6 +11,7 @@ from typing import Any
 from sqjax._control.learners.published import published_scenario
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._files.writing import write_atomically
+from sqjax._run.advice import blame
 from sqjax._run.export import table_bytes
 from sqjax._run.result import Run
 from sqjax._run.single import run
@@ -94,7 +95,9 @@ def reproduce(*, safety_gains: Iterable[float] | None = None) -> Reproduction:
 
 def _row(gain: float, result: Run) -> dict[str, Any]:
     summary, figures = result.summary, result.diagnostics
-    for message in result.warnings:
+    # The experiment explores hard, and its cost is what the table is about.
+    costly = blame(result)
+    for message in (message for message in result.warnings if not (costly and message == costly.text)):
         warnings.warn(f"safety gain {gain:g}: {message}", SqjaxWarning, stacklevel=3)
     # A run that stopped early must not look cheap.
     finished = math.isclose(summary.end_time, result.scenario.simulation.duration)

@@ -3,6 +3,7 @@
 import html
 import math
 import os
+import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from sqjax._files.writing import write_atomically
 from sqjax._run import export
+from sqjax._run.advice import blame
 from sqjax._run.record import Record
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import input_range
@@ -115,6 +117,8 @@ def _as_text(run: Run) -> str:
     lines.append("")
     for label, *cells in table:
         lines.append("  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    if found := blame(run):
+        lines += ["", textwrap.fill(f"{found.text[0].upper()}{found.text[1:]}.", 100)]
     return "\n".join(lines)
 
 

@@ -1,5 +1,6 @@
 """From a scenario to a `Run`."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Mapping
@@ -8,6 +9,7 @@ from typing import Any
 
 from sqjax._check.certify import warn_if_uncertified
 from sqjax._errors import InputError, SqjaxWarning
+from sqjax._run.advice import scenario_advice
 from sqjax._run.record import as_record
 from sqjax._run.result import Run
 from sqjax._scenario import Scenario, load_scenario
@@ -39,7 +41,8 @@ def run(
     check_samples(scenario, samples)
 
     from sqjax._build.blueprint import make_blueprint
-    from sqjax._loop.result import STATUS_NAMES, advice, fields_of
+    from sqjax._control.servo import REACH
+    from sqjax._loop.result import STATUS_NAMES, advice, fields_of, has_not_learnt
     from sqjax._runtime.batches import resolve_settings, run_one
 
     with warnings.catch_warnings(record=True) as caught:
@@ -49,8 +52,6 @@ def run(
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     result = run_one(blueprint, samples=int(samples))
-    for message in (afterwards := advice(result)):
-        warnings.warn(message, SqjaxWarning, stacklevel=2)
     beforehand = [str(warning.message) for warning in caught if warning.category is SqjaxWarning]
 
     summary = fields_of(result.summary) | {"status": STATUS_NAMES[int(result.summary.status)]}
@@ -58,14 +59,18 @@ def run(
     del summary["failure"]
     series = fields_of(result.series)
     guard = {"guarded_S": blueprint.numbers[GUARD_KEY]} if GUARD_KEY in blueprint.numbers else {}
-    return Run(
+    finished = Run(
         scenario=scenario,
         summary=as_record(summary),
         series=as_record({name: values for name, values in series.items() if values is not None}),
         diagnostics=as_record(result.diagnostics | guard),
         settings=as_record(resolve_settings(blueprint)),
-        warnings=(*beforehand, *afterwards),
     )
+    not_learnt = bool(has_not_learnt(result.summary))
+    afterwards = [*advice(result), *scenario_advice(finished, reach=REACH, not_learnt=not_learnt)]
+    for message in afterwards:
+        warnings.warn(message, SqjaxWarning, stacklevel=2)
+    return dataclasses.replace(finished, warnings=(*beforehand, *afterwards))
 
 
 def check_samples(scenario: Scenario, samples: Any) -> None:

@@ -151,7 +151,7 @@ def _take(
     # A state far beyond its scale must not drown the rest of the data in its round-off.
     weight = 1 / jnp.sqrt(T**2 + jnp.sum(products.features**2))
     evidence = add_row(own.evidence, weight * jnp.concatenate([products.features, change]), keep, False)
-    R, y, noise, _ = reduce(evidence, 0)
+    R, y, noise, *_ = reduce(evidence)
     doubt, guess = jnp.full(len(R), _DOUBT / T), _guess(known)
     noise = root(jnp.mean(noise**2) + (resolution(T) * _DOUBT / T) ** 2)
     theta = jax.vmap(lambda y, guess: posterior(R, y, noise, guess, doubt)[0], 1, 1)(y, guess)
@@ -168,9 +168,7 @@ def _iterate(known: Known, own: Iteration, T: Array) -> Iteration:
     critic = critic._replace(P=jnp.where(sane, critic.P, 0))
     aim = known.steer @ (critic.P / area)
     if known.rig.held:
-        # The optimum for a held input needs A itself, and row j of A is in the image of e_j e_j'.
-        eye = jnp.eye(len(G))
-        A = jax.vmap(lambda e: _unflatten(own.theta @ _flatten(jnp.outer(e, e))) @ e * (1 - e / 2))(eye)
+        A = plant_of_map(own.theta, len(G))  # the optimum for a held input is no function of A'P + PA alone
         aim = optimum(known, jnp.hstack([A * known.scale[:, None] / known.scale, known.B])).K
     # With no prior, theta is zero until there are enough equations, and the flow waits.
     started = jnp.any(own.theta != 0)
@@ -194,6 +192,11 @@ def _step(G: Array, M: Array, theta: Square, critic: Critic, T: Array) -> Critic
     P = jnp.where(stable, P + _unflatten(step[:, 0]), P)
     # If no discount passes, the flow has lost its way, and starts again.
     return Critic(jnp.where(stride < _SHORTEST, 0, P), jnp.where(stride < _SHORTEST, 0, stride))
+
+
+def plant_of_map(theta: Square, n: int) -> Float[Array, "n n"]:
+    """A, from the map P -> A'P + PA: its row j is in the image of e_j e_j'."""
+    return jax.vmap(lambda e: _unflatten(theta @ _flatten(jnp.outer(e, e))) @ e * (1 - e / 2))(jnp.eye(n))
 
 
 def _guess(known: Known) -> Square:

@@ -1,0 +1,85 @@
+"""What a run's figures mean for its scenario: a biased learner, a set point that was missed, a high cost."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sqjax._scenario.linear import operating_point, start
+
+if TYPE_CHECKING:
+    from sqjax._run.result import Run
+
+# A cost above this many times the optimum is explained.
+_COSTLY = 2.0
+# A set point is missed by more than this share of the way to it.
+_MISSED = 0.05
+
+
+class Blame(NamedTuple):
+    text: str
+    is_avoidable: bool  # whether a setting is at fault, and not the noise or a disturbance
+
+
+def scenario_advice(run: "Run", *, reach: float, not_learnt: bool) -> list[str]:
+    """Warnings. `reach` is the share of the way to a limit that a target may go."""
+    scenario, notes = run.scenario, []
+    prior_b = scenario.prior is not None and scenario.prior.B is not None
+    if not_learnt and "q_matrix" in run.diagnostics and (scenario.noise or scenario.disturbance or prior_b):
+        notes.append(
+            'value-iteration is biased by noise, disturbances and a wrong B; learner.kind = "identify" is not'
+        )
+    if (reference := scenario.reference) is not None:
+        beyond = np.flatnonzero(~(np.atleast_1d(run.diagnostics.set_point_gauge) <= reach))
+        notes += [
+            f"reference.values[{step}] cannot be reached within the limits and the guarded set: its "
+            "steady state "
+            f"lies at {run.diagnostics.set_point_gauge[step]:.0%} of the way to them, and the target "
+            f"stops at {reach:.0%}"
+            for step in beyond
+        ]
+        H, (centre, _) = reference.output, operating_point(scenario)
+        way = np.abs(np.vstack([H @ start(scenario), reference.values - H @ centre])).max()
+        if run.summary.status == "ok" and not beyond.size and run.summary.tracking_error > _MISSED * way > 0:
+            notes.append(
+                f"reference.values: the output ends {run.summary.tracking_error:.3g} from its set point. "
+                "Either it "
+                "has not settled, or no steady state within the limits gives that value under the load "
+                "that acts"
+            )
+    if (found := blame(run)) and found.is_avoidable:
+        notes.append(found.text)
+    return notes
+
+
+def blame(run: "Run") -> Blame | None:
+    """Under the optimal gain, the cost above the optimum is the integral of v'Rv / 2, for all that
+    is added to -Kx.
+    """
+    scenario, summary, diagnostics = run.scenario, run.summary, run.diagnostics
+    if (
+        "safety_cost" not in diagnostics
+        or summary.status != "ok"
+        or not 0 < _COSTLY * summary.optimal_cost < summary.cost
+    ):
+        return None
+    rest = summary.cost - summary.optimal_cost - diagnostics.exploration_cost - diagnostics.safety_cost
+    is_calm = scenario.noise is None and scenario.disturbance is None
+    said = f"the cost is {summary.cost / summary.optimal_cost:.3g} times the optimum, mostly because of"
+    if diagnostics.exploration_cost >= max(diagnostics.safety_cost, rest):
+        remedy = (
+            "lower exploration.amplitude, or end it sooner with exploration.until or exploration.tolerance"
+        )
+        stated = scenario.exploration.amplitude is not None
+        return Blame(
+            f"{said} the exploration ({diagnostics.exploration_cost:.3g}): {remedy}", is_calm or stated
+        )
+    if diagnostics.safety_cost >= rest:
+        remedy = "lower safety.gain" if scenario.safety.takes("gain") else "the limits bind"
+        if summary.gain_error > _MISSED:
+            remedy = "it had to do the work of a gain that is not optimal"
+        stated = scenario.safety.gain is not None
+        return Blame(f"{said} the safety filter ({diagnostics.safety_cost:.3g}): {remedy}", is_calm or stated)
+    if not is_calm:
+        return Blame(f"{said} the noise or the disturbance, which the optimum leaves out", False)
+    cause = "the input's limit, or " * (summary.saturated_time > 0) + "a gain that was not optimal"
+    return Blame(f"{said} {cause}", scenario.learner.traits.learns)
