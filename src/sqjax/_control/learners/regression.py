@@ -85,10 +85,12 @@ class AbstractRegressionLearner(AbstractLearner):
     @staticmethod
     def defaults(scales: Scales) -> dict[str, Array | float]:
         window = _WINDOW * scales.time
-        if "simulation.sample_time" in scales.given:
-            window = jax.lax.stop_gradient(jnp.maximum(window, scales.sample_time))
+        if sampled := "simulation.sample_time" in scales.given:
+            window = jnp.maximum(window, scales.sample_time)
         window = scales.given.get("learner.window", window)
-        return {**scales.actor(), "window": window, "actor_gain": _ACTOR_STEP / window, "forgetting": 0.0}
+        # Under sampling the window is rounded to whole samples, but the gain that follows from it is not.
+        rounded = jax.lax.stop_gradient(window) if sampled else window
+        return {**scales.actor(), "window": rounded, "actor_gain": _ACTOR_STEP / window, "forgetting": 0.0}
 
     @abc.abstractmethod
     def features(self, z: Float[Array, " n"]) -> Float[Array, " size"]: ...
