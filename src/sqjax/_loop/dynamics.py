@@ -112,7 +112,8 @@ class AbstractDynamics(AbstractSystem):
     def _draw(self, count: Array) -> Array | None:
         if self.loop.disturbance is None:
             return None
-        return self.loop.disturbance.draw(self._key(_DISTURBANCE_STREAM, count), len(self.loop.plant.x0))
+        with jax.threefry_partitionable(True):  # the other setting draws other numbers from a seed
+            return self.loop.disturbance.draw(self._key(_DISTURBANCE_STREAM, count), len(self.loop.plant.x0))
 
 
 class ContinuousDynamics(AbstractDynamics):
@@ -222,7 +223,9 @@ class SampledDynamics(AbstractDynamics):
             return flow, held._replace(drawn=self._draw(count))
         measured = flow.x
         if self.loop.noise is not None:
-            measured += self.loop.noise * jax.random.normal(self._key(_NOISE_STREAM, count), measured.shape)
+            with jax.threefry_partitionable(True):
+                drawn = jax.random.normal(self._key(_NOISE_STREAM, count), measured.shape)
+            measured += self.loop.noise * drawn
         return flow, held._replace(
             control=self._controller(self.policy_at(passed)).step(held.control, measured)[1]
         )
