@@ -2,7 +2,8 @@
 
 `jax.vmap` moves it to the front at each concatenation, broadcast, product and loop. The innermost loop then
 runs over two or three states, not over the runs, and XLA cannot vectorise it. This interpreter has its own
-rule for those operations, and hands every other to `jax.vmap`, so it takes any function that `vmap` takes.
+rule for those operations, in the cases that it knows exactly. It hands every other case to `jax.vmap`, so it
+takes any function that `vmap` takes, and gives the same values and types.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,6 +24,12 @@ _ELEMENTWISE = (
     "sin cos tanh round floor ceil is_finite eq ne lt le gt ge and or not select_n convert_element_type "
     "stop_gradient"
 )
+# Every parameter that those rules, and the ones written out below, allow for.
+_PARAMETERS = (
+    "accuracy axes axis broadcast_dimensions dimension dimension_numbers dimensions index_dtype "
+    "limit_indices new_dtype new_sizes out_dtype permutation precision preferred_element_type "
+    "rounding_method shape sizes slice_sizes start_indices strides weak_type y"
+)
 _LONGEST_SUM = 40
 
 
@@ -39,7 +46,11 @@ def vmap_last(
         lone = [array[..., 0] if own else array for array, own in zip(arguments, varies, strict=True)]
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], function(*lone))
     values = [_Value(*pair) for pair in zip(arguments, varies, strict=True)]
-    shapes = [jax.ShapeDtypeStruct(_shape(value), jnp.result_type(value.array)) for value in values]
+    types = [jax.typeof(value.array) for value in values]
+    shapes = [
+        jax.ShapeDtypeStruct(_shape(value), like.dtype, weak_type=like.weak_type)
+        for value, like in zip(values, types, strict=True)
+    ]
     jaxpr, like = jax.make_jaxpr(function, return_shape=True)(*shapes)
     results = [_spread(value, width) for value in _evaluate(jaxpr, values, width)]
     return jax.tree.unflatten(jax.tree.structure(like), results)
@@ -63,7 +74,9 @@ def _apply(equation: Any, values: list[_Value], width: int) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
 
     def bind(*arrays: Any) -> list[Array]:
-        result = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(params))
+        # The context holds options under which the equation was traced, such as how a seed gives its draws.
+        with equation.ctx.manager:
+            result = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(params))
         return list(result) if equation.primitive.multiple_results else [result]
 
     if not any(value.varies for value in values):
@@ -75,23 +88,34 @@ def _apply(equation: Any, values: list[_Value], width: int) -> list[_Value]:
     if name == "scan" and _only_carries(equation):
         return _loop(params["jaxpr"], params["length"], values, width)
 
+    arrays = None
     if name == "cond" and not values[0].varies:
         branches = [
             lambda branch=branch: [_spread(value, width) for value in _evaluate(branch, values[1:], width)]
             for branch in params["branches"]
         ]
         arrays = lax.switch(values[0].array, branches)
-    elif name in _ELEMENTWISE.split():
-        shape = (*equation.outvars[0].aval.shape, width)
-        arrays = bind(*[jnp.broadcast_to(_spread(value, width), shape) for value in values])
-    elif name in _SHAPED.split():
-        arrays = bind(*[_spread(value, width) for value in values])
-    elif (array := _rearrange(name, params, values, width)) is not None:
-        arrays = [array]
-    else:
+    elif _is_plain(equation):
+        if name in _ELEMENTWISE.split():
+            shape = (*equation.outvars[0].aval.shape, width)
+            arrays = bind(*[jnp.broadcast_to(_spread(value, width), shape) for value in values])
+        elif name in _SHAPED.split():
+            arrays = bind(*[_spread(value, width) for value in values])
+        elif (array := _rearrange(name, params, values, width)) is not None:
+            arrays = [array]
+    expected = [((*out.aval.shape, width), out.aval.dtype) for out in equation.outvars]
+    if arrays is None or [(array.shape, array.dtype) for array in arrays] != expected:
         axes = [-1 if value.varies else None for value in values]
         arrays = jax.vmap(bind, tuple(axes), -1)(*[value.array for value in values])
     return [_Value(array, True) for array in arrays]
+
+
+def _is_plain(equation: Any) -> bool:
+    """Whether it acts on numbers, and not on random keys, with no parameter that a rule here might miss."""
+    kinds = [name.aval.dtype for name in (*equation.invars, *equation.outvars)]
+    numbers = all(jnp.issubdtype(kind, jnp.number) or kind == jnp.bool_ for kind in kinds)
+    given = {key for key, value in equation.params.items() if value is not None}
+    return numbers and given <= set(_PARAMETERS.split())
 
 
 def _rearrange(name: str, params: dict[str, Any], values: list[_Value], width: int) -> Array | None:
@@ -106,16 +130,27 @@ def _rearrange(name: str, params: dict[str, Any], values: list[_Value], width: i
     if name == "slice":
         strides = params["strides"] and (*params["strides"], 1)
         return lax.slice(first, (*params["start_indices"], 0), (*params["limit_indices"], width), strides)
-    if name == "dynamic_slice" and not any(value.varies for value in values[1:]):
+    if name == "dynamic_slice" and rank and not any(value.varies for value in values[1:]):
         return lax.dynamic_slice(
             first, _corner(values[1:]), (*params["slice_sizes"], width), allow_negative_indices=False
         )
-    if name == "dynamic_update_slice" and not any(value.varies for value in values[2:]):
+    if name == "dynamic_update_slice" and rank and not any(value.varies for value in values[2:]):
         whole, part = (_spread(value, width) for value in values[:2])
         return lax.dynamic_update_slice(whole, part, _corner(values[2:]), allow_negative_indices=False)
-    if name == "dot_general":
+    if name == "dot_general" and _is_ordinary_product(params, *values):
         return _product(params["dimension_numbers"], values[0], values[1], width)
     return None
+
+
+def _is_ordinary_product(params: dict[str, Any], left: _Value, right: _Value) -> bool:
+    """Of floats of one type. A sum would count booleans, widen integers, and round half precision sooner."""
+    kind = jnp.result_type(left.array)
+    return (
+        kind in (jnp.float32, jnp.float64)
+        and jnp.result_type(right.array) == kind
+        and (params["preferred_element_type"] or kind) == kind
+        and isinstance(params["precision"], tuple | None)
+    )
 
 
 def _product(dimensions: Any, left: _Value, right: _Value, width: int) -> Array | None:
