@@ -14,6 +14,7 @@ from sqjax._engine.system import Failure
 from sqjax._loop.result import Result
 from sqjax._runtime import kernels
 from sqjax._runtime.cache import arrays_of, compiled
+from sqjax._runtime.identity import own_code
 
 Values = Mapping[str, np.ndarray]
 Rows = Int[np.ndarray, " _runs"]
@@ -50,7 +51,10 @@ def run_one(blueprint: Blueprint, *, samples: int = 0) -> Result:
 
 def resolve_settings(blueprint: Blueprint) -> dict[str, np.ndarray]:
     """`Blueprint.settings` in float64, as NumPy arrays."""
-    return _call(Blueprint.settings, blueprint)
+    with jax.enable_x64(True):
+        # No default calls a user's code, and a controller's blueprint has no plant to trace it with.
+        function = compiled(Blueprint.settings, blueprint, keep=not blueprint.own)
+        return jax.device_get(function(*arrays_of(blueprint)))
 
 
 def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: str = "float64") -> Result:
@@ -77,7 +81,7 @@ def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: 
 
 
 def _call(function: Callable[..., Any], blueprint: Blueprint, *more: Any, dtype: str = "float64") -> Any:
-    with jax.enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"), own_code(blueprint):
         return jax.device_get(
             compiled(function, blueprint, *more, keep=not blueprint.own)(*arrays_of(blueprint, *more))
         )
@@ -101,7 +105,7 @@ def _run_chunks(
         rows = np.concatenate([np.resize(own[index % len(own)], width) for index in range(devices)])
         return {key: column[rows] for key, column in values.items()}
 
-    with jax.enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"), own_code(blueprint):
         shared = arrays_of(blueprint)
         if devices == 1:
             function = compiled(kernel, blueprint, take(chunks), samples, keep=not blueprint.own)

@@ -7,7 +7,7 @@ longer than a run. So the traced function is kept beside it, in JAX's stable exp
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -19,12 +19,15 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-import sqjax
 from sqjax._errors import InputError
 from sqjax._files.writing import write_atomically
 from sqjax._runtime.configure import cpu_options, trace_folder
+from sqjax._runtime.identity import current_code, fixed_options
+from sqjax._runtime.source import code_version, is_as_imported, tracing_libraries
 
 _MOST_TRACES = 256
+# JAX's options that bear on neither a trace nor a result. Any other, a new one too, is part of the key.
+_IDLE_OPTIONS = re.compile("compilation_cache|persistent_cache|_log_|logging|_dump|traceback|explain|pprint")
 _compiling = threading.Lock()
 
 
@@ -36,12 +39,16 @@ def compiled(function: Callable[..., PyTree], *arguments: PyTree, keep: bool) ->
     """
     leaves, structure = jax.tree.flatten(arguments)
     like = tuple(_shape_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
-    with _compiling:
-        return _compile(function, structure, like, keep, jax.dtypes.canonicalize_dtype(float))
+    with _compiling, fixed_options():
+        return _compile(function, structure, like, keep, (_jax_options(), current_code()))
 
 
 def arrays_of(*arguments: PyTree) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
+
+
+def _jax_options() -> str:
+    return repr(sorted(item for item in jax.config.values.items() if not _IDLE_OPTIONS.search(item[0])))
 
 
 def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
@@ -50,7 +57,7 @@ def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
 
 @functools.lru_cache(maxsize=64)
 def _compile(
-    function: Callable[..., PyTree], structure: Any, like: tuple[Any, ...], keep: bool, dtype: Any
+    function: Callable[..., PyTree], structure: Any, like: tuple[Any, ...], keep: bool, context: Any
 ) -> Any:
     def on_arrays(*arrays: Any) -> PyTree:
         given = iter(arrays)
@@ -60,39 +67,34 @@ def _compile(
     started = time.time()
     shapes = [leaf for leaf in like if isinstance(leaf, jax.ShapeDtypeStruct)]
     folder, traced = trace_folder(), on_arrays
-    if keep and folder is not None:
-        key = repr((_code_version(), jax.default_backend(), function.__qualname__, structure, like, dtype))
+    if keep and folder is not None and is_as_imported():
+        versions = code_version(), tracing_libraries(), jax.default_backend()
+        key = repr((versions, function.__qualname__, structure, like, context))
         path = folder / hashlib.sha256(key.encode()).hexdigest()
-        content = _read(path) or _write(
-            path, bytes(jax.export.export(jax.jit(on_arrays))(*shapes).serialize())
-        )
-        traced = jax.export.deserialize(bytearray(content)).call
+        if (exported := _read(path)) is None:
+            content = bytes(jax.export.export(jax.jit(on_arrays))(*shapes).serialize())
+            # Tracing imports modules, which may have been edited meanwhile.
+            if is_as_imported():
+                _write(path, content)
+            exported = jax.export.deserialize(bytearray(content))
+        traced = exported.call
         jax.monitoring.record_event_time_span("/jax/core/compile/sqjax_trace", started, time.time())
     return jax.jit(traced).lower(*shapes).compile(cpu_options() if jax.default_backend() == "cpu" else None)
 
 
-@functools.cache
-def _code_version() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(sqjax.__file__).parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "equinox")]
-    return " ".join([digest.hexdigest(), *versions])
-
-
-def _read(path: Path) -> bytes | None:
+def _read(path: Path) -> jax.export.Exported | None:
     """A stored trace, unless it is missing or damaged."""
     try:
         stored = path.read_bytes()
     except OSError:
         return None
-    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
+    intact = hashlib.sha256(stored[32:]).digest() == stored[:32]
+    return jax.export.deserialize(bytearray(stored[32:])) if intact else None
 
 
-def _write(path: Path, content: bytes) -> bytes:
+def _write(path: Path, content: bytes) -> None:
     # A cache that cannot be written costs time, and nothing else.
     with contextlib.suppress(OSError, InputError):
         write_atomically(path, hashlib.sha256(content).digest() + content)
         for old in sorted(path.parent.iterdir(), key=lambda file: file.stat().st_mtime)[:-_MOST_TRACES]:
             old.unlink()
-    return content

@@ -15,6 +15,8 @@ from sqjax._engine.system import Failure
 from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._loop.result import Result, Summary
 from sqjax._loop.simulate import HISTORY, LONGEST_HISTORY, simulate_together
+from sqjax._runtime.cache import arrays_of, compiled
+from sqjax._runtime.identity import own_code
 
 
 class AbstractParameters(eqx.Module):
@@ -35,14 +37,15 @@ def jacobians(
 ) -> tuple[Float[np.ndarray, "runs figures"], Float[np.ndarray, "runs figures size"], Summary]:
     """Each run's `figures`, their derivatives by its `numbers`, and its summary, in float64."""
     arguments = blueprint, parameters, (numbers, members), figures, samples, reverse
-    with jax.enable_x64(True):
-        found = jax.device_get(_jacobians(*arguments, HISTORY))
-        if np.any(found[2].failure == Failure.HISTORY_FULL):
-            found = jax.device_get(_jacobians(*arguments, LONGEST_HISTORY))
-    return found
+
+    def with_history(history: int) -> Any:
+        return jax.device_get(compiled(_jacobians, *arguments, history, keep=False)(*arrays_of(*arguments)))
+
+    with jax.enable_x64(True), own_code(blueprint):
+        found = with_history(HISTORY)
+        return with_history(LONGEST_HISTORY) if np.any(found[2].failure == Failure.HISTORY_FULL) else found
 
 
-@eqx.filter_jit
 def _jacobians(
     blueprint: Blueprint,
     parameters: AbstractParameters,
