@@ -17,6 +17,7 @@ from sqjax._errors import InputError
 from sqjax._loop.result import OK, Result, Summary
 from sqjax._runtime.batches import on_cores, run_batch, run_one, schedules
 from sqjax._runtime.gradients import jacobians
+from sqjax._runtime.identity import digest_of, outline
 from sqjax._tune.goal import Points, Trials
 from sqjax._tune.problem import Batch, Objective, Problem
 
@@ -42,7 +43,10 @@ class TrialRunner:
         times = schedules(problem.blueprint, problem.runs(probes, batch))
         times = times.reshape(len(probes), batch.size, -1)
         self.points_share_clock = bool((times == times[:1]).all())
-        self._figures = Figures(problem.objective, problem.table.goal.watched)
+        figures = Figures(problem.objective, problem.table.goal.watched)
+        with jax.enable_x64(True):
+            traced = digest_of(figures, outline(problem.blueprint, problem.samples).result)
+        self._figures = Figures(figures.objective, figures.watched, traced)
         self._reverse = size > _FORWARD_PER_FIGURE * (1 + len(problem.table.goal.watched))
         # Runs on one clock take its times from the first of them. Forward mode then gives every run the
         # derivative by those times, but reverse mode gives it to the first run alone.
@@ -129,6 +133,7 @@ class Figures(eqx.Module):
 
     objective: Objective
     watched: tuple[str, ...]
+    traced: str = ""  # a digest, so that an objective whose globals have changed is compiled again
 
     def __call__(self, result: Result) -> Float[Array, " figures"]:
         value = self.objective(result)
