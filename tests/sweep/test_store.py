@@ -182,7 +182,7 @@ def test_a_file_with_the_locks_name_is_left_alone(tmp_path):
 
 def test_a_store_that_is_being_written_is_refused(out):
     (link := out.with_name("link.zarr")).symlink_to(out)
-    with claim(out, "any"):
+    with claim(out, print):
         for path in (out, link):
             with pytest.raises(sqjax.InputError, match="another process is writing"):
                 sweep(out=path)
@@ -191,11 +191,13 @@ def test_a_store_that_is_being_written_is_refused(out):
 def test_other_versions(out):
     sweep(out=out)
     attributes = json.loads((out / ".zattrs").read_text())
-    (out / ".zattrs").write_text(json.dumps(attributes | {"versions": "sqjax 0.0.1"}))
+    older = {"versions": "sqjax 0.0.1", "traced_by": "jax 0.0.1", "computation": "another"}
+    (out / ".zattrs").write_text(json.dumps(attributes | older))
+    (out / "cost" / "2.0").unlink()
     with pytest.warns(sqjax.SqjaxWarning) as caught:
         sqjax.sweep(STUDY, out=out, progress=False)
     assert any("begun with sqjax 0.0.1" in str(warning.message) for warning in caught)
-    (out / ".zattrs").write_text(json.dumps(attributes | {"format_version": 2}))
+    (out / ".zattrs").write_text(json.dumps(attributes | {"format_version": 3}))
     for use in (open_sweep, lambda path: sweep(out=path)):
-        with pytest.raises(sqjax.InputError, match="format version 2"):
+        with pytest.raises(sqjax.InputError, match="format version 3"):
             use(out)

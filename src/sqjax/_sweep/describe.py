@@ -1,7 +1,6 @@
-"""What a dataset says about itself: coordinates, provenance, and the fingerprint that guards a resume."""
+"""What a dataset says about itself: coordinates, provenance, and the digests that guard a resume."""
 
 import hashlib
-import inspect
 import json
 import platform
 from collections.abc import Collection, Sequence
@@ -12,6 +11,8 @@ import numpy as np
 
 from sqjax._axes.axes import Axis
 from sqjax._errors import InputError
+from sqjax._runtime.identity import digest_of_numbers
+from sqjax._runtime.source import code_version, tracing_libraries
 from sqjax._scenario import Scenario
 from sqjax._sweep.options import Options
 from sqjax._sweep.store import FORMAT, FORMAT_VERSION
@@ -37,7 +38,10 @@ def coordinates(scenario: Scenario, axes: Sequence[Axis], taken: Collection[str]
     return found
 
 
-def attributes(scenario: Scenario, axes: Sequence[Axis], options: Options) -> dict[str, Any]:
+def attributes(
+    scenario: Scenario, axes: Sequence[Axis], options: Options, digests: Sequence[str]
+) -> dict[str, Any]:
+    """`digests` are those of the traces of each combination of choices."""
     packages = ("sqjax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
     versions = ", ".join(f"{package} {version(package)}" for package in packages)
     own = {role: _class_name(module) for role, module in options.modules().items()}
@@ -51,11 +55,15 @@ def attributes(scenario: Scenario, axes: Sequence[Axis], options: Options) -> di
         **own,
         "versions": f"{versions}, Python {'.'.join(platform.python_version_tuple()[:2])}",
         "fingerprint": _fingerprint(scenario, axes, options),
+        "own_numbers": digest_of_numbers(options.modules()),
+        "computation": hashlib.sha256(" ".join(digests).encode()).hexdigest(),
+        "traced_by": tracing_libraries(),
+        "code": code_version(),
     }
 
 
 def _fingerprint(scenario: Scenario, axes: Sequence[Axis], options: Options) -> str:
-    """A hash of all that decides the results, and not of how the file spells it."""
+    """A hash of the scenario, the axes and the options, and not of how the file spells them."""
     tables = {name: table for name, table in scenario.to_dict().items() if name not in ("sweep", "tune")}
     shapes = [(axis.name, axis.size, list(axis.values), list(axis.choices.items())) for axis in axes]
     text = json.dumps([tables, shapes, options.samples, options.dtype], sort_keys=True, default=str)
@@ -65,27 +73,8 @@ def _fingerprint(scenario: Scenario, axes: Sequence[Axis], options: Options) -> 
             # To about ten digits: another machine's logarithm may round a spacing differently.
             mantissa, exponent = np.frexp(column)
             digest.update(np.ldexp(np.round(mantissa * 2**32), exponent).astype("<f8").tobytes())
-    for role, module in options.modules().items():
-        digest.update(f"{role}: {_identity(module)}".encode())
     return digest.hexdigest()
 
 
 def _class_name(module: Any) -> str:
     return f"{type(module).__module__}.{type(module).__qualname__}"
-
-
-def _identity(value: Any) -> str:
-    """A user's module in words that are the same in every process: its code, if at hand, and its fields."""
-    if isinstance(value, dict | list | tuple):
-        return repr([_identity(item) for item in (value.items() if isinstance(value, dict) else value)])
-    if hasattr(value, "__array__") and not isinstance(value, type):
-        return repr(np.asarray(value).tolist())
-    fields = getattr(value, "__dataclass_fields__", None)
-    if fields is None and not callable(value):
-        return repr(value)
-    code = value if inspect.isroutine(value) or isinstance(value, type) else type(value)
-    try:
-        source = inspect.getsource(code)
-    except (OSError, TypeError):
-        source = getattr(code, "__qualname__", "")
-    return source + _identity({name: getattr(value, name, None) for name in fields or ()})

@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +16,11 @@ from typing import TYPE_CHECKING, Any, Literal
 from sqjax._axes.axes import Block, blocks
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import Scenario, load_scenario
+from sqjax._sweep.job import Outcome
 from sqjax._sweep.layout import MemoryStore
 from sqjax._sweep.options import Options
-from sqjax._sweep.plan import Plan, make_plan
+from sqjax._sweep.plan import make_plan
+from sqjax._sweep.resume import Simulate, check_resumable
 from sqjax._sweep.statistics import Counts
 from sqjax._sweep.store import DiskStore, claim
 from sqjax._sweep.workers import run_here, run_on_cluster
@@ -70,8 +72,8 @@ def sweep(
         progress: Whether to show a progress bar on standard error.
 
     Returns:
-        The summary of each run, with a dimension for each axis. The attributes `runs`, `resumed`, `seconds`
-        and `compile_seconds` describe this call.
+        The summary and the diagnostics of each run, with a dimension for each axis. The attributes `runs`,
+        `resumed`, `seconds` and `compile_seconds` describe this call.
     """
     scenario = load_scenario(scenario, set=() if axes is None else {"sweep": axes})
     options = Options(samples, dtype, learner, barrier)
@@ -92,17 +94,26 @@ def execute(
         raise InputError(f"client: expected a distributed.Client, got {client!r:.60}")
     plan = make_plan(scenario, options, block_size=block_size, in_memory=out is None)
     path = None if out is None else Path(os.path.realpath(Path(out).expanduser()))
-    with contextlib.nullcontext() if path is None else claim(path, plan.attributes["fingerprint"]):
+    layout = plan.layout()
+
+    def simulate(some: Iterable[Block]) -> Generator[tuple[Block, Outcome]]:
+        jobs = ((block, plan.job(block)) for block in some)
+        return run_here(jobs) if client is None else run_on_cluster(jobs, client)
+
+    with contextlib.ExitStack() as held:
+        if path is not None:
+            held.enter_context(
+                claim(path, lambda found: check_resumable(path, found, plan, layout, simulate))
+            )
         plan.warn_of_uncertified()
-        layout = plan.layout()
         store = MemoryStore(layout) if path is None else DiskStore(path, layout)
-        report = _fill(store, plan, client, progress)
+        report = _fill(store, simulate, plan.trace_seconds, progress)
     for message in report.counts.warnings():
         warnings.warn(message, SqjaxWarning, stacklevel=3)
     return report
 
 
-def _fill(store: MemoryStore | DiskStore, plan: Plan, client: Any, progress: bool) -> Report:
+def _fill(store: MemoryStore | DiskStore, simulate: Simulate, trace_seconds: float, progress: bool) -> Report:
     from tqdm import tqdm
 
     counts, waiting = Counts(), []
@@ -114,8 +125,7 @@ def _fill(store: MemoryStore | DiskStore, plan: Plan, client: Any, progress: boo
     resumed, compiling = counts.runs, defaultdict[str, float](float)
 
     started = time.perf_counter()
-    jobs = ((block, plan.job(block)) for block in waiting)
-    outcomes = run_here(jobs) if client is None else run_on_cluster(jobs, client)
+    outcomes = simulate(waiting)
     bar = tqdm(
         total=math.prod(store.layout.shape),
         initial=resumed,
@@ -135,7 +145,7 @@ def _fill(store: MemoryStore | DiskStore, plan: Plan, client: Any, progress: boo
     # Workers compile side by side, so the slowest sets the delay.
     elapsed = time.perf_counter() - started
     compile_seconds = min(max(compiling.values(), default=0.0), elapsed)
-    return Report(store, counts, resumed, elapsed - compile_seconds, compile_seconds)
+    return Report(store, counts, resumed, elapsed - compile_seconds, trace_seconds + compile_seconds)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """One block of runs, as a value that can be sent to another process and simulated there."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,14 +8,14 @@ import numpy as np
 
 from sqjax._axes.variants import guard_values, member_guards
 from sqjax._build.blueprint import make_blueprint
-from sqjax._engine.system import Failure
-from sqjax._loop.result import STATUS_NAMES, Result, fields_of, has_not_learnt
 from sqjax._runtime.batches import run_batch
+from sqjax._runtime.identity import own_code
 from sqjax._scenario import Scenario
 from sqjax._scenario.guard import GUARD_KEY
 from sqjax._sweep.layout import Arrays
 from sqjax._sweep.options import Options
 from sqjax._sweep.timing import CompileClock
+from sqjax._sweep.variables import arrays_by_name
 
 
 class Outcome(NamedTuple):
@@ -39,6 +39,9 @@ class Job:
     scenario: Scenario
     options: Options
     values: Mapping[str, np.ndarray]
+    digest: str | None = None
+    """Of what the scenario was traced to when the sweep was planned."""
+    left_out: Collection[str] = ()
 
     def run(self) -> Outcome:
         options, clock = self.options, CompileClock()
@@ -46,11 +49,12 @@ class Job:
         with clock.listening():
             for group in groups:
                 blueprint = make_blueprint(group.scenario, **options.modules())
-                parts.append(
-                    _named(run_batch(blueprint, group.values, samples=options.samples, dtype=options.dtype))
-                )
+                with own_code(blueprint, self.digest):
+                    result = run_batch(blueprint, group.values, samples=options.samples, dtype=options.dtype)
+                parts.append(arrays_by_name(result))
         order = np.argsort(np.concatenate([group.rows for group in groups]))
-        arrays = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+        names = [name for name in parts[0] if name not in self.left_out]
+        arrays = {name: np.concatenate([part[name] for part in parts])[order] for name in names}
         return Outcome(arrays, clock.seconds, next((group.note for group in groups if group.note), None))
 
     def _groups(self) -> Iterator[_Group]:
@@ -68,18 +72,3 @@ class Job:
                     own[GUARD_KEY] = np.array([guards[row].S for row in rows])
                 note = next((note for row in rows for note in guards[row].notes), None)
                 yield _Group(rows, self.scenario.replace(guard_values(self.scenario, own, 0)), own, note)
-
-
-def _named(result: Result) -> Arrays:
-    arrays = {
-        prefix + name: np.asarray(value)
-        for prefix, part in (("", result.summary), ("series.", result.series))
-        for name, value in fields_of(part).items()
-        if value is not None
-    }
-    causes = np.array([failure.name.lower().replace("_", "-") for failure in Failure])
-    return arrays | {
-        "status": np.array(STATUS_NAMES)[arrays["status"]],
-        "failure": causes[arrays["failure"]],
-        "not_learnt": has_not_learnt(result.summary) & (arrays["failure"] == Failure.NONE),
-    }

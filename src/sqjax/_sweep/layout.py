@@ -8,9 +8,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from sqjax._axes.axes import Block
-from sqjax._loop.result import Series, Summary, dimensions
-from sqjax._scenario import Scenario
-from sqjax._sweep.options import Options
 
 if TYPE_CHECKING:
     import xarray
@@ -50,7 +47,11 @@ class Layout:
     def blank(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
         """A variable as it reads for runs that have not been simulated."""
         variable = self.variables[name]
-        fill = UNFINISHED if name == "status" else {"f": np.nan, "U": ""}.get(variable.dtype.kind, 0)
+        fill = (
+            UNFINISHED
+            if name == "status"
+            else {"f": np.nan, "c": np.nan, "U": ""}.get(variable.dtype.kind, 0)
+        )
         return np.full((*shape, *variable.shape), fill, variable.dtype)
 
     def fit(self, arrays: Arrays, block: Block) -> Arrays:
@@ -86,41 +87,3 @@ class MemoryStore:
             for name, variable in self.layout.variables.items()
         }
         return xarray.Dataset(variables, self.layout.coordinates, dict(self.layout.attributes))
-
-
-_TEXT = np.dtype("<U14")
-_NOT_FLOATS = {"status": _TEXT, "failure": _TEXT, "steps": np.dtype(np.int64)}
-_OF_A_CRITIC = ("critic", "series.critic", "series.td_error", "series.lyapunov")
-
-
-def variables(scenario: Scenario, options: Options) -> dict[str, Variable]:
-    """What is stored of each run. It is fixed before any run, so that a store is whole from the start."""
-    sizes = {"state": scenario.n, "input": scenario.m, "time": options.samples}
-    sizes["weight"] = _critic_size(scenario, options)
-    fields = dimensions(Summary)
-    if options.samples:
-        fields |= {f"series.{name}": dims for name, dims in dimensions(Series).items()}
-    return {
-        name: Variable({dim: sizes[dim] for dim in dims}, _NOT_FLOATS.get(name, np.dtype(options.dtype)))
-        for name, dims in fields.items()
-        if sizes["weight"] or name not in _OF_A_CRITIC
-    } | {"not_learnt": Variable({}, np.dtype(bool))}
-
-
-def _critic_size(scenario: Scenario, options: Options) -> int:
-    if options.learner is None:
-        return scenario._sizes()["weights"] * scenario.learner.takes("critic0")
-
-    import equinox as eqx
-    import jax
-
-    from sqjax._build.blueprint import Blueprint, make_blueprint
-    from sqjax._loop.dynamics import make_dynamics
-
-    def last_critic(blueprint: Blueprint) -> jax.Array | None:
-        policy = make_dynamics(blueprint.build()).policy
-        return policy.learner.report(policy.known, policy.learner.init(policy.known)).get("critic")
-
-    with jax.enable_x64(options.dtype == "float64"):
-        critic = eqx.filter_eval_shape(last_critic, make_blueprint(scenario, **options.modules()))
-    return 0 if critic is None else critic.size

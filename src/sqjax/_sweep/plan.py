@@ -1,5 +1,6 @@
 """A sweep that has been read and checked, and is ready to be cut into jobs."""
 
+import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,8 +15,9 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import Scenario
 from sqjax._sweep import describe, sizes
 from sqjax._sweep.job import Job
-from sqjax._sweep.layout import Layout, Variable, variables
+from sqjax._sweep.layout import Layout, Variable
 from sqjax._sweep.options import Options
+from sqjax._sweep.variables import DIAGNOSTICS, merge, trace
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,17 @@ class Plan:
     variants: Mapping[tuple[int, ...], Variant]
     chunks: tuple[int, ...]
     attributes: Mapping[str, Any]
+    digests: Mapping[tuple[int, ...], str]
+    variables: Mapping[str, Variable]
+    left_out: Mapping[str, str]
+    """The diagnostics that are not stored, with the cause."""
+    trace_seconds: float
 
     def job(self, block: Block) -> Job:
-        variant = self.variants[variant_position(self.axes, block)]
-        values = members(self.axes, block.slices)
-        return Job(variant.scenario, self.options, {key: values[key] for key in variant.keys})
+        position = variant_position(self.axes, block)
+        variant, values = self.variants[position], members(self.axes, block.slices)
+        values = {key: values[key] for key in variant.keys}
+        return Job(variant.scenario, self.options, values, self.digests[position], tuple(self.left_out))
 
     def warn_of_uncertified(self) -> None:
         with warnings.catch_warnings(record=True) as caught:
@@ -40,9 +48,7 @@ class Plan:
         _warn_once(caught)
 
     def layout(self) -> Layout:
-        stored: dict[str, Variable] = {}
-        for variant in self.variants.values():
-            stored |= variables(variant.scenario, self.options)
+        stored = dict(self.variables)
         durations = {variant.scenario.simulation.duration for variant in self.variants.values()}
         one_duration = len(durations) == 1 and not any(
             "simulation.duration" in axis.values for axis in self.axes
@@ -72,13 +78,30 @@ def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, i
             raise InputError(f"sweep: expected from 1 to {sizes.MAX_AXES} axes, got {len(axes)}")
         options.check_axes(axes, list(own_keys))
         variants = make_variants(scenario, axes, own_keys)
-        run_bytes = max(sizes.bytes_a_run(variant.scenario, options.samples) for variant in variants.values())
-        sizes.check_size(runs, run_bytes, in_memory=in_memory)
         for variant in variants.values():
             validate.check_members(variant, axes, own_keys)
     _warn_once(caught[:1])
+
+    started = time.perf_counter()
+    traced = {position: trace(variant.scenario, options) for position, variant in variants.items()}
+    digests = {position: one.digest for position, one in traced.items()}
+    seconds = time.perf_counter() - started
+    stored, left_out = merge(one.variables for one in traced.values())
+    estimate = max(sizes.bytes_a_run(variant.scenario, options.samples) for variant in variants.values())
+    sizes.check_size(runs, estimate, in_memory=in_memory)
+    diagnostics = [name for name in stored if name.startswith(DIAGNOSTICS)]
+    run_bytes = estimate + sum(stored[name].nbytes for name in diagnostics)
+    try:
+        sizes.check_size(runs, run_bytes, in_memory=in_memory)
+    except InputError:
+        left_out |= dict.fromkeys(diagnostics, "the results would be too large")
+        stored, run_bytes = {name: one for name, one in stored.items() if name not in left_out}, estimate
+    attributes = describe.attributes(scenario, axes, options, list(digests.values()))
+    if left_out:
+        attributes["left_out"] = ", ".join(f"{name} ({cause})" for name, cause in left_out.items())
+        warnings.warn(f"not stored: {attributes['left_out']}. `run` gives them", SqjaxWarning, stacklevel=2)
     chunks = sizes.block_shape(axes, run_bytes, scenario.n, block_size)
-    return Plan(scenario, options, axes, variants, chunks, describe.attributes(scenario, axes, options))
+    return Plan(scenario, options, axes, variants, chunks, attributes, digests, stored, left_out, seconds)
 
 
 def _warn_once(caught: list[warnings.WarningMessage]) -> None:

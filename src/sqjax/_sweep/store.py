@@ -6,26 +6,28 @@ standard for consolidated metadata or for fixed-width text.
 """
 
 import contextlib
+import dataclasses
 import json
 import os
 import shutil
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sqjax._axes.axes import Block, blocks
-from sqjax._errors import InputError, SqjaxWarning
+from sqjax._errors import InputError
 from sqjax._files.writing import write_atomically
-from sqjax._sweep.layout import UNFINISHED, Arrays, Layout
+from sqjax._sweep.layout import UNFINISHED, Arrays, Layout, Variable
 
 if TYPE_CHECKING:
     import xarray
 
 FORMAT = "sqjax-sweep"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What a report counts. Every format has these.
+_COUNTED = ("status", "violation_time", "not_learnt")
 
 
 def open_sweep(path: str | os.PathLike[str]) -> "xarray.Dataset":
@@ -40,14 +42,15 @@ def open_sweep(path: str | os.PathLike[str]) -> "xarray.Dataset":
 
 
 @contextlib.contextmanager
-def claim(path: Path, fingerprint: str) -> Iterator[None]:
-    """Hold the sole right to write `path`, which must be new, empty, or a store of this same sweep."""
+def claim(path: Path, check: Callable[[dict[str, Any]], None]) -> Iterator[None]:
+    """Hold the sole right to write `path`, which is new, empty, or has attributes that pass `check`."""
     from filelock import FileLock, Timeout
 
     # The system drops this lock when its holder dies, so a killed sweep leaves none behind.
     lock = FileLock(f"{path}.lock", blocking=False)
     try:
-        _check_owner(path, fingerprint)
+        if (found := _attributes_if_any(path)) is not None:
+            check(found)
         path.parent.mkdir(parents=True, exist_ok=True)
         # A lock is empty. A file of the user's with that name would be overwritten.
         if os.path.exists(lock.lock_file) and os.path.getsize(lock.lock_file):
@@ -58,7 +61,11 @@ def claim(path: Path, fingerprint: str) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from None
     try:
-        _check_owner(path, fingerprint)
+        if (now := _attributes_if_any(path)) is not None and now != found:
+            check(now)
+        for leftover in path.glob("*/.*.part"):
+            with contextlib.suppress(OSError):
+                leftover.unlink()
         yield
     finally:
         lock.release()
@@ -68,7 +75,7 @@ def claim(path: Path, fingerprint: str) -> Iterator[None]:
 
 
 class DiskStore:
-    """Creates the store, or reopens it to resume. The caller holds the `claim`."""
+    """Creates the store, or reopens it with the variables that it has. To write, hold the `claim`."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
         from numcodecs import Zstd
@@ -167,40 +174,39 @@ class DiskStore:
         return {key: buffer.to_bytes() for key, buffer in files.items()}
 
     def _reopen(self) -> None:
-        stored = _read_attributes(self.path)
-        # Blocks keep their first shape, since a run's last digits depend on the others in its batch.
-        self.chunks = tuple(stored["chunks"])
-        missing = [name for name in self.layout.variables if not (self.path / name / ".zarray").is_file()]
-        if missing:
+        attributes, axes, variables = _read_attributes(self.path), list(self.layout.axes), {}
+        try:
+            # Blocks keep their first shape, since a run's last digits depend on the others in its batch.
+            self.chunks = tuple(attributes["chunks"])
+            files = json.loads((self.path / ".zmetadata").read_bytes())["metadata"]
+            coordinates = {*axes, *self.layout.coordinates}
+            for name in (key.removesuffix("/.zarray") for key in files if key.endswith("/.zarray")):
+                array, dims = files[f"{name}/.zarray"], files[f"{name}/.zattrs"]["_ARRAY_DIMENSIONS"]
+                if name not in coordinates and dims[: len(axes)] == axes and _is_plain(name):
+                    own = dict(list(zip(dims, array["shape"], strict=True))[len(axes) :])
+                    variables[name] = Variable(own, np.dtype(array["dtype"]))
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self.path} is damaged, so it cannot be resumed: {error!r}") from None
+        needed = dict.fromkeys([*_COUNTED, *variables])
+        if missing := [n for n in needed if n not in variables or not (self.path / n / ".zarray").is_file()]:
             raise InputError(f"{self.path} has no {', '.join(missing)}, so it cannot be resumed")
-        if stored["versions"] != self.layout.attributes["versions"]:
-            warnings.warn(
-                f"{self.path} was begun with {stored['versions']}; "
-                "runs that are added now may differ in their last digits from what those versions give",
-                SqjaxWarning,
-                stacklevel=2,
-            )
-        for leftover in self.path.glob("*/.*.part"):
-            with contextlib.suppress(OSError):
-                leftover.unlink()
+        self.layout = dataclasses.replace(self.layout, variables=variables, chunks=self.chunks)
+
+
+def _is_plain(name: str) -> bool:
+    """Whether it names a folder directly inside the store."""
+    return Path(name).name == name and not name.startswith(".")
 
 
 def _is_vacant(path: Path) -> bool:
     return not path.exists() or (path.is_dir() and not any(path.iterdir()))
 
 
-def _check_owner(path: Path, fingerprint: str) -> None:
-    if _is_vacant(path):
-        return
+def _attributes_if_any(path: Path) -> dict[str, Any] | None:
     try:
-        attributes = _read_attributes(path)
+        return None if _is_vacant(path) else _read_attributes(path)
     except InputError as error:
         raise InputError(f"{error}; it is left as it is, so choose another --out") from None
-    if attributes.get("fingerprint") != fingerprint:
-        raise InputError(
-            f"{path} holds the results of another scenario, or of this one with other axes or options; "
-            "choose another --out, or delete it"
-        )
 
 
 def _read_attributes(path: Path) -> dict[str, Any]:
