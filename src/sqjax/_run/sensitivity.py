@@ -58,14 +58,7 @@ def sensitivity(
         raise InputError(f'keys: expected one or more keys, such as ["safety.gain"], got {keys!r:.60}')
     with jax.enable_x64(True):
         blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
-        own, designed = blueprint.own_keys(), _designed_keys(scenario)
-        for key in keys:
-            check_key(scenario, blueprint, key)
-            check_differentiable(scenario, key, designed=designed, own=own)
-        # The barrier is switched off at 0, and the least gain switches it on.
-        if "safety.gain" in keys and scenario.safety.gain == 0:
-            raise InputError("safety.gain: has no gradient at 0, where the set is not guarded")
-        nudges = Nudges(tuple((key, shape_of(blueprint, key)) for key in keys))
+        nudges = checked_nudges(scenario, blueprint, keys)
     zeros = np.zeros((1, sum(math.prod(shape) for _, shape in nudges.shapes)))
     _, found, summary = jacobians(blueprint, nudges, zeros, {}, _cost, reverse=zeros.size > _MOST_FORWARD)
     slopes, summary = nudges.split(found[0, 0]), jax.tree.map(lambda leaf: leaf[0], summary)
@@ -79,6 +72,18 @@ def sensitivity(
     if broken := [key for key in keys if not np.isfinite(slopes[key]).all()]:
         warnings.warn(f"the slope for {', '.join(broken)} is not finite", SqjaxWarning, stacklevel=2)
     return {key: np.asarray(slopes[key]) for key in keys}
+
+
+def checked_nudges(scenario: Scenario, blueprint: Blueprint, keys: Sequence[str]) -> "Nudges":
+    """Refuse any key that has no gradient."""
+    own, designed = blueprint.own_keys(), _designed_keys(scenario)
+    for key in keys:
+        check_key(scenario, blueprint, key)
+        check_differentiable(scenario, key, designed=designed, own=own)
+    # The barrier is switched off at 0, and the least gain switches it on.
+    if "safety.gain" in keys and scenario.safety.gain == 0:
+        raise InputError("safety.gain: has no gradient at 0, where the set is not guarded")
+    return Nudges(tuple((key, shape_of(blueprint, key)) for key in keys))
 
 
 def check_key(scenario: Scenario, blueprint: Blueprint, key: str) -> None:
