@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -7,10 +8,11 @@ import warnings
 import numpy as np
 import pytest
 
+import sqjax
 from sqjax import _cli
 from sqjax._cli import main
 from sqjax._cli.common import print_json, split_list
-from sqjax._errors import SqjaxWarning
+from sqjax._errors import InputError, SqjaxWarning
 
 
 @pytest.mark.parametrize(
@@ -71,3 +73,28 @@ def test_a_list_of_keys_keeps_entries_whole():
         "safety.gain",
         "cost.M[0, 1]",
     ]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii", "cp932"])
+def test_a_narrow_code_page_gets_the_signs_spelt_out(encoding, monkeypatch):
+    def check(_):
+        print("xᵀSx ≥ 10⁻¹² for 𝔸, \U0001f600 and caf\udce9")
+        raise InputError("ẋ ≤ 0")
+
+    streams = {
+        name: io.TextIOWrapper(io.BytesIO(), encoding, write_through=True) for name in ("stdout", "stderr")
+    }
+    for name, stream in streams.items():
+        monkeypatch.setattr(sys, name, stream)
+    monkeypatch.setattr(_cli, "_dispatch", check)
+    assert main([]) == 2
+    out, err = (stream.buffer.getvalue().strip() for stream in streams.values())
+    assert out.startswith(b"x'Sx >= 10^-") and out.endswith(b"for A, \\U0001f600 and caf\xe9")
+    assert err == b"error: dx/dt <= 0"
+
+
+def test_check_can_be_piped_under_windows_code_page(tmp_path):
+    sqjax.example("paper").replace({"plant.A[0,0]": 1}).save(file := tmp_path / "leaky.toml")
+    command = [sys.executable, "-m", "sqjax", "check", file]
+    process = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert b"Traceback" not in process.stderr and b"(B'Sx = 0)" in process.stdout

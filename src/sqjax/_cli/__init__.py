@@ -1,8 +1,11 @@
 """The command line: finds the command, and turns every way of ending into an exit status."""
 
+import codecs
 import gc
+import io
 import os
 import sys
+import unicodedata
 import warnings
 from collections.abc import Sequence
 
@@ -21,11 +24,15 @@ _COMMANDS = {
     "reproduce": "Reproduce the paper's Table I and figures.",
 }
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_WITHOUT_JAX = ("init", "check")
+_IN_ASCII = {"≥": ">=", "≤": "<=", "≠": "!=", "−": "-", "×": "x", "·": "*", "±": "+-", "→": "->", "‖": "||"}
+_IN_ASCII |= {"ᵀ": "'", "ẋ": "dx/dt", "√": "sqrt ", "λ": "lambda", "ω": "omega", "σ": "sigma", "Σ": "sum"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     tokens = list(sys.argv[1:] if arguments is None else arguments)
+    _never_fail_to_print()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", SqjaxWarning)
@@ -53,10 +60,30 @@ def launch() -> int:
     return status
 
 
+def _never_fail_to_print() -> None:
+    """A pipe under Windows has a code page, which lacks most of the signs of mathematics."""
+    codecs.register_error("sqjax", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="sqjax")
+
+
+def _spell_out(error: UnicodeError) -> tuple[str | bytes, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    sign = error.object[error.start]
+    if "\udc80" <= sign <= "\udcff" and not error.encoding.startswith(("utf-16", "utf-32")):
+        return bytes([ord(sign) - 0xDC00]), error.start + 1  # a byte of a file's name, as it was given
+    plain = _IN_ASCII.get(sign) or unicodedata.normalize("NFKC", sign)
+    if unicodedata.decomposition(sign).startswith("<super>") and sign not in _IN_ASCII:
+        follows = unicodedata.decomposition(error.object[error.start - 1]).startswith("<super>")
+        plain = ("" if error.start and follows else "^") + _IN_ASCII.get(plain, plain)
+    return (plain if plain.isascii() else ascii(sign)[1:-1]), error.start + 1
+
+
 def _dispatch(tokens: list[str]) -> int:
     app = _make_app()
     name = tokens[0] if tokens and tokens[0] in _COMMANDS else None
-    if name and not set(tokens) & set(app.help_flags):
+    if name and name not in _WITHOUT_JAX and not set(tokens) & set(app.help_flags):
         from sqjax._runtime.configure import configure
 
         configure()
