@@ -3,8 +3,9 @@ PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
 USER_ENV := .venv-$(VERSION)
 DEV_ENV := .venv-dev-$(VERSION)
+LOWEST_ENV := .venv-lowest-$(VERSION)
 
-.PHONY: reproduce test lint docs constraints clean
+.PHONY: reproduce test lint docs lowest constraints clean
 
 reproduce: $(USER_ENV)/installed
 	$(USER_ENV)/bin/sqjax reproduce --out results/paper
@@ -27,6 +28,13 @@ $(USER_ENV)/installed $(DEV_ENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --constraint constraints.txt --editable ".$(EXTRAS)"
 	touch $@
+
+# Tries each command with the oldest release of every dependency that pyproject.toml allows. Needs uv.
+lowest:
+	uv venv --quiet --clear --python $(PYTHON) $(LOWEST_ENV)
+	uv pip install --quiet --python $(LOWEST_ENV) --resolution lowest-direct --only-binary :all: \
+		--editable ".[control,dask]" "pytest>=8"
+	$(LOWEST_ENV)/bin/pytest -o addopts=--import-mode=importlib tests/cli/test_every_dependency.py
 
 # Moves every pin to the newest release. Needs uv.
 constraints:

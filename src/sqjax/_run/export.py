@@ -115,6 +115,6 @@ def to_control(run: "Run") -> Any:
         [name.replace(".", "_") for name in names] for names in (run.state_names, run.input_names)
     )
     n, m = plant.B.shape
-    return control.ss(
-        A - plant.B @ gain, plant.B, np.eye(n), np.zeros((n, m)), states=states, inputs=inputs, outputs=states
-    )
+    matrices = A - plant.B @ gain, plant.B, np.eye(n), np.zeros((n, m))
+    # Without dt, the time base would be python-control's default, which a user may have made discrete.
+    return control.ss(*matrices, dt=0, states=states, inputs=inputs, outputs=states)
