@@ -82,6 +82,7 @@ class Counts:
     violations: int = 0
     undecided: int = 0
     not_learnt: int = 0
+    unproven: int = 0
     guard_note: str | None = None
 
     def add(self, arrays: Arrays) -> None:
@@ -90,6 +91,7 @@ class Counts:
         self.violations += int(violated.sum())
         self.undecided += int(undecided.sum())
         self.not_learnt += int(arrays["not_learnt"].sum())
+        self.unproven += int(np.sum(arrays.get("unproven_time", np.zeros(0)) > 0))
 
     @property
     def runs(self) -> int:
@@ -107,6 +109,11 @@ class Counts:
             messages.append(
                 f"{sum(others.values()):,} of {self.runs:,} runs were not ok: {counts}. "
                 "`status` marks them; the cost of a run that stopped early counts only up to `end_time`"
+            )
+        if self.unproven:
+            messages.append(
+                f"{self.unproven:,} of {self.runs:,} runs are not certified: for part of the time, given by "
+                "`unproven_time`, the filter had no proof of safety"
             )
         if self.not_learnt:
             messages.append(
