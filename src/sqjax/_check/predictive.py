@@ -1,0 +1,139 @@
+"""The verdict on a filter that looks ahead: whether its own first plan is proven for the whole prior."""
+
+import pkgutil
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._check.invariance import Objection, outside_prior
+from sqjax._check.report import CheckReport
+from sqjax._invariance.viability import can_be_saved
+from sqjax._scenario import Scenario
+from sqjax._scenario.geometry import format_point, has_faces, own_faces
+from sqjax._scenario.kinds import FILTERS
+from sqjax._scenario.linear import input_range, operating_point, prior_bounds, start, true_plants
+from sqjax._scenario.structure import is_detectable, is_stabilisable
+
+# Each sensor's first reading is also tried this many standard deviations off, either way.
+_MISREAD = 3.0
+# The edge of the certified starts is found to 2^-_BISECTIONS of the way to the limits.
+_BISECTIONS = 7
+
+Start = Float[np.ndarray, " n"]
+
+
+def check_predictive(scenario: Scenario) -> CheckReport:
+    objections, savable = wrong_premises(scenario), None
+    is_certified = start_test(scenario)
+    if not is_certified(scenario.plant.x0):
+        savable = _can_be_saved(scenario)
+        objections.append(_unproven_start(scenario, is_certified, savable))
+    plants, (M, _) = true_plants(scenario).values(), scenario.cost_matrices()
+    return CheckReport(
+        certified=not objections,
+        stabilisable=all(is_stabilisable(plant.A, plant.B) for plant in plants),
+        detectable=all(is_detectable(plant.A, M) for plant in plants),
+        guard="predictive",
+        S=None,
+        boundary_point=None,
+        longest_sample_time=None,
+        savable=savable if objections else True,
+        problems=tuple(objection.problem for objection in objections),
+        advice=tuple(dict.fromkeys(objection.advice for objection in objections)),
+        warnings=(),
+        assumptions=tuple(_assumptions(scenario)),
+    )
+
+
+def wrong_premises(scenario: Scenario) -> list[Objection]:
+    """What would void any proof. Finding it needs no plan, and so nothing compiled."""
+    found = [
+        Objection(sentence, "Correct the prior, or widen its bounds.")
+        for sentence in outside_prior(scenario).values()
+    ]
+    if len(true_plants(scenario)) > 1:
+        problem = "The proof is for a plant that stays the same, and plant.change alters it."
+        found.append(Objection(problem, "Sweep plant.change.time to measure how the filter copes."))
+    return found
+
+
+def recommendation(scenario: Scenario) -> str | None:
+    """For a box or a polytope that a barrier guards, and whose prior has bounds."""
+    bounds = prior_bounds(scenario)
+    if not has_faces(scenario) or scenario.safety.looks_ahead or bounds.A_error is None or bounds.B_error is None:
+        return None
+    clock = ", with a simulation.sample_time" if scenario.simulation.sample_time is None else ""
+    return f'Try safety.kind = "predictive"{clock}: it uses far more of the set, and suits long samples.'
+
+
+def start_test(scenario: Scenario) -> Callable[[Start], bool]:
+    """A function that tells whether the first plan from a start, in the plant's coordinates, is proven."""
+    is_proven = pkgutil.resolve_name(f"sqjax.{FILTERS[scenario.safety.kind].prover}")(scenario)
+    sensors = scenario.n if scenario.sensors is None else len(scenario.sensors.C)
+    off = _MISREAD * np.eye(sensors) * (0.0 if scenario.noise is None else scenario.noise.std)
+    errors = [np.zeros(sensors), *(sign * row for row in off if row.any() for sign in (1, -1))]
+    return lambda x0: all(is_proven(np.array(x0, float), error) for error in errors)
+
+
+def certified_share(is_certified: Callable[[Start], bool], centre: Start, end: Start) -> float:
+    """How far starts are certified on the way from `centre`, which is, to `end`, which is not."""
+    low, high = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_certified(centre + middle * (end - centre)) else (low, middle)
+    return low
+
+
+def _can_be_saved(scenario: Scenario) -> bool | None:
+    assert scenario.simulation.sample_time is not None
+    return can_be_saved(
+        np.column_stack(next(iter(true_plants(scenario).values()))),
+        own_faces(scenario)[0],
+        input_range(scenario),
+        start(scenario),
+        sample_time=scenario.simulation.sample_time,
+        duration=scenario.simulation.duration,
+    )
+
+
+def _unproven_start(scenario: Scenario, is_certified: Callable[[Start], bool], savable: bool | None) -> Objection:
+    centre, x0 = operating_point(scenario)[0], scenario.plant.x0
+    undisturbed = "" if scenario.disturbance is None else ", if there were no disturbance"
+    verdict = {
+        True: f"A controller that knew the plant could keep the limits from there{undisturbed}.",
+        False: "No controller could keep the limits from there at this sample time, even knowing the plant.",
+        None: "Whether a controller that knew the plant could keep the limits from there is not settled.",
+    }[savable]
+    if is_certified(centre):
+        nearer = centre + 0.95 * certified_share(is_certified, centre, x0) * (x0 - centre)
+        cause = f"From plant.x0, no plan was found that is safe for every plant of the prior. {verdict}"
+        more = "raise the input's limits" if savable is False else "narrow the prior"
+        return Objection(cause, f"Start nearer, such as at {format_point(nearer)}, or {more}.")
+    if scenario.sensors is not None and np.linalg.matrix_rank(scenario.sensors.C) < scenario.n:
+        cause = "The first sample does not tell the states that sensors.C leaves out, so the first plan has no proof."
+        advice = "Run it: the filter has a proof once the estimate settles, and `unproven_time` tells how long that took."
+        return Objection(f"{cause} {verdict}", advice)
+    doubts = {"the prior's bounds": True, "the disturbance": scenario.disturbance, "the noise": scenario.noise}
+    named = " and ".join(name for name, stated in doubts.items() if stated)
+    cause = f"Even from the operating point, no plan was found that is safe against {named}."
+    return Objection(
+        f"{cause} For plant.x0: {verdict[0].lower()}{verdict[1:]}",
+        "Narrow the prior, with 0 for the entries that are known, or shorten simulation.sample_time. The run "
+        "may still be safe: the filter has a proof once it has learnt enough, as `unproven_time` tells.",
+    )
+
+
+def _assumptions(scenario: Scenario) -> list[str]:
+    found = [
+        "The plant is linear, constant, and within the prior's bounds.",
+        "The input is held for simulation.sample_time, and delivered in full within its limits.",
+        "There is no disturbance."
+        if scenario.disturbance is None
+        else "The disturbance stays within disturbance.amplitude, in each state.",
+        "The first plan is proven for the whole prior, at all times, between the samples too. The filter leaves "
+        "it only for a plan that is proven for the observer's bounds, which must hold the true plant.",
+    ]
+    if scenario.noise is not None:
+        found.append("The state's estimate errs by no more than 4 standard deviations. Gaussian noise at times does.")
+    return found
