@@ -22,7 +22,10 @@ from sqjax._numerics.qp import least_distance
 _KNOTS = (0, 1, 2, 3, 4, 5, 7, 9, 12, 16, 22)
 # The limits may give way by one amount from each of these holds on, so that a breach that nothing can prevent
 # does not excuse a later one.
-_STAGES = (0, 2, 8)
+FAR = 8
+_STAGES = (0, 2, FAR)
+# With no proof, the far limits give way this many times as easily: their margins are only a precaution.
+_FAR_GIVES = 100.0
 # An input's limit is a fact, and gives way only this share as far, to keep the problem solvable.
 _INPUT_GIVES = 0.01
 # The weight of the distance left at the end, which should only bound it, and not draw the plan.
@@ -150,6 +153,7 @@ def propose(
     margins: Float[Array, "2 rows"],
     distance: Float[Array, "n variables"],
     growth: Float[Array, "faces+m n"],
+    is_unproven: Bool[Array, ""],
 ) -> tuple[Float[Array, " variables"], Bool[Array, ""]]:
     """(1, y) for the best plan that keeps its margins, and whether the limits had to give way.
 
@@ -160,10 +164,11 @@ def propose(
     sides = by_row(limits.sides[:, None, None, :faces], limits.sides[:, None, faces:], limits.sides)
     # Giving way by this share of a limit costs as much as a state at its scale.
     softness = max(1e-4, 1e4 * float(jnp.finfo(dtype).eps))
-    gives = _gives(faces, len(growth) - faces).astype(dtype)
+    m = len(growth) - faces
+    gives = _gives(faces, m).astype(dtype)
     used = jnp.pad(growth.T, ((0, 0), (values.shape[1] - len(growth), 0))) / _DISTANCE_WEIGHT
     upper, lower = (
-        jnp.vstack([sign * values * side, used * side, -softness * gives])
+        jnp.vstack([sign * values * side, used * side, -softness * jnp.where(is_unproven, _gives(faces, m, _FAR_GIVES).astype(dtype), gives)])
         for sign, side in zip((1, -1), sides, strict=True)
     )
     bound = jnp.eye(n + len(_STAGES), n, dtype=dtype) / _DISTANCE_WEIGHT
@@ -175,10 +180,11 @@ def propose(
     return jnp.concatenate([jnp.ones(1, dtype), solution[: size - 1]]), gave_way
 
 
-def _gives(faces: int, m: int) -> np.ndarray:
+def _gives(faces: int, m: int, far: float = 1.0) -> np.ndarray:
     """How far each row gives way with each stage's amount. The first input is exact, and does not."""
     shares = np.tile(np.r_[np.ones(2 * faces), np.full(m, _INPUT_GIVES)], (HOLDS + 1, 1))
     shares[0, 2 * faces :] = 0
+    shares[FAR:] *= far
     stage = np.searchsorted(_STAGES, np.arange(HOLDS + 1), side="right") - 1
     table = shares * (stage == np.arange(len(_STAGES))[:, None])[..., None]
     return np.hstack([table[:, :-1].reshape(len(_STAGES), -1), table[:, -1, faces:]])

@@ -20,8 +20,8 @@ _HEADROOM = 1.05
 # The bound on second-order errors is loose, but shrinks as the square of the set of plants. So a set whose
 # loop gain is above _WIDE is halved this many times, and each cell is bounded alone.
 _HALVINGS, _WIDE = 4, 0.2
-# With no proof, a plan keeps the margins of this hold from there on, as it will be made anew by then; and
-# they take no more than this share of a limit.
+# With no proof, the near margins stop growing at this hold, as the plan will be made anew by then. The far
+# ones keep the means to retreat. None takes more than this share of a limit.
 _TRUSTED_HOLD, _LARGEST_SHARE = 2, 0.25
 
 
@@ -114,11 +114,11 @@ def search(
     def attempt(turn: Array, last: _Attempt) -> _Attempt:
         splits = may_split & (turn == 1) & (last.envelope.loop_gain > _WIDE)
         is_last = (last.is_hopeless & ~splits) | (turn == _PROPOSALS)
-        margins = jnp.where(is_last, _near(limits, last.margins), _HEADROOM * last.margins)
+        margins = jnp.where(is_last, _without_proof(limits, last.margins), _HEADROOM * last.margins)
         growth = jnp.where(splits | is_last, 0, last.envelope.growth[:, :n])
         variables, gave_way = when(
             must_act | ~is_last,
-            lambda: plan.propose(limits, values, jnp.where(splits, 0, margins), distance, growth),
+            lambda: plan.propose(limits, values, jnp.where(splits, 0, margins), distance, growth, is_last),
             (one, no),
         )
         proposed, is_split = feedback(variables), last.is_split | splits
@@ -186,12 +186,13 @@ def _margins(found: Envelope, values: Array, distance: Float[Array, " n"]) -> Fl
     return jnp.maximum(reach - jnp.stack([values, -values]), 0)
 
 
-def _near(limits: Limits, margins: Float[Array, "2 rows"]) -> Float[Array, "2 rows"]:
-    """The margins for a plan with no proof."""
-    faces, none = len(limits.C), 0 * limits.sides[:, len(limits.C) :]
-    end = _TRUSTED_HOLD * (faces + limits.sides.shape[1]) + faces
-    near = jnp.fmin(margins[:, end : end + faces], divide(_LARGEST_SHARE, limits.sides[:, :faces]))
-    return jnp.fmin(margins, plan.by_row(near[:, None, None], none[:, None], jnp.hstack([near, none])))
+def _without_proof(limits: Limits, margins: Float[Array, "2 rows"]) -> Float[Array, "2 rows"]:
+    faces = len(limits.C)
+    most, end = divide(_LARGEST_SHARE, limits.sides), _TRUSTED_HOLD * (faces + limits.sides.shape[1]) + faces
+    near = jnp.fmin(margins[:, end : end + faces], most[:, :faces])
+    is_far = (jnp.arange(HOLDS) >= plan.FAR)[:, None]
+    on_faces = jnp.where(is_far, most[:, None, :faces], near[:, None])[:, :, None]
+    return jnp.fmin(margins, plan.by_row(on_faces, jnp.where(is_far, most[:, None, faces:], 0), most))
 
 
 def _keeps_limits(limits: Limits, found: Envelope) -> Bool[Array, ""]:
