@@ -17,7 +17,7 @@ from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.guard import choose_guard
 from sqjax._scenario.structure import is_detectable, is_stabilisable
 
-_MOST_NOISE = 0.05
+_MOST_NOISE = 0.05  # as a share of the set: more blurs the layer in which the barrier acts
 
 
 def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> CheckReport:

@@ -10,6 +10,10 @@ from sqjax._invariance.ellipsoid import ball_frame
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import own_faces
 
+# The search starts at this share of the fastest time constant, and climbs by a factor too small to step over
+# half a period. It ends within 1%, since two digits are reported.
+_FIRST_HOLD, _CLIMB, _CLOSE_ENOUGH = 1e-2, 1.5, 1.01
+
 
 def allowed_drift(scenario: Scenario, *, designed: bool) -> float:
     """The share of the set's size by which the plant may carry the state outwards between two samples.
@@ -21,7 +25,7 @@ def allowed_drift(scenario: Scenario, *, designed: bool) -> float:
 
 
 def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None, allowed: float) -> float:
-    """The longest hold in which the unforced plant stays within `allowed` of the guarded set."""
+    """The longest hold h with ‖e^(Ah)‖ - 1 ≤ `allowed`, in the norm whose unit ball is the guarded set."""
     from scipy.linalg import expm
 
     plants = true_plants(scenario).values()
@@ -42,7 +46,7 @@ def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None, al
 
 
 def longest_for_gain(scenario: Scenario) -> float:
-    """The longest hold for which the gain that the learner is after still stabilises the plant."""
+    """The longest zero-order hold h with ρ(e^(Ah) - ∫₀ʰe^(At)dt BK) ≤ 1, for the K that the learner seeks."""
     from scipy.linalg import expm, solve_continuous_are
 
     B, (M, R), n = scenario.plant.B, scenario.cost_matrices(), scenario.n
@@ -69,15 +73,15 @@ def longest_for_gain(scenario: Scenario) -> float:
 def _longest(fits: Callable[[float], bool], A: Float[np.ndarray, "n n"], scenario: Scenario) -> float:
     """The last hold before the first that does not fit. It climbs, because an oscillation comes back."""
     horizon = max(scenario.simulation.duration, scenario.simulation.sample_time or 0.0)
-    low, high = 0.0, 1e-2 / max(np.abs(np.linalg.eigvals(A)).max(), 1 / horizon)
+    low, high = 0.0, _FIRST_HOLD / max(np.abs(np.linalg.eigvals(A)).max(), 1 / horizon)
     while fits(high):
         if high > horizon:
             return np.inf
-        low, high = high, 1.5 * high
+        low, high = high, _CLIMB * high
     for _ in range(60):
         middle = (low + high) / 2
         low, high = (middle, high) if fits(middle) else (low, middle)
-        if high < 1.01 * low:
+        if high < _CLOSE_ENOUGH * low:
             break
     digit = 10.0 ** (np.floor(np.log10(low or high)) - 1)
     return float(f"{np.floor(low / digit) * digit:.2g}")

@@ -1,4 +1,8 @@
-"""A large invariant ellipsoid inside a polytope, proposed by the solver and then proven without it."""
+"""A large invariant ellipsoid inside a polytope, proposed by the solver and then proven without it.
+
+Maximise det X under the LMIs of `lmi.py`, trade some volume for decay, and verify S = X⁻¹ with
+`examine_ellipsoid`. The LMI AX + XAᵀ ⪯ 2·growth·X keeps the shape from needing fast feedback.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,8 +15,14 @@ from sqjax._invariance.lmi import EllipsoidLMI
 
 COMFORTABLE_LEVEL = 0.9  # a start with x0ᵀSx0 above this would get a violent kick from the barrier
 _CLEARANCE = 0.98  # room between the ellipsoid and the limits, for sampling and noise
-_GROWTH_PER_SAMPLE = 0.03
-_LOOSENINGS = (1.0, 4.0, 16.0, 256.0)
+_GROWTH_PER_RATE = 4  # the first bound on growth, in units of the plant's natural rate
+_GROWTH_PER_SAMPLE = 0.03  # and under a zero-order hold: well within what `check` allows
+_GROWTH_PER_POLE = 3  # but no less than this times the sum of the unstable poles, which no shape avoids
+_LOOSENINGS = (1.0, 4.0, 16.0, 256.0)  # factors on that bound, tried in turn
+_FREE_REACH = 10  # a direction with no limit is capped at this many of its sizes, so that det X is finite
+_DEEPEST_LEVEL = 0.8  # a start to be covered need lie no deeper than this x0ᵀSx0
+_PUSH_RATES = 3.0 ** -np.arange(-1, 9)  # in natural rates. The volume varies slowly with it
+_WORST_CONDITION = 1e11  # of S with a unit diagonal: past it, float64 cannot hold the shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +37,22 @@ def design_ellipsoid(
 ) -> Design | None:
     """An ellipsoid inside Fx ≤ 1 that the guard is proven to hold, or None if none is found."""
     rate = natural_rate(F, hazards)
-    growth = 4 * rate
+    growth = _GROWTH_PER_RATE * rate
     if sample_time is not None:
         unavoidable = np.maximum(np.real(np.linalg.eigvals(hazards.A)), 0.0).sum()
-        growth = min(growth, max(_GROWTH_PER_SAMPLE / sample_time, 3 * unavoidable))
+        growth = min(growth, max(_GROWTH_PER_SAMPLE / sample_time, _GROWTH_PER_POLE * unavoidable))
     rate = min(rate, growth)
 
     def attempt(loosening: float) -> Design | None:
         sizes = state_sizes(F, hazards, growth * loosening)
-        caps = unreached((F * sizes).T).T / (10 * sizes)
+        caps = unreached((F * sizes).T).T / (_FREE_REACH * sizes)
         lmi = EllipsoidLMI(F / _CLEARANCE, caps, hazards, rate, growth * loosening, push_rate=rate)
         start = _largest(lmi, np.diag(sizes))
         return None if start is None else _finish(*start, F)
 
     if gentlest := attempt(_LOOSENINGS[0]):
         return gentlest
-    # A hopeless problem is the slowest to solve, so find that out before climbing the ladder.
+    # A hopeless problem is the slowest to solve, so find that out before trying each factor.
     boldest = attempt(_LOOSENINGS[-2])
     return (attempt(_LOOSENINGS[1]) or boldest) if boldest else None
 
@@ -70,7 +80,7 @@ def cover(design: Design, F: Float[np.ndarray, "faces n"], x0: Float[np.ndarray,
             if level > (1 + best) / 2:
                 continue
         # Spend a third of the room that x0 leaves on volume, and a third on decay.
-        for_volume, for_decay = (max(level + share * (1 - level), 0.8) for share in (1 / 3, 2 / 3))
+        for_volume, for_decay = (max(level + share * (1 - level), _DEEPEST_LEVEL) for share in (1 / 3, 2 / 3))
         frame = lmi.largest(design.frame, x0 / np.sqrt(for_volume))
         covering = None if frame is None else _finish(lmi, frame, F, x0 / np.sqrt(for_decay))
         if covering is not None and x0 @ covering.S @ x0 < 1:
@@ -86,7 +96,7 @@ def _largest(
     if start is None or not lmi.hazards.pushes.size:
         return None if start is None else (lmi, start)
     best, best_volume = None, -np.inf
-    for push_rate in lmi.rate * 3.0 ** -np.arange(-1, 9):
+    for push_rate in lmi.rate * _PUSH_RATES:
         trial = replace(lmi, push_rate=float(push_rate))
         found = trial.largest(start)
         volume = -np.inf if found is None else np.linalg.slogdet(found)[1]
@@ -111,7 +121,7 @@ def _finish(
     S = inverse.T @ inverse
     S = (S + S.T) / 2
     unit = np.sqrt(np.diag(S))
-    if np.linalg.cond(S / np.outer(unit, unit)) > 1e11:  # so thin that S cannot hold its shape
+    if np.linalg.cond(S / np.outer(unit, unit)) > _WORST_CONDITION:
         return None
     hazards = lmi.hazards
     if hazards.assured is None:  # the best that can be done; the check will not certify it

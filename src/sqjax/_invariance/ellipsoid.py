@@ -1,6 +1,7 @@
 """Can a barrier keep an ellipsoid invariant? A proof, a boundary point that escapes, or neither.
 
-In coordinates z where the ellipsoid is the unit ball, the guard holds it if and only if
+The test is Nagumo's condition (Blanchini, Set invariance in control, Automatica 35, 1999). In coordinates z
+where the ellipsoid is the unit ball, the guard holds it if and only if
 
     zᵀAz + Σᵢⱼ errorᵢⱼ |pᵢᵀz| |qⱼᵀz| + ‖pushesᵀz‖₁ - ‖limitedᵀz‖₁ ≤ 0
 
@@ -16,8 +17,15 @@ from jaxtyping import Float
 from sqjax._invariance.hazards import Finding, Hazards, unreached
 from sqjax._invariance.sdp import solve
 
+# Corners are exact, but k entries have 2ᵏ. Each costs an eigenvalue problem or, if solved, an SDP.
 _MOST_ENTRIES_BY_CORNERS = 6
 _MOST_ENTRIES_BY_SOLVED_CORNERS = 4
+# An input is taken as at most this many times the plant's own rate: larger bounds only upset the solver.
+STRONGEST_INPUT = 1e4
+# The solver may return a multiplier of 0 or just below, and the proof divides by it.
+_LEAST_MULTIPLIER = 1e-12
+# The search for a counterexample. Its steps, in radians, shrink so that it settles on a kink of |·|.
+_RANDOM_STARTS, _ASCENT_STEPS = 16, np.geomspace(0.5, 1e-3, 60)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +95,13 @@ def _proves(
     entry_weights: Float[np.ndarray, " entries"] | float = 1.0,
     push_weights: Float[np.ndarray, " pushes"] | float = 1.0,
 ) -> bool:
-    """Bound the outward speed by 2|ab| ≤ λa² + b²/λ. Any feedback and any positive weights are sound."""
+    """The S-procedure, with 2|ab| ≤ λa² + b²/λ for each uncertain entry and each push g = ‖g‖ĝ:
+
+        λmax(A + Aᵀ + GK + KᵀGᵀ + Σ(λppᵀ + qqᵀ/λ) + Σ μ‖g‖ĝĝᵀ) + Σ ‖g‖/μ ≤ 0
+
+    G is `assured`, and the rows of K are at most 1 long. Any such K and any positive λ and μ are sound
+    (Boyd, El Ghaoui, Feron and Balakrishnan, Linear Matrix Inequalities in System and Control Theory, 1994).
+    """
     feedback = feedback / np.maximum(np.linalg.norm(feedback, axis=1, keepdims=True), 1.0)
     p, q = sphere.pairs()
     lengths = np.linalg.norm(sphere.pushes, axis=0)
@@ -101,7 +115,7 @@ def _proves(
 
 
 def _closed_form_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"]) -> bool:
-    """Try no feedback, then the one that cancels all it can reach. These settle the cases that sit at 0."""
+    """Try K = 0, then K = -G⁺ sym(A)(I + NNᵀ), with N a basis of ker Gᵀ. These settle the marginal cases."""
     if _proves(sphere, assured, np.zeros_like(assured.T)):
         return True
     if not assured.size:
@@ -119,6 +133,7 @@ def _closed_form_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"])
 
 
 def _solved_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"]) -> bool:
+    """Find the K, λ and μ of `_proves` by semidefinite programming."""
     import cvxpy as cp
 
     (k, m), (p, q) = assured.shape, sphere.pairs()
@@ -135,7 +150,7 @@ def _solved_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"]) -> b
     worst, form, constraints = cp.Variable(), cp.Constant(2 * sphere.drift), []
     if m:
         form += (assured / strength) @ feedback + feedback.T @ (assured / strength).T
-        constraints.append(cp.norm(feedback, axis=1) <= np.minimum(strength, 1e4))
+        constraints.append(cp.norm(feedback, axis=1) <= np.minimum(strength, STRONGEST_INPUT))
     if len(p):
         reciprocal = cp.Variable(len(p))
         form += squares(p, entry) + squares(q, reciprocal)
@@ -150,20 +165,20 @@ def _solved_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"]) -> b
         sphere,
         assured,
         np.asarray(feedback.value) / strength[:, None] if m else np.zeros((0, k)),
-        np.maximum(np.asarray(entry.value), 1e-12) if len(p) else 1.0,
-        np.maximum(np.asarray(push.value), 1e-12) if len(lengths) else 1.0,
+        np.maximum(np.asarray(entry.value), _LEAST_MULTIPLIER) if len(p) else 1.0,
+        np.maximum(np.asarray(push.value), _LEAST_MULTIPLIER) if len(lengths) else 1.0,
     )
 
 
 def _escape(sphere: _Sphere, limited: Float[np.ndarray, "k limited"]) -> Float[np.ndarray, " n"] | None:
-    """Climb the outward speed from the drift's eigenvectors, also among the points that no input reaches."""
+    """A counterexample, by projected subgradient ascent of zᵀż on the sphere, and on its part in ker Gᵀ."""
     best_speed, best = sphere.round_off, None
     for basis in (unreached(limited), np.eye(len(limited)))[: 1 + bool(limited.size)]:
         if not basis.size:
             continue
         z = (basis @ np.linalg.eigh(basis.T @ sphere.drift @ basis)[1]).T
-        z = np.vstack([z, np.random.default_rng(0).normal(size=(16, basis.shape[1])) @ basis.T])
-        for step in np.geomspace(0.5, 1e-3, 60):
+        z = np.vstack([z, np.random.default_rng(0).normal(size=(_RANDOM_STARTS, basis.shape[1])) @ basis.T])
+        for step in _ASCENT_STEPS:
             z /= np.linalg.norm(z, axis=1, keepdims=True)
             normal, state = z @ sphere.to_normal.T, z @ sphere.to_state.T
             by_row, by_column = np.abs(state) @ sphere.error.T, np.abs(normal) @ sphere.error

@@ -3,6 +3,7 @@
 Where some faces meet, the barriers' gradient is a mix c = λᵀF of their normals, with λ ≥ 0. The guard holds
 the polytope if and only if cᵀ(Ax + disturbance) ≤ ‖cᵀ limited‖₁ there, for every mix that no unlimited input
 moves along. That is piecewise linear in λ, so only the edges of the pieces need a linear programme.
+This is Nagumo's condition for a polytope (Blanchini, Set invariance in control, Automatica 35, 1999).
 """
 
 import itertools
@@ -14,10 +15,12 @@ from jaxtyping import Float
 
 from sqjax._invariance.hazards import Finding, Hazards, unreached
 
+# The mixes grow combinatorially. Past these counts, some seconds of work, the outcome is "unproven".
 _MOST_MIXES = 20_000
 _MOST_PROGRAMMES = 600
 _FAR = 1e6  # how far out, in limits, a point is sought on a face that has no end
-_ROUND_OFF = 1e-13
+_ROUND_OFF = 1e-13  # of a sum, as a share of the sum of its terms' sizes
+_LEAST_WEIGHT = 1e-12  # a face with less weight in a mix is not part of it
 _CANCELLED = 1e-9  # what is left of a cancellation in FB is no authority
 
 Matrix = TypeVar("Matrix", bound=Any)
@@ -86,7 +89,7 @@ def _mixes(
             for count in range(max(size - 1 - free.shape[1], 0), size):
                 for balanced in itertools.combinations(saturating, count):
                     null = unreached(effect[list(faces)][:, [*np.flatnonzero(is_free), *balanced]])
-                    if null.shape[1] != 1 or (null * np.sign(null[0]) <= 1e-12).any():
+                    if null.shape[1] != 1 or (null * np.sign(null[0]) <= _LEAST_WEIGHT).any():
                         yield faces, None
                         continue
                     weights = np.abs(null[:, 0]) / length[list(faces)]
@@ -102,6 +105,7 @@ def _examine_mix(
     hazards: Hazards,
     assured: Float[np.ndarray, "n limited"],
 ) -> Finding:
+    """Maximise cᵀAx + |c|ᵀ error |x| + ‖cᵀpushes‖₁ - ‖cᵀassured‖₁ over the x where `faces` meet."""
     drift, spread = mix @ hazards.A, np.abs(mix) @ hazards.error
     gross = np.abs(mix) @ np.abs(hazards.A)
     drift = np.where(np.abs(drift) > _ROUND_OFF * gross, drift, 0.0)

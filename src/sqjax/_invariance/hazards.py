@@ -1,4 +1,4 @@
-"""What drives the state out of a set, and what the guard has to hold it with."""
+"""The uncertain plant of an invariance test: its drift, its disturbances and its inputs."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -6,6 +6,9 @@ from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
+
+# A singular value below this share of the largest is round-off.
+_RANK_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,4 +110,4 @@ def unreached(columns: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n rest"]:
         return np.eye(len(columns))
     columns = columns / np.abs(columns).max(axis=0)
     basis, singular, _ = np.linalg.svd(columns)
-    return basis[:, np.count_nonzero(singular > 1e-12 * singular[0]) :]
+    return basis[:, np.count_nonzero(singular > _RANK_TOLERANCE * singular[0]) :]

@@ -3,6 +3,10 @@
 With N a basis of what the unlimited inputs do not reach, invariance is
 Nᵀ(AX + XAᵀ + limited·Y + Yᵀ·limitedᵀ)N ⪯ 0, where each row y of Y has yX⁻¹yᵀ ≤ 1. A few uncertain entries are
 taken at their corners. More get a multiplier each, in one inequality of size at most 2n.
+
+The bound on Y keeps u = YX⁻¹x unsaturated in the ellipsoid (Hu and Lin, Control Systems with Actuator
+Saturation, 2001). The multipliers are those of the S-procedure (Boyd, El Ghaoui, Feron and Balakrishnan,
+Linear Matrix Inequalities in System and Control Theory, 1994).
 """
 
 from dataclasses import dataclass
@@ -11,10 +15,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.ellipsoid import STRONGEST_INPUT
 from sqjax._invariance.hazards import Hazards, unreached
 from sqjax._invariance.sdp import solve
 
 _VOLUME_KEPT = 0.8  # X may shrink to this share of the largest, which is 11% of each axis, to buy decay
+_MOST_DECAY = 0.25  # in units of `rate`. More would buy nothing that the proof needs
+_TIE_BREAK = 1e-5  # the weight of trace X against the decay: too small to trade any away
+# An X whose eigenvalues differ by more than 1/_THIN is solved again, in a frame that shrinks by at most
+# _MOST_SHRINK, which is about the solver's accuracy.
+_THIN, _MOST_SHRINK, _MOST_RESCALINGS = 1e-3, 1e-6, 4
+# Each corner adds an LMI of size n, so a large plant gets fewer.
+_CORNER_ENTRIES, _MOST_STATES_FOR_CORNERS = 4, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +43,11 @@ class EllipsoidLMI:
     def largest(
         self, frame: Float[np.ndarray, "n n"], x0: Float[np.ndarray, " n"] | None = None
     ) -> Float[np.ndarray, "n n"] | None:
-        """The largest ellipsoid that holds x0. A thin answer is inaccurate: solve again in its own frame."""
+        """Maximise det X, with X ⪰ x0x0ᵀ. A thin answer is inaccurate: solve again in its own frame."""
         import cvxpy as cp
 
         n = len(frame)
-        for _ in range(4):
+        for _ in range(_MOST_RESCALINGS):
             X, constraints = self._constraints(frame, x0)
             # det(X) ≥ Π diag(root). Unlike log det, this stays finite when there is no ellipsoid.
             root = cp.vec_to_upper_tri(cp.Variable(n * (n + 1) // 2))
@@ -44,22 +56,22 @@ class EllipsoidLMI:
             if not solve(cp.Maximize(cp.geo_mean(diagonal) if n > 1 else diagonal[0]), constraints):
                 return None
             sizes, axes = np.linalg.eigh(X.value)
-            frame = frame @ axes * np.sqrt(np.maximum(sizes, 1e-6 * max(sizes[-1], 1e-2)))
-            if sizes[0] > 1e-3 * max(sizes[-1], 1.0):
+            frame = frame @ axes * np.sqrt(np.maximum(sizes, _MOST_SHRINK * max(sizes[-1], 1e-2)))
+            if sizes[0] > _THIN * max(sizes[-1], 1.0):
                 return frame
         return None
 
     def steadiest(
         self, frame: Float[np.ndarray, "n n"], x0: Float[np.ndarray, " n"] | None = None
     ) -> Float[np.ndarray, "n n"] | None:
-        """The ellipsoid that decays fastest among those nearly as large as the frame's."""
+        """Maximise α, with the invariance LMI ⪯ -2αI and X ⪰ _VOLUME_KEPT·I in the frame."""
         import cvxpy as cp
 
         decay = cp.Variable()
         X, constraints = self._constraints(frame, x0, decay)
-        constraints += [X >> _VOLUME_KEPT * np.eye(len(frame)), decay <= 0.25]
+        constraints += [X >> _VOLUME_KEPT * np.eye(len(frame)), decay <= _MOST_DECAY]
         # The trace only breaks ties, as when the inputs reach everything.
-        if not solve(cp.Maximize(decay + 1e-5 * cp.trace(X) / len(frame)), constraints):
+        if not solve(cp.Maximize(decay + _TIE_BREAK * cp.trace(X) / len(frame)), constraints):
             return None
         sizes, axes = np.linalg.eigh(X.value)
         return frame @ axes * np.sqrt(sizes) if sizes[0] > 0 else None
@@ -93,7 +105,8 @@ class EllipsoidLMI:
             constraints.append((drift @ X + X @ drift.T) / np.linalg.norm(drift, 2) << 0)
         basis = unreached(inverse @ self.hazards.free)
         if basis.size:
-            corners = self.hazards.without_matched_error().corners(most_entries=4 if n <= 8 else 1)
+            entries = _CORNER_ENTRIES if n <= _MOST_STATES_FOR_CORNERS else 1
+            corners = self.hazards.without_matched_error().corners(most_entries=entries)
             for corner in corners:
                 constraints += self._invariance(X, corner, frame, basis, decay)
         return X, constraints
@@ -115,7 +128,7 @@ class EllipsoidLMI:
             strength = max(float(np.linalg.norm(column)), 1.0)
             y = cp.Variable((1, len(frame)))
             half += (column / strength)[:, None] @ y @ basis
-            share = y / min(strength, 1e4)
+            share = y / min(strength, STRONGEST_INPUT)
             constraints.append(cp.bmat([[np.ones((1, 1)), share], [share.T, X]]) >> 0)
         form = half + half.T
         if hazards.pushes.size:
