@@ -125,7 +125,7 @@ def test_the_command_reports_by_exit_status_and_json(tmp_path, capsys):
     impossible_ball().save(path)
     assert main(["check", str(path), "--json"]) == 1
     report = json.loads(capsys.readouterr().out)
-    assert report["certified"] is False
+    assert report["certified"] is False and report["needed_input"] is None
     assert report["boundary_point"] == pytest.approx([1.5, 0])
     assert main(["check", str(path), "--set", "plant.A[0,0]=-1"]) == 0
     assert "assumes" in capsys.readouterr().out

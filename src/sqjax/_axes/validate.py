@@ -19,6 +19,8 @@ _CERTIFICATE = (
     *("plant.A", "plant.change.A", "plant.B", "plant.input_limit", "prior.A", "prior.A_error", "cost.R"),
     *(f"safe_set.{name}" for name in ("radius", "S", "lower", "upper", "F", "g")),
     *("simulation.sample_time", "disturbance.amplitude", "noise.std", "safety.gain"),
+    *("plant.x0", "cost.M", "learner.gain", "exploration.amplitude", "disturbance.frequency"),
+    "simulation.duration",
 )
 _CERTIFIED_MEMBERS = 8
 

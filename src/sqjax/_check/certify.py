@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
+from sqjax._check.effort import judge_effort, judge_gain, needed_input, stated_input
+from sqjax._check.gauge import guarded_gauge
 from sqjax._check.invariance import Objection, find_objection, outside_prior, true_plants
+from sqjax._check.prediction import held_guard
 from sqjax._check.report import CheckReport, GuardKind
 from sqjax._check.sampling import allowed_drift, longest_for_gain, longest_for_guard
 from sqjax._errors import SqjaxWarning
@@ -17,7 +19,9 @@ from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.guard import choose_guard
 from sqjax._scenario.structure import is_detectable, is_stabilisable
 
-_MOST_NOISE = 0.05  # as a share of the set: more blurs the layer in which the barrier acts
+# A learner's gain is not known beforehand. Through a weak coupling, an unlimited input is taken to be at
+# most this many times what the certificate needs and the scenario states.
+_INPUT_HEADROOM = 10
 
 
 def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> CheckReport:
@@ -38,42 +42,49 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
     guard = choose_guard(scenario)
     S = own_ellipsoid(scenario) if guard.S is None else guard.S
     kind = _guard_kind(scenario, designed=guard.S is not None)
-    objections, cautions, longest = [], [], np.inf
+    designed, sample_time = kind == "inner-ellipsoid", scenario.simulation.sample_time
+    objections, cautions, longest, needed, proven = [], [], np.inf, np.zeros(scenario.m), False
 
     if scenario.safe_set is not None:
         if kind == "none":
             objections.append(_unguarded(scenario))
         # Once guarded, a box with a prior gets an ellipsoid, so its faces would tell nothing.
         telling = kind != "none" or S is not None or scenario.prior is None
-        if telling and (objection := find_objection(scenario, S)):
+        gauge, needed = guarded_gauge(scenario, S), needed_input(scenario, S)
+        input_bound = _INPUT_HEADROOM * (needed + stated_input(scenario, gauge))
+        if telling and (objection := find_objection(scenario, S, input_bound)):
             objections.append(objection)
+        if proven := not objections:
+            objection, caution = judge_effort(scenario, gauge, needed)
+            if objection is None and sample_time is None:
+                objection = judge_gain(scenario, gauge, needed, designed=designed)
+            objections += [objection] if objection else []
+            cautions += [caution] if caution else []
         for sentence in outside_prior(scenario).values():
-            if kind == "inner-ellipsoid":
+            if designed:
                 objections.append(Objection(sentence, "Correct prior.A, or widen prior.A_error."))
             else:
                 cautions.append(sentence)
 
-    if (sample_time := scenario.simulation.sample_time) is not None:
+    if sample_time is not None:
         too_long = f"simulation.sample_time = {sample_time:g} is too long"
-        allowed = allowed_drift(scenario, designed=kind == "inner-ellipsoid")
+        allowed = allowed_drift(designed=designed)
         for_guard = np.inf if kind == "none" else longest_for_guard(scenario, S, allowed)
         for_gain = longest_for_gain(scenario)
         longest = min(for_guard, for_gain / 2)
+        held = held_guard(scenario, S, needed, designed=designed) if proven else None
+        for_prediction = None if held is None else held.longest()
+        longest = min(longest, for_prediction or np.inf)
         remedy = f"Use a sample time of {longest:.2g} or less."
         if sample_time > for_guard:
             cause = f"between two samples the plant can carry the state out by over {allowed:.0%} of the set"
             objections.append(Objection(f"{too_long}: {cause}, and the guard cannot react.", remedy))
             cautions.append(f"{too_long} for the guard. {remedy}")
+        elif held and (objection := held.objection(sample_time, for_prediction and longest)):
+            objections.append(objection)
         if sample_time > for_gain / 2:
             gain = "the optimal gain" if scenario.learner.gain is None else "learner.gain"
             cautions.append(f"{too_long}: {gain} is unstable when held for over {for_gain:g}. {remedy}")
-    if kind != "none" and (noise := _noise_share(scenario, S)) > _MOST_NOISE:
-        objections.append(
-            Objection(
-                f"noise.std is {noise:.0%} of the guarded set's size: the boundary is blurred.",
-                "Filter the measurement, or widen the set.",
-            )
-        )
 
     plants, (M, _) = true_plants(scenario).values(), scenario.cost_matrices()
     problems = [objection.problem for objection in objections]
@@ -85,6 +96,7 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
         S=None if kind == "none" else S,
         boundary_point=next((one.point for one in objections if one.point is not None), None),
         longest_sample_time=float(longest) if np.isfinite(longest) else None,
+        needed_input=needed if proven else None,
         problems=(*guard.notes, *problems) if objections else (),
         advice=tuple(dict.fromkeys(objection.advice for objection in objections)),
         warnings=tuple(cautions) if objections else (*guard.notes, *cautions),
@@ -123,16 +135,6 @@ def _unguarded(scenario: Scenario) -> Objection:
     )
 
 
-def _noise_share(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> float:
-    """The root-mean-square measurement error, in units of the distance from the origin to the boundary."""
-    if scenario.noise is None:
-        return 0.0
-    variance = np.broadcast_to(scenario.noise.std, scenario.n) ** 2
-    return float(
-        np.sqrt((own_faces(scenario)[0] ** 2 @ variance).max() if S is None else np.diag(S) @ variance)
-    )
-
-
 def _assumptions(scenario: Scenario, kind: GuardKind) -> list[str]:
     if scenario.safe_set is None:
         return ["There is no [safe_set], so there is no limit to break."]
@@ -152,18 +154,15 @@ def _assumptions(scenario: Scenario, kind: GuardKind) -> list[str]:
         "There is no disturbance."
         if scenario.disturbance is None
         else "The disturbance stays within disturbance.amplitude.",
-        "The learner's own input stays finite. It need not stabilise the plant.",
+        "The learner's own input stays within some 100 times the needed and the stated inputs. It need not "
+        "stabilise the plant.",
     ]
     if scenario.simulation.sample_time is None:
         found.append("The whole state is measured exactly, and the input follows it without delay.")
     else:
         found.append(
-            "The proof is for continuous control from exact states. Sampling and noise are only "
-            "compared with rules of thumb: sweep simulation.seed and plant.x0 to measure a violation rate."
-        )
-    if kind == "inner-ellipsoid" and scenario.safety.gain is not None:
-        found.append(
-            "safety.gain is not tiny: at a designed ellipsoid the barrier's slope is large but finite."
+            "The proof is for continuous control from exact states. What sampling and noise add is "
+            "estimated, not proven: sweep simulation.seed and plant.x0 to measure a violation rate."
         )
     if kind == "faces" and np.linalg.matrix_rank(np.sign(own_faces(scenario)[0])) < scenario.n:
         found.append("The states that have no limit stay finite. The guard does not bound them.")

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.authority import acts_on
 from sqjax._invariance.ellipsoid import examine_ellipsoid
 from sqjax._invariance.faces import examine_faces, leaking_faces
 from sqjax._invariance.hazards import Finding, Hazards
 from sqjax._scenario import Scenario
-from sqjax._scenario.geometry import format_point, hazards_of, own_faces
+from sqjax._scenario.geometry import format_point, hazards_of, input_limits, own_faces, per_size_of
 
 _ADD_PRIOR = (
     "Add a [prior] with a rough A and its A_error. An invariant ellipsoid is then designed inside the limits."
@@ -52,29 +52,58 @@ def outside_prior(scenario: Scenario) -> dict[str, str]:
     return found
 
 
-def find_objection(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> Objection | None:
-    """None if guarding the ellipsoid S, or else the faces, holds the true plants and the prior's."""
-    examine = partial(examine_faces, own_faces(scenario)[0]) if S is None else partial(examine_ellipsoid, S)
+def covered_plants(scenario: Scenario) -> dict[str, Hazards]:
+    """The plants that a certificate is for, by name: those of a bounded prior, and the true ones."""
+    plants, prior = true_plants(scenario), scenario.prior
+    if prior is None or prior.A_error is None:
+        return {key: hazards_of(scenario, A) for key, A in plants.items()}
+    allowed = {"a plant that the prior allows": hazards_of(scenario, prior.A, prior.A_error)}
+    return allowed | {key: hazards_of(scenario, plants[key]) for key in outside_prior(scenario)}
+
+
+def find_objection(
+    scenario: Scenario, S: Float[np.ndarray, "n n"] | None, input_bound: Float[np.ndarray, " m"]
+) -> Objection | None:
+    """None if guarding the ellipsoid S, or else the faces, holds the true plants and the prior's.
+
+    `input_bound` is what an unlimited input may put through a coupling that is too weak to be authority.
+    """
+    free = np.isinf(input_limits(scenario))
+
+    def weak_couplings(hazards: Hazards) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " free"]]:
+        # Inputs that `unlimited` has freed come last.
+        bounds = np.concatenate([input_bound[free], np.ones(np.count_nonzero(~free))])
+        return per_size_of(scenario), bounds[: hazards.free.shape[1]]
+
+    def examine(hazards: Hazards) -> Finding:
+        if S is not None:
+            return examine_ellipsoid(S, hazards)
+        return examine_faces(own_faces(scenario)[0], hazards, *weak_couplings(hazards))
+
+    def explain(name: str, hazards: Hazards, finding: Finding) -> Objection:
+        leaking = (
+            None
+            if S is not None
+            else leaking_faces(own_faces(scenario)[0], hazards, *weak_couplings(hazards))
+        )
+        return _explain(scenario, leaking, name, hazards, finding, examine)
+
     plants = {key: hazards_of(scenario, A) for key, A in true_plants(scenario).items()}
-    cases, prior = plants, scenario.prior
-    if prior is not None and prior.A_error is not None:
-        cases = {"a plant that the prior allows": hazards_of(scenario, prior.A, prior.A_error)}
-        cases |= {key: plants[key] for key in outside_prior(scenario)}
-    for name, hazards in cases.items():
+    for name, hazards in covered_plants(scenario).items():
         finding = examine(hazards)
         if finding.outcome == "holds":
             continue
         # A failure of the true plant says more than one of a plant that is only possible.
         for key, plant in plants.items():
             if key != name and (own := examine(plant)).outcome == "fails":
-                return _explain(scenario, S is None, key, plant, own, examine)
-        return _explain(scenario, S is None, name, hazards, finding, examine)
+                return explain(key, plant, own)
+        return explain(name, hazards, finding)
     return None
 
 
 def _explain(
     scenario: Scenario,
-    by_faces: bool,
+    leaking: list[int] | None,  # None for an ellipsoid
     name: str,
     hazards: Hazards,
     finding: Finding,
@@ -106,15 +135,19 @@ def _explain(
             "Raise plant.input_limit or shrink the set."
             + ("" if scenario.prior else " Or: " + _next(scenario)),
         )
-    if by_faces:
+    if leaking is not None:
         F, names = own_faces(scenario)
-        if leaking := leaking_faces(F, hazards):
+        if leaking:
             listed = "; ".join(names[face] for face in leaking[:8]) + "; …" * (len(leaking) > 8)
             problem = (
                 f"No input acts directly on these limits, so a barrier on them has no authority: {listed}. "
                 "To brake in time the guard needs a model, which is what a prior is for."
             )
-            if where:
+            if acts_on(F[leaking], scenario.plant.B).any():
+                problem += (
+                    " What plant.B has there is too weak to count, against its effect on the other states."
+                )
+            elif where:
                 problem += f" {where}, the state of {name} leaves whatever the input."
             return Objection(problem, _next(scenario), finding.point)
         meeting = " and ".join(names[face] for face in finding.faces)

@@ -36,6 +36,7 @@ class CheckReport:
         advice: What to do next.
         warnings: What needs care, though it does not decide the verdict.
         assumptions: What the verdict rests on.
+        needed_input: A size of each input that is enough to hold the set. None if no input is proven to.
     """
 
     certified: bool
@@ -49,6 +50,7 @@ class CheckReport:
     advice: tuple[str, ...]
     warnings: tuple[str, ...]
     assumptions: tuple[str, ...]
+    needed_input: Float[np.ndarray, " m"] | None = None
 
     def __str__(self) -> str:
         facts = {
@@ -59,6 +61,8 @@ class CheckReport:
         }
         if self.guard == "inner-ellipsoid" and self.S is not None:
             facts["reach by state"] = format_point(np.sqrt(np.diag(np.linalg.inv(self.S))))
+        if self.needed_input is not None:
+            facts["needed input"] = f"up to {format_point(self.needed_input)}"
         if self.boundary_point is not None:
             facts["boundary point"] = format_point(self.boundary_point)
         lines = [f"{name:<16}{value}" for name, value in facts.items()]

@@ -13,15 +13,15 @@ from sqjax._scenario.geometry import own_faces
 # The search starts at this share of the fastest time constant, and climbs by a factor too small to step over
 # half a period. It ends within 1%, since two digits are reported.
 _FIRST_HOLD, _CLIMB, _CLOSE_ENOUGH = 1e-2, 1.5, 1.01
+_MOST_HALVINGS = 30  # a hold 10⁹ times shorter than the first is none
 
 
-def allowed_drift(scenario: Scenario, *, designed: bool) -> float:
+def allowed_drift(*, designed: bool) -> float:
     """The share of the set's size by which the plant may carry the state outwards between two samples.
 
-    Found on random certified plants. A designed ellipsoid has room around it, and a log barrier lets the
-    state come much closer to the boundary than a reciprocal one.
+    Found on random certified plants. A designed ellipsoid has room around it.
     """
-    return 0.1 if designed else 0.01 if scenario.safety.barrier == "log" else 0.04
+    return 0.1 if designed else 0.04
 
 
 def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None, allowed: float) -> float:
@@ -42,23 +42,30 @@ def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None, al
         def drift(A: Float[np.ndarray, "n n"], hold: float) -> float:
             return float(((np.abs(F @ expm(A * hold)) - np.abs(F)) @ sizes).max())
 
-    return min(_longest(lambda hold, A=A: drift(A, hold) <= allowed, A, scenario) for A in plants)
+    return min(longest_hold(lambda hold, A=A: drift(A, hold) <= allowed, A, scenario) for A in plants)
+
+
+def sought_gain(scenario: Scenario, A: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "m n"] | None:
+    """The fixed gain, or else the optimal one for continuous control, if there is one."""
+    from scipy.linalg import solve_continuous_are
+
+    if scenario.learner.gain is not None:
+        return scenario.learner.gain
+    B, (M, R) = scenario.plant.B, scenario.cost_matrices()
+    try:
+        return np.linalg.solve(R, B.T @ solve_continuous_are(A, B, M, R))
+    except (np.linalg.LinAlgError, ValueError):
+        return None
 
 
 def longest_for_gain(scenario: Scenario) -> float:
     """The longest zero-order hold h with ρ(e^(Ah) - ∫₀ʰe^(At)dt BK) ≤ 1, for the K that the learner seeks."""
-    from scipy.linalg import expm, solve_continuous_are
+    from scipy.linalg import expm
 
-    B, (M, R), n = scenario.plant.B, scenario.cost_matrices(), scenario.n
-    longest = np.inf
+    B, n, longest = scenario.plant.B, scenario.n, np.inf
     for A in true_plants(scenario).values():
-        gain = scenario.learner.gain
-        if gain is None:
-            try:
-                gain = np.linalg.solve(R, B.T @ solve_continuous_are(A, B, M, R))
-            except (np.linalg.LinAlgError, ValueError):
-                continue
-        if np.real(np.linalg.eigvals(A - B @ gain)).max() >= 0:
+        gain = sought_gain(scenario, A)
+        if gain is None or np.real(np.linalg.eigvals(A - B @ gain)).max() >= 0:
             continue  # not the clock's fault
         flow = np.block([[A, B], [np.zeros((scenario.m, n + scenario.m))]])
         held = np.vstack([np.eye(n), -gain])
@@ -66,11 +73,11 @@ def longest_for_gain(scenario: Scenario) -> float:
         def stable(hold: float, flow: np.ndarray = flow, held: np.ndarray = held) -> bool:
             return bool(np.abs(np.linalg.eigvals(expm(flow * hold)[:n] @ held)).max() <= 1 + 1e-12)
 
-        longest = min(longest, _longest(stable, A - B @ gain, scenario))
+        longest = min(longest, longest_hold(stable, A - B @ gain, scenario))
     return longest
 
 
-def _longest(fits: Callable[[float], bool], A: Float[np.ndarray, "n n"], scenario: Scenario) -> float:
+def longest_hold(fits: Callable[[float], bool], A: Float[np.ndarray, "n n"], scenario: Scenario) -> float:
     """The last hold before the first that does not fit. It climbs, because an oscillation comes back."""
     horizon = max(scenario.simulation.duration, scenario.simulation.sample_time or 0.0)
     low, high = 0.0, _FIRST_HOLD / max(np.abs(np.linalg.eigvals(A)).max(), 1 / horizon)
@@ -78,7 +85,7 @@ def _longest(fits: Callable[[float], bool], A: Float[np.ndarray, "n n"], scenari
         if high > horizon:
             return np.inf
         low, high = high, _CLIMB * high
-    for _ in range(60):
+    for _ in range(_MOST_HALVINGS):
         middle = (low + high) / 2
         low, high = (middle, high) if fits(middle) else (low, middle)
         if high < _CLOSE_ENOUGH * low:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from sqjax._invariance.slopes import WALLS, least_held_slope, least_slope
 from sqjax._plant.sets import AbstractSafeSet
 
 Multiplier = Callable[[Array], Array]
@@ -32,7 +33,7 @@ class AbstractBarrier(eqx.Module):
 class ReciprocalBarrier(AbstractBarrier):
     """(s / (1 - s))^2, the barrier that the paper prints."""
 
-    wall: ClassVar[float] = 1e-3
+    wall: ClassVar[float] = WALLS["reciprocal"]
 
     def value(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return (s / (1 - s)) ** 2
@@ -44,7 +45,7 @@ class ReciprocalBarrier(AbstractBarrier):
 class LogBarrier(AbstractBarrier):
     """-ln(1 - s), the barrier of the published experiment."""
 
-    wall: ClassVar[float] = 1e-6
+    wall: ClassVar[float] = WALLS["log"]
 
     def value(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return -jnp.log1p(-s)
@@ -54,11 +55,15 @@ class LogBarrier(AbstractBarrier):
 
 
 class SetBarrier(eqx.Module):
-    """B(x), the sum of barrier(s_i(x)) over a set's faces. A `multiplier` scales each term, given its s."""
+    """B(x), the sum of barrier(s_i(x)) over a set's faces. A `multiplier` scales each term, given its s.
+
+    Its slope is at least `least_slope`, and under a zero-order hold `held_gain` times `least_held_slope`.
+    """
 
     region: AbstractSafeSet
     barrier: AbstractBarrier
     passable: bool = eqx.field(static=True)  # whether the state may truly be outside the region
+    held_gain: Float[Array, " faces"] | None = None
 
     def value(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         return jnp.sum(self.barrier.value(self._forms(x)))
@@ -77,4 +82,9 @@ class SetBarrier(eqx.Module):
 
     def _slopes(self, x: Float[Array, " n"], multiplier: Multiplier) -> Float[Array, " faces"]:
         forms = self._forms(x)
-        return multiplier(forms) * self.barrier.slope(forms)
+        slopes = multiplier(forms) * jnp.maximum(self.barrier.slope(forms), least_slope(forms))
+        if self.held_gain is None:
+            return slopes
+        # At this wall the step is deadbeat to six digits, and more would only spoil its conditioning.
+        held = least_held_slope(jnp.minimum(forms, 1 - ReciprocalBarrier.wall))
+        return jnp.maximum(slopes, self.held_gain * held)

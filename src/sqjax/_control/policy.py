@@ -103,6 +103,6 @@ def make_policy(
                 f'safety.kind = "kkt" needs an estimate of the drift, and {type(learner).__name__} '
                 "makes none. Use identify, value-iteration or lqr"
             )
-        region = safe_set.with_authority(B) if guarded is None else guarded
+        region = safe_set.with_authority(B, cost.M) if guarded is None else guarded
         safety = safety.guarding(region, passable=guarded is not None or sample_time is not None)
     return Policy(known, learner, safety, safe_set, region, input_limit)

@@ -8,11 +8,11 @@ This is Nagumo's condition for a polytope (Blanchini, Set invariance in control,
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.authority import acts_on
 from sqjax._invariance.hazards import Finding, Hazards, unreached
 
 # The mixes grow combinatorially. Past these counts, some seconds of work, the outcome is "unproven".
@@ -21,26 +21,27 @@ _MOST_PROGRAMMES = 600
 _FAR = 1e6  # how far out, in limits, a point is sought on a face that has no end
 _ROUND_OFF = 1e-13  # of a sum, as a share of the sum of its terms' sizes
 _LEAST_WEIGHT = 1e-12  # a face with less weight in a mix is not part of it
-_CANCELLED = 1e-9  # what is left of a cancellation in FB is no authority
-
-Matrix = TypeVar("Matrix", bound=Any)
 
 
-def acts_on(F: Matrix, B: Matrix) -> Matrix:
-    """Which input moves the state across which face. The guard, in JAX, and its certificate share this."""
-    return abs(F @ B) > _CANCELLED * (abs(F) @ abs(B))
+def examine_faces(
+    F: Float[np.ndarray, "faces n"],
+    hazards: Hazards,
+    per_size: Float[np.ndarray, " n"] | float = 0.0,
+    free_bound: float | Float[np.ndarray, " free"] = 0.0,
+) -> Finding:
+    """A coupling that `acts_on` finds too weak, given `per_size`, is a disturbance and not authority.
 
-
-def examine_faces(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> Finding:
+    Through it, an unlimited input is taken to be at most `free_bound`.
+    """
     limited = hazards.limited if hazards.assured is None else hazards.assured
     outcome, programmes = "unproven" if hazards.assured is None else "holds", 0
-    for count, (faces, mix) in enumerate(_mixes(F, hazards.free, limited)):
+    for count, (faces, weights) in enumerate(_mixes(F, hazards.free, limited, per_size)):
         if count > _MOST_MIXES or programmes > _MOST_PROGRAMMES:
             return Finding("unproven")
-        if mix is None:
+        if weights is None:
             continue
         programmes += 1
-        finding = _examine_mix(F, faces, mix, hazards, limited)
+        finding = _examine_mix(F, faces, weights, hazards, limited, per_size, free_bound)
         if finding.outcome == "fails":
             return finding
         if finding.outcome == "unproven":
@@ -48,13 +49,19 @@ def examine_faces(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> Finding:
     return Finding(outcome)
 
 
-def leaking_faces(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> list[int]:
+def leaking_faces(
+    F: Float[np.ndarray, "faces n"],
+    hazards: Hazards,
+    per_size: Float[np.ndarray, " n"] | float = 0.0,
+    free_bound: float | Float[np.ndarray, " free"] = 0.0,
+) -> list[int]:
     """The faces that no input acts on and that the plant is not proven to respect by itself."""
-    idle = ~acts_on(F, np.hstack([hazards.free, hazards.limited])).any(axis=1)
+    idle = ~acts_on(F, np.hstack([hazards.free, hazards.limited]), per_size).any(axis=1)
     return [
         face
         for face in np.flatnonzero(idle).tolist()
-        if _examine_mix(F, (face,), F[face], hazards, hazards.limited).outcome != "holds"
+        if _examine_mix(F, (face,), np.ones(1), hazards, hazards.limited, per_size, free_bound).outcome
+        != "holds"
     ]
 
 
@@ -62,12 +69,13 @@ def _mixes(
     F: Float[np.ndarray, "faces n"],
     free: Float[np.ndarray, "n free"],
     limited: Float[np.ndarray, "n limited"],
-) -> Iterator[tuple[tuple[int, ...], Float[np.ndarray, " n"] | None]]:
-    """Each candidate set of faces, smallest first, with its mix c if it is an edge and None if not."""
+    per_size: Float[np.ndarray, " n"] | float,
+) -> Iterator[tuple[tuple[int, ...], Float[np.ndarray, " _members"] | None]]:
+    """Each candidate set of faces, smallest first, with its weights λ if it is an edge and None if not."""
     from scipy.sparse.csgraph import connected_components
 
     inputs = np.hstack([free, limited])
-    acts = acts_on(F, inputs)
+    acts = acts_on(F, inputs, per_size)
     effect = np.where(acts, F @ inputs, 0.0)
     length = np.linalg.norm(effect / np.maximum(np.abs(effect).max(axis=0), 1e-300), axis=1)
     length = np.where(length > 0, length, 1.0)
@@ -93,25 +101,40 @@ def _mixes(
                         yield faces, None
                         continue
                     weights = np.abs(null[:, 0]) / length[list(faces)]
-                    mix, gross = weights @ F[list(faces)], weights @ np.abs(F[list(faces)])
-                    mix = np.where(np.abs(mix) > _ROUND_OFF * gross, mix, 0.0)
-                    yield faces, mix / weights.sum() if mix.any() else None
+                    yield faces, weights / weights.sum() if _mix(F[list(faces)], weights).any() else None
+
+
+def _mix(
+    normals: Float[np.ndarray, "members n"], weights: Float[np.ndarray, " members"]
+) -> Float[np.ndarray, " n"]:
+    mix = weights @ normals
+    return np.where(np.abs(mix) > _ROUND_OFF * (weights @ np.abs(normals)), mix, 0.0)
 
 
 def _examine_mix(
     F: Float[np.ndarray, "faces n"],
     faces: tuple[int, ...],
-    mix: Float[np.ndarray, " n"],
+    weights: Float[np.ndarray, " members"],
     hazards: Hazards,
     assured: Float[np.ndarray, "n limited"],
+    per_size: Float[np.ndarray, " n"] | float,
+    free_bound: float | Float[np.ndarray, " free"],
 ) -> Finding:
     """Maximise cᵀAx + |c|ᵀ error |x| + ‖cᵀpushes‖₁ - ‖cᵀassured‖₁ over the x where `faces` meet."""
+    normals = F[list(faces)]
+    mix = _mix(normals, weights)
+
+    def weak(inputs: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "members k"]:
+        return np.where(acts_on(normals, inputs) & ~acts_on(normals, inputs, per_size), normals @ inputs, 0.0)
+
+    leak = np.sum(weights @ np.abs(weak(hazards.free)) * free_bound) + np.sum(weights @ np.abs(weak(assured)))
+    held = np.abs(mix @ assured - weights @ weak(assured)).sum()
     drift, spread = mix @ hazards.A, np.abs(mix) @ hazards.error
     gross = np.abs(mix) @ np.abs(hazards.A)
     drift = np.where(np.abs(drift) > _ROUND_OFF * gross, drift, 0.0)
     push = np.abs(mix @ hazards.pushes).sum()
     # Replace each uncertain |xⱼ| by its chord over the face, which is exact on a box.
-    slope, offset = drift.copy(), push - np.abs(mix @ assured).sum()
+    slope, offset = drift.copy(), push + leak - held
     try:
         for j in np.flatnonzero(spread):
             axis = np.eye(len(mix))[j]

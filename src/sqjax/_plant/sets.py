@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sqjax._invariance.faces import acts_on
+from sqjax._invariance.authority import acts_on, inverse_sizes
 from sqjax._numerics.algebra import as_float, divide, dot, highest, quadratic
 
 # The level of a face that is not there: never the highest, and finite, so that it can be interpolated.
@@ -33,6 +33,10 @@ class AbstractSafeSet(eqx.Module):
         """Half the gradient of the sum of weights_i s_i: `form_matrix(x, weights) @ x`, for less work."""
 
     @abc.abstractmethod
+    def form_traces(self, G: Float[Array, "n n"]) -> Float[Array, " faces"]:
+        """Each tr(S_i G), for a symmetric G."""
+
+    @abc.abstractmethod
     def metric(self, n: int) -> Float[Array, "n n"]:
         """An S for which x'Sx <= 1 is about as large as the set."""
 
@@ -40,8 +44,8 @@ class AbstractSafeSet(eqx.Module):
     def extent(self, n: int) -> Float[Array, " n"]:
         """About how far each state may go; 0 where it is free."""
 
-    def with_authority(self, B: Float[Array, "n m"]) -> "AbstractSafeSet":
-        """The part of the constraint that a barrier can guard."""
+    def with_authority(self, B: Float[Array, "n m"], M: Float[Array, "n n"]) -> "AbstractSafeSet":
+        """The part of the constraint that a barrier can guard. The cost's M sizes the free states."""
         return self
 
     def margin(self, x: Float[Array, " n"]) -> Float[Array, ""]:
@@ -54,6 +58,9 @@ class _AbstractQuadric(AbstractSafeSet):
 
     def form_matrix(self, x: Float[Array, " n"], weights: Float[Array, " 1"]) -> Float[Array, "n n"]:
         return weights[0] * self.metric(len(x))
+
+    def form_traces(self, G: Float[Array, "n n"]) -> Float[Array, " 1"]:
+        return jnp.sum(self.metric(len(G)) * G)[None]
 
 
 class Ball(_AbstractQuadric):
@@ -113,15 +120,18 @@ class _AbstractFaces(AbstractSafeSet):
     def form_gradient(self, x: Float[Array, " n"], weights: Float[Array, " faces"]) -> Float[Array, " n"]:
         return dot(self.normals.T, weights * jnp.maximum(dot(self.normals, x), 0))
 
+    def form_traces(self, G: Float[Array, "n n"]) -> Float[Array, " faces"]:
+        return jnp.sum((self.normals @ G) * self.normals, axis=1)
+
     def metric(self, n: int) -> Float[Array, "n n"]:
         return self.normals.T @ self.normals
 
     def extent(self, n: int) -> Float[Array, " n"]:
         return divide(1, jnp.max(jnp.abs(self.normals), axis=0))
 
-    def with_authority(self, B: Float[Array, "n m"]) -> "Polytope":
+    def with_authority(self, B: Float[Array, "n m"], M: Float[Array, "n n"]) -> "Polytope":
         normals = self.normals
-        reached = jnp.any(acts_on(normals, B), axis=1, keepdims=True)
+        reached = jnp.any(acts_on(normals, B, inverse_sizes(normals, M)), axis=1, keepdims=True)
         return Polytope(jnp.where(reached, normals, 0), jnp.ones(len(normals)))
 
 

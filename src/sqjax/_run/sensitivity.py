@@ -13,11 +13,11 @@ from jaxtyping import Array
 
 from sqjax._build.blueprint import Blueprint, make_blueprint
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._invariance.faces import acts_on
+from sqjax._invariance.authority import acts_on
 from sqjax._loop.result import OK, STATUS_NAMES, Result
 from sqjax._runtime.gradients import AbstractParameters, jacobians
 from sqjax._scenario import Scenario, load_scenario
-from sqjax._scenario.geometry import has_faces, own_faces
+from sqjax._scenario.geometry import has_faces, own_faces, per_size_of
 from sqjax._scenario.guard import choose_guard, guard_keys
 from sqjax._scenario.keys import check_numeric_key, parse_key
 
@@ -136,7 +136,7 @@ def shape_of(blueprint: Blueprint, key: str) -> tuple[int, ...]:
 def _has_idle_face(scenario: Scenario) -> bool:
     if not has_faces(scenario) or scenario.safety.kind == "none":
         return False
-    return not acts_on(own_faces(scenario)[0], scenario.plant.B).any(axis=1).all()
+    return not acts_on(own_faces(scenario)[0], scenario.plant.B, per_size_of(scenario)).any(axis=1).all()
 
 
 def _designed_keys(scenario: Scenario) -> frozenset[str]:

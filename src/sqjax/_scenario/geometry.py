@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.authority import inverse_sizes
 from sqjax._invariance.hazards import Hazards, make_hazards
 from sqjax._scenario.kinds import SETS
 
@@ -39,11 +40,21 @@ def own_faces(scenario: "Scenario") -> tuple[Float[np.ndarray, "faces n"], list[
     return F[rows], [names[row] for row in rows]
 
 
+def per_size_of(scenario: "Scenario") -> Float[np.ndarray, " n"]:
+    """The scale against which the guard of a box or a polytope judges authority."""
+    return inverse_sizes(own_faces(scenario)[0], scenario.cost_matrices()[0])
+
+
+def input_limits(scenario: "Scenario") -> Float[np.ndarray, " m"]:
+    limit = scenario.plant.input_limit
+    return np.broadcast_to(np.inf if limit is None else limit, scenario.m)
+
+
 def hazards_of(
     scenario: "Scenario", A: Float[np.ndarray, "n n"], error: Float[np.ndarray, "..."] | None = None
 ) -> Hazards:
     """The scenario's inputs and disturbance, around the given A."""
-    pushes, limit = None, scenario.plant.input_limit
+    pushes = None
     if (disturbance := scenario.disturbance) is not None:
         amplitude = np.broadcast_to(disturbance.amplitude, scenario.n)
         # A step or a sine moves all the states together. Random values are drawn for each.
@@ -53,7 +64,7 @@ def hazards_of(
         scenario.plant.B,
         error=0.0 if error is None else error,
         pushes=pushes,
-        input_limit=np.inf if limit is None else limit,
+        input_limit=input_limits(scenario),
         R=scenario.cost_matrices()[1],
     )
 

@@ -113,7 +113,8 @@ def _design(request: _Request) -> tuple[Design | None, tuple[str, ...]]:
     design_for = functools.partial(design_ellipsoid, F, sample_time=scenario.simulation.sample_time)
     if design := design_for(hazards):
         return design, ()
-    if examine_faces(F, hazards).outcome == "holds":
+    # The cost is no key of the design, so here only the limits give the states their sizes.
+    if examine_faces(F, hazards, np.abs(F).max(axis=0)).outcome == "holds":
         return None, ()
     calm, missing = hazards.undisturbed(), "No ellipsoid inside the limits was found that"
     if hazards.pushes.size and (design := design_for(calm)):
