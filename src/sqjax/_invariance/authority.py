@@ -47,7 +47,7 @@ def input_for_ellipsoid(
     ker Bᵀ, whose basis is N. δ is the size of the disturbance there.
     """
     T, inverse = ball_frame(S)
-    B, pushes, drift = inverse @ B, inverse @ hazards.pushes, inverse @ hazards.A @ T
+    B, pushes, drift = inverse @ B, inverse @ _constant_and_pushes(hazards), inverse @ hazards.A @ T
     N, undo = unreached(B), _pseudoinverse(B)
     doubled = np.eye(len(S)) + N @ N.T
     needed = np.linalg.norm(undo @ (drift + drift.T) @ doubled, axis=1) / 2
@@ -75,11 +75,17 @@ def input_for_faces(
     scaled = F * sizes
     F = F / np.take_along_axis(scaled, np.abs(scaled).argmax(axis=1)[:, None], axis=1)
     F = F[np.unique(np.round(F * sizes, 12) + 0.0, axis=0, return_index=True)[1]]
-    speed = (np.abs(F @ hazards.A) + np.abs(F) @ hazards.error) @ sizes + np.abs(F @ hazards.pushes).sum(1)
+    speed = (np.abs(F @ hazards.A) + np.abs(F) @ hazards.error) @ sizes + np.abs(
+        F @ _constant_and_pushes(hazards)
+    ).sum(1)
     effect = F @ B
     active = itertools.combinations(range(len(F)), len(F) - unreached(effect).shape[1])
     groups = [[face] for face in range(len(F))] + [*map(list, itertools.islice(active, _MOST_ACTIVE_SETS))]
     return np.max([np.abs(_pseudoinverse(effect[group])) @ speed[group] for group in groups], axis=0)
+
+
+def _constant_and_pushes(hazards: Hazards) -> Float[np.ndarray, "n _columns"]:
+    return np.hstack([hazards.offset[:, None], hazards.pushes, hazards.misdirected])
 
 
 def _pseudoinverse(B: Float[np.ndarray, "k m"]) -> Float[np.ndarray, "m k"]:

@@ -36,6 +36,14 @@ def design_ellipsoid(
     F: Float[np.ndarray, "faces n"], hazards: Hazards, *, sample_time: float | None = None
 ) -> Design | None:
     """An ellipsoid inside Fx ≤ 1 that the guard is proven to hold, or None if none is found."""
+    # With no `assured` this is the best that can be done, and the check will not certify it.
+    forms = replace(hazards, assured=hazards.limited_for_proof).symmetric_forms()
+    return next(filter(None, (_design_symmetric(F, form, sample_time) for form in forms)), None)
+
+
+def _design_symmetric(
+    F: Float[np.ndarray, "faces n"], hazards: Hazards, sample_time: float | None
+) -> Design | None:
     rate = natural_rate(F, hazards)
     growth = _GROWTH_PER_RATE * rate
     if sample_time is not None:
@@ -123,10 +131,7 @@ def _finish(
     unit = np.sqrt(np.diag(S))
     if np.linalg.cond(S / np.outer(unit, unit)) > _WORST_CONDITION:
         return None
-    hazards = lmi.hazards
-    if hazards.assured is None:  # the best that can be done; the check will not certify it
-        hazards = replace(hazards, assured=hazards.limited)
-    if examine_ellipsoid(S, hazards).outcome != "holds":
+    if examine_ellipsoid(S, lmi.hazards).outcome != "holds":
         return None
     S.flags.writeable = False
     return Design(S, frame, lmi)

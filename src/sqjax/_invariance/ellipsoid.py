@@ -7,6 +7,8 @@ where the ellipsoid is the unit ball, the guard holds it if and only if
 
 at every unit z that the unlimited inputs cannot move along (freeᵀz = 0). With a known plant and no limits
 this is Nᵀ(AᵀS + SA)N ⪯ 0. Every proof ends in an eigenvalue that NumPy computes.
+
+An offset and uneven limits enter a refutation as they are, and a proof through `Hazards.symmetric_forms`.
 """
 
 from dataclasses import dataclass
@@ -24,6 +26,8 @@ _MOST_ENTRIES_BY_SOLVED_CORNERS = 4
 STRONGEST_INPUT = 1e4
 # The solver may return a multiplier of 0 or just below, and the proof divides by it.
 _LEAST_MULTIPLIER = 1e-12
+# In a counterexample, a side with no limit is this many times the other: what is left is no authority.
+_UNLIMITED_REACH = 1e12
 # The search for a counterexample. Its steps, in radians, shrink so that it settles on a kink of |·|.
 _RANDOM_STARTS, _ASCENT_STEPS = 16, np.geomspace(0.5, 1e-3, 60)
 
@@ -59,20 +63,26 @@ def ball_frame(S: Float[np.ndarray, "n n"]) -> tuple[Float[np.ndarray, "n n"], F
 def examine_ellipsoid(S: Float[np.ndarray, "n n"], hazards: Hazards) -> Finding:
     """CVXPY is called only if closed forms give no proof and a search finds no way out."""
     hazards = hazards.without_matched_error()
-    spheres = [_restrict(S, corner) for corner in hazards.corners(most_entries=_MOST_ENTRIES_BY_CORNERS)]
-    if not spheres[0].drift.size:
-        return Finding("holds")
-    to_ball = spheres[0].to_normal.T
-    assured = None if hazards.assured is None else to_ball @ hazards.assured
-    if assured is not None and all(_closed_form_proof(sphere, assured) for sphere in spheres):
-        return Finding("holds")
-    for sphere in spheres:
-        point = _escape(sphere, to_ball @ hazards.limited)
-        if point is not None:
+    forms = hazards.symmetric_forms()
+
+    def spheres(hazards: Hazards, most_entries: int) -> list[_Sphere]:
+        return [_restrict(S, corner) for corner in hazards.corners(most_entries=most_entries)]
+
+    corners = spheres(hazards, _MOST_ENTRIES_BY_CORNERS)
+    if not corners[0].drift.size:
+        return Finding("holds" if forms else "unproven")
+    to_ball = corners[0].to_normal.T
+    for form in forms:
+        own = corners if form is hazards else spheres(form, _MOST_ENTRIES_BY_CORNERS)
+        if all(_closed_form_proof(sphere, to_ball @ form.limited_for_proof) for sphere in own):
+            return Finding("holds")
+    for sphere in corners:
+        if (point := _escape(sphere, hazards)) is not None:
             return Finding("fails", point)
-    corners = hazards.corners(most_entries=_MOST_ENTRIES_BY_SOLVED_CORNERS)
-    if assured is not None and all(_solved_proof(_restrict(S, corner), assured) for corner in corners):
-        return Finding("holds")
+    for form in forms:
+        own = spheres(form, _MOST_ENTRIES_BY_SOLVED_CORNERS)
+        if all(_solved_proof(sphere, to_ball @ form.limited_for_proof) for sphere in own):
+            return Finding("holds")
     return Finding("unproven")
 
 
@@ -82,7 +92,7 @@ def _restrict(S: Float[np.ndarray, "n n"], hazards: Hazards) -> _Sphere:
     to_state, to_normal = T @ basis, inverse.T @ basis
     drift = to_normal.T @ hazards.A @ to_state
     size = np.linalg.norm(np.abs(inverse) @ (np.abs(hazards.A) + hazards.error) @ np.abs(T))
-    size += np.linalg.norm(inverse @ hazards.pushes)
+    size += np.linalg.norm(inverse @ hazards.pushes) + np.linalg.norm(inverse @ hazards.offset)
     round_off = float(8 * len(S) * np.finfo(float).eps * size)
     pushes = to_normal.T @ hazards.pushes
     return _Sphere(to_state, to_normal, (drift + drift.T) / 2, hazards.error, pushes, round_off)
@@ -170,25 +180,33 @@ def _solved_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"]) -> b
     )
 
 
-def _escape(sphere: _Sphere, limited: Float[np.ndarray, "k limited"]) -> Float[np.ndarray, " n"] | None:
+def _escape(sphere: _Sphere, hazards: Hazards) -> Float[np.ndarray, " n"] | None:
     """A counterexample, by projected subgradient ascent of zᵀż on the sphere, and on its part in ker Gᵀ."""
+    limited, offset = sphere.to_normal.T @ hazards.limited, hazards.offset @ sphere.to_normal
+    down, up = np.minimum(hazards.reach, _UNLIMITED_REACH)
     best_speed, best = sphere.round_off, None
     for basis in (unreached(limited), np.eye(len(limited)))[: 1 + bool(limited.size)]:
         if not basis.size:
             continue
         z = (basis @ np.linalg.eigh(basis.T @ sphere.drift @ basis)[1]).T
         z = np.vstack([z, np.random.default_rng(0).normal(size=(_RANDOM_STARTS, basis.shape[1])) @ basis.T])
+        z = z if hazards.is_symmetric else np.vstack([z, -z])
         for step in _ASCENT_STEPS:
             z /= np.linalg.norm(z, axis=1, keepdims=True)
             normal, state = z @ sphere.to_normal.T, z @ sphere.to_state.T
             by_row, by_column = np.abs(state) @ sphere.error.T, np.abs(normal) @ sphere.error
-            linear = np.sign(z @ sphere.pushes) @ sphere.pushes.T - np.sign(z @ limited) @ limited.T
+            effect = z @ limited
+            best_input = up * (effect < 0) - down * (effect > 0)
+            linear = np.sign(z @ sphere.pushes) @ sphere.pushes.T + offset
             speed = np.sum(z * (z @ sphere.drift + linear), axis=1) + np.sum(np.abs(normal) * by_row, axis=1)
+            speed += np.sum(effect * best_input, axis=1)
             if speed.max() > best_speed + sphere.round_off:
                 best_speed, best = speed.max(), state[speed.argmax()]
-            slope = 2 * z @ sphere.drift + linear
+            slope = 2 * z @ sphere.drift + linear + best_input @ limited.T
             slope += (np.sign(normal) * by_row) @ sphere.to_normal
             slope += (np.sign(state) * by_column) @ sphere.to_state
             slope = (slope - z * np.sum(z * slope, axis=1, keepdims=True)) @ basis @ basis.T
             z = z + step * slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-300)
-    return None if best is None else best * np.sign(best[np.abs(best).argmax()]) + 0.0
+    if best is None or not hazards.is_symmetric:
+        return best
+    return best * np.sign(best[np.abs(best).argmax()]) + 0.0

@@ -8,6 +8,7 @@ This is Nagumo's condition for a polytope (Blanchini, Set invariance in control,
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -20,6 +21,7 @@ _MOST_MIXES = 20_000
 _MOST_PROGRAMMES = 600
 _FAR = 1e6  # how far out, in limits, a point is sought on a face that has no end
 _ROUND_OFF = 1e-13  # of a sum, as a share of the sum of its terms' sizes
+_BALANCED = 1e-11  # the same for an input's effect on a mix, whose weights come from an SVD
 _LEAST_WEIGHT = 1e-12  # a face with less weight in a mix is not part of it
 
 
@@ -33,8 +35,8 @@ def examine_faces(
 
     Through it, an unlimited input is taken to be at most `free_bound`.
     """
-    limited = hazards.limited if hazards.assured is None else hazards.assured
-    outcome, programmes = "unproven" if hazards.assured is None else "holds", 0
+    limited = hazards.limited_for_proof
+    outcome, programmes = "holds" if hazards.assured is not None and hazards.provable else "unproven", 0
     for count, (faces, weights) in enumerate(_mixes(F, hazards.free, limited, per_size)):
         if count > _MOST_MIXES or programmes > _MOST_PROGRAMMES:
             return Finding("unproven")
@@ -120,19 +122,28 @@ def _examine_mix(
     per_size: Float[np.ndarray, " n"] | float,
     free_bound: float | Float[np.ndarray, " free"],
 ) -> Finding:
-    """Maximise cᵀAx + |c|ᵀ error |x| + ‖cᵀpushes‖₁ - ‖cᵀassured‖₁ over the x where `faces` meet."""
+    """Maximise cᵀ(Ax + offset) + |c|ᵀ error |x| + ‖cᵀpushes‖₁ + min cᵀassured·w where `faces` meet."""
     normals = F[list(faces)]
     mix = _mix(normals, weights)
 
     def weak(inputs: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "members k"]:
         return np.where(acts_on(normals, inputs) & ~acts_on(normals, inputs, per_size), normals @ inputs, 0.0)
 
-    leak = np.sum(weights @ np.abs(weak(hazards.free)) * free_bound) + np.sum(weights @ np.abs(weak(assured)))
-    held = np.abs(mix @ assured - weights @ weak(assured)).sum()
+    def pull(inputs: Float[np.ndarray, "n k"], reach: Float[np.ndarray, "2 k"], left_out: Any = 0.0) -> float:
+        effect = mix @ inputs - left_out
+        acting = np.abs(effect) > _BALANCED * (weights @ np.abs(normals) @ np.abs(inputs))
+        return float(np.abs(effect[acting]) @ np.where(effect > 0, *reach)[acting])
+
+    held = pull(assured, hazards.assured_reach, weights @ weak(assured))
+    if np.isinf(held):
+        return Finding("holds")
+    stray = weights @ np.abs(weak(assured))
+    leak = stray[stray > 0] @ hazards.reach.max(axis=0)[stray > 0] + np.abs(mix @ hazards.misdirected).sum()
+    leak += np.sum(weights @ np.abs(weak(hazards.free)) * free_bound)
     drift, spread = mix @ hazards.A, np.abs(mix) @ hazards.error
     gross = np.abs(mix) @ np.abs(hazards.A)
     drift = np.where(np.abs(drift) > _ROUND_OFF * gross, drift, 0.0)
-    push = np.abs(mix @ hazards.pushes).sum()
+    push = np.abs(mix @ hazards.pushes).sum() + mix @ hazards.offset
     # Replace each uncertain |xⱼ| by its chord over the face, which is exact on a box.
     slope, offset = drift.copy(), push + leak - held
     try:
@@ -159,10 +170,10 @@ def _examine_mix(
     if farthest is None:
         return Finding("holds")  # these faces never meet
     x, bounded = farthest
-    round_off = _ROUND_OFF * ((gross + spread) @ np.abs(x) + push)
+    round_off = _ROUND_OFF * ((gross + spread) @ np.abs(x) + abs(push) + np.abs(mix) @ np.abs(hazards.offset))
     if bounded and slope @ x + offset <= round_off:
         return Finding("holds")
-    if drift @ x + spread @ np.abs(x) + push - np.abs(mix @ hazards.limited).sum() > round_off:
+    if drift @ x + spread @ np.abs(x) + push - pull(hazards.limited, hazards.reach) > round_off:
         return Finding("fails", x + 0.0, faces)
     return Finding("unproven")
 

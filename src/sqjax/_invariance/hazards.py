@@ -9,14 +9,20 @@ from jaxtyping import Float
 
 # A singular value below this share of the largest is round-off.
 _RANK_TOLERANCE = 1e-12
+_CANCELLED = 1e-14  # and so is what is left of a sum, below this share of its terms
 
 
 @dataclass(frozen=True, eq=False)
 class Hazards:
-    """The plants ẋ = (A + Δ)x + pushes·d + free·v + limited·w, with |Δ| ≤ error and |d|, |w| ≤ 1 entrywise.
+    """The plants ẋ = (A + Δ)x + offset + pushes·d + free·v + limited·w.
 
-    `limited` is what the best controller could do with the saturating inputs. `assured` is what a saturated
-    barrier is sure to do with them, or None if R couples the inputs too strongly to tell.
+    Entrywise, |Δ| ≤ error, |d| ≤ 1 and -reach[0] ≤ w ≤ reach[1].
+
+    `limited` is what the best controller could do with the saturating inputs, on one plant of the bounds: it
+    serves to refute. `assured`, with `assured_reach`, is what a saturated barrier is sure to do with them on
+    every plant, or None if R couples the inputs too strongly to tell: it serves to prove. `misdirected` holds
+    further pushes that a proof must withstand, from saturated inputs through the error in B. Nothing is
+    `provable` if an unlimited input goes through such an error.
     """
 
     A: Float[np.ndarray, "n n"]
@@ -25,13 +31,74 @@ class Hazards:
     free: Float[np.ndarray, "n free"]
     limited: Float[np.ndarray, "n limited"]
     assured: Float[np.ndarray, "n limited"] | None
+    offset: Float[np.ndarray, " n"]
+    reach: Float[np.ndarray, "2 limited"]
+    assured_reach: Float[np.ndarray, "2 limited"]
+    misdirected: Float[np.ndarray, "n misdirected"]
+    provable: bool
+
+    @property
+    def is_symmetric(self) -> bool:
+        return not self.offset.any() and bool((self.reach == 1).all())
+
+    @property
+    def limited_for_proof(self) -> Float[np.ndarray, "n limited"]:
+        """`assured` or, where there is none and so no proof, the best that could be hoped for."""
+        return self.limited if self.assured is None else self.assured
 
     def undisturbed(self) -> "Hazards":
-        return replace(self, pushes=self.pushes[:, :0])
+        return replace(self, pushes=self.pushes[:, :0], offset=0 * self.offset)
 
     def unlimited(self) -> "Hazards":
-        none = self.limited[:, :0]
-        return replace(self, free=np.hstack([self.free, self.limited]), limited=none, assured=none)
+        none, no_reach = self.limited[:, :0], self.reach[:, :0]
+        return replace(
+            self,
+            free=np.hstack([self.free, self.limited]),
+            limited=none,
+            assured=none,
+            reach=no_reach,
+            assured_reach=no_reach,
+            misdirected=none,
+            provable=self.provable and not self.misdirected.size,
+        )
+
+    def symmetric_forms(self) -> "list[Hazards]":
+        """Hazards with no offset and even limits. On a symmetric set, a proof for any is one for these.
+
+        About a trim w = t, the input has min(reach[1] - t, reach[0] + t) to either side, and
+        offset + assured·t is one more push. The trims are the one that cancels the offset, and mid-range.
+        """
+        if self.assured is None or not self.provable:
+            return []
+        if self.is_symmetric and not self.misdirected.size:
+            return [self]
+        assured, (down, up) = self.assured, self.assured_reach
+        inputs = np.hstack([assured, self.free])
+        length = np.maximum(np.linalg.norm(inputs, axis=0), np.finfo(float).tiny)
+        trim = (np.linalg.lstsq(inputs / length, -self.offset)[0] / length)[: len(up)]
+        trims = [np.where((-down < trim) & (trim < up), trim, 0.0)]
+        bounded = np.isfinite(down + up)
+        middle = (np.where(bounded, up, 0.0) - np.where(bounded, down, 0.0)) / 2
+        if ((middle := np.where(bounded, middle, trims[0])) != trims[0]).any():
+            trims.append(middle)
+
+        def about(trim: Float[np.ndarray, " limited"]) -> Hazards:
+            rest, gross = self.offset + assured @ trim, np.abs(self.offset) + np.abs(assured) @ np.abs(trim)
+            rest = np.where(np.abs(rest) > _CANCELLED * gross, rest, 0.0)
+            pushes = np.hstack([self.pushes, self.misdirected, rest[:, None]])
+            even, ones = assured * np.minimum(up - trim, down + trim), np.ones_like(self.reach)
+            return replace(
+                self,
+                pushes=pushes[:, pushes.any(axis=0)],
+                limited=even,
+                assured=even,
+                offset=0 * rest,
+                reach=ones,
+                assured_reach=ones,
+                misdirected=pushes[:, :0],
+            )
+
+        return [about(trim) for trim in trims]
 
     def without_matched_error(self) -> "Hazards":
         """Drop the uncertain rows that an unlimited input cancels, whatever their value."""
@@ -69,35 +136,73 @@ def make_hazards(
     pushes: Float[np.ndarray, "n pushes"] | None = None,
     input_limit: Float[np.ndarray, "..."] | float = np.inf,
     R: Float[np.ndarray, "m m"] | None = None,
+    B_error: Float[np.ndarray, "..."] | float = 0.0,
+    offset: Float[np.ndarray, "..."] | float = 0.0,
+    offset_error: Float[np.ndarray, "..."] | float = 0.0,
+    input_lower: Float[np.ndarray, "..."] | float = -np.inf,
+    input_upper: Float[np.ndarray, "..."] | float = np.inf,
 ) -> Hazards:
+    """ẋ = (A ± error)x + (B ± B_error)u + offset ± offset_error + pushes·d, guarded through the nominal B.
+
+    u lies within ±input_limit and within [input_lower, input_upper], where input_lower < 0 < input_upper.
+
+    Near the boundary, with normal c, the guard gives uⱼ its limit against the sign of cᵀBⱼ. If the error can
+    only scale Bⱼ by a positive factor, that sign is right, and the weakest Bⱼ is the worst. Otherwise the
+    error adds up to |c|ᵀB_errorⱼ max|uⱼ|, even where cᵀBⱼ = 0.
+    """
     n, m = B.shape
-    limit = np.broadcast_to(input_limit, m)
-    saturates = np.isfinite(limit)
-    pushes = np.zeros((n, 0)) if pushes is None else pushes[:, pushes.any(axis=0)]
+    R, B_error = np.eye(m) if R is None else R, np.broadcast_to(B_error, (n, m))
+    sides = np.stack([np.broadcast_to(side, m) for side in (np.negative(input_lower), input_upper)])
+    sides = np.minimum(sides, input_limit, dtype=float)
+    if not (sides > 0).all():
+        raise ValueError("an input's limits must have 0 strictly between them")
+    nearer, farther = sides.min(axis=0), sides.max(axis=0)
+    saturates = np.isfinite(nearer)
+
+    only_scaled = (np.count_nonzero(B, axis=0) == 1) & (np.count_nonzero(R, axis=0) == 1)
+    only_scaled &= ((B_error < np.abs(B)) | (B_error == 0)).all(axis=0)
+    B = B - np.sign(B) * B_error * only_scaled
+    rows, inputs = np.nonzero(B_error * ~only_scaled)
+    bounded = np.isfinite(farther[inputs])
+    rows, inputs = rows[bounded], inputs[bounded]
+
+    unknown = np.diag(np.broadcast_to(offset_error, n).astype(float))
+    pushes = unknown if pushes is None else np.hstack([pushes, unknown])
+    reach = sides[:, saturates] / nearer[saturates]
+    coupled = np.count_nonzero(R[saturates]) > np.count_nonzero(saturates)
     return Hazards(
         A=A,
         error=np.broadcast_to(error, A.shape).astype(float),
-        pushes=pushes,
+        pushes=pushes[:, pushes.any(axis=0)],
         free=B[:, ~saturates],
-        limited=B[:, saturates] * limit[saturates],
-        assured=_assured(B, limit, np.eye(m) if R is None else R),
+        limited=B[:, saturates] * nearer[saturates],
+        assured=_assured(B, nearer, farther, R),
+        offset=np.broadcast_to(offset, n).astype(float),
+        reach=reach,
+        assured_reach=np.ones_like(reach) if coupled else reach,
+        misdirected=np.eye(n)[:, rows] * B_error[rows, inputs] * farther[inputs],
+        provable=bool(bounded.all()),
     )
 
 
 def _assured(
-    B: Float[np.ndarray, "n m"], limit: Float[np.ndarray, " m"], R: Float[np.ndarray, "m m"]
+    B: Float[np.ndarray, "n m"],
+    nearer: Float[np.ndarray, " m"],
+    farther: Float[np.ndarray, " m"],
+    R: Float[np.ndarray, "m m"],
 ) -> Float[np.ndarray, "n limited"] | None:
-    """Near the boundary the guard gives u = -limit·sign(v), with v = R⁻¹Bᵀ∇B.
+    """Near the boundary the guard puts each uⱼ at its limit against vⱼ, with v = R⁻¹Bᵀ∇B.
 
-    Then ∇BᵀBu = vᵀRu ≤ -Σⱼ |vⱼ|(Rⱼⱼ limitⱼ - Σᵢ≠ⱼ |Rⱼᵢ| limitᵢ). A diagonal R loses nothing.
+    Then ∇BᵀBu = vᵀRu ≤ -Σⱼ |vⱼ|(Rⱼⱼ nearerⱼ - Σᵢ≠ⱼ |Rⱼᵢ| fartherᵢ). A diagonal R loses nothing.
     """
-    saturates = np.isfinite(limit)
+    saturates = np.isfinite(nearer)
     if R[saturates][:, ~saturates].any():
         return None
-    block, limit = R[saturates][:, saturates], limit[saturates]
+    block, nearer = R[saturates][:, saturates], nearer[saturates]
     if np.count_nonzero(block) == len(block):
-        return B[:, saturates] * limit
-    dominance = 2 * np.diag(block) * limit - np.abs(block) @ limit
+        return B[:, saturates] * nearer
+    others = np.abs(block - np.diag(np.diag(block)))
+    dominance = np.diag(block) * nearer - np.sum(others * np.where(others > 0, farther[saturates], 0), axis=1)
     if (dominance <= 0).any():
         return None
     return B[:, saturates] @ np.linalg.inv(block) * dominance

@@ -124,7 +124,7 @@ class EllipsoidLMI:
         k, constraints = basis.shape[1], []
         project = basis.T @ np.linalg.inv(frame) / self.rate
         half = project @ hazards.A @ frame @ X @ basis + decay * np.eye(k)
-        for column in (project @ (hazards.limited if hazards.assured is None else hazards.assured)).T:
+        for column in (project @ hazards.limited_for_proof).T:
             strength = max(float(np.linalg.norm(column)), 1.0)
             y = cp.Variable((1, len(frame)))
             half += (column / strength)[:, None] @ y @ basis
