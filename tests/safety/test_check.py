@@ -112,8 +112,10 @@ def test_inputs_that_r_couples_are_not_certified_under_saturation():
 
 
 def test_a_gain_that_is_unstable_when_held_is_warned_of():
-    # For ẋ = u, u = -Kx held for h is stable if and only if Kh < 2. Here K = √(M/R) = 100.
+    # For ẋ = u, u = -Kx held for h is stable if and only if Kh < 2. Here K = 100.
     tables = {"plant": {"A": [[0]], "B": [[1]]}, "cost": {"R": 1e-4}, "simulation": {"sample_time": 0.03}}
+    assert not check(load_scenario(tables)).warnings
+    tables["learner"] = {"kind": "fixed", "gain": [[100]]}
     report = check(load_scenario(tables))
     assert report.longest_sample_time == pytest.approx(0.01, rel=0.06)
     assert "too long" in report.warnings[0]

@@ -14,6 +14,8 @@ from sqjax._scenario.geometry import own_faces
 # half a period. It ends within 1%, since two digits are reported.
 _FIRST_HOLD, _CLIMB, _CLOSE_ENOUGH = 1e-2, 1.5, 1.01
 _MOST_HALVINGS = 30  # a hold 10⁹ times shorter than the first is none
+# The optimal gain for the held input is stable at any sample time.
+_SEEK_THE_HELD_OPTIMUM = ("identify", "lqr")
 
 
 def allowed_drift(*, designed: bool) -> float:
@@ -62,6 +64,8 @@ def longest_for_gain(scenario: Scenario) -> float:
     """The longest zero-order hold h with ρ(e^(Ah) - ∫₀ʰe^(At)dt BK) ≤ 1, for the K that the learner seeks."""
     from scipy.linalg import expm
 
+    if scenario.learner.kind in _SEEK_THE_HELD_OPTIMUM:
+        return np.inf
     B, n, longest = scenario.plant.B, scenario.n, np.inf
     for A in true_plants(scenario).values():
         gain = sought_gain(scenario, A)
