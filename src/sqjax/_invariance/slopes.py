@@ -4,9 +4,9 @@ With s = xᵀSx, the safeguard is u = -2k b'(s) R⁻¹BᵀSx. Against another in
 ṡ ≤ u₀ᵀRu₀ / (4k b'(s)), the maximum over BᵀSx.
 """
 
-from typing import Any, TypeVar
+from typing import Any
 
-Levels = TypeVar("Levels", bound=Any)
+Levels = Any  # a number, or an array of NumPy or JAX
 
 # Where a run must go on past the pole, each barrier's slope stops rising this far short of it.
 WALLS = {"reciprocal": 1e-3, "log": 1e-6}
