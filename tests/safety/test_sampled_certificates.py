@@ -24,11 +24,11 @@ def draw_problem(rng, kind):
     unit, x = 10 ** rng.uniform(-2, 2, 3), rng.normal(size=3)
     disturbance = share(1e-3, 0.3) / SAMPLE_TIME * rng.random(3)
     if kind == "ellipsoid":
+        B[2] = 0
         P = solve_continuous_are(A, B * np.abs(A).max(), np.eye(3), np.eye(2))
         P /= np.linalg.eigvalsh(P)[0]
         safe_set, level = {"S": P / np.outer(unit, unit)}, np.sqrt(x @ P @ x)
-        disturbance = disturbance * [1, 1, 0]
-        B[2] *= rng.choice([0, 0, 1])
+        disturbance[2] *= 0.01
     else:
         lower, upper = -rng.uniform(0.5, 2, 3), rng.uniform(0.5, 2, 3)
         safe_set, level = {"lower": lower * unit, "upper": upper * unit}, np.max([x / lower, x / upper])
@@ -64,7 +64,7 @@ def margins(scenarios):
 @pytest.mark.parametrize("kind", ["ellipsoid", "box"])
 def test_no_certified_run_is_unsafe(kind):
     rng = np.random.default_rng(0)
-    scenarios = [draw_problem(rng, kind) for _ in range(128)]
+    scenarios = [draw_problem(rng, kind) for _ in range(160)]
     certified = np.array([sqjax.check(scenario).certified for scenario in scenarios])
     safe = margins(scenarios) > 0
     assert safe[certified].all()
