@@ -16,9 +16,13 @@ from sqjax._scenario.structure import check_structure
 
 _STRUCTURE = ("plant.A", "plant.change.A", "plant.B", "cost.M")
 _CERTIFICATE = (
-    *("plant.A", "plant.change.A", "plant.B", "plant.input_limit", "prior.A", "prior.A_error", "cost.R"),
+    *("plant.A", "plant.change.A", "plant.B", "plant.input_limit", "cost.R", "plant.input_lower"),
+    *(f"prior.{name}{error}" for name in ("A", "B", "offset") for error in ("", "_error")),
+    *("plant.input_upper", "plant.offset", "operating_point.x", "operating_point.u", "sensors.C"),
     *(f"safe_set.{name}" for name in ("radius", "S", "lower", "upper", "F", "g")),
     *("simulation.sample_time", "disturbance.amplitude", "noise.std", "safety.gain"),
+    *("plant.x0", "cost.M", "learner.gain", "exploration.amplitude", "disturbance.frequency"),
+    "simulation.duration",
 )
 _CERTIFIED_MEMBERS = 8
 

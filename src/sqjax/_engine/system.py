@@ -24,6 +24,14 @@ class Schedule(NamedTuple):
     stops: dict[str, Float[Array, ""]]  # each happens once, and switches the field
     periods: dict[str, Float[Array, ""]]  # each ticks at every positive multiple
     delay: Float[Array, ""] | None
+    # For some periods: a shorter one with which they begin, and for how many ticks.
+    leads: dict[str, tuple[Array, Array]] | None = None
+
+    def tick_time(self, name: str, count: Array) -> Float[Array, ""]:
+        if not self.leads or name not in self.leads:
+            return count * self.periods[name]
+        short, ticks = self.leads[name]
+        return jnp.minimum(count, ticks) * short + jnp.maximum(count - ticks, 0) * self.periods[name]
 
 
 class Flow(NamedTuple):

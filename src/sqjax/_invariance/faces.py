@@ -3,41 +3,47 @@
 Where some faces meet, the barriers' gradient is a mix c = λᵀF of their normals, with λ ≥ 0. The guard holds
 the polytope if and only if cᵀ(Ax + disturbance) ≤ ‖cᵀ limited‖₁ there, for every mix that no unlimited input
 moves along. That is piecewise linear in λ, so only the edges of the pieces need a linear programme.
+This is Nagumo's condition for a polytope (Blanchini, Set invariance in control, Automatica 35, 1999).
 """
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.authority import acts_on
 from sqjax._invariance.hazards import Finding, Hazards, unreached
 
+# The mixes grow combinatorially. Past these counts, some seconds of work, the outcome is "unproven".
 _MOST_MIXES = 20_000
 _MOST_PROGRAMMES = 600
 _FAR = 1e6  # how far out, in limits, a point is sought on a face that has no end
-_ROUND_OFF = 1e-13
-_CANCELLED = 1e-9  # what is left of a cancellation in FB is no authority
-
-Matrix = TypeVar("Matrix", bound=Any)
-
-
-def acts_on(F: Matrix, B: Matrix) -> Matrix:
-    """Which input moves the state across which face. The guard, in JAX, and its certificate share this."""
-    return abs(F @ B) > _CANCELLED * (abs(F) @ abs(B))
+_ROUND_OFF = 1e-13  # of a sum, as a share of the sum of its terms' sizes
+_BALANCED = 1e-11  # the same for an input's effect on a mix, whose weights come from an SVD
+_LEAST_WEIGHT = 1e-12  # a face with less weight in a mix is not part of it
 
 
-def examine_faces(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> Finding:
-    limited = hazards.limited if hazards.assured is None else hazards.assured
-    outcome, programmes = "unproven" if hazards.assured is None else "holds", 0
-    for count, (faces, mix) in enumerate(_mixes(F, hazards.free, limited)):
+def examine_faces(
+    F: Float[np.ndarray, "faces n"],
+    hazards: Hazards,
+    per_size: Float[np.ndarray, " n"] | float = 0.0,
+    free_bound: float | Float[np.ndarray, " free"] = 0.0,
+) -> Finding:
+    """A coupling that `acts_on` finds too weak, given `per_size`, is a disturbance and not authority.
+
+    Through it, an unlimited input is taken to be at most `free_bound`.
+    """
+    limited = hazards.limited_for_proof
+    outcome, programmes = "holds" if hazards.assured is not None and hazards.provable else "unproven", 0
+    for count, (faces, weights) in enumerate(_mixes(F, hazards.free, limited, per_size)):
         if count > _MOST_MIXES or programmes > _MOST_PROGRAMMES:
             return Finding("unproven")
-        if mix is None:
+        if weights is None:
             continue
         programmes += 1
-        finding = _examine_mix(F, faces, mix, hazards, limited)
+        finding = _examine_mix(F, faces, weights, hazards, limited, per_size, free_bound)
         if finding.outcome == "fails":
             return finding
         if finding.outcome == "unproven":
@@ -45,13 +51,19 @@ def examine_faces(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> Finding:
     return Finding(outcome)
 
 
-def leaking_faces(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> list[int]:
+def leaking_faces(
+    F: Float[np.ndarray, "faces n"],
+    hazards: Hazards,
+    per_size: Float[np.ndarray, " n"] | float = 0.0,
+    free_bound: float | Float[np.ndarray, " free"] = 0.0,
+) -> list[int]:
     """The faces that no input acts on and that the plant is not proven to respect by itself."""
-    idle = ~acts_on(F, np.hstack([hazards.free, hazards.limited])).any(axis=1)
+    idle = ~acts_on(F, np.hstack([hazards.free, hazards.limited]), per_size).any(axis=1)
     return [
         face
         for face in np.flatnonzero(idle).tolist()
-        if _examine_mix(F, (face,), F[face], hazards, hazards.limited).outcome != "holds"
+        if _examine_mix(F, (face,), np.ones(1), hazards, hazards.limited, per_size, free_bound).outcome
+        != "holds"
     ]
 
 
@@ -59,12 +71,13 @@ def _mixes(
     F: Float[np.ndarray, "faces n"],
     free: Float[np.ndarray, "n free"],
     limited: Float[np.ndarray, "n limited"],
-) -> Iterator[tuple[tuple[int, ...], Float[np.ndarray, " n"] | None]]:
-    """Each candidate set of faces, smallest first, with its mix c if it is an edge and None if not."""
+    per_size: Float[np.ndarray, " n"] | float,
+) -> Iterator[tuple[tuple[int, ...], Float[np.ndarray, " _members"] | None]]:
+    """Each candidate set of faces, smallest first, with its weights λ if it is an edge and None if not."""
     from scipy.sparse.csgraph import connected_components
 
     inputs = np.hstack([free, limited])
-    acts = acts_on(F, inputs)
+    acts = acts_on(F, inputs, per_size)
     effect = np.where(acts, F @ inputs, 0.0)
     length = np.linalg.norm(effect / np.maximum(np.abs(effect).max(axis=0), 1e-300), axis=1)
     length = np.where(length > 0, length, 1.0)
@@ -86,28 +99,53 @@ def _mixes(
             for count in range(max(size - 1 - free.shape[1], 0), size):
                 for balanced in itertools.combinations(saturating, count):
                     null = unreached(effect[list(faces)][:, [*np.flatnonzero(is_free), *balanced]])
-                    if null.shape[1] != 1 or (null * np.sign(null[0]) <= 1e-12).any():
+                    if null.shape[1] != 1 or (null * np.sign(null[0]) <= _LEAST_WEIGHT).any():
                         yield faces, None
                         continue
                     weights = np.abs(null[:, 0]) / length[list(faces)]
-                    mix, gross = weights @ F[list(faces)], weights @ np.abs(F[list(faces)])
-                    mix = np.where(np.abs(mix) > _ROUND_OFF * gross, mix, 0.0)
-                    yield faces, mix / weights.sum() if mix.any() else None
+                    yield faces, weights / weights.sum() if _mix(F[list(faces)], weights).any() else None
+
+
+def _mix(
+    normals: Float[np.ndarray, "members n"], weights: Float[np.ndarray, " members"]
+) -> Float[np.ndarray, " n"]:
+    mix = weights @ normals
+    return np.where(np.abs(mix) > _ROUND_OFF * (weights @ np.abs(normals)), mix, 0.0)
 
 
 def _examine_mix(
     F: Float[np.ndarray, "faces n"],
     faces: tuple[int, ...],
-    mix: Float[np.ndarray, " n"],
+    weights: Float[np.ndarray, " members"],
     hazards: Hazards,
     assured: Float[np.ndarray, "n limited"],
+    per_size: Float[np.ndarray, " n"] | float,
+    free_bound: float | Float[np.ndarray, " free"],
 ) -> Finding:
+    """Maximise cᵀ(Ax + offset) + |c|ᵀ error |x| + ‖cᵀpushes‖₁ + min cᵀassured·w where `faces` meet."""
+    normals = F[list(faces)]
+    mix = _mix(normals, weights)
+
+    def weak(inputs: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "members k"]:
+        return np.where(acts_on(normals, inputs) & ~acts_on(normals, inputs, per_size), normals @ inputs, 0.0)
+
+    def pull(inputs: Float[np.ndarray, "n k"], reach: Float[np.ndarray, "2 k"], left_out: Any = 0.0) -> float:
+        effect = mix @ inputs - left_out
+        acting = np.abs(effect) > _BALANCED * (weights @ np.abs(normals) @ np.abs(inputs))
+        return float(np.abs(effect[acting]) @ np.where(effect > 0, *reach)[acting])
+
+    held = pull(assured, hazards.assured_reach, weights @ weak(assured))
+    if np.isinf(held):
+        return Finding("holds")
+    stray = weights @ np.abs(weak(assured))
+    leak = stray[stray > 0] @ hazards.reach.max(axis=0)[stray > 0] + np.abs(mix @ hazards.misdirected).sum()
+    leak += np.sum(weights @ np.abs(weak(hazards.free)) * free_bound)
     drift, spread = mix @ hazards.A, np.abs(mix) @ hazards.error
     gross = np.abs(mix) @ np.abs(hazards.A)
     drift = np.where(np.abs(drift) > _ROUND_OFF * gross, drift, 0.0)
-    push = np.abs(mix @ hazards.pushes).sum()
+    push = np.abs(mix @ hazards.pushes).sum() + mix @ hazards.offset
     # Replace each uncertain |xⱼ| by its chord over the face, which is exact on a box.
-    slope, offset = drift.copy(), push - np.abs(mix @ assured).sum()
+    slope, offset = drift.copy(), push + leak - held
     try:
         for j in np.flatnonzero(spread):
             axis = np.eye(len(mix))[j]
@@ -132,10 +170,10 @@ def _examine_mix(
     if farthest is None:
         return Finding("holds")  # these faces never meet
     x, bounded = farthest
-    round_off = _ROUND_OFF * ((gross + spread) @ np.abs(x) + push)
+    round_off = _ROUND_OFF * ((gross + spread) @ np.abs(x) + abs(push) + np.abs(mix) @ np.abs(hazards.offset))
     if bounded and slope @ x + offset <= round_off:
         return Finding("holds")
-    if drift @ x + spread @ np.abs(x) + push - np.abs(mix @ hazards.limited).sum() > round_off:
+    if drift @ x + spread @ np.abs(x) + push - pull(hazards.limited, hazards.reach) > round_off:
         return Finding("fails", x + 0.0, faces)
     return Finding("unproven")
 

@@ -152,6 +152,7 @@ class LearnerTable(Table):
     critic_gain: Annotated[float | None, _NOT_NEGATIVE] = None
     actor_gain: Annotated[float | None, _NOT_NEGATIVE] = None
     window: Annotated[float | None, _POSITIVE] = None
+    first_window: Annotated[float | None, _POSITIVE] = None
     forgetting: Annotated[float | None, _NOT_NEGATIVE] = None
     quu: Literal["known", "estimated"] | None = None
     critic0: Annotated[Array | None, Numeric(("weights",))] = None

@@ -94,6 +94,11 @@ class AbstractLearner(eqx.Module):
         """Its own [A B offset], and whether that is fit to use."""
         return None
 
+    @property
+    def _lead(self) -> tuple[Array, Array] | None:
+        """A shorter `period` for the first windows, and how many those are."""
+        return None
+
     def _probing(self, state: LearnerState) -> Array | float:
         """The factor on the exploration's amplitude."""
         return 1.0

@@ -21,8 +21,10 @@ from sqjax._control.stage import Model
 from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, resolution, select, when
 from sqjax._numerics.least_squares import weakest_excitation
 
-# By default a window is this share of tau: a plant of n states is then learnt in (n + m + 3) / 100 tau.
-_WINDOW = 0.01
+# By default a window is this share of tau, which puts the exploration's fastest sine at 0.75 rad a window.
+_WINDOW = 0.025
+# The first so many windows are by default this share of that, so that exact states give the gain at once.
+_FIRST_WINDOWS, _FIRST_SHARE = 40, 0.05
 # The model is fitted again when the evidence has grown by this share, so a long run needs few fits.
 _GROWTH = 0.15
 # An optimal gain is applied if it scatters less than this, and stabilises every plant that was drawn.
@@ -75,6 +77,7 @@ class AbstractModelLearner(AbstractLearner):
     _adapts_exploration: ClassVar[bool] = True
 
     window: Float[Array, ""] = eqx.field(converter=as_float)
+    first_window: Float[Array, ""] = eqx.field(converter=as_float)
     actor_gain: Float[Array, ""] = eqx.field(converter=as_float)
     forgetting: Float[Array, ""] = eqx.field(converter=as_float)
     actor0: Float[Array, "n m"] = eqx.field(converter=as_float)
@@ -88,12 +91,24 @@ class AbstractModelLearner(AbstractLearner):
             first = jnp.where(stabilises(known, prior_model(known), jax.lax.stop_gradient(K)), -K.T, 0)
             if (bound := scales.given.get("learner.actor_bound")) is not None:
                 first = _within(first, bound)
-        window = scales.given.get("learner.window", jnp.maximum(_WINDOW * scales.time, scales.sample_time))
-        return {**scales.actor(first), "window": window, "actor_gain": 1 / window, "forgetting": 0.0}
+        window, short = jnp.maximum(_WINDOW * scales.time, scales.sample_time), _FIRST_SHARE
+        if "learner.window" in scales.given or known.rig.disturbance is not None:
+            # A stated window holds from the start. Over a short time, a disturbance would look like a mode.
+            window, short = scales.given.get("learner.window", window), 1.0
+        first_window = jnp.maximum(short * window, jnp.minimum(scales.sample_time, window))
+        rates = {"actor_gain": 0.5 / first_window, "forgetting": 0.0}
+        if known.rig.sample_time is not None:
+            # Windows are whole samples, so they have no slope. The rate, which follows them, has.
+            window, first_window = jax.lax.stop_gradient((window, first_window))
+        return {**scales.actor(first), **rates, "window": window, "first_window": first_window}
 
     @property
     def period(self) -> Float[Array, ""]:
         return self.window
+
+    @property
+    def _lead(self) -> tuple[Array, Array]:
+        return self.first_window, jnp.int32(_FIRST_WINDOWS)
 
     def gain(self, known: Known, state: LearnerState) -> Gain:
         return state.memory.gain
@@ -130,6 +145,49 @@ class AbstractModelLearner(AbstractLearner):
         )
         return Memory(gain, estimate, start_probing(n), jnp.zeros(()), data)
 
+    def _learn(
+        self, known: Known, memory: Memory, window: Window, now: Observation, elapsed: Array
+    ) -> tuple[Memory, Bool[Array, ""], Bool[Array, ""]]:
+        """Close a window. Also tell whether it refuted the fit, and whether it stood out from the noise."""
+        estimate, exploration, (n, m), T = memory.estimate, known.exploration, known.B.shape, self.window
+        data, row, span = identification.close_window(known, memory.data, window, now, elapsed)
+        missed = norm(row[-n:] - dot(data.fit.theta, row[:-n]))
+        surprise = jax.lax.stop_gradient(divide(missed, norm(row[-n:]) + _TRUSTED * norm(row[:n]) / T))
+        data, alarm = identification.has_changed(data, row, span, T)
+        data = when(alarm, lambda: identification.forget_all(known, data), data)
+        estimate = select(alarm, estimate._replace(inherited=estimate.usable, fresh=jnp.ones(2)), estimate)
+
+        level = (
+            jnp.zeros(())
+            if exploration is None
+            else exploration.level_at(memory.probing, now.t - elapsed / 2)
+        )
+        stands_out = identification.is_informative(data, row)
+        wanted = ~alarm & ((level > 0) | (stands_out & (unsettled(estimate.fresh) > round_off_error(T))))
+        # Nothing is forgotten while nothing replaces it.
+        keep = jnp.exp(-jnp.where(level > 0, self.forgetting, 0) * elapsed)
+        data = when(
+            wanted, lambda: identification.take(known, data, row, now.t - elapsed, span, T, level, keep), data
+        )
+
+        # Forgetting may hold the rows below the count that a fit needs without it.
+        enough = (data.evidence.rows > n + m + 2.5) | (data.unfitted > 2 * (n + m + 3) * T)
+        due = enough & (data.unfitted > jnp.where(wanted, _GROWTH * data.span, 0))
+
+        def refit() -> tuple[Data, Estimate]:
+            fit, model, errors, refuted = identification.refit(known, data, estimate.model, T)
+            model, errors = jnp.where(due, model, prior_model(known)), jnp.where(due, errors, 0)
+            new = _consider(
+                known, memory._replace(estimate=estimate), now, model, errors, refuted=refuted, vouched=~due
+            )
+            of_prior = data, new._replace(scatter=jnp.ones(()), fresh=jnp.ones(2))
+            return select(due, (data._replace(fit=fit, unfitted=jnp.zeros(())), new), of_prior)
+
+        # The prior's own gain is worked out at the end of the first window.
+        data, estimate = when(due | (has_guess(known) & (now.t < 1.5 * elapsed)), refit, (data, estimate))
+        trust = _trust(jnp.maximum(surprise, estimate.fresh[0]))
+        return memory._replace(estimate=estimate, data=data, trust=trust), alarm, stands_out
+
     def _approach(self, gain: Gain, aim: Gain, elapsed: Array) -> Gain:
         return gain - jnp.expm1(-self.actor_gain * elapsed) * (_within(aim, self.actor_bound) - gain)
 
@@ -149,7 +207,7 @@ class Identify(AbstractModelLearner):
         return LearnerState(jax.tree.map(jnp.zeros_like, state.weights), memory)
 
     def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
-        memory, alarm, _ = learn(known, state.memory, state.weights, now, elapsed, self.forgetting)
+        memory, alarm, _ = self._learn(known, state.memory, state.weights, now, elapsed)
         memory = memory._replace(gain=self._approach(memory.gain, memory.estimate.aim, elapsed))
         return state._replace(
             memory=steer_exploration(known, memory, now, unsettled(memory.estimate.fresh), alarm)
@@ -196,46 +254,6 @@ class ObservedIdentify(AbstractModelLearner):
         return state._replace(memory=state.memory._replace(data=(model, state.memory.data[1])))
 
 
-def learn(
-    known: Known, memory: Memory, window: Window, now: Observation, T: Array, forgetting: Array
-) -> tuple[Memory, Bool[Array, ""], Bool[Array, ""]]:
-    """Close a window. Also tell whether it refuted the fit, and whether it stood out from the noise."""
-    estimate, exploration, (n, m) = memory.estimate, known.exploration, known.B.shape
-    data, row = identification.close_window(known, memory.data, window, now, T)
-    missed = norm(row[-n:] - dot(data.fit.theta, row[:-n]))
-    surprise = divide(missed, norm(row[-n:]) + _TRUSTED * norm(row[:n]) / T)
-    data, alarm = identification.has_changed(data, row, T)
-    data = when(alarm, lambda: identification.forget_all(known, data), data)
-    doubted = estimate._replace(inherited=estimate.usable, fresh=jnp.ones(2))
-    estimate = select(alarm, doubted, estimate)
-
-    level = jnp.zeros(()) if exploration is None else exploration.level_at(memory.probing, now.t - T / 2)
-    stands_out = identification.is_informative(data, row)
-    wanted = ~alarm & ((level > 0) | (stands_out & (unsettled(estimate.fresh) > resolution(T) ** 0.7)))
-    # Nothing is forgotten while nothing replaces it.
-    keep = jnp.exp(-jnp.where(level > 0, forgetting, 0) * T)
-    data = when(wanted, lambda: identification.take(known, data, row, now.t - T, level, keep), data)
-
-    rows = data.evidence.rows
-    enough = (rows > n + m + 2.5) | (data.unfitted > 2 * (n + m + 3))
-    due = enough & (data.unfitted > jnp.where(wanted, _GROWTH * rows, 0))
-    # The prior's own gain is worked out at the end of the first window.
-    is_first = has_guess(known) & (now.t < 1.5 * T)
-
-    def refit() -> tuple[Data, Estimate]:
-        fit, model, errors, refuted = identification.refit(known, data, estimate.model, T)
-        model, errors = jnp.where(due, model, prior_model(known)), jnp.where(due, errors, 0)
-        considered = _consider(
-            known, memory._replace(estimate=estimate), now, model, errors, refuted=refuted, vouched=~due
-        )
-        unknown = considered._replace(scatter=jnp.ones(()), fresh=jnp.ones(2))
-        return select(due, (data._replace(fit=fit, unfitted=jnp.zeros(())), considered), (data, unknown))
-
-    data, estimate = when(due | is_first, refit, (data, estimate))
-    trust = _trust(jnp.maximum(jax.lax.stop_gradient(surprise), estimate.fresh[0]))
-    return memory._replace(estimate=estimate, data=data, trust=trust), alarm, stands_out
-
-
 def steer_exploration(known: Known, memory: Memory, now: Observation, error: Array, alarm: Array) -> Memory:
     if known.exploration is None:
         return memory
@@ -244,7 +262,7 @@ def steer_exploration(known: Known, memory: Memory, now: Observation, error: Arr
 
 def unsettled(fresh: Float[Array, " 2"]) -> Float[Array, ""]:
     """The latest error; or, while that is still falling fast, the one before."""
-    falling = (fresh[1] > _STILL_FALLING * fresh[0]) & (fresh[0] > resolution(fresh) ** 0.7)
+    falling = (fresh[1] > _STILL_FALLING * fresh[0]) & (fresh[0] > round_off_error(fresh))
     return jnp.where(falling, jnp.maximum(fresh[1], _TRUSTED), fresh[0])
 
 
@@ -267,13 +285,19 @@ def _consider(
     running_away = highest(jnp.abs(now.x / known.scale)) > _RUNAWAY
     needed = ~jnp.any(stable_now) & (running_away | jnp.all(stable))
     sound = stable[0] & (vouched | needed | ((scaled < _SOUND) & jnp.all(stable)))
-    stands = old.inherited & ~jnp.asarray(refuted) & ~(sound & (scatter < old.scatter))
+    differs = relative_error(*jax.lax.stop_gradient((old.optimal, best.K))) > 2 * (scatter + old.scatter)
+    stands = old.inherited & ~jnp.asarray(refuted) & ~(sound & (differs | (scatter < old.scatter)))
     scatter = jnp.where(stable[0], scatter, 1)
     new = select(sound, Estimate(model, *best, jnp.array(True), *old[4:]), old)
     new = new._replace(
         optimal=jnp.where(stable[0], best.K, new.aim), scatter=scatter, inherited=jnp.array(False)
     )
     return select(stands, old, new)._replace(fresh=jnp.stack([scatter, old.fresh[0]]))
+
+
+def round_off_error(like: Array) -> float:
+    """A gain error that no more data could better: 2e-10 in float64."""
+    return resolution(like) ** 0.7
 
 
 def _trust(error: Array) -> Float[Array, ""]:

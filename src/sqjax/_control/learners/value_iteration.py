@@ -22,12 +22,12 @@ from sqjax._control.learners.base import LearnerState
 from sqjax._control.learners.identify import (
     AbstractModelLearner,
     estimated_error,
-    learn,
+    round_off_error,
     steer_exploration,
     unsettled,
 )
 from sqjax._control.learners.q_function import basis, from_upper_triangle, q_matrix, upper_triangle
-from sqjax._control.optimum import optimum, relative_error
+from sqjax._control.optimum import optimum, relative_error, stabilises
 from sqjax._numerics.algebra import dot, norm, resolution, root, select, solve, when
 from sqjax._numerics.least_squares import (
     Evidence,
@@ -42,7 +42,7 @@ Square = Float[Array, "size size"]
 
 # The flow's step is window * 2^stride. Only a gain that passes Lyapunov's test almost undiscounted is
 # applied.
-_SHORTEST, _USABLE, _LONGEST = -10, 9, 18
+_SHORTEST, _USABLE, _LONGEST = -10, 8, 16
 _STEPS_A_WINDOW = 3
 # Before any data, theta is taken to be about this many times 1 / window from its guess.
 _DOUBT = 0.5
@@ -70,6 +70,7 @@ class Iteration(NamedTuple):
     critic: Critic
     aim: Float[Array, "m n"]
     idle: Float[Array, ""]  # windows since the last equation was taken
+    windows: Float[Array, ""]
     distances: Float[
         Array, " 2"
     ]  # of the aim from the witness's optimum, at the last review and the one before
@@ -85,7 +86,7 @@ class ValueIteration(AbstractModelLearner):
         guess = _guess(known)
         empty, evidence = jnp.zeros(len(guess)), no_evidence(len(guess), len(guess))
         own = Iteration(
-            empty, evidence, guess, Critic(jnp.zeros((n, n)), zero), -self.actor0.T, zero, jnp.ones(2)
+            empty, evidence, guess, Critic(jnp.zeros((n, n)), zero), -self.actor0.T, zero, zero, jnp.ones(2)
         )
         return LearnerState((window, Products(empty, empty)), self._first_memory(known, (data, own)))
 
@@ -104,29 +105,32 @@ class ValueIteration(AbstractModelLearner):
 
     def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
         ((window, products), memory), (data, own) = state, state.memory.data
-        memory, alarm, stands_out = learn(
-            known, memory._replace(data=data), window, now, elapsed, self.forgetting
-        )
+        memory, alarm, stands_out = self._learn(known, memory._replace(data=data), window, now, elapsed)
         exploring = (
             known.exploration is not None
             and known.exploration.level_at(memory.probing, now.t - elapsed / 2) > 0
         )
         # At rest the windows hold only noise, and the gain is left as it is.
-        wanted = ~alarm & (exploring | (stands_out & (own.distances[0] > resolution(elapsed) ** 0.7)))
+        wanted = ~alarm & (exploring | (stands_out & (own.distances[0] > round_off_error(elapsed))))
         afresh = own._replace(evidence=no_evidence(*own.theta.shape), distances=jnp.ones(2))
         own = select(alarm, afresh, own)._replace(idle=jnp.where(wanted, 0, own.idle + 1))
 
         def iterate() -> Iteration:
             keep = jnp.exp(-jnp.where(exploring, self.forgetting, 0) * elapsed)
-            return _iterate(
-                known, select(wanted, _take(known, own, products, now, elapsed, keep), own), elapsed
+            taken = select(wanted, _take(known, own, products, now, elapsed, keep), own)
+            iterated = _iterate(known, taken, self.window)
+            # A gain from a poor map is not applied.
+            sound = memory.estimate.usable & stabilises(
+                known, *jax.lax.stop_gradient((memory.estimate.model, iterated.aim))
             )
+            return iterated._replace(aim=jnp.where(sound, iterated.aim, own.aim))
 
         own = when(own.idle < _SETTLING, iterate, own)
         distance = jax.lax.stop_gradient(relative_error(own.aim, memory.estimate.optimal))
-        review = jnp.round(now.t / elapsed) % _SETTLING == 0
+        review = own.windows % _SETTLING == _SETTLING - 1
         own = own._replace(
-            distances=jnp.where(review, jnp.stack([distance, own.distances[0]]), own.distances)
+            distances=jnp.where(review, jnp.stack([distance, own.distances[0]]), own.distances),
+            windows=own.windows + 1,
         )
         memory = memory._replace(gain=self._approach(memory.gain, own.aim, elapsed), data=(memory.data, own))
         error = jnp.maximum(unsettled(memory.estimate.fresh), unsettled(own.distances))
