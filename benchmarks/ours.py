@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import sqjax
+from benchmarks import cart_pole
 from benchmarks.process import best_time
 
 # A sweep this long is timed once.
@@ -139,3 +140,70 @@ def step(steps):
     later = np.array(times[1:])
     figures = {"mean": later.mean(), "median": np.median(later), "slow": np.quantile(later, 0.99)}
     return figures | {"states": n, "compile_seconds": making + times[0]}
+
+
+def _cart_pole():
+    """The rig of `benchmarks.cart_pole`, with a prior whose A is 8% off."""
+    inertia = "(4*(M + m) - 3*m*cos(angle)^2)"
+    push = "(F + m*l*rate^2*sin(angle))"
+    return {
+        "plant": {
+            "state_names": ["x", "v", "angle", "rate"],
+            "input_names": ["F"],
+            "parameters": {
+                "M": cart_pole.CART,
+                "m": cart_pole.POLE,
+                "l": cart_pole.LENGTH,
+                "g": cart_pole.GRAVITY,
+            },
+            "equations": [
+                "v",
+                f"(4*{push} - 3*m*g*sin(angle)*cos(angle)) / {inertia}",
+                "rate",
+                f"3*((M + m)*g*sin(angle) - {push}*cos(angle)) / (l*{inertia})",
+            ],
+            "x0": cart_pole.HARD_START,
+            "input_limit": cart_pole.FORCE_LIMIT,
+        },
+        "prior": {
+            "A": [[0, 1, 0, 0], [0, 0, -0.66, 0], [0, 0, 0, 1], [0, 0, 14.5, 0]],
+            "A_error": [[0, 0, 0, 0], [0, 0, 0.07, 0], [0, 0, 0, 0], [0, 0, 1.45, 0]],
+        },
+        "cost": {"M": 1, "R": cart_pole.FORCE_WEIGHT},
+        "safe_set": {"kind": "box", "lower": -cart_pole.LIMITS, "upper": cart_pole.LIMITS},
+        "safety": {"kind": "predictive"},
+        "reference": {"output": [[1, 0, 0, 0]], "values": [cart_pole.GOAL[:1]]},
+        "simulation": {
+            "duration": cart_pole.SAMPLES * cart_pole.SAMPLE_TIME,
+            "sample_time": cart_pole.SAMPLE_TIME,
+        },
+    }
+
+
+def predictive_steps(count):
+    controller = sqjax.Controller(_cart_pole())
+
+    def start(_):
+        state = controller.init()
+
+        def step(x):
+            nonlocal state
+            u, state, _ = controller.step(state, x)
+            return u.item()
+
+        return step
+
+    return cart_pole.drive(start, count)
+
+
+def predictive_sweep(count):
+    def read(results):
+        return {
+            "costs": results.cost.values.tolist(),
+            "violations": int((results.status != "ok").sum()),
+            "largest_share": 1 - float(results.min_margin.min()),
+        }
+
+    return {"starts": count} | _timed_sweep(
+        _cart_pole(), {"plant.x0": cart_pole.starts(count).tolist()}, read=read
+    )

@@ -160,6 +160,39 @@ def step(quick):
     yield figures["states"], *times, f"{figures['compile_seconds']:.1f}"
 
 
+def predictive(quick):
+    """The predictive filter, which learns the cart and pole, beside do-mpc, which is given its equations."""
+    driven, swept = (2, 16) if quick else (16, 1024)
+    ours = measure("ours.predictive_steps", pinned=True, count=driven)
+    sweep = measure("ours.predictive_sweep", pinned=True, count=swept)
+    peer = measure("peers.with_do_mpc.drive", pinned=True, count=driven)
+    steps = "median µs", "99th percentile µs", "slowest µs"
+    yield (
+        "controller",
+        "starts",
+        "violations",
+        "largest share of a limit",
+        "mean cost",
+        *steps,
+        f"s for {swept:,} starts",
+    )
+    for name, figures in (("do-mpc", peer), ("sqjax, Controller", ours), ("sqjax, sweep", sweep)):
+        seconds = figures["seconds"] * swept / figures["starts"]
+        ratio = "" if figures is peer else f" ({peer['seconds'] * swept / driven / seconds:.0f}× as fast)"
+        yield (
+            name,
+            f"{figures['starts']:,}",
+            figures["violations"],
+            f"{figures['largest_share']:.5f}",
+            f"{np.mean(figures['costs'][:driven]):.4f}",
+            *(
+                f"{1e6 * figures[key]:,.0f}" if key in figures else ""
+                for key in ("median", "slow", "slowest")
+            ),
+            f"{seconds:,.1f}{ratio}",
+        )
+
+
 def gradients(quick):
     """Derivatives of the printed algorithm's cost."""
     duration, runs = (0.5, 4) if quick else (20, 64)
@@ -185,7 +218,19 @@ def tuning(quick):
 
 WORKLOADS = {
     workload.__name__: workload
-    for workload in (printed, published, identify, single, stiff, warm, scaling, step, gradients, tuning)
+    for workload in (
+        printed,
+        published,
+        identify,
+        single,
+        stiff,
+        warm,
+        scaling,
+        step,
+        predictive,
+        gradients,
+        tuning,
+    )
 }
 # Tuning takes minutes by itself.
 DEFAULT = [name for name in WORKLOADS if name != "tuning"]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,40 +11,37 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from sqjax._build.defaults import default_numbers
-from sqjax._errors import InputError
-from sqjax._control.learners.base import AbstractLearner
-from sqjax._control.learners.fixed import LQR, FixedGain
-from sqjax._control.learners.identify import Identify
-from sqjax._control.learners.paper import PaperLearner
-from sqjax._control.learners.published import PublishedLearner
-from sqjax._control.learners.value_iteration import ValueIteration
-from sqjax._control.barriers import AbstractBarrier, LogBarrier, ReciprocalBarrier
-from sqjax._loop.closed_loop import TOLD, ClosedLoop, Simulation
-from sqjax._control.brief import Brief
-from sqjax._plant.task import OperatingPoint, Reference, Sensors
-from sqjax._control.filters.base import AbstractFilter
-from sqjax._control.filters.kkt import KKT
-from sqjax._control.filters.safeguard import Safeguard
-from sqjax._plant.cost import Cost
-from sqjax._plant.plant import PlantChange
-from sqjax._control.known import Prior
-from sqjax._plant.sets import AbstractSafeSet, Ball, Box, Ellipsoid, Polytope
-from sqjax._control.exploration import Exploration
-from sqjax._plant.disturbances import RandomDisturbance, SineDisturbance, StepDisturbance
-from sqjax._numerics.algebra import is_real, symmetric
-from sqjax._scenario.guard import choose_guard
-from sqjax._scenario import Scenario, load_scenario
 from sqjax._build.own import ROLES, check_own, numeric_fields, with_fields
+from sqjax._control.barriers import AbstractBarrier
+from sqjax._control.brief import Brief
+from sqjax._control.exploration import Exploration
+from sqjax._control.filters.base import AbstractFilter
+from sqjax._control.known import Prior
+from sqjax._control.learners.base import AbstractLearner
 from sqjax._control.policy import make_policy
 from sqjax._control.sampled import SampledLaw
 from sqjax._control.scales import make_scales
-from sqjax._plant.plant import LinearPlant
-from sqjax._scenario.guard import GUARD_KEY
-from sqjax._scenario.kinds import BARRIERS, DISTURBANCES, FILTERS, LEARNERS, SETS, Kind
+from sqjax._errors import InputError
+from sqjax._loop.closed_loop import TOLD, ClosedLoop, Simulation
+from sqjax._numerics.algebra import symmetric
+from sqjax._plant.cost import Cost
+from sqjax._plant.plant import LinearPlant, PlantChange
+from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
+from sqjax._plant.task import OperatingPoint, Reference, Sensors
+from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario.guard import GUARD_KEY, choose_guard
 from sqjax._scenario.keys import parse_key
+from sqjax._scenario.kinds import BARRIERS, DISTURBANCES, FILTERS, LEARNERS, SETS, Kind
 
 # What only a simulated plant has. Neither a controller nor a default sees it.
-_OF_THE_PLANT = ("plant.A", "plant.offset", "plant.change.", "disturbance.start", "disturbance.frequency", "disturbance.hold")
+_OF_THE_PLANT = (
+    "plant.A",
+    "plant.offset",
+    "plant.change.",
+    "disturbance.start",
+    "disturbance.frequency",
+    "disturbance.hold",
+)
 _SYMMETRIC = ("cost.M", "cost.R", "safe_set.S")
 _ONE_AN_INPUT = ("exploration.amplitude", "plant.input_limit", "plant.input_lower", "plant.input_upper")
 
@@ -114,7 +111,9 @@ class Blueprint(eqx.Module):
 
     def _brief(self, numbers: dict[str, Array]) -> Brief:
         choices, B = dict(self.choices), _input_matrix(numbers)
-        prior, point, reference = (_table(numbers, name) for name in ("prior.", "operating_point.", "reference."))
+        prior, point, reference = (
+            _table(numbers, name) for name in ("prior.", "operating_point.", "reference.")
+        )
         origin = {"x": jnp.zeros(len(B)), "u": jnp.zeros(B.shape[1])}
         bound = {}
         if kind := DISTURBANCES.get(choices.get("disturbance.kind", "")):
@@ -141,8 +140,11 @@ class Blueprint(eqx.Module):
         barrier = own.get("barrier") or BARRIERS[choices.get("safety.barrier", "reciprocal")].load()()
         return {
             "learner": own.get("learner") or _make(LEARNERS, "learner.", numbers, choices),
-            "safety": own.get("safety") or _make(FILTERS, "safety.", numbers, choices | {"safety.barrier": barrier}),
-            "guarded": Ellipsoid(self.numbers[GUARD_KEY]) if GUARD_KEY in self.numbers and "safety" not in own else None,
+            "safety": own.get("safety")
+            or _make(FILTERS, "safety.", numbers, choices | {"safety.barrier": barrier}),
+            "guarded": Ellipsoid(self.numbers[GUARD_KEY])
+            if GUARD_KEY in self.numbers and "safety" not in own
+            else None,
             "exploration": Exploration(**exploration) if exploration else None,
         }
 
@@ -159,7 +161,11 @@ class Blueprint(eqx.Module):
         value, (n, m) = numbers[name], _input_matrix(numbers).shape
         if name in ("cost.M", "cost.R"):
             return _weight(value, n if name == "cost.M" else m)
-        shapes = {"prior.A_error": (n, n), "prior.B_error": (n, m), "noise.std": len(numbers.get("sensors.C", range(n)))}
+        shapes = {
+            "prior.A_error": (n, n),
+            "prior.B_error": (n, m),
+            "noise.std": len(numbers.get("sensors.C", range(n))),
+        }
         shape = shapes.get(name, m if name in _ONE_AN_INPUT else n)
         return value if value.ndim else jnp.broadcast_to(value, shape)
 
@@ -184,7 +190,12 @@ def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
 def assemble(numbers: dict[str, np.ndarray], choices: Mapping[str, str], own: dict[str, Any]) -> Blueprint:
     """An observer has a state for each uncertain entry of the prior, so which those are is structure."""
     n, m = _input_matrix(numbers).shape
-    errors = np.hstack([np.zeros((n, n)) + numbers.get("prior.A_error", 0), np.zeros((n, m)) + numbers.get("prior.B_error", 0)])
+    errors = np.hstack(
+        [
+            np.zeros((n, n)) + numbers.get("prior.A_error", 0),
+            np.zeros((n, m)) + numbers.get("prior.B_error", 0),
+        ]
+    )
     return Blueprint(numbers, tuple(sorted(choices.items())), own, tuple(np.flatnonzero(errors).tolist()))
 
 
@@ -196,7 +207,11 @@ def for_controller(numbers: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def closed_loop(
-    scenario: Any, *, learner: AbstractLearner | None = None, barrier: AbstractBarrier | None = None, safety: AbstractFilter | None = None,
+    scenario: Any,
+    *,
+    learner: AbstractLearner | None = None,
+    barrier: AbstractBarrier | None = None,
+    safety: AbstractFilter | None = None,
 ) -> ClosedLoop:
     """The closed loop of a scenario, with its defaults filled in, in JAX's current precision.
 
@@ -206,7 +221,9 @@ def closed_loop(
         barrier: A barrier of your own, in place of the scenario's.
         safety: A safety filter of your own, in place of the scenario's.
     """
-    return eqx.filter_jit(Blueprint.build)(make_blueprint(load_scenario(scenario), learner=learner, barrier=barrier, safety=safety))
+    return eqx.filter_jit(Blueprint.build)(
+        make_blueprint(load_scenario(scenario), learner=learner, barrier=barrier, safety=safety)
+    )
 
 
 def _parse(key: str) -> tuple[str, tuple[int, ...]]:
@@ -233,7 +250,9 @@ def _safe_set(numbers: Mapping[str, Array], choices: Mapping[str, str]) -> Abstr
     return _make(SETS, "safe_set.", {**numbers, **even}, choices)
 
 
-def _make(kinds: Mapping[str, Kind], prefix: str, numbers: Mapping[str, Array], choices: Mapping[str, Any]) -> Any:
+def _make(
+    kinds: Mapping[str, Kind], prefix: str, numbers: Mapping[str, Array], choices: Mapping[str, Any]
+) -> Any:
     """The module of a table's kind, or None if there is no such table."""
     table = _table({**numbers, **choices}, prefix)
     kind = kinds.get(table.get("kind", ""))

@@ -32,7 +32,9 @@ def check_own(modules: Mapping[str, Any]) -> dict[str, Any]:
     own = {role: module for role, module in modules.items() if module is not None}
     for role, module in own.items():
         if not isinstance(module, base := ROLES[role].base):
-            raise InputError(f"{role} must be an instance of a subclass of sqjax.{base.__name__}, not {module!r}")
+            raise InputError(
+                f"{role} must be an instance of a subclass of sqjax.{base.__name__}, not {module!r}"
+            )
     if "barrier" in own and "safety" in own:
         raise InputError("barrier: your own filter replaces the one that would use it; give only one of them")
     return own

@@ -12,6 +12,7 @@ from sqjax._check.estimation import judge_estimation, unidentifiable_entries
 from sqjax._check.gauge import guarded_gauge
 from sqjax._check.invariance import Objection, find_objection, outside_prior
 from sqjax._check.prediction import held_guard
+from sqjax._check.predictive import check_predictive, recommendation
 from sqjax._check.report import CheckReport, GuardKind
 from sqjax._check.sampling import allowed_drift, longest_for_gain, longest_for_guard
 from sqjax._errors import SqjaxWarning
@@ -41,6 +42,8 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
         True
     """
     scenario = load_scenario(scenario)
+    if scenario.safety.looks_ahead:
+        return check_predictive(scenario, _of_sensors(scenario))
     guard = choose_guard(scenario)
     S = own_ellipsoid(scenario) if guard.S is None else guard.S
     kind = _guard_kind(scenario, designed=guard.S is not None)
@@ -94,12 +97,10 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
 
     if kind != "none" and (objection := judge_estimation(scenario)):
         objections.append(objection)
-    if unseen := unidentifiable_entries(scenario):
-        cautions.append(
-            f"sensors.C: the outputs cannot tell apart the uncertain entries {', '.join(unseen)}, so the "
-            "learnt gain may be wrong. Add a sensor, or make the bound 0 for the entries that fix the "
-            "coordinates."
-        )
+    cautions += _of_sensors(scenario)
+    advice = [objection.advice for objection in objections]
+    if objections and (other := recommendation(scenario)):
+        advice.append(other)
 
     plants, (M, _) = true_plants(scenario).values(), scenario.cost_matrices()
     problems = [objection.problem for objection in objections]
@@ -115,7 +116,7 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
         longest_sample_time=float(longest) if np.isfinite(longest) else None,
         needed_input=needed if proven else None,
         problems=(*guard.notes, *problems) if objections else (),
-        advice=tuple(dict.fromkeys(objection.advice for objection in objections)),
+        advice=tuple(dict.fromkeys(advice)),
         warnings=tuple(cautions) if objections else (*guard.notes, *cautions),
         assumptions=tuple(_assumptions(scenario, kind)),
     )
@@ -125,12 +126,26 @@ def warn_if_uncertified(scenario: Scenario) -> None:
     """Give a `SqjaxWarning` if the set is not certified, and one for each of the report's own warnings."""
     if scenario.safe_set is None and scenario.simulation.sample_time is None:
         return
-    report = check(scenario)
+    # A predictive filter tells at each step whether it has a proof, so its start is not tried beforehand.
+    looks_ahead = scenario.safety.looks_ahead
+    report = (
+        check_predictive(scenario, _of_sensors(scenario), try_start=False) if looks_ahead else check(scenario)
+    )
     if not report.certified:
         message = " ".join(["the safe set is not certified.", *report.problems, *report.advice])
         warnings.warn(message, SqjaxWarning, stacklevel=2)
     for message in report.warnings:
         warnings.warn(message, SqjaxWarning, stacklevel=2)
+
+
+def _of_sensors(scenario: Scenario) -> list[str]:
+    if not (unseen := unidentifiable_entries(scenario)):
+        return []
+    return [
+        f"sensors.C: the outputs cannot tell apart the uncertain entries {', '.join(unseen)}, so the "
+        "learnt gain may be wrong. Add a sensor, or make the bound 0 for the entries that fix the "
+        "coordinates."
+    ]
 
 
 def _guard_kind(scenario: Scenario, *, designed: bool) -> GuardKind:

@@ -23,10 +23,10 @@ _BISECTIONS = 7
 Start = Float[np.ndarray, " n"]
 
 
-def check_predictive(scenario: Scenario) -> CheckReport:
-    objections, savable = wrong_premises(scenario), None
-    is_certified = start_test(scenario)
-    if not is_certified(scenario.plant.x0):
+def check_predictive(scenario: Scenario, cautions: list[str], *, try_start: bool = True) -> CheckReport:
+    """Without `try_start`, only the proof's premises are checked, for which nothing is compiled."""
+    objections, savable = _wrong_premises(scenario), None
+    if try_start and not (is_certified := start_test(scenario))(scenario.plant.x0):
         savable = _can_be_saved(scenario)
         objections.append(_unproven_start(scenario, is_certified, savable))
     plants, (M, _) = true_plants(scenario).values(), scenario.cost_matrices()
@@ -41,13 +41,12 @@ def check_predictive(scenario: Scenario) -> CheckReport:
         savable=savable if objections else True,
         problems=tuple(objection.problem for objection in objections),
         advice=tuple(dict.fromkeys(objection.advice for objection in objections)),
-        warnings=(),
+        warnings=tuple(cautions),
         assumptions=tuple(_assumptions(scenario)),
     )
 
 
-def wrong_premises(scenario: Scenario) -> list[Objection]:
-    """What would void any proof. Finding it needs no plan, and so nothing compiled."""
+def _wrong_premises(scenario: Scenario) -> list[Objection]:
     found = [
         Objection(sentence, "Correct the prior, or widen its bounds.")
         for sentence in outside_prior(scenario).values()
@@ -61,7 +60,12 @@ def wrong_premises(scenario: Scenario) -> list[Objection]:
 def recommendation(scenario: Scenario) -> str | None:
     """For a box or a polytope that a barrier guards, and whose prior has bounds."""
     bounds = prior_bounds(scenario)
-    if not has_faces(scenario) or scenario.safety.looks_ahead or bounds.A_error is None or bounds.B_error is None:
+    if (
+        not has_faces(scenario)
+        or scenario.safety.looks_ahead
+        or bounds.A_error is None
+        or bounds.B_error is None
+    ):
         return None
     clock = ", with a simulation.sample_time" if scenario.simulation.sample_time is None else ""
     return f'Try safety.kind = "predictive"{clock}: it uses far more of the set, and suits long samples.'
@@ -97,7 +101,9 @@ def _can_be_saved(scenario: Scenario) -> bool | None:
     )
 
 
-def _unproven_start(scenario: Scenario, is_certified: Callable[[Start], bool], savable: bool | None) -> Objection:
+def _unproven_start(
+    scenario: Scenario, is_certified: Callable[[Start], bool], savable: bool | None
+) -> Objection:
     centre, x0 = operating_point(scenario)[0], scenario.plant.x0
     undisturbed = "" if scenario.disturbance is None else ", if there were no disturbance"
     verdict = {
@@ -114,7 +120,11 @@ def _unproven_start(scenario: Scenario, is_certified: Callable[[Start], bool], s
         cause = "The first sample does not tell the states that sensors.C leaves out, so the first plan has no proof."
         advice = "Run it: the filter has a proof once the estimate settles, and `unproven_time` tells how long that took."
         return Objection(f"{cause} {verdict}", advice)
-    doubts = {"the prior's bounds": True, "the disturbance": scenario.disturbance, "the noise": scenario.noise}
+    doubts = {
+        "the prior's bounds": True,
+        "the disturbance": scenario.disturbance,
+        "the noise": scenario.noise,
+    }
     named = " and ".join(name for name, stated in doubts.items() if stated)
     cause = f"Even from the operating point, no plan was found that is safe against {named}."
     return Objection(
@@ -135,5 +145,7 @@ def _assumptions(scenario: Scenario) -> list[str]:
         "it only for a plan that is proven for the observer's bounds, which must hold the true plant.",
     ]
     if scenario.noise is not None:
-        found.append("The state's estimate errs by no more than 4 standard deviations. Gaussian noise at times does.")
+        found.append(
+            "The state's estimate errs by no more than 4 standard deviations. Gaussian noise at times does."
+        )
     return found

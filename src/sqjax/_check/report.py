@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from sqjax._scenario.geometry import format_point
 
-GuardKind = Literal["none", "ball", "ellipsoid", "inner-ellipsoid", "faces"]
+GuardKind = Literal["none", "ball", "ellipsoid", "inner-ellipsoid", "faces", "predictive"]
 
 _GUARDS: dict[GuardKind, str] = {
     "none": "none",
@@ -17,6 +17,7 @@ _GUARDS: dict[GuardKind, str] = {
     "ellipsoid": "the ellipsoid",
     "inner-ellipsoid": "an ellipsoid inside the limits, designed from the prior",
     "faces": "the faces that the input acts on directly",
+    "predictive": "the limits themselves, by planning ahead",
 }
 
 
@@ -28,7 +29,8 @@ class CheckReport:
         certified: Whether the state is proven to stay in the safe set, under `assumptions`.
         stabilisable: The PBH test of (A, B).
         detectable: The PBH test of (A, M).
-        guard: What the barrier guards: `none`, `ball`, `ellipsoid`, `inner-ellipsoid` or `faces`.
+        guard: What a barrier guards: `none`, `ball`, `ellipsoid`, `inner-ellipsoid` or `faces`; or else
+            `predictive`.
         S: The guarded ellipsoid xᵀSx ≤ 1, if there is one.
         boundary_point: A point on the boundary from which no input keeps the state in, if one was found.
         longest_sample_time: The longest advisable `simulation.sample_time`, if the scenario has one.
@@ -37,6 +39,8 @@ class CheckReport:
         warnings: What needs care, though it does not decide the verdict.
         assumptions: What the verdict rests on.
         needed_input: A size of each input that is enough to hold the set. None if no input is proven to.
+        savable: For the predictive filter, whether any controller could keep the limits from `plant.x0`, if it
+            knew the plant. None if that is not settled.
     """
 
     certified: bool
@@ -51,6 +55,7 @@ class CheckReport:
     warnings: tuple[str, ...]
     assumptions: tuple[str, ...]
     needed_input: Float[np.ndarray, " m"] | None = None
+    savable: bool | None = None
 
     def __str__(self) -> str:
         facts = {
@@ -61,6 +66,8 @@ class CheckReport:
         }
         if self.guard == "inner-ellipsoid" and self.S is not None:
             facts["reach by state"] = format_point(np.sqrt(np.diag(np.linalg.inv(self.S))))
+        if self.savable is not None and not self.certified:
+            facts["savable"] = "yes, by a controller that knows the plant" if self.savable else "no"
         if self.needed_input is not None:
             facts["needed input"] = f"up to {format_point(self.needed_input)}"
         if self.boundary_point is not None:

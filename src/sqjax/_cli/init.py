@@ -7,6 +7,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from sqjax._check.predictive import recommendation
 from sqjax._cli.common import JsonOption, SetOption, print_json
 from sqjax._errors import InputError, did_you_mean
 from sqjax._files.writing import write_atomically
@@ -56,6 +57,8 @@ def init(
         print(f"Wrote {out} (states: {scenario.n}, inputs: {scenario.m}).")
         if sources:
             _print_sources(sources, left_out, scenario)
+        if advice := recommendation(scenario):
+            print(advice)
         print(f"Next: sqjax run {shlex.quote(str(out))}")
     return 0
 

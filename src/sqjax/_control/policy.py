@@ -132,7 +132,9 @@ def make_policy(
         safety = safety.guarding(region, passable=guarded is not None or brief.sample_time is not None)
     has_observer = brief.sensors is not None or (safety is not None and safety.needs_model)
     if safety is not None and safety.needs_model and (brief.sample_time is None or not has_guess(known)):
-        raise InputError(f"{type(safety).__name__} needs a model, and so a [prior] and simulation.sample_time")
+        raise InputError(
+            f"{type(safety).__name__} needs a model, and so a [prior] and simulation.sample_time"
+        )
     servo = None
     if (reference := brief.centred_reference()) is not None:
         if not (learner._has_model or has_guess(known)):

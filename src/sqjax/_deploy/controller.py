@@ -67,7 +67,9 @@ class Controller:
         barrier: AbstractBarrier | None = None,
         safety: AbstractFilter | None = None,
     ) -> None:
-        scenario = load_for_controller(scenario, own_learner=learner is not None, own_filter=safety is not None)
+        scenario = load_for_controller(
+            scenario, own_learner=learner is not None, own_filter=safety is not None
+        )
         blueprint = make_blueprint(scenario, learner=learner, barrier=barrier, safety=safety)
         numbers = {**resolve_settings(blueprint), **blueprint.numbers}
         numbers, choices = (
@@ -75,6 +77,11 @@ class Controller:
             dict(blueprint.choices),
         )
         self._compile(numbers, choices, blueprint.own)
+        if safety is None and scenario.safety.looks_ahead:
+            C = np.eye(scenario.n) if scenario.sensors is None else scenario.sensors.C
+            if self.step(self._first, C @ scenario.plant.x0)[2] == Flag.UNPROVEN:
+                message = "the safe set is not certified: from plant.x0 the first step has no proof"
+                warnings.warn(f"{message}. Each such step is flagged UNPROVEN", SqjaxWarning, stacklevel=2)
 
     @property
     def sample_time(self) -> float:
@@ -248,7 +255,9 @@ def _for_low_latency(step: Callable[[Array], Array], *, one_kernel: bool) -> Cal
     def whole(packed: Array) -> Any:
         # The mark that XLA itself puts on the small loops that it compiles whole.
         with in_one_kernel():
-            return set_xla_metadata(jax.jit(lambda packed: step(packed))(packed), xla_cpu_small_call="true", inlineable="false")
+            return set_xla_metadata(
+                jax.jit(lambda packed: step(packed))(packed), xla_cpu_small_call="true", inlineable="false"
+            )
 
     cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
     options = cpu_options()

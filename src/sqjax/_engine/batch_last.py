@@ -100,7 +100,9 @@ def _apply(equation: Any, values: list[_Value], width: int, wanted: Array | None
     arrays = None
     if name == "cond" and not values[0].varies:
         branches = [
-            lambda branch=branch: [_spread(value, width) for value in _evaluate(branch, values[1:], width, wanted)]
+            lambda branch=branch: [
+                _spread(value, width) for value in _evaluate(branch, values[1:], width, wanted)
+            ]
             for branch in params["branches"]
         ]
         arrays = lax.switch(values[0].array, branches)

@@ -217,7 +217,10 @@ class Stepper(AbstractMachine):
 
         def tick(name: str, event: int, flow: Flow, held: PyTree) -> tuple[Flow, PyTree]:
             return self.lanes.map(
-                lambda system, *own: system.tick(name, clock.counts[event], clock.t, passed, *own), flow, held, wanted=state.failure == Failure.NONE
+                lambda system, *own: system.tick(name, clock.counts[event], clock.t, passed, *own),
+                flow,
+                held,
+                wanted=state.failure == Failure.NONE,
             )
 
         both = state.flow, state.held

@@ -58,7 +58,9 @@ def _least_peak(
     n, widths = len(x0), np.abs(F).max(axis=0)
     states = np.where(widths > 0, 1 / np.where(widths > 0, widths, 1), np.maximum(np.abs(x0), 1))
     effects = hold * np.abs(model[:, n:-1] / states[:, None]).max(axis=0)
-    units = np.concatenate([states, np.minimum(1 / np.maximum(effects, 1e-100), np.maximum(-inputs[0], inputs[1])), [1]])
+    units = np.concatenate(
+        [states, np.minimum(1 / np.maximum(effects, 1e-100), np.maximum(-inputs[0], inputs[1])), [1]]
+    )
     rates = np.zeros((len(units), len(units)))
     rates[:n] = model * units / states[:, None]
     with np.errstate(all="ignore"):

@@ -95,7 +95,9 @@ FILTERS = {
         presets=_BARRIER | {"class_k": "linear"},
         needs_drift=True,
     ),
-    "predictive": FilterKind("_control.filters.predictive.filter:Predictive", "horizon", prover="_runtime.first_step:make_prover"),
+    "predictive": FilterKind(
+        "_control.filters.predictive.filter:Predictive", "horizon", prover="_runtime.first_step:make_prover"
+    ),
     "none": FilterKind(None, "barrier gain", presets=_BARRIER),
 }
 BARRIERS = {

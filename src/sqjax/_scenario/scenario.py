@@ -243,7 +243,9 @@ class Scenario(Table):
         if self.safety.looks_ahead:
             needs = f'safety.kind: "{self.safety.kind}" needs'
             if not has_faces(self):
-                raise InputError(f'{needs} a safe_set of kind "box" or "polytope"; use "safeguard" for this one')
+                raise InputError(
+                    f'{needs} a safe_set of kind "box" or "polytope"; use "safeguard" for this one'
+                )
             if self.simulation.sample_time is None:
                 raise InputError(f"{needs} simulation.sample_time, as it plans in samples")
             if bounds.A_error is None or bounds.B_error is None:

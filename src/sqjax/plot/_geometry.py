@@ -3,10 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._check.predictive import certified_share, start_test
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
+from sqjax._scenario.linear import operating_point
 
 Outline = Float[np.ndarray, "points 2"]
+
+_RAYS = 48
 
 
 def extent(scenario: Scenario, state: int) -> tuple[float, float]:
@@ -32,6 +36,23 @@ def outline(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"])
         (left, right), (bottom, top) = np.clip(bounds, -reach[:, None], reach[:, None])
         return np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
     return _polygon(scenario, pair, reach)
+
+
+def certified_outline(scenario: Scenario, pair: list[int], path: Outline) -> Outline | None:
+    """The edge of the starts that the predictive filter certifies, along rays from the operating point."""
+    centre, is_certified = operating_point(scenario)[0], start_test(scenario)
+    if not is_certified(centre):
+        return None
+    sides = np.abs(np.array([extent(scenario, state) for state in pair]) - centre[pair, None])
+    travel = np.abs(path - centre[pair]).max(axis=0)[:, None]
+    sides = np.where(np.isfinite(sides), sides, np.where(travel > 0, 4 * travel, 1.0))
+    faces, corners = own_faces(scenario)[0], []
+    for angle in np.linspace(0, 2 * np.pi, _RAYS, endpoint=False):
+        direction, ray = np.array([np.cos(angle), np.sin(angle)]), np.zeros(scenario.n)
+        ray[pair] = direction / np.abs(direction).max() * np.where(direction < 0, *sides.T)
+        ray /= max(1.0, (faces @ ray).max())
+        corners.append((centre + certified_share(is_certified, centre, centre + ray) * ray)[pair])
+    return np.array([*corners, corners[0]])
 
 
 def ellipse(S: Float[np.ndarray, "n n"], pair: list[int]) -> Outline:

@@ -11,7 +11,7 @@ from sqjax._errors import InputError
 from sqjax._run.export import require_series
 from sqjax._run.result import Run
 from sqjax._scenario import Scenario
-from sqjax.plot._geometry import ellipse, extent, outline
+from sqjax.plot._geometry import certified_outline, ellipse, extent, outline
 from sqjax.plot._grid import Grid, Results
 from sqjax.plot._style import CROSS, GREY, TROUBLE, add_legend, literal, next_style, positions, prepare
 from sqjax.plot._sweeps import draw_dots
@@ -23,7 +23,8 @@ def phase_plane(
     """The path of two states within the safe set, and within the ellipsoid that guards a box or polytope.
 
     With more than two states the sets are projected, so a path can leave a set while inside its picture.
-    A cross marks where it did.
+    A cross marks where it did. For the predictive filter, the starts that `check` certifies are outlined,
+    with the other states at the operating point.
 
     Args:
         run: What `run` or `load_run` returned.
@@ -41,6 +42,10 @@ def phase_plane(
     if "guarded_S" in run.diagnostics:
         guarded = ellipse(run.diagnostics.guarded_S, pair)
         ax.plot(*guarded.T, color=GREY, linestyle="--", linewidth=1, label="guarded ellipsoid")
+    if run.scenario.safety.looks_ahead and "safety.horizon" in run.settings:
+        name = "certified starts" if run.scenario.n == 2 else "certified starts, other states at rest"
+        if (region := certified_outline(run.scenario, pair, path)) is not None:
+            ax.plot(*region.T, color=GREY, linestyle="--", linewidth=1, label=name)
     ax.plot(*path.T, label=label, **next_style(ax))
     ax.plot(*path[0], "o", color="black", markerfacecolor="white", label="start", zorder=4)
     if math.isfinite(summary.violation_time):

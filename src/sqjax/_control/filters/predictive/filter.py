@@ -77,9 +77,13 @@ class Predictive(AbstractFilter):
 
         poles = jnp.linalg.eigvals(A)
         fastest = jnp.max(jnp.where(poles.real > -_WELL_DAMPED * jnp.abs(poles), jnp.abs(poles), 0))
-        rate = jnp.maximum(jnp.min(jax.vmap(slowest)(_weights(known, units))) / _TIME_CONSTANTS, fastest / (HOLDS * _TURN))
+        rate = jnp.maximum(
+            jnp.min(jax.vmap(slowest)(_weights(known, units))) / _TIME_CONSTANTS, fastest / (HOLDS * _TURN)
+        )
         longest = scales.given["simulation.duration"]
-        samples = jnp.floor(jax.lax.stop_gradient(1 / (jnp.maximum(rate, 1 / longest) * HOLDS * scales.sample_time)))
+        samples = jnp.floor(
+            jax.lax.stop_gradient(1 / (jnp.maximum(rate, 1 / longest) * HOLDS * scales.sample_time))
+        )
         return {"horizon": HOLDS * scales.sample_time * jnp.maximum(samples, 1)}
 
 
@@ -105,7 +109,9 @@ def _limits(known: Known, units: Array) -> Limits:
     (n, m), safe_set, inputs = known.B.shape, known.rig.safe_set, known.rig.limits
     on_inputs = jnp.zeros((2, m)) if inputs is None else _reciprocals(inputs.lower, inputs.upper) * units[n:]
     if isinstance(safe_set, Box):
-        return Limits(jnp.eye(n), jnp.hstack([_reciprocals(safe_set.lower, safe_set.upper) * units[:n], on_inputs]))
+        return Limits(
+            jnp.eye(n), jnp.hstack([_reciprocals(safe_set.lower, safe_set.upper) * units[:n], on_inputs])
+        )
     if not isinstance(safe_set, Polytope):
         raise InputError('safety.kind = "predictive" guards a box or a polytope')
     F = safe_set.normals * units[:n]

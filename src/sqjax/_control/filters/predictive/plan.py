@@ -128,7 +128,9 @@ def limited_values(
     n, eye = len(plants.x), jnp.eye(path.shape[1], dtype=C.dtype)
 
     def rows(hold: HoldBounds) -> Array:
-        return jnp.vstack([C @ (eye[:n] + G @ plants.centre) for G in (hold.control, hold.whole)] + [eye[n:-1]])
+        return jnp.vstack(
+            [C @ (eye[:n] + G @ plants.centre) for G in (hold.control, hold.whole)] + [eye[n:-1]]
+        )
 
     first, later = jax.vmap(rows)(holds)
     at_rest = jnp.vstack([C @ eye[:n], eye[n:-1]]) @ path[-1]
@@ -168,7 +170,13 @@ def propose(
     gives = _gives(faces, m).astype(dtype)
     used = jnp.pad(growth.T, ((0, 0), (values.shape[1] - len(growth), 0))) / _DISTANCE_WEIGHT
     upper, lower = (
-        jnp.vstack([sign * values * side, used * side, -softness * jnp.where(is_unproven, _gives(faces, m, _FAR_GIVES).astype(dtype), gives)])
+        jnp.vstack(
+            [
+                sign * values * side,
+                used * side,
+                -softness * jnp.where(is_unproven, _gives(faces, m, _FAR_GIVES).astype(dtype), gives),
+            ]
+        )
         for sign, side in zip((1, -1), sides, strict=True)
     )
     bound = jnp.eye(n + len(_STAGES), n, dtype=dtype) / _DISTANCE_WEIGHT

@@ -39,7 +39,9 @@ class PlantSet(NamedTuple):
 
     def extent(self, effects: Float[Array, "*rows count"]) -> Float[Array, "*rows"]:
         """The most that the directions can do together, given what each does alone."""
-        return jnp.sum(jnp.where(self.boxed, jnp.abs(effects), 0), axis=-1) + lengths(jnp.where(self.boxed, 0, effects))
+        return jnp.sum(jnp.where(self.boxed, jnp.abs(effects), 0), axis=-1) + lengths(
+            jnp.where(self.boxed, 0, effects)
+        )
 
     @property
     def entry_bounds(self) -> Float[Array, "n columns"]:

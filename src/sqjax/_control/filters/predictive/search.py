@@ -201,4 +201,8 @@ def _keeps_limits(limits: Limits, found: Envelope) -> Bool[Array, ""]:
     # The present state and input are what they are, and need no clearance.
     present = jnp.maximum(jnp.max(faces[:, 0, 0]), jnp.max(inputs[:, 0]) - jnp.finfo(faces.dtype).eps ** 0.5)
     later = faces[:, 0, 1:], faces[:, 1:], inputs[:, 1:], found.after * limits.sides
-    return ~found.is_void & (present <= 1) & jnp.all(jnp.stack([jnp.all(part <= 1 - CLEARANCE) for part in later]))
+    return (
+        ~found.is_void
+        & (present <= 1)
+        & jnp.all(jnp.stack([jnp.all(part <= 1 - CLEARANCE) for part in later]))
+    )

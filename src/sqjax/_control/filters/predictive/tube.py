@@ -83,7 +83,9 @@ class Envelope(NamedTuple):
     is_void: Bool[Array, ""]  # whether the bounds after the last hold prove nothing
 
 
-def _make_tube(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], K: Float[Array, "m n"]) -> _Tube:
+def _make_tube(
+    plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], K: Float[Array, "m n"]
+) -> _Tube:
     (m, n), dtype = K.shape, K.dtype
     eye, misread = jnp.eye(n, dtype=dtype), lengths(K @ plants.x_error)
     legs, sound = jax.vmap(_make_leg, (None, 0, None, 0))(plants, holds, C, jnp.stack([0 * K, K]))
@@ -96,7 +98,9 @@ def _make_tube(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], 
     start = jnp.hstack([eye, leg.hold.whole @ plants.centre[:, n:-1]])
     power, responses = jax.lax.scan(respond, start, length=HOLDS)
     each, noise = jnp.concatenate([leg.hold.reach @ plants.disturbance, misread]), leg.by_input @ misread
-    steady = jnp.tri(HOLDS, HOLDS, -2, dtype=dtype) @ (responses @ each) + (jnp.arange(HOLDS) > 0)[:, None] * noise
+    steady = (
+        jnp.tri(HOLDS, HOLDS, -2, dtype=dtype) @ (responses @ each) + (jnp.arange(HOLDS) > 0)[:, None] * noise
+    )
 
     def square(_: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, peak, total = sums
@@ -164,9 +168,7 @@ def _for_ever(
     return jnp.vstack([on_faces + jnp.abs(C) @ leg.between @ jnp.vstack([errors, rates]), errors[:m]])
 
 
-def envelope(
-    plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], plan: Feedback
-) -> Envelope:
+def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], plan: Feedback) -> Envelope:
     """Where the plants can go under the plan. `holds` has the bounds for the first hold and for the others."""
     (m, n), count = plan.K.shape, len(plants.directions)
     tube, D, w = _make_tube(plants, holds, C, plan.K), plants.entry_bounds, plants.disturbance
