@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from sqjax._control.known import Known, Observation
+from sqjax._control.known import Known, Observation, has_guess
 from sqjax._control.scales import Scales
 from sqjax._control.stage import AbstractStage, Input, Situation
 from sqjax._numerics.algebra import as_float, divide, highest, norm, root, select, sine
@@ -21,6 +21,9 @@ _FEWEST_SINES, _SINES_A_STATE = 6, 2
 _LEAST_DRIVE = 100
 # Exact states need only this share of the nominal amplitude, and noise of this size needs all of it.
 _WHEN_EXACT, _NOISE_FOR_ALL = 0.01, 0.005
+# With a prior the first gain will do for a while, so the amplitude starts this much lower, and rises if need
+# be.
+_WITH_PRIOR = 0.05
 # How far past the nominal amplitude stated noise may take it. With a set point to hold, it stays below.
 _MOST_FOR_NOISE, _MOST_AT_SET_POINT = 30, 0.3
 # The estimated gain error at which to stop, and how many times as large it must be to resume.
@@ -138,7 +141,8 @@ class Exploration(AbstractStage):
         noise = scales.noise
         if rig.disturbance is not None:
             noise += norm(rig.disturbance / scales.state) * scales.time
-        first = jnp.clip(noise / _NOISE_FOR_ALL, _WHEN_EXACT, 1)
+        first = root(noise / _NOISE_FOR_ALL)
+        first = jnp.clip(_WITH_PRIOR * first if has_guess(scales.known) else first, _WHEN_EXACT, 1)
         most = jnp.clip(_MOST_FOR_NOISE * noise / _NOISE_FOR_ALL, 1, _MOST_FOR_NOISE)
         if room is not None:
             # The sines' root mean square then stays within a third of the limit.

@@ -62,6 +62,7 @@ def cpu_options() -> dict[str, Any]:
 @functools.cache
 def _give_xla_its_flags() -> None:
     """XLA reads `XLA_FLAGS` once. Ours are there only meanwhile, as they would abort a child's other XLA."""
+    import jax  # noqa: F401  # it sets XLA's level of logging, which jaxlib reads as it loads
     from jaxlib import xla_client
 
     ours = [f"--{name}={str(value).lower()}" for name, value in cpu_options().items()]

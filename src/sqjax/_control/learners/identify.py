@@ -29,6 +29,8 @@ _FIRST_WINDOWS, _FIRST_SHARE = 40, 0.05
 _GROWTH = 0.15
 # An optimal gain is applied if it scatters less than this, and stabilises every plant that was drawn.
 _SOUND = 0.3
+# If the present gain stabilises none of them, it is enough that the new one stabilises this share.
+_MOST = 0.7
 # Past this many times its scale the state is running away, and a poorer estimate is better than none.
 _RUNAWAY = 3.0
 # The drift is trusted in full up to the first error, of the gain or of a window's prediction, and not past
@@ -283,7 +285,7 @@ def _consider(
         assess(known, model, errors, memory.gain),
     )
     running_away = highest(jnp.abs(now.x / known.scale)) > _RUNAWAY
-    needed = ~jnp.any(stable_now) & (running_away | jnp.all(stable))
+    needed = ~jnp.any(stable_now) & (running_away | (jnp.mean(stable) > _MOST))
     sound = stable[0] & (vouched | needed | ((scaled < _SOUND) & jnp.all(stable)))
     differs = relative_error(*jax.lax.stop_gradient((old.optimal, best.K))) > 2 * (scatter + old.scatter)
     stands = old.inherited & ~jnp.asarray(refuted) & ~(sound & (differs | (scatter < old.scatter)))
