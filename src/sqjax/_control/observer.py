@@ -37,6 +37,9 @@ _MEAN_WEIGHT, _MISFIT_KEPT = 0.05, 0.8
 _OFFSET_RATE = 0.5
 # A disturbance that varies is taken to stay alike for this share of tau.
 _CORRELATION_TIME = 0.1
+# At its scale, a plant is taken to depart from any linear model by this share of each rate's terms, and less as
+# the square nearer in. Exact sensors would otherwise have the first few samples fitted to their last digit.
+_BEND = 0.01
 
 
 class ObserverState(NamedTuple):
@@ -81,6 +84,11 @@ def observe(
         pushed = Psi * (known.rig.disturbance / known.scale * _UNIFORM)
         spread = jnp.maximum(1, _CORRELATION_TIME * tau / known.rig.sample_time) * pushed @ pushed.T
         P += jnp.pad(spread, (0, len(generators)))
+
+    is_physical = jnp.any(generators[:-n] != 0, axis=(0, 2)) | jnp.any(known.B != 0, axis=1)
+    terms = dot(jnp.abs(model[:, :-1]), jnp.abs(jnp.concatenate([z, u])))
+    bent = Psi * (_BEND * is_physical * terms * jnp.minimum(highest(jnp.abs(z)), 1))
+    P += jnp.pad(bent @ bent.T, (0, len(generators)))
 
     # The first covariance of delta, carried through this sample, and a rate of error in every state.
     renewed = _UNIFORM * jnp.vstack([by_delta, jnp.eye(len(generators))])
