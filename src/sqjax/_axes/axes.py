@@ -14,6 +14,7 @@ from sqjax._axes.values import Target
 from sqjax._errors import InputError, blaming, entry_name
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
+from sqjax._scenario.plant_keys import FAMILIES
 from sqjax._scenario.table import plain
 from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
 
@@ -87,7 +88,7 @@ def members(axes: Collection[Axis], slices: Collection[slice] | None = None) -> 
 def flatten_keys(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Without quotes, TOML reads safety.gain = [...] as a table within a table."""
     for name, spec in table.items():
-        if f"{prefix}{name}" in TABLES and isinstance(spec, Mapping):
+        if (f"{prefix}{name}" in TABLES or f"{prefix}{name}." in FAMILIES) and isinstance(spec, Mapping):
             yield from flatten_keys(spec, f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", spec

@@ -10,8 +10,12 @@ from sqjax._axes.axes import Axis
 from sqjax._axes.variants import Variant
 from sqjax._check.certify import warn_if_uncertified
 from sqjax._errors import InputError, SqjaxWarning, blaming
+from sqjax._nonlinear.model import AbstractModel
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import check_values, parse_key, with_entry
+from sqjax._scenario.linear import operating_point
+from sqjax._scenario.nonlinear import describe_not_finite, model_of, parameters_of
+from sqjax._scenario.plant_keys import FAMILIES, PARAMETERS
 from sqjax._scenario.structure import check_structure
 
 _STRUCTURE = ("plant.A", "plant.change.A", "plant.B", "cost.M")
@@ -31,7 +35,7 @@ def check_members(variant: Variant, axes: Sequence[Axis], own_keys: Collection[s
             for key in own:
                 if not np.isfinite(values[key]).all():
                     raise InputError(f"{key}: must be a finite number")
-        for values in variant.distinct(axes, _STRUCTURE):
+        for values in variant.distinct(axes, _structure_keys(variant.scenario)):
             _check_structures(variant.scenario, values)
 
 
@@ -58,7 +62,9 @@ def describe(member: Mapping[str, np.ndarray]) -> str:
 
 def _extremes(variant: Variant, axes: Sequence[Axis]) -> list[dict[str, np.ndarray]]:
     """Members with the least and the greatest values of the keys that bear on the certificate."""
-    relevant = [key for key in variant.keys if parse_key(key)[0] in _CERTIFICATE]
+    relevant = [
+        key for key in variant.keys if parse_key(key)[0] in _CERTIFICATE or key.startswith(tuple(FAMILIES))
+    ]
     axes = [axis for axis in axes if any(key in axis.values for key in relevant)]
     positions = {(0,) * len(axes): None}
     for number, axis in enumerate(axes):
@@ -79,20 +85,52 @@ def _extremes(variant: Variant, axes: Sequence[Axis]) -> list[dict[str, np.ndarr
     ]
 
 
+def _structure_keys(scenario: Scenario) -> tuple[str, ...]:
+    if model_of(scenario) is None:
+        return _STRUCTURE
+    parameters = (PARAMETERS + name for name in parameters_of(scenario))
+    return "cost.M", "operating_point.x", "operating_point.u", *parameters
+
+
+def _linearise(
+    scenario: Scenario,
+    model: AbstractModel,
+    arrays: Mapping[str, np.ndarray],
+    values: Mapping[str, np.ndarray],
+) -> tuple[Float[np.ndarray, "members n n"], Float[np.ndarray, "members n m"]]:
+    x, u = (
+        arrays.get(f"operating_point.{name}", own[None])
+        for name, own in zip("xu", operating_point(scenario), strict=True)
+    )
+    with np.errstate(all="ignore"):
+        found = model.linearise(
+            x, u, {name: arrays[PARAMETERS + name] for name in parameters_of(scenario)}, np
+        )
+    for member in np.flatnonzero(~np.isfinite(found).all(axis=(1, 2))):
+        where = describe({key: column[member] for key, column in values.items()})
+        entry = describe_not_finite(scenario, found[member])
+        raise InputError(f"at {where}: {model.key}: at the operating point, {entry} is not finite")
+    return found[..., : scenario.n], found[..., scenario.n : -1]
+
+
 def _check_structures(scenario: Scenario, values: Mapping[str, np.ndarray]) -> None:
     """Test stabilisability and detectability in full, for members that a quick test cannot clear."""
     count = len(next(iter(values.values())))
-    arrays = {key: value[None] for key, value in scenario.numbers().items() if key in _STRUCTURE}
+    arrays = {
+        key: value[None] for key, value in scenario.numbers().items() if key in _structure_keys(scenario)
+    }
     for key in sorted(values, key=lambda key: "[" in key):
         name, index = parse_key(key)
         arrays[name] = with_entry(scenario, key, arrays[name], values[key]) if index else values[key]
+    plants = {key: A for key, A in arrays.items() if key.endswith(".A")}
+    if (model := model_of(scenario)) is not None:
+        plants[model.key], arrays["plant.B"] = _linearise(scenario, model, arrays, values)
     if arrays["cost.M"].ndim < 3:
         arrays["cost.M"] = arrays["cost.M"].reshape(len(arrays["cost.M"]), 1, -1) * np.eye(scenario.n)
     B, M, R = arrays["plant.B"], arrays["cost.M"], scenario.cost_matrices()[1]
     spectrum = np.linalg.eigvalsh(M)
     definite = spectrum[:, 0] > 1e-7 * spectrum[:, -1]
-    for key in [key for key in arrays if key.endswith(".A")]:
-        A = arrays[key]
+    for key, A in plants.items():
         seen = definite if definite.all() else (spectrum[:, 0] >= 0) & _reaches_all(A.swapaxes(1, 2), M)
         for member in np.flatnonzero(~np.broadcast_to(_reaches_all(A, B) & seen, count)):
             try:

@@ -11,7 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from sqjax._build.defaults import default_numbers
+from sqjax._build.nonlinear import follow_changes, model_numbers, with_derived
 from sqjax._errors import InputError
+from sqjax._nonlinear.model import AbstractModel
+from sqjax._scenario.nonlinear import model_of
+from sqjax._scenario.plant_keys import PARAMETERS
 from sqjax._control.learners.base import AbstractLearner
 from sqjax._control.learners.fixed import LQR, FixedGain
 from sqjax._control.learners.identify import Identify
@@ -37,13 +41,13 @@ from sqjax._build.own import ROLES, check_own, numeric_fields, with_fields
 from sqjax._control.policy import make_policy
 from sqjax._control.sampled import SampledLaw
 from sqjax._control.scales import make_scales
-from sqjax._plant.plant import LinearPlant
+from sqjax._plant.plant import AbstractPlant, LinearPlant, NonlinearPlant
 from sqjax._scenario.guard import GUARD_KEY
 from sqjax._scenario.kinds import BARRIERS, DISTURBANCES, FILTERS, LEARNERS, SETS, Kind
 from sqjax._scenario.keys import parse_key
 
 # What only a simulated plant has. Neither a controller nor a default sees it.
-_OF_THE_PLANT = ("plant.A", "plant.offset", "plant.change.", "disturbance.start", "disturbance.frequency", "disturbance.hold")
+_OF_THE_PLANT = ("plant.A", PARAMETERS, "plant.offset", "plant.change.", "disturbance.start", "disturbance.frequency", "disturbance.hold")
 _SYMMETRIC = ("cost.M", "cost.R", "safe_set.S")
 _ONE_AN_INPUT = ("exploration.amplitude", "plant.input_limit", "plant.input_lower", "plant.input_upper")
 
@@ -55,6 +59,11 @@ class Blueprint(eqx.Module):
     choices: tuple[tuple[str, str], ...] = eqx.field(static=True)
     own: dict[str, Any]  # the user's own modules, by role
     uncertain: tuple[int, ...] = eqx.field(static=True, default=())  # as in `Prior`
+    model: AbstractModel | None = eqx.field(static=True, default=None)  # of a nonlinear plant
+
+    @property
+    def has_own_code(self) -> bool:
+        return bool(self.own) or (self.model is not None and self.model.is_code)
 
     def own_keys(self) -> dict[str, tuple[int, ...]]:
         """The numeric fields of the user's own modules, with their shapes."""
@@ -80,7 +89,12 @@ class Blueprint(eqx.Module):
                 if name in _SYMMETRIC:
                     array = array.at[index[::-1]].set(value)
                 changed = dataclasses.replace(changed, numbers=changed.numbers | {name: array})
-        return changed
+        if self.model is None:
+            return changed
+        fresh, uncertain = follow_changes(self.model, changed.numbers, [name for name, _, _ in parsed])
+        return dataclasses.replace(
+            changed, numbers=changed.numbers | fresh, uncertain=uncertain or changed.uncertain
+        )
 
     def value(self, key: str) -> Array:
         """The value of a key or of one entry, be it given or a default."""
@@ -96,9 +110,9 @@ class Blueprint(eqx.Module):
 
     def build(self) -> ClosedLoop:
         numbers, choices = self.settings(), dict(self.choices)
-        change, brief = _table(numbers, "plant.change."), self._brief(numbers)
+        brief = self._brief(numbers)
         return ClosedLoop(
-            plant=LinearPlant(**_table(numbers, "plant."), change=PlantChange(**change) if change else None),
+            plant=self._plant(numbers),
             simulation=Simulation(**_table(numbers, "simulation.")),
             disturbance=_make(DISTURBANCES, "disturbance.", numbers, choices),
             **{name: getattr(brief, name) for name in TOLD},
@@ -110,6 +124,13 @@ class Blueprint(eqx.Module):
         numbers = for_controller(self.settings())
         policy = make_policy(self._brief(numbers), **self._control(numbers, dict(self.choices)))
         return SampledLaw(policy, numbers["simulation.sample_time"])
+
+    def _plant(self, numbers: dict[str, Array]) -> AbstractPlant:
+        table, change = _table(numbers, "plant."), _table(numbers, "plant.change.")
+        if self.model is None:
+            return LinearPlant(**table, change=PlantChange(**change) if change else None)
+        origin = OperatingPoint(jnp.zeros(len(table.pop("A"))), jnp.zeros(table.pop("B").shape[1]))
+        return NonlinearPlant(self.model, _table(numbers, PARAMETERS), origin, **table)
 
     def _brief(self, numbers: dict[str, Array]) -> Brief:
         choices, B = dict(self.choices), _input_matrix(numbers)
@@ -127,7 +148,7 @@ class Blueprint(eqx.Module):
             x0=numbers["plant.x0"],
             **{name: numbers.get(f"plant.{name}") for name in ("input_limit", "input_lower", "input_upper")},
             safe_set=_safe_set(numbers, choices),
-            prior=Prior(**prior, uncertain=self.uncertain) if prior else None,
+            prior=with_derived(Prior(**prior, uncertain=self.uncertain), numbers) if prior else None,
             sensors=Sensors(numbers["sensors.C"]) if "sensors.C" in numbers else None,
             operating_point=OperatingPoint(**origin | point) if point else None,
             reference=Reference(**{"rate": jnp.zeros(())} | reference) if reference else None,
@@ -174,7 +195,9 @@ def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
     if (S := choose_guard(scenario).S) is not None:
         numbers[GUARD_KEY] = S
     own = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, own)
-    return assemble(numbers, choices, own)
+    if (model := model_of(scenario)) is None:
+        return assemble(numbers, choices, own)
+    return dataclasses.replace(assemble(numbers | model_numbers(scenario), choices, own), model=model)
 
 
 def assemble(numbers: dict[str, np.ndarray], choices: Mapping[str, str], own: dict[str, Any]) -> Blueprint:

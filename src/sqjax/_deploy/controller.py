@@ -30,6 +30,8 @@ from sqjax._runtime.configure import cpu_options
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import has_plant, prior_bounds
 from sqjax._scenario.load import read_scenario
+from sqjax._scenario.nonlinear import ranges_of, unknown_parameters
+from sqjax._scenario.plant_keys import PARAMETERS
 from sqjax._scenario.scenario import FOR_CONTROLLER
 
 State = Float[np.ndarray, " size"]
@@ -282,10 +284,11 @@ def _warn_by_prior(scenario: Scenario) -> None:
         return
     prior, why = prior_bounds(scenario), "with no plant.A, that takes a [prior] with A and A_error"
     if prior.A_error is not None:
+        ranges = ranges_of(scenario)
+        middle = {PARAMETERS + name: ranges[name].mean() for name in unknown_parameters(scenario)}
         try:
-            return warn_if_uncertified(
-                scenario.replace({"plant.A": prior.A, "plant.B": prior.B, "plant.x0": scenario.plant.x0})
-            )
+            stand_in = middle or {"plant.A": prior.A, "plant.B": prior.B}
+            return warn_if_uncertified(scenario.replace(stand_in | {"plant.x0": scenario.plant.x0}))
         except InputError as error:
             why = f"with prior.A as the plant, {error}"
     warnings.warn(f"the safe set is not certified: {why}", SqjaxWarning, stacklevel=4)

@@ -1,9 +1,11 @@
-"""What the loop asks of a plant, and the linear plant."""
+"""What the loop asks of a plant, and the linear and the nonlinear plant."""
 
 import abc
-from typing import Self
+import dataclasses
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -70,3 +72,34 @@ class LinearPlant(AbstractPlant):
 
     def linearise(self, changed: Changed = False) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
         return self.A if self.change is None else jnp.where(changed, self.change.A, self.A), self.B
+
+
+class NonlinearPlant(AbstractPlant):
+    """dx/dt = model.rate(t, x, u, parameters), where the model has the plant's own coordinates."""
+
+    model: Any = eqx.field(static=True)
+    parameters: dict[str, Array]
+    point: OperatingPoint
+    x0: Float[Array, " n"] = eqx.field(converter=as_float)
+    input_limit: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
+    input_lower: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
+    input_upper: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
+    change: None = eqx.field(default=None, kw_only=True)  # its rate may depend on t instead
+
+    def rate(
+        self, t: Float[Array, ""], x: Float[Array, " n"], u: Float[Array, " m"], changed: Changed
+    ) -> Float[Array, " n"]:
+        return _rate(self.model, t, self.point.x + x, self.point.u + u, self.parameters)
+
+    def linearise(self, changed: Changed = False) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
+        x, u = self.point.x, self.point.u
+        return jax.jacfwd(_rate, (2, 3))(self.model, jnp.zeros((), x.dtype), x, u, self.parameters)
+
+    def about(self, point: OperatingPoint) -> Self:
+        return dataclasses.replace(self, point=point)
+
+
+@eqx.filter_jit
+def _rate(model: Any, t: Array, x: Array, u: Array, parameters: dict[str, Array]) -> Array:
+    """Traced once, however often a run's trace calls it."""
+    return model.rate(t, x, u, parameters, jnp)

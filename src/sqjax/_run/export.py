@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError
+from sqjax._scenario.linear import operating_point
 
 if TYPE_CHECKING:
     import xarray
@@ -82,22 +83,44 @@ def table_bytes(table: Mapping[str, Any]) -> bytes:
 def mat_bytes(run: "Run") -> bytes:
     from scipy.io import savemat
 
-    M, R = run.scenario.cost_matrices()
+    (A, B), (M, R) = _matrices(run), run.scenario.cost_matrices()
     content = {
         "format_version": FORMAT_VERSION,
-        "A": run.scenario.plant.A,
-        "B": run.scenario.plant.B,
+        "A": A,
+        "B": B,
         "M": M,
         "R": R,
         "state_names": np.array(run.state_names, dtype=object),
         "input_names": np.array(run.input_names, dtype=object),
         "warnings": np.array(run.warnings, dtype=object),
     }
+    content |= _task(run)
     for name in ("summary", "series", "diagnostics"):
         content[name] = {key: value for key, value in getattr(run, name).items() if value is not None}
     file = io.BytesIO()
     savemat(file, content, oned_as="column", long_field_names=True, do_compression=True)
     return file.getvalue()
+
+
+def _matrices(run: "Run") -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "n m"]]:
+    """The true A and B. A nonlinear plant's are from the settings, which outlive a function."""
+    plant = run.scenario.plant
+    return (run.settings["plant.A"], run.settings["plant.B"]) if plant.A is None else (plant.A, plant.B)
+
+
+def _task(run: "Run") -> dict[str, Any]:
+    """Those of the operating point, the set points, the sensors and the equations that the scenario has."""
+    scenario, plant = run.scenario, run.scenario.plant
+    x, u = operating_point(scenario)
+    found = {
+        "operating_point": scenario.operating_point and {"x": x, "u": u},
+        "reference": scenario.reference
+        and {key: value for key, value in scenario.reference if value is not None},
+        "C": scenario.sensors and scenario.sensors.C,
+        "equations": plant.equations and np.array(plant.equations, dtype=object),
+        "parameters": dict(plant.parameters) if plant.parameters else None,
+    }
+    return {name: value for name, value in found.items() if value is not None}
 
 
 def to_control(run: "Run") -> Any:
@@ -106,15 +129,15 @@ def to_control(run: "Run") -> Any:
     except ImportError:
         raise ImportError("to_control needs python-control: pip install control") from None
 
-    plant, gain = run.scenario.plant, run.summary.gain
+    (A, B), change, gain = _matrices(run), run.scenario.plant.change, run.summary.gain
     if not np.isfinite(gain).all():
         raise InputError(f"the run ended with status {run.summary.status}, and its gain is not finite")
-    A = plant.change.A if plant.change is not None and plant.change.time < run.summary.end_time else plant.A
+    A = change.A if change is not None and change.time < run.summary.end_time else A
     # python-control keeps the dot for naming a subsystem's signals.
     states, inputs = (
         [name.replace(".", "_") for name in names] for names in (run.state_names, run.input_names)
     )
-    n, m = plant.B.shape
-    matrices = A - plant.B @ gain, plant.B, np.eye(n), np.zeros((n, m))
+    n, m = B.shape
+    matrices = A - B @ gain, B, np.eye(n), np.zeros((n, m))
     # Without dt, the time base would be python-control's default, which a user may have made discrete.
     return control.ss(*matrices, dt=0, states=states, inputs=inputs, outputs=states)

@@ -20,6 +20,7 @@ from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.geometry import has_faces, own_faces
 from sqjax._scenario.guard import choose_guard, guard_keys
 from sqjax._scenario.keys import check_numeric_key, parse_key
+from sqjax._scenario.linear import operating_point, prior_bounds
 
 # Reverse mode takes so much longer to compile that, for one run, it pays only past this many numbers.
 _MOST_FORWARD = 128
@@ -136,7 +137,7 @@ def shape_of(blueprint: Blueprint, key: str) -> tuple[int, ...]:
 def _has_idle_face(scenario: Scenario) -> bool:
     if not has_faces(scenario) or scenario.safety.kind == "none":
         return False
-    return not acts_on(own_faces(scenario)[0], scenario.plant.B).any(axis=1).all()
+    return not acts_on(own_faces(scenario)[0], prior_bounds(scenario).B).any(axis=1).all()
 
 
 def _designed_keys(scenario: Scenario) -> frozenset[str]:
@@ -144,7 +145,7 @@ def _designed_keys(scenario: Scenario) -> frozenset[str]:
     keys = guard_keys(scenario)
     if not keys or (S := choose_guard(scenario).S) is None:
         return frozenset()
-    from_origin = choose_guard(scenario.replace({"plant.x0": np.zeros(scenario.n)})).S
+    from_origin = choose_guard(scenario.replace({"plant.x0": operating_point(scenario)[0]})).S
     return keys - {"plant.x0"} if from_origin is not None and np.array_equal(S, from_origin) else keys
 
 

@@ -53,7 +53,7 @@ def resolve_settings(blueprint: Blueprint) -> dict[str, np.ndarray]:
     """`Blueprint.settings` in float64, as NumPy arrays."""
     with jax.enable_x64(True):
         # No default calls a user's code, and a controller's blueprint has no plant to trace it with.
-        function = compiled(Blueprint.settings, blueprint, keep=not blueprint.own)
+        function = compiled(Blueprint.settings, blueprint, keep=not blueprint.has_own_code)
         return jax.device_get(function(*arrays_of(blueprint)))
 
 
@@ -83,7 +83,7 @@ def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: 
 def _call(function: Callable[..., Any], blueprint: Blueprint, *more: Any, dtype: str = "float64") -> Any:
     with jax.enable_x64(dtype == "float64"), own_code(blueprint):
         return jax.device_get(
-            compiled(function, blueprint, *more, keep=not blueprint.own)(*arrays_of(blueprint, *more))
+            compiled(function, blueprint, *more, keep=not blueprint.has_own_code)(*arrays_of(blueprint, *more))
         )
 
 
@@ -108,7 +108,7 @@ def _run_chunks(
     with jax.enable_x64(dtype == "float64"), own_code(blueprint):
         shared = arrays_of(blueprint)
         if devices == 1:
-            function = compiled(kernel, blueprint, take(chunks), samples, keep=not blueprint.own)
+            function = compiled(kernel, blueprint, take(chunks), samples, keep=not blueprint.has_own_code)
             shared = jax.device_put(shared)
         else:
             function = compiled(kernels.across_devices, kernel, blueprint, take(chunks), samples, keep=False)

@@ -22,15 +22,16 @@ def is_system(value: Any) -> bool:
 
 
 def system_table(system: Any) -> dict[str, Any]:
-    """The [plant] keys of a StateSpace."""
-    if not (hasattr(system, "A") and hasattr(system, "B")):
+    """The [plant] keys of a StateSpace or a NonlinearIOSystem."""
+    is_linear = hasattr(system, "A") and hasattr(system, "B")
+    if not is_linear and not getattr(system, "updfcn", None):
         raise InputError(
             f"plant: expected a StateSpace, got a {type(system).__name__}. Limits and weights refer to "
             "states, so convert it first: control.ss(system), control.linearize(...) or system.to_ss()"
         )
     if getattr(system, "dt", None):
         raise InputError(f"plant: with dt = {system.dt}, this {DISCRETE_TIME}")
-    table = {"A": system.A, "B": system.B}
+    table = {"A": system.A, "B": system.B} if is_linear else {"function": system}
     for key, attribute, letter in (
         ("state_names", "state_labels", "x"),
         ("input_names", "input_labels", "u"),
@@ -38,6 +39,8 @@ def system_table(system: Any) -> dict[str, Any]:
         labels = list(getattr(system, attribute, ()))
         if labels != [f"{letter}[{at}]" for at in range(len(labels))]:
             table[key] = labels
+        elif labels and not is_linear:
+            table[key] = [f"{letter}{at + 1}" for at in range(len(labels))]
     return table
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError, describe_shape, did_you_mean, entry_name
+from sqjax._scenario.nonlinear import follows_from
 from sqjax._scenario.numeric import Array, has_form
+from sqjax._scenario.plant_keys import FAMILIES
 from sqjax._scenario.rules import check_batch
 from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
 
@@ -37,13 +39,20 @@ def check_numeric_key(scenario: "Scenario", key: str) -> None:
     if name not in NUMERIC_KEYS:
         if path in TABLES and field in TABLES[path].model_fields:
             raise InputError(f"{name}: is not a numeric key")
-        same_name = [known for known in NUMERIC_KEYS if known.endswith(f".{name}")]
-        hint = f"did you mean {' or '.join(same_name)}?" if same_name else did_you_mean(name, NUMERIC_KEYS)
+        keys = dict.fromkeys([*NUMERIC_KEYS, *scenario.numbers()])
+        same_name = [known for known in keys if known.endswith(f".{name}")]
+        hint = f"did you mean {' or '.join(same_name)}?" if same_name else did_you_mean(name, keys)
         raise InputError(f"{name}: unknown key; {hint}")
-    table = scenario._tables().get(path)
-    if table is None:
+    if cause := follows_from(scenario, name):
+        raise InputError(f"{name}: {cause}")
+    if f"{path}." in FAMILIES:
+        names = [key.rpartition(".")[2] for key in scenario.numbers() if key.startswith(f"{path}.")]
+        if field not in names:
+            hint = did_you_mean(field, names) if names else f"the scenario has no {path}"
+            raise InputError(f"{name}: unknown parameter; {hint}")
+    elif (table := scenario._tables().get(path)) is None:
         raise InputError(f"{name}: the scenario has no [{path}] table")
-    if not table.takes(field):
+    elif not table.takes(field):
         raise table.wrong_kind(field, table.__dict__["kind"])
     if index:
         shape = _shape_for_entry(scenario, name, index)

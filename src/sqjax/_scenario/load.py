@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from sqjax._errors import InputError, did_you_mean
 from sqjax._scenario.intake import Intake, is_system, system_table
 from sqjax._scenario.keys import check_numeric_key, parse_key, with_entry
+from sqjax._scenario.nonlinear import check_new_names, trace_plant
 from sqjax._scenario.numeric import Numeric
 from sqjax._scenario.overrides import apply_overrides, is_entry, parse_overrides
 from sqjax._scenario.scenario import FORMAT_VERSION, Scenario
@@ -27,7 +28,8 @@ def load_scenario(
 
     Args:
         source: A TOML file, a mapping with the same tables, a scenario, or a continuous-time `StateSpace`
-            of python-control or SciPy. In a mapping, `plant` or `plant.system` may be a `StateSpace`.
+            of python-control or SciPy. In a mapping, `plant` or `plant.system` may be a `StateSpace` or
+            python-control's `NonlinearIOSystem`, and `plant.function` a JAX function or an Equinox module.
         set: Changes, as `{"safety.gain": 0.1}` or as the command line's `["safety.gain=0.1"]`.
 
     Raises:
@@ -41,17 +43,23 @@ def read_scenario(
 ) -> Scenario:
     overrides = parse_overrides(changes)
     if isinstance(source, Scenario) and not overrides:
-        return source
+        # A function may read a global that has changed since.
+        if trace_plant(source).get("function", source.plant.function) == source.plant.function:
+            return source
     overrides = [(key, _as_table(value) if key == "plant" else value) for key, value in overrides]
     document, folder = _open(source, dict(overrides))
     _check_version(document.get("format_version", FORMAT_VERSION))
+    plant = document.get("plant")
+    named = plant.get("parameters") if isinstance(plant, Mapping) else None
     apply_overrides(document, [(key, value) for key, value in overrides if not is_entry(key)])
     _check_version(document.get("format_version", FORMAT_VERSION))
     Intake(folder, [key for key, _ in overrides]).resolve(document)
     for key, value in overrides:
         if is_entry(key):
             _set_entry(document, key, value)
-    return _validate(document, context)
+    scenario = _validate(document, context)
+    check_new_names(scenario, named if isinstance(named, Mapping) else (), [key for key, _ in overrides])
+    return scenario
 
 
 def _open(source: Any, changes: Mapping[str, Any]) -> tuple[dict[str, Any], Path]:

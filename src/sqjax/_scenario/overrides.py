@@ -69,6 +69,8 @@ def apply_overrides(document: dict[str, Any], overrides: Sequence[tuple[str, Any
                 }
         if key in ("plant.file", "plant.system") and isinstance(table, dict):
             document[path] = {k: v for k, v in table.items() if k not in ("A", "B")}
+        if key in ("plant.equations", "plant.function") and isinstance(table, dict) and value is not None:
+            document[path] = {k: v for k, v in table.items() if k not in ("A", "B", "equations", "function")}
         if key in ("cost.M", "cost.Q") and isinstance(table, dict):
             document[path] = {k: v for k, v in table.items() if k not in ("M", "Q")}
     for key, value in overrides:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from sqjax._errors import InputError, entry_name
 from sqjax._scenario.kinds import LEARNERS, SETS
 from sqjax._scenario.numeric import LARGEST
+from sqjax._scenario.plant_keys import RANGES
 from sqjax._scenario.tables import NUMERIC_KEYS
 
 Batch = Mapping[str, Float[np.ndarray, "..."]]
@@ -20,6 +21,8 @@ def check_batch(batch: Batch, changed: Collection[str], learner: str) -> None:
         NUMERIC_KEYS[key].check_range(key, batch[key])
         if NUMERIC_KEYS[key].symmetric and batch[key].ndim == 3:
             _check_symmetric(key, batch[key])
+        if key.startswith(RANGES) and (bad := batch[key][batch[key][:, 0] > batch[key][:, 1]]).size:
+            raise InputError(f"{key}: expected [low, high], got [{bad[0, 0]:.10g}, {bad[0, 1]:.10g}]")
     for key in ("cost.R", "safe_set.S"):
         if key in changed:
             _check_positive_definite(key, batch[key])

@@ -11,10 +11,11 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from sqjax._errors import InputError, describe_shape
 from sqjax._files.limits import MAX_INPUTS, MAX_STATES
 from sqjax._files.writing import write_atomically
-from sqjax._scenario import kinds, tables
+from sqjax._scenario import kinds, nonlinear, tables
 from sqjax._scenario.guard import covered_start
 from sqjax._scenario.linear import has_plant, operating_point, prior_bounds, true_plants
 from sqjax._scenario.numeric import Array
+from sqjax._scenario.plant_keys import PARAMETERS, RANGES
 from sqjax._scenario.rules import check_batch, gauge
 from sqjax._scenario.structure import check_sensors, check_structure
 from sqjax._scenario.table import Table, plain
@@ -79,7 +80,13 @@ class Scenario(Table):
 
     def numbers(self) -> dict[str, Real[np.ndarray, "..."]]:
         """Every numeric key that has a value."""
-        return {
+        families = {PARAMETERS: nonlinear.parameters_of(self), RANGES: nonlinear.ranges_of(self)}
+        named = {
+            prefix + name: np.asarray(value)
+            for prefix, own in families.items()
+            for name, value in own.items()
+        }
+        return named | {
             table.PREFIX + name: np.asarray(value)
             for table in self._tables().values()
             for name in table.numeric_fields()
@@ -123,15 +130,18 @@ class Scenario(Table):
 
     def _sizes(self) -> dict[str, int]:
         """From the arrays as they were given, in which a flat list may stand for one row or one column."""
-        A, B = self._matrix("A")[1], self._matrix("B")[1]
-        assert B is not None
-        n = len(np.atleast_1d(B if A is None else A))
-        m = B.shape[1] if B.ndim == 2 else B.size if n == 1 else 1
+        if nonlinear.model_key(self):
+            n, m = nonlinear.count_signals(self)
+        else:
+            A, B = self._matrix("A")[1], self._matrix("B")[1]
+            assert B is not None
+            n = len(np.atleast_1d(B if A is None else A))
+            m = B.shape[1] if B.ndim == 2 else B.size if n == 1 else 1
 
         def rows(matrix: Array) -> int:
             return len(matrix) if matrix.ndim == 2 else matrix.size if n == 1 else 1
 
-        sizes = {"n": n, "m": m, "weights": (n + m) * (n + m + 1) // 2}
+        sizes = {"n": n, "m": m, "weights": (n + m) * (n + m + 1) // 2, "ends": 2}
         sizes["p"] = n if self.sensors is None else rows(self.sensors.C)
         if self.reference is not None:
             sizes |= {"outputs": rows(self.reference.output), "steps": self.reference.times.size}
@@ -142,9 +152,10 @@ class Scenario(Table):
     @model_validator(mode="after")
     def _complete(self, info: Any) -> "Scenario":
         needed = ("A", "B") if info.context != FOR_CONTROLLER else ("B",) * (self._matrix("B")[1] is None)
-        for name in needed:
+        nonlinear.check_keys(self)
+        for name in () if nonlinear.model_key(self) else needed:
             if getattr(self.plant, name) is None:
-                hint = "[plant] needs A and B, or a file that holds them"
+                hint = "[plant] needs A and B, a file that holds them, or equations"
                 if info.context == FOR_CONTROLLER:
                     hint = "a controller has to know how its inputs act: give it, or prior.B"
                 raise InputError(f"plant.{name}: missing; {hint}")
@@ -153,10 +164,15 @@ class Scenario(Table):
             for name, numeric in table.numeric_fields().items():
                 if isinstance(value := getattr(table, name), np.ndarray):
                     _fill(table, name, numeric.fit(table.PREFIX + name, value, self._sizes()))
+        for name, value in nonlinear.trace_plant(self).items():
+            _fill(self.plant, name, value)
         self._derive_defaults()
         # A draft only lends its shapes to entries that are about to be set.
-        if info.context != "draft":
+        if info.context != "draft" and not nonlinear.is_absent(self):
             self._check_choices()
+            batch = self._as_batch()
+            check_batch(batch, list(batch), self.learner.kind)
+            nonlinear.check_model(self, operating_point(self), needs_truth=info.context != FOR_CONTROLLER)
             self._check_knowledge()
             self._check_values()
             self._move_start_under_guard()
@@ -164,6 +180,8 @@ class Scenario(Table):
 
     def _check_dimensions(self) -> None:
         (A_key, A), (B_key, B), sizes = self._matrix("A"), self._matrix("B"), self._sizes()
+        if own := nonlinear.model_key(self):
+            A_key, A, B_key, B = own, None, own, None
         if A is not None and A.size > 1 and A.shape != (len(A), len(A)):
             raise InputError(f"{A_key}: wrong shape: expected a square matrix, got {describe_shape(A.shape)}")
         if B is not None and B.ndim == 2 and len(B) != sizes["n"]:
@@ -224,6 +242,11 @@ class Scenario(Table):
         plant, prior, bounds = self.plant, self.prior, prior_bounds(self)
         if plant.input_limit is not None and (plant.input_lower is not None or plant.input_upper is not None):
             raise InputError("plant.input_limit: give either it, or plant.input_lower and plant.input_upper")
+        if (own := nonlinear.model_key(self)) and not bounds.B.any():
+            raise InputError(
+                f"{own}: at the operating point no input acts on the plant, as the slope of every rate in "
+                f"{', '.join(self._input_names)} is 0; check plant.input_names, or move operating_point.u"
+            )
         if prior is not None:
             if not prior.to_dict() or (bounds.A is None and prior.A_error is not None):
                 raise InputError("prior.A: missing")
@@ -246,8 +269,6 @@ class Scenario(Table):
             )
 
     def _check_values(self) -> None:
-        batch = self._as_batch()
-        check_batch(batch, list(batch), self.learner.kind)
         for table in self._tables().values():
             for name, numeric in table.numeric_fields().items():
                 if numeric.symmetric and (value := getattr(table, name)) is not None and value.ndim == 2:
@@ -256,7 +277,7 @@ class Scenario(Table):
         if self.plant.change is not None and models:
             models["plant.change.A"] = self.plant.change.A
         for key, A in models.items():
-            check_structure(key, A, true_plants(self)["plant.A"].B, *self.cost_matrices())
+            check_structure(key, A, next(iter(true_plants(self).values())).B, *self.cost_matrices())
         if self.sensors is not None:
             for key, A in {**models, "prior.A": prior_bounds(self).A}.items():
                 check_sensors(key, np.asarray(A), self.sensors.C)
@@ -270,7 +291,7 @@ class Scenario(Table):
         return {key: np.asarray(value, float)[None] for key, value in self.numbers().items()}
 
 
-def _fill(table: Table, name: str, value: Array | str) -> None:
+def _fill(table: Table, name: str, value: Any) -> None:
     """Set a field of a frozen table, which only the scenario that is being built can see."""
     if isinstance(value, np.ndarray):
         value.flags.writeable = False

@@ -59,8 +59,9 @@ def check_structure(
 ) -> None:
     """Refuse a problem that has no stabilising optimum, and warn of an indefinite M that has one."""
     if (modes := unstabilisable_modes(A, B)).size:
+        pair = f"{key}, plant.B: the pair" if key.endswith(".A") else f"{key}: the plant's linear model"
         raise InputError(
-            f"{key}, plant.B: the pair is not stabilisable: no input reaches {_describe(modes)}, "
+            f"{pair} is not stabilisable: no input reaches {_describe(modes)}, "
             "which does not decay by itself (PBH test). Add an input that acts on it, or remove it"
         )
     if (modes := undetectable_modes(A, M)).size:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, model_validator
 from sqjax._errors import InputError, did_you_mean
 from sqjax._scenario.kinds import Kind
 from sqjax._scenario.numeric import Numeric
+from sqjax._scenario.plant_keys import PlantFunction
 
 
 class Table(BaseModel):
@@ -114,6 +115,8 @@ class Table(BaseModel):
 def plain(value: Any) -> Any:
     if isinstance(value, Table):
         return value.to_dict()
+    if isinstance(value, PlantFunction):
+        return value
     if isinstance(value, Mapping):
         return {name: plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple | range):

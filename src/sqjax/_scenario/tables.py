@@ -4,8 +4,9 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import PlainValidator
 
-from sqjax._scenario import kinds
+from sqjax._scenario import kinds, plant_keys
 from sqjax._scenario.numeric import Array, Numeric, to_array
+from sqjax._scenario.plant_keys import FAMILIES, NamedNumbers, PlantFunction
 from sqjax._scenario.table import Table, plain
 
 
@@ -40,7 +41,7 @@ class ChangeTable(Table):
 
 
 class PlantTable(Table):
-    """ẋ = Ax + Bu + offset from x0, with x and u taken from the operating point."""
+    """ẋ = Ax + Bu + offset from x0, with x and u taken from the operating point; or ẋ = f(t, x, u)."""
 
     PREFIX = "plant."
     READ_EARLIER = ("file", "variables", "system")
@@ -49,6 +50,9 @@ class PlantTable(Table):
     A: Annotated[Array, _SQUARE] = None  # pyright: ignore[reportAssignmentType]
     B: Annotated[Array, Numeric(("n m",))] = None  # pyright: ignore[reportAssignmentType]
     offset: Annotated[Array | None, _STATES] = None
+    equations: Annotated[tuple[str, ...] | None, PlainValidator(plant_keys.parse_equations)] = None
+    function: Annotated[PlantFunction | None, PlainValidator(plant_keys.parse_function)] = None
+    parameters: Annotated[NamedNumbers | None, PlainValidator(plant_keys.parse_parameters)] = None
     # The scenario fills x0 in, because its default depends on the safe set.
     x0: Annotated[Array, Numeric(("n",))] = None  # pyright: ignore[reportAssignmentType]
     input_limit: Annotated[Array | None, Numeric(("", "m"), "positive", infinite=True)] = None
@@ -70,6 +74,7 @@ class PriorTable(Table):
     B_error: Annotated[Array | None, Numeric(("", "n m"), "zero or more")] = None
     offset: Annotated[Array | None, _STATES] = None
     offset_error: Annotated[Array | None, Numeric(("", "n"), "zero or more")] = None
+    parameters: Annotated[NamedNumbers | None, PlainValidator(plant_keys.parse_ranges)] = None
 
 
 class SensorsTable(Table):
@@ -212,8 +217,20 @@ class SimulationTable(Table):
 
 
 TABLES: dict[str, type[Table]] = {table.PREFIX.rstrip("."): table for table in Table.__subclasses__()}
-NUMERIC_KEYS: dict[str, Numeric] = {
-    table.PREFIX + name: numeric
+
+
+class NumericKeys(dict[str, Numeric]):
+    """It lists the fixed keys, and also holds every key of the `FAMILIES`."""
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key) or str(key).rpartition(".")[0] + "." in FAMILIES
+
+    def __missing__(self, key: str) -> Numeric:
+        return FAMILIES[key.rpartition(".")[0] + "."]
+
+
+NUMERIC_KEYS = NumericKeys(
+    (table.PREFIX + name, numeric)
     for table in TABLES.values()
     for name, numeric in table.numeric_fields().items()
-}
+)

@@ -67,7 +67,7 @@ def format_toml(document: Mapping[str, Any]) -> str:
 
 def format_pair(name: str, value: Any) -> str:
     line = f"{_format_name(name)} = {_format_value(value)}"
-    if len(line) <= _WIDTH or not (isinstance(value, list) and isinstance(value[0], list)):
+    if len(line) <= _WIDTH or not (isinstance(value, list) and isinstance(value[0], list | str)):
         return line
     return "\n".join([f"{_format_name(name)} = [", *(f"  {_format_value(row)}," for row in value), "]"])
 
