@@ -5,26 +5,30 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from sqjax._check.invariance import true_plants
 from sqjax._invariance.ellipsoid import ball_frame
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import own_faces
+from sqjax._scenario.linear import Linearisation, true_plants
+
+# The search starts at this share of the fastest time constant, and climbs by a factor too small to step over
+# half a period. It ends within 1%, since two digits are reported.
+_FIRST_HOLD, _CLIMB, _CLOSE_ENOUGH = 1e-2, 1.5, 1.01
+_MOST_HALVINGS = 30  # a hold 10⁹ times shorter than the first is none
 
 
-def allowed_drift(scenario: Scenario, *, designed: bool) -> float:
+def allowed_drift(*, designed: bool) -> float:
     """The share of the set's size by which the plant may carry the state outwards between two samples.
 
-    Found on random certified plants. A designed ellipsoid has room around it, and a log barrier lets the
-    state come much closer to the boundary than a reciprocal one.
+    Found on random certified plants. A designed ellipsoid has room around it.
     """
-    return 0.1 if designed else 0.01 if scenario.safety.barrier == "log" else 0.04
+    return 0.1 if designed else 0.04
 
 
 def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None, allowed: float) -> float:
-    """The longest hold in which the unforced plant stays within `allowed` of the guarded set."""
+    """The longest hold h with ‖e^(Ah)‖ - 1 ≤ `allowed`, in the norm whose unit ball is the guarded set."""
     from scipy.linalg import expm
 
-    plants = true_plants(scenario).values()
+    plants = [plant.A for plant in true_plants(scenario).values()]
     if S is not None:
         T, inverse = ball_frame(S)
 
@@ -38,23 +42,33 @@ def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None, al
         def drift(A: Float[np.ndarray, "n n"], hold: float) -> float:
             return float(((np.abs(F @ expm(A * hold)) - np.abs(F)) @ sizes).max())
 
-    return min(_longest(lambda hold, A=A: drift(A, hold) <= allowed, A, scenario) for A in plants)
+    return min(longest_hold(lambda hold, A=A: drift(A, hold) <= allowed, A, scenario) for A in plants)
+
+
+def sought_gain(scenario: Scenario, plant: Linearisation) -> Float[np.ndarray, "m n"] | None:
+    """The fixed gain, or else the optimal one for continuous control, if there is one."""
+    from scipy.linalg import solve_continuous_are
+
+    if scenario.learner.gain is not None:
+        return scenario.learner.gain
+    (A, B, _), (M, R) = plant, scenario.cost_matrices()
+    try:
+        return np.linalg.solve(R, B.T @ solve_continuous_are(A, B, M, R))
+    except (np.linalg.LinAlgError, ValueError):
+        return None
 
 
 def longest_for_gain(scenario: Scenario) -> float:
-    """The longest hold for which the gain that the learner is after still stabilises the plant."""
-    from scipy.linalg import expm, solve_continuous_are
+    """The longest zero-order hold h with ρ(e^(Ah) - ∫₀ʰe^(At)dt BK) ≤ 1, for the K that the learner seeks."""
+    from scipy.linalg import expm
 
-    B, (M, R), n = scenario.plant.B, scenario.cost_matrices(), scenario.n
-    longest = np.inf
-    for A in true_plants(scenario).values():
-        gain = scenario.learner.gain
-        if gain is None:
-            try:
-                gain = np.linalg.solve(R, B.T @ solve_continuous_are(A, B, M, R))
-            except (np.linalg.LinAlgError, ValueError):
-                continue
-        if np.real(np.linalg.eigvals(A - B @ gain)).max() >= 0:
+    # The optimal gain for the held input is stable at any sample time.
+    if scenario.learner.traits.estimates_drift and scenario.learner.target != "continuous":
+        return np.inf
+    n, longest = scenario.n, np.inf
+    for plant in true_plants(scenario).values():
+        (A, B, _), gain = plant, sought_gain(scenario, plant)
+        if gain is None or np.real(np.linalg.eigvals(A - B @ gain)).max() >= 0:
             continue  # not the clock's fault
         flow = np.block([[A, B], [np.zeros((scenario.m, n + scenario.m))]])
         held = np.vstack([np.eye(n), -gain])
@@ -62,22 +76,22 @@ def longest_for_gain(scenario: Scenario) -> float:
         def stable(hold: float, flow: np.ndarray = flow, held: np.ndarray = held) -> bool:
             return bool(np.abs(np.linalg.eigvals(expm(flow * hold)[:n] @ held)).max() <= 1 + 1e-12)
 
-        longest = min(longest, _longest(stable, A - B @ gain, scenario))
+        longest = min(longest, longest_hold(stable, A - B @ gain, scenario))
     return longest
 
 
-def _longest(fits: Callable[[float], bool], A: Float[np.ndarray, "n n"], scenario: Scenario) -> float:
+def longest_hold(fits: Callable[[float], bool], A: Float[np.ndarray, "n n"], scenario: Scenario) -> float:
     """The last hold before the first that does not fit. It climbs, because an oscillation comes back."""
     horizon = max(scenario.simulation.duration, scenario.simulation.sample_time or 0.0)
-    low, high = 0.0, 1e-2 / max(np.abs(np.linalg.eigvals(A)).max(), 1 / horizon)
+    low, high = 0.0, _FIRST_HOLD / max(np.abs(np.linalg.eigvals(A)).max(), 1 / horizon)
     while fits(high):
         if high > horizon:
             return np.inf
-        low, high = high, 1.5 * high
-    for _ in range(60):
+        low, high = high, _CLIMB * high
+    for _ in range(_MOST_HALVINGS):
         middle = (low + high) / 2
         low, high = (middle, high) if fits(middle) else (low, middle)
-        if high < 1.01 * low:
+        if high < _CLOSE_ENOUGH * low:
             break
     digit = 10.0 ** (np.floor(np.log10(low or high)) - 1)
     return float(f"{np.floor(low / digit) * digit:.2g}")

@@ -120,7 +120,7 @@ def make_policy(
                 f'safety.kind = "kkt" needs an estimate of the drift, and {type(learner).__name__} '
                 "makes none. Use identify, value-iteration or lqr"
             )
-        region = safe_set.with_authority(known.B) if guarded is None else guarded
+        region = safe_set.with_authority(known.B, known.cost.M) if guarded is None else guarded
         safety = safety.guarding(region, passable=guarded is not None or brief.sample_time is not None)
     has_observer = brief.sensors is not None or (safety is not None and safety.needs_model)
     servo = None

@@ -176,7 +176,7 @@ class ContinuousDynamics(AbstractDynamics):
 
     @property
     def schedule(self) -> Schedule:
-        duration, stops, periods, _ = self._plant_schedule()
+        duration, stops, periods, *_ = self._plant_schedule()
         learner, exploration = self.policy.learner, self.loop.exploration
         if exploration is not None:
             stops["exploration"] = exploration.until
@@ -187,7 +187,7 @@ class ContinuousDynamics(AbstractDynamics):
                 stops["echo"] = exploration.until + learner.delay
         if learner.period is not None:
             periods["learner"] = learner.period
-        return Schedule(duration, stops, periods, learner.delay)
+        return Schedule(duration, stops, periods, learner.delay, learner._lead and {"learner": learner._lead})
 
     @property
     def accuracy(self) -> Accuracy:
@@ -250,7 +250,10 @@ class ContinuousDynamics(AbstractDynamics):
             return flow, held._replace(drawn=self._draw(count))
         view, policy = self.view(t, passed, flow, held, None), self.policy
         assert policy.learner.period is not None
-        state = policy.learner.update(policy.known, view.learner, view.now, policy.learner.period)
+        elapsed, lead = policy.learner.period, policy.learner._lead
+        if lead is not None:
+            elapsed = jnp.where(count <= lead[1], lead[0], elapsed)
+        state = policy.learner.update(policy.known, view.learner, view.now, elapsed)
         if policy.servo is not None and held.servo is not None:
             servo, changed = policy.servo.refresh(policy.known, held.servo, *policy.servo_model(state))
             rest = flow.rest._replace(predicted=jnp.where(changed, flow.x, flow.rest.predicted))

@@ -13,11 +13,11 @@ from jaxtyping import Array
 
 from sqjax._build.blueprint import Blueprint, make_blueprint
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._invariance.faces import acts_on
+from sqjax._invariance.authority import acts_on
 from sqjax._loop.result import OK, STATUS_NAMES, Result
 from sqjax._runtime.gradients import AbstractParameters, jacobians
 from sqjax._scenario import Scenario, load_scenario
-from sqjax._scenario.geometry import has_faces, own_faces
+from sqjax._scenario.geometry import has_faces, own_faces, per_size_of
 from sqjax._scenario.guard import choose_guard, guard_keys
 from sqjax._scenario.keys import check_numeric_key, parse_key
 from sqjax._scenario.linear import operating_point, prior_bounds
@@ -27,6 +27,8 @@ _MOST_FORWARD = 128
 # Defaults that other defaults follow.
 _LEADING = ("learner.window", "learner.actor0", "learner.forgetting", "exploration.frequencies")
 _NOT_SETTINGS = {
+    "exploration.tolerance": "it only says at which window the exploration stops",
+    "exploration.budget": "it only says at which window the exploration stops",
     "simulation.seed": "it only names the random draws",
     "simulation.max_steps": "it only bounds the solver's work",
     "simulation.rtol": "it only sets the solver's accuracy",
@@ -111,7 +113,7 @@ def check_differentiable(
         cause = 'safety.kind = "none" ignores it'
     elif name in ("plant.B", "safe_set.F") and _has_idle_face(scenario):
         cause = "a face that the input does not act on is unguarded, and the least change would guard it"
-    elif sampled and name in ("learner.window", "exploration.until"):
+    elif sampled and name in ("learner.window", "learner.first_window", "exploration.until"):
         cause = "under simulation.sample_time it acts in whole samples"
     elif name == "simulation.sample_time" and windowed:
         cause = "the learner's window and the exploration last a whole number of samples"
@@ -137,7 +139,8 @@ def shape_of(blueprint: Blueprint, key: str) -> tuple[int, ...]:
 def _has_idle_face(scenario: Scenario) -> bool:
     if not has_faces(scenario) or scenario.safety.kind == "none":
         return False
-    return not acts_on(own_faces(scenario)[0], prior_bounds(scenario).B).any(axis=1).all()
+    B = prior_bounds(scenario).B
+    return not acts_on(own_faces(scenario)[0], B, per_size_of(scenario)).any(axis=1).all()
 
 
 def _designed_keys(scenario: Scenario) -> frozenset[str]:

@@ -52,7 +52,7 @@ class SetKind(Kind):
     faces: Callable[..., np.ndarray] | None = None  # (keys): F of Fx <= 1, with a zero row for a free side
 
 
-_REGRESSION = "window actor_gain forgetting actor0 actor_bound"
+_REGRESSION = "window first_window actor_gain forgetting actor0 actor_bound"
 LEARNERS = {
     "identify": LearnerKind(
         "_control.learners.identify:Identify", _REGRESSION, estimates_drift=True, positive="actor_gain"

@@ -1,0 +1,64 @@
+"""What estimating the state from `[sensors]` does to the verdict."""
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._check.invariance import Objection
+from sqjax._errors import entry_name
+from sqjax._scenario import Scenario
+from sqjax._scenario.linear import prior_bounds
+
+# A mix of entries is not seen if it moves the response by less than this share of what each does alone.
+_UNSEEN = 1e-7
+# An entry is named if it takes this much part in such a mix.
+_INVOLVED = 0.05
+
+
+def judge_estimation(scenario: Scenario) -> Objection | None:
+    """A barrier's proof needs the true state."""
+    if (
+        scenario.sensors is None
+        or np.linalg.matrix_rank(scenario.sensors.C / _column_sizes(scenario.sensors.C)) == scenario.n
+    ):
+        return None
+    return Objection(
+        "The guard acts on an estimate of the state, since sensors.C does not give all of it. The proof "
+        "is for "
+        "the true state, and the estimate can be far off while the model is rough, most of all at the start.",
+        "Measure the whole state, or sweep simulation.seed and plant.x0 to measure a violation rate.",
+    )
+
+
+def unidentifiable_entries(scenario: Scenario) -> list[str]:
+    """The prior's uncertain entries of which some mix leaves C (sI - A)^-1 B unchanged, to first order."""
+    prior, n = prior_bounds(scenario), scenario.n
+    if scenario.sensors is None or prior.A is None or prior.A_error is None or prior.B_error is None:
+        return []
+    C, error = scenario.sensors.C, np.hstack([prior.A_error, prior.B_error])
+    rows, columns = np.nonzero(error)
+    if not rows.size or np.linalg.matrix_rank(C / _column_sizes(C)) == n:
+        return []
+    # A point of the prior that is not special, as its centre may be.
+    model = np.hstack([prior.A, prior.B]) + error * np.random.default_rng(0).uniform(-0.5, 0.5, error.shape)
+    rates = np.abs(np.linalg.eigvals(model[:, :n]))
+    rates = rates[rates > 1e-9 * rates.max()] if rates.any() else np.ones(1)
+    slopes = []
+    for s in np.exp(1j) * np.geomspace(rates.min() / 3, rates.max() * 3, 2 * n + 2):
+        resolvent = np.linalg.inv(s * np.eye(n) - model[:, :n])
+        seen, driven = C @ resolvent, np.vstack([resolvent @ model[:, n:], np.eye(scenario.m)])
+        slope = seen[:, None, rows] * driven[columns].T[None] * error[rows, columns]
+        slope = slope.reshape(-1, len(rows))
+        slopes.append(slope / _column_sizes(slope.T)[:, None])
+    jacobian = np.vstack([part for slope in slopes for part in (slope.real, slope.imag)])
+    _, strengths, mixes = np.linalg.svd(jacobian / _column_sizes(jacobian))
+    unseen = mixes[np.count_nonzero(strengths > _UNSEEN) :]
+    involved = np.linalg.norm(unseen, axis=0) > _INVOLVED
+    return [
+        entry_name("prior.A" if column < n else "prior.B", (row, column if column < n else column - n))
+        for row, column in zip(rows[involved].tolist(), columns[involved].tolist(), strict=True)
+    ]
+
+
+def _column_sizes(matrix: np.ndarray) -> Float[np.ndarray, " columns"]:
+    sizes = np.linalg.norm(matrix, axis=0)
+    return np.where(sizes > 0, sizes, 1.0)
