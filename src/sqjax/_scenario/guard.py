@@ -11,7 +11,7 @@ from sqjax._invariance.design import COMFORTABLE_LEVEL, Design, cover, design_el
 from sqjax._invariance.faces import examine_faces
 from sqjax._scenario.geometry import format_state, has_faces, hazards_of, own_faces
 from sqjax._scenario.kinds import SETS
-from sqjax._scenario.linear import Linearisation, input_range, operating_point, prior_bounds, start
+from sqjax._scenario.linear import Linearisation, input_range, model_keys, operating_point, prior_bounds, start
 
 if TYPE_CHECKING:
     from sqjax._scenario.scenario import Scenario
@@ -50,7 +50,7 @@ def guard_keys(scenario: "Scenario") -> frozenset[str]:
         return frozenset()
     keys = {"plant.x0", "plant.input_limit", "plant.input_lower", "plant.input_upper"}
     keys |= {f"prior.{name}{error}" for name in ("A", "B", "offset") for error in ("", "_error")}
-    keys |= {"operating_point.x", "operating_point.u"}
+    keys |= {"operating_point.x", "operating_point.u", *model_keys(scenario)}
     if scenario.prior is None or scenario.prior.B is None:
         keys.add("plant.B")
     keys |= {f"safe_set.{name}" for name in SETS[safe_set.kind].keys}
