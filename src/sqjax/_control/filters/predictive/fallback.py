@@ -16,6 +16,8 @@ from sqjax._numerics.kernels import one_by_one
 _FRESH_SAMPLES = 50
 # Splitting the set of plants is dear, so it is done at most once in this many samples.
 _SPLIT_SAMPLES = 25
+# The least share of the learner's move that is asked for.
+_LEAST_SHARE = 2**-6
 
 
 class Fallback(NamedTuple):
@@ -27,6 +29,7 @@ class Fallback(NamedTuple):
     fresh: Int[Array, ""]  # samples until the terminal set is drawn anew
     unsplit: Int[Array, ""]  # samples until the set of plants may be split again
     margins: Float[Array, "2 rows"]  # those of the last search
+    reserve: Float[Array, ""]  # the share of the learner's move, from the fallback's, that is not asked for
 
 
 def no_fallback(limits: Limits) -> Fallback:
@@ -35,7 +38,7 @@ def no_fallback(limits: Limits) -> Fallback:
     rows = HOLDS * (2 * faces + m) + faces + m
     plan = Feedback(*map(jnp.zeros, (m, (HOLDS + 1, m), (m, n), n)))
     proof = Proof(plan, *map(jnp.zeros, ((2, HOLDS + 1, n), (2, faces + m), (faces + m, 2 * n + m), n)))
-    return Fallback(proof, jnp.array(False), zero, zero, jnp.zeros(m), zero, zero, jnp.zeros((2, rows)))
+    return Fallback(proof, jnp.array(False), zero, zero, jnp.zeros(m), zero, zero, jnp.zeros((2, rows)), jnp.zeros(()))
 
 
 def choose(
@@ -50,22 +53,31 @@ def choose(
     old = _advance(fallback, plants, stride)
     is_safe, settled = _within_terminal_set(design.limits, old, plants, nominal, stride)
     searches, no, none = ~is_safe | (old.fresh == 0), jnp.array(False), no_fallback(design.limits)
-    nothing = Found(jnp.zeros_like(nominal), no, no, none.proof, none.margins)
+    nothing = Found(jnp.zeros_like(nominal), no, no, no, none.proof, none.margins)
+
+    # Errors grow with the move, so after a failure the filter asks for only part of it.
+    reserve, plan = jnp.where(old.is_valid & ~is_safe, old.reserve, 0), old.proof.plan
+    rest = jnp.concatenate([plan.goal, plan.aims[-1] - dot(plan.K, plan.goal)])
+    retreat = jnp.where(reserve > 0, reserve * (old.held - nominal), 0)
+    aim = jnp.where(reserve > 0, target + reserve * (rest - target), target)
 
     def look() -> Found:
         options = {"guess": old.margins, "may_split": old.unsplit == 0, "must_act": ~old.is_valid}
-        return when(searches, lambda: search(design, plants, nominal, target, **options), nothing)
+        return when(searches, lambda: search(design, plants, nominal + retreat, aim, **options), nothing)
 
     found = when(searches, lambda: one_by_one(look), nothing)
-    is_safe &= ~found.is_proven | jnp.any(found.change != 0)
-    falls_back, zero = ~is_safe & ~found.is_proven & old.is_valid, jnp.zeros_like(stride)
-    new = Fallback(found.proof, found.is_proven, zero, zero, nominal + found.change, zero, zero, old.margins)
+    change, zero = retreat + found.change, jnp.zeros_like(stride)
+    is_safe &= ~found.is_proven | jnp.any(change != 0)
+    falls_back = ~is_safe & ~found.is_proven & old.is_valid
+    new = old._replace(proof=found.proof, is_valid=found.is_proven, hold=zero, left=zero, held=nominal + change)
+    share = (1 - reserve) * jnp.where(found.is_proven, 2, jnp.where(falls_back & ~found.is_void, 0.5, 1))
     kept = select(is_safe, settled, select(falls_back, old, new))._replace(
         fresh=jnp.where(searches, _FRESH_SAMPLES, old.fresh),
         unsplit=jnp.where(found.was_split, _SPLIT_SAMPLES, old.unsplit),
         margins=jnp.where(searches, found.margins, old.margins),
+        reserve=1 - jnp.clip(share, _LEAST_SHARE, 1),
     )
-    return jnp.where(is_safe, 0, jnp.where(falls_back, old.held - nominal, found.change)), kept
+    return jnp.where(is_safe, 0, jnp.where(falls_back, old.held - nominal, change)), kept
 
 
 def _advance(fallback: Fallback, plants: PlantSet, stride: Int[Array, ""]) -> Fallback:

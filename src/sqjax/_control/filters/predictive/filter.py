@@ -24,7 +24,7 @@ from sqjax._plant.sets import Box, Polytope
 
 # By default the plan lasts this many time constants of the slowest mode of the closed loop; but no unstable
 # or oscillating mode of the plant turns by more than this many radians in a hold.
-_TIME_CONSTANTS, _TURN = 5.0, 0.45
+_TIME_CONSTANTS, _TURN = 3.5, 0.45
 # A mode that is damped more than this does not count as oscillating.
 _WELL_DAMPED = 0.7
 # Every state costs at least this share of the dearest, so that the plan leaves no mode adrift.

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sqjax._numerics.algebra import root
+from sqjax._numerics.algebra import divide, root
 
 # The holds of a plan. The first lasts one sample, and each of the others `stride` samples.
 HOLDS = 40
 # A proof leaves this share of each limit for round-off, and a proposal twice as much.
 CLEARANCE = 1e-4
+# A row of B counts as scaled if no more than this share of its error lies across it.
+_ACROSS = 0.25
 
 
 class Limits(NamedTuple):
@@ -46,6 +48,24 @@ class PlantSet(NamedTuple):
     @property
     def entry_bounds(self) -> Float[Array, "n columns"]:
         return self.extent(jnp.moveaxis(self.directions, 0, -1))
+
+    def rate_bounds(self) -> tuple[Float[Array, "mixes m"], Float[Array, "n terms"]]:
+        """V and D for which any departure from the centre has |T (x, u, 1)| <= D (|x|, |Vu|, 1).
+
+        V begins with the identity. An uncertain mass scales a whole row of B, and so errs only as far as that
+        row's own mix of the inputs acts. With several inputs, V therefore goes on with the rows of B.
+        """
+        n, bounds = len(self.x), self.entry_bounds
+        B, errors = self.centre[:, n:-1], jnp.moveaxis(self.directions[..., n:-1], 0, -1)
+        eye = jnp.eye(B.shape[1], dtype=B.dtype)
+        if len(eye) == 1:
+            return eye, bounds
+        along = divide(jnp.sum(errors * B[..., None], axis=1), jnp.sum(B**2, axis=1, keepdims=True))
+        across = self.extent(errors - B[..., None] * along[:, None])
+        is_scaled = jnp.sum(across, axis=1) < _ACROSS * jnp.sum(bounds[:, n:-1], axis=1)
+        on_inputs = jnp.where(is_scaled[:, None], across, bounds[:, n:-1])
+        on_mixes = jnp.diag(jnp.where(is_scaled, self.extent(along), 0))
+        return jnp.vstack([eye, B]), jnp.hstack([bounds[:, :n], on_inputs, on_mixes, bounds[:, -1:]])
 
 
 def lengths(rows: Float[Array, "*rows count"]) -> Float[Array, "*rows"]:

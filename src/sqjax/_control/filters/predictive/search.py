@@ -52,6 +52,7 @@ class Proof(NamedTuple):
 class Found(NamedTuple):
     change: Float[Array, " m"]  # of the learner's input
     is_proven: Bool[Array, ""]
+    is_void: Bool[Array, ""]  # whether no plan at all could be proven for these plants
     was_split: Bool[Array, ""]
     proof: Proof
     margins: Float[Array, "2 rows"]  # to try first at the next sample
@@ -146,6 +147,7 @@ def search(
         # A model that cannot be stabilised has no plan at all, and so no proof.
         change=jnp.where(jnp.all(jnp.isfinite(change)), change, 0),
         is_proven=best.is_proven,
+        is_void=found.is_void,
         was_split=best.is_split,
         proof=Proof(best.plan, states, found.terminal, found.growth, plants.disturbance),
         margins=jnp.where(best.is_proven & ~best.is_split, best.margins, 0),

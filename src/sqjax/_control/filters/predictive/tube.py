@@ -33,13 +33,13 @@ _HOPELESS = 1e6
 class _Leg(NamedTuple):
     """One hold, as linear maps.
 
-    The rows that are watched are u, and Cx at each of the hold's three control points. The causes are bounds
+    The rows that are watched are Vu, and Cx at each of the hold's three control points. The causes are bounds
     on their errors, and on T (z, v, 1) + w.
     """
 
     hold: HoldBounds
     watched: Float[Array, "rows n"]  # of an error in x, under the feedback
-    by_input: Float[Array, "rows m"]  # bounds for an error in u
+    by_input: Float[Array, "rows m"]  # of an error in u
     transition: Float[Array, "n n"]
     pushes: Float[Array, "n count columns"]  # each direction's effect over the hold
     forced: Float[Array, "n causes"]  # bounds the effect of T (e, u - v, 0)
@@ -61,7 +61,7 @@ class _Tube(NamedTuple):
 
 
 class Feedback(NamedTuple):
-    """A plan: u = aims[k] - Kx at the start of hold k, and the last row from then on. The first u is `first`."""
+    """A plan: u = `first`, then aims[k] - Kx at the start of hold k, and the last row for ever after."""
 
     first: Float[Array, " m"]
     aims: Float[Array, "holds m"]
@@ -87,20 +87,18 @@ def _make_tube(
     plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], K: Float[Array, "m n"]
 ) -> _Tube:
     (m, n), dtype = K.shape, K.dtype
-    eye, misread = jnp.eye(n, dtype=dtype), lengths(K @ plants.x_error)
+    eye, misread = jnp.eye(n, dtype=dtype), K @ plants.x_error
     legs, sound = jax.vmap(_make_leg, (None, 0, None, 0))(plants, holds, C, jnp.stack([0 * K, K]))
     leg = jax.tree.map(lambda both: both[1], legs)
 
     def respond(power: Array, _: None) -> tuple[Array, Array]:
         return jnp.clip(leg.transition @ power, -_HOPELESS, _HOPELESS), jnp.abs(leg.watched @ power)
 
-    # The responses to an error in x, and to one in the input over one hold.
-    start = jnp.hstack([eye, leg.hold.whole @ plants.centre[:, n:-1]])
-    power, responses = jax.lax.scan(respond, start, length=HOLDS)
-    each, noise = jnp.concatenate([leg.hold.reach @ plants.disturbance, misread]), leg.by_input @ misread
-    steady = (
-        jnp.tri(HOLDS, HOLDS, -2, dtype=dtype) @ (responses @ each) + (jnp.arange(HOLDS) > 0)[:, None] * noise
-    )
+    # The responses to an error in x, to one in the input over a hold, and to one in the estimate of x.
+    push, pushed = leg.hold.whole @ plants.centre[:, n:-1], leg.hold.reach @ plants.disturbance
+    power, responses = jax.lax.scan(respond, jnp.hstack([eye, push, push @ misread]), length=HOLDS)
+    each, noise = responses[..., :n] @ pushed + lengths(responses[..., -n:]), lengths(leg.by_input @ misread)
+    steady = jnp.tri(HOLDS, HOLDS, -2, dtype=dtype) @ each + (jnp.arange(HOLDS) > 0)[:, None] * noise
 
     def square(_: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, peak, total = sums
@@ -115,12 +113,13 @@ def _make_tube(
     loop = leg.forced[:, :-n] @ total[:, :n]
     closure, contracts = _geometric_sum(loop)
     amplified = total[:, :n] @ closure @ leg.forced
-    peak = jnp.hstack([peak[:, :n], jnp.maximum(peak[:, n:], leg.by_input), total[:, :n] @ leg.hold.reach])
+    peak = jnp.hstack([peak[:, :n], jnp.maximum(peak[:, n:-n], jnp.abs(leg.by_input)), total[:, :n] @ leg.hold.reach])
+    later = total - jnp.sum(responses, axis=0)
     return _Tube(
         legs=legs,
         kernel=jnp.pad(jnp.transpose(responses[..., :n]), ((0, 0), (0, 0), (HOLDS, 0))),
         steady=steady,
-        lasting=total @ each + noise,
+        lasting=noise + jnp.sum(each, axis=0) + later[:, :n] @ pushed + jnp.sum(later[:, -n:], axis=1),
         settles=solve(eye - leg.transition, eye),
         amplified=amplified,
         growth=_for_ever(C, leg, amplified, peak, jnp.eye(n, 2 * n + m, n + m, dtype=dtype)),
@@ -133,23 +132,23 @@ def _make_leg(
     plants: PlantSet, hold: HoldBounds, C: Float[Array, "faces n"], K: Float[Array, "m n"]
 ) -> tuple[_Leg, Bool[Array, ""]]:
     (m, n), faces = K.shape, len(C)
-    AB, D = plants.centre[:, :-1], plants.entry_bounds[:, :-1]
+    AB, (V, D) = plants.centre[:, :-1], plants.rate_bounds()
     state, inputs = jnp.split(jnp.eye(n + m, dtype=K.dtype), [n])
     points = state + jnp.stack([0 * hold.whole, hold.control, hold.whole]) @ AB
-    rows = jnp.vstack([inputs, (C @ points).reshape(-1, n + m)])
+    rows = jnp.vstack([V @ inputs, (C @ points).reshape(-1, n + m)])
     closed = jnp.vstack([state[:, :n], -K])
 
     # Each of these is a bound, as a linear map of the causes.
-    causes = np.eye(m + 3 * faces + n, dtype=K.dtype)
-    of_u, of_x, rate = causes[:m], causes[m:-n].reshape(3, faces, -1)[:, :n], causes[-n:]
-    first, mean = np.vstack([of_x[0], of_u]), D @ np.vstack([of_x.mean(axis=0), of_u])
+    causes = np.eye(len(rows) + n, dtype=K.dtype)
+    of_u, of_x, rate = causes[: len(V)], causes[len(V) : -n].reshape(3, faces, -1)[:, :n], causes[-n:]
+    first, mean = np.vstack([of_x[0], of_u[:m]]), D[:, :-1] @ np.vstack([of_x.mean(axis=0), of_u])
     swing = D[:, :n] @ jnp.max(jnp.abs(points - jnp.mean(points, axis=0)), axis=0) @ first
     inverse, contracts = _geometric_sum(hold.reach @ D[:, :n])
     between = inverse @ (hold.residual @ jnp.abs(AB) @ first + hold.reach @ (rate + mean + swing))
     leg = _Leg(
         hold=hold,
         watched=rows @ closed,
-        by_input=jnp.abs(rows[:, n:]),
+        by_input=rows[:, n:],
         transition=points[2] @ closed,
         pushes=jnp.einsum("ij,kjl->ikl", hold.whole, plants.directions),
         forced=jnp.abs(hold.whole) @ mean + hold.variation @ swing + hold.reach @ D[:, :n] @ between,
@@ -164,15 +163,15 @@ def _for_ever(
     """Bounds on (Cx, u) at all times, given the causes as they would be without T (e, u - v, 0)."""
     m = leg.by_input.shape[1]
     errors += amplified @ jnp.vstack([errors, rates])
-    on_faces = jnp.max(errors[m:].reshape(3, len(C), -1), axis=0)
+    on_faces = jnp.max(errors[-3 * len(C) :].reshape(3, len(C), -1), axis=0)
     return jnp.vstack([on_faces + jnp.abs(C) @ leg.between @ jnp.vstack([errors, rates]), errors[:m]])
 
 
 def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], plan: Feedback) -> Envelope:
-    """Where the plants can go under the plan. `holds` has the bounds for the first hold and for the others."""
+    """Where the plants can go under the plan. `holds` is for the first hold and the others, stacked."""
     (m, n), count = plan.K.shape, len(plants.directions)
-    tube, D, w = _make_tube(plants, holds, C, plan.K), plants.entry_bounds, plants.disturbance
-    one = jnp.ones(1, w.dtype)
+    tube, (V, D), w = _make_tube(plants, holds, C, plan.K), plants.rate_bounds(), plants.disturbance
+    one, states = jnp.ones(1, w.dtype), slice(len(V), len(V) + n)
 
     def advance(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         z, effects, added = carry
@@ -184,7 +183,7 @@ def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], pl
 
         seen = leg.watched @ effects
         error = plants.extent(seen[:, :count]) + lengths(seen[:, count:]) + added[:, k] + tube.steady[k]
-        largest = jnp.concatenate([highest(jnp.abs(points)) + wobble, jnp.abs(v), one])
+        largest = jnp.concatenate([highest(jnp.abs(points)) + wobble, jnp.abs(V @ v), one])
         causes = jnp.concatenate([error, D @ largest + w])
         # The mean of z is in the linear part. What is left of z has no mean, and so has little effect.
         new = leg.forced @ causes + hold.variation @ (D[:, :n] @ highest(jnp.abs(points - mean)))
@@ -198,22 +197,22 @@ def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], pl
 
     start = plants.x, jnp.pad(plants.x_error, ((0, 0), (count, 0))), 0 * tube.kernel[0, :, : HOLDS + 1]
     (z, effects, added), (points, v, errors, between) = jax.lax.scan(advance, start, jnp.arange(HOLDS))
-    faces = errors[:, m:].reshape(HOLDS, 3, -1) + (between @ jnp.abs(C).T)[:, None]
+    faces = errors[:, len(V) :].reshape(HOLDS, 3, -1) + (between @ jnp.abs(C).T)[:, None]
 
     # Each plant has a steady state of its own, and the last bounds are taken about that.
     leg, aim = jax.tree.map(lambda both: both[1], tube.legs), plan.aims[-1]
     x = tube.settles @ leg.hold.whole @ plants.centre[:, n:] @ jnp.concatenate([aim, one])
     steady = jnp.concatenate([x, aim - plan.K @ x, one])
     moved = tube.settles @ (leg.pushes @ steady)
-    shift, rates = plants.extent(leg.watched @ moved), D @ jnp.abs(steady) + w
+    shift, rates = plants.extent(leg.watched @ moved), D @ jnp.abs(jnp.concatenate([x, V @ steady[n:-1], one])) + w
     rest = _for_ever(C, leg, tube.amplified, (shift + tube.lasting)[:, None], rates[:, None])[:, 0]
     rest = _both_ways(jnp.concatenate([C @ x, steady[n:-1]]), rest)
-    left = plants.extent(effects[:, :count] - moved) + lengths(effects[:, count:]) + added[m : m + n, -1]
+    left = plants.extent(effects[:, :count] - moved) + lengths(effects[:, count:]) + added[states, -1]
     return Envelope(
         faces=_both_ways(points @ C.T, faces),
         inputs=_both_ways(v, errors[:, :m]),
         after=rest + tube.growth[:, :n] @ (jnp.abs(z - x) + left),
-        terminal=rest + tube.growth[:, :n] @ (jnp.abs(plan.goal - x) + shift[m : m + n]),
+        terminal=rest + tube.growth[:, :n] @ (jnp.abs(plan.goal - x) + shift[states]),
         growth=tube.growth,
         loop_gain=tube.loop_gain,
         is_void=~tube.is_stable | ~(jnp.max(jnp.abs(points)) + jnp.max(errors) < _HOPELESS),
