@@ -13,6 +13,7 @@ nav:
   - Guides:
       - Your plant: plants.md
       - Choosing a learner: learners.md
+      - Set points: set-points.md
       - Safety: safety.md
       - Results and pictures: results.md
       - Sweeps: sweeps.md

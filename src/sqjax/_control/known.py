@@ -81,19 +81,19 @@ class Known(eqx.Module):
         return self._rig
 
 
-def prior_model(known: Known) -> Float[Array, "n n+m+1"]:
+def prior_model(known: Known) -> Float[Array, "n width"]:
     """[A B offset] at the prior's centre. What it leaves out is zero."""
     prior = known.prior or Prior()
     return _side_by_side(known, prior.A, known.B, prior.offset)
 
 
-def prior_error(known: Known) -> Float[Array, "n n+m+1"]:
+def prior_error(known: Known) -> Float[Array, "n width"]:
     """The stated bounds on the error of `prior_model`. What is not stated is zero."""
     prior = known.prior or Prior()
     return _side_by_side(known, prior.A_error, prior.B_error, prior.offset_error)
 
 
-def prior_generators(known: Known) -> Float[Array, "generators n n+m+1"]:
+def prior_generators(known: Known) -> Float[Array, "generators n width"]:
     """The plants of the prior are `prior_model` plus the sum of these, each times a number in [-1, 1].
 
     The last n are the offset's, one a state.

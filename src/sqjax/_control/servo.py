@@ -30,9 +30,9 @@ _RATE, _MOST_A_SAMPLE = 2.0, 0.25
 
 
 class ServoState(NamedTuple):
-    model: Float[Array, "n n+m+1"]  # [A B offset]
+    model: Float[Array, "n width"]  # [A B offset]
     ready: Bool[Array, ""]  # whether there is a model yet
-    to_target: Float[Array, "n+m n+outputs"]
+    to_target: Float[Array, "point given"]
     per_hold: Array | None  # turns the change of x over one sample into the rate at its start
 
 

@@ -98,7 +98,7 @@ def centred_plant(loop: ClosedLoop) -> AbstractPlant:
     return loop.plant if loop.operating_point is None else loop.plant.about(loop.operating_point)
 
 
-def true_model(loop: ClosedLoop, changed: Changed = False) -> Float[Array, "n n+m+1"]:
+def true_model(loop: ClosedLoop, changed: Changed = False) -> Float[Array, "n width"]:
     """[A B offset] of the plant at the operating point."""
     plant = centred_plant(loop)
     A, B = plant.linearise(changed)

@@ -19,8 +19,8 @@ _NEWTON_STEPS = 12
 class Goals(NamedTuple):
     """[x; u] from the operating point: zero before the first set point, and then for each."""
 
-    first: Float[Array, "steps+1 size"]
-    changed: Float[Array, "steps+1 size"]  # after `plant.change`
+    first: Float[Array, "goals size"]
+    changed: Float[Array, "goals size"]  # after `plant.change`
 
     def at(self, begun: Array, changed: Array | bool) -> Float[Array, " size"]:
         current = jnp.append(True, begun) & ~jnp.append(begun, False)

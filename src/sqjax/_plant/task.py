@@ -35,7 +35,7 @@ def steady_state_map(
     H: Float[Array, "q n"],
     cost: Cost,
     scale: Float[Array, " n"],
-) -> Float[Array, "n+m n+q"]:
+) -> Float[Array, "point given"]:
     """T, for which [x; u] = T [-d; r] is the steady state of least cost: Ax + Bu + d = 0 and Hx = r.
 
     It solves the KKT equations, with the constraints softened so that they are never singular. Hx = r is far

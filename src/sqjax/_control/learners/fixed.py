@@ -41,7 +41,7 @@ class KnownModel(AbstractLearner):
 
     estimates_drift: ClassVar[bool] = True
     _has_model: ClassVar[bool] = True
-    model: Float[Array, "n n+m+1"]  # [A B offset]
+    model: Float[Array, "n width"]  # [A B offset]
     K: Float[Array, "m n"]
     complete: bool = eqx.field(
         static=True

@@ -47,7 +47,7 @@ _MOVED = 0.2
 class Estimate(NamedTuple):
     """The model whose gain is applied, and what the latest evidence says."""
 
-    model: Float[Array, "n n+m+1"]  # [A B offset]
+    model: Float[Array, "n width"]  # [A B offset]
     aim: Gain  # its optimal gain, or the first gain until there is a model that is fit to use
     P: Float[Array, "n n"]
     usable: Bool[Array, ""]
