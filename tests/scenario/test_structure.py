@@ -4,6 +4,7 @@ import scipy.linalg
 
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import example, load_scenario
+from sqjax._scenario.linear import true_plants
 from sqjax._scenario.load import example_names
 from sqjax._scenario.structure import is_detectable, is_stabilisable, unstabilisable_modes
 
@@ -53,11 +54,12 @@ def test_a_mode_that_no_input_reaches_is_judged_in_any_coordinates(name, rotate)
 @pytest.mark.parametrize("name", example_names())
 def test_published_plants_pass_in_any_units(name):
     scenario, rng = example(name), np.random.default_rng(1)
+    ((A, B, _),) = true_plants(scenario).values()
     for _ in range(10):
-        assert is_stabilisable(*in_other_units(rng, scenario.plant.A, scenario.plant.B, 8))
+        assert is_stabilisable(*in_other_units(rng, A, B, 8))
         units = 10 ** rng.uniform(-8, 8, scenario.n)
         M = scenario.cost_matrices()[0] / np.outer(units, units)
-        assert is_detectable(scenario.plant.A * units[:, None] / units, M)
+        assert is_detectable(A * units[:, None] / units, M)
 
 
 def test_a_long_chain_of_integrators_passes_in_any_units():

@@ -10,15 +10,18 @@ import numpy as np
 from sqjax._check.effort import judge_effort, judge_gain, needed_input, stated_input
 from sqjax._check.estimation import judge_estimation, unidentifiable_entries
 from sqjax._check.gauge import guarded_gauge
-from sqjax._check.invariance import Objection, find_objection, outside_prior
+from sqjax._check.invariance import Objection, find_objection, how_to_widen, outside_prior
+from sqjax._check.nonlinear import judge_nonlinearity
 from sqjax._check.prediction import held_guard
 from sqjax._check.report import CheckReport, GuardKind
 from sqjax._check.sampling import allowed_drift, longest_for_gain, longest_for_guard
+from sqjax._check.set_points import judge_set_points
 from sqjax._errors import SqjaxWarning
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.guard import choose_guard
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, true_plants
+from sqjax._scenario.nonlinear import model_key
 from sqjax._scenario.structure import is_detectable, is_stabilisable
 
 # A learner's gain is not known beforehand. Through a weak coupling, an unlimited input is taken to be at
@@ -30,7 +33,8 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
     """Tell, without simulating, whether the scenario's guard keeps the state in its safe set.
 
     The set is certified only if that is proven for the true plant and for every plant that the prior allows,
-    within the input limit and under the worst disturbance of the stated size.
+    within the input limit and under the worst disturbance of the stated size. For a nonlinear plant the
+    proof is for its linear model, and the report says how far the plant departs from that.
 
     Args:
         scenario: A scenario, or anything that `load_scenario` reads.
@@ -64,11 +68,7 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
             cautions += [caution] if caution else []
         for sentence in outside_prior(scenario).values():
             if designed:
-                objections.append(
-                    Objection(
-                        sentence, "Correct prior.A, or widen prior.A_error; and so for B and the offset."
-                    )
-                )
+                objections.append(Objection(sentence, how_to_widen(scenario)))
             else:
                 cautions.append(sentence)
 
@@ -101,6 +101,10 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
             "coordinates."
         )
 
+    nonlinear = judge_nonlinearity(scenario, S, needed, proven=proven)
+    objections += nonlinear.objections
+    cautions += [*nonlinear.cautions, *judge_set_points(scenario)]
+
     plants, (M, _) = true_plants(scenario).values(), scenario.cost_matrices()
     problems = [objection.problem for objection in objections]
     return CheckReport(
@@ -117,13 +121,16 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
         problems=(*guard.notes, *problems) if objections else (),
         advice=tuple(dict.fromkeys(objection.advice for objection in objections)),
         warnings=tuple(cautions) if objections else (*guard.notes, *cautions),
-        assumptions=tuple(_assumptions(scenario, kind)),
+        assumptions=(*nonlinear.assumptions, *_assumptions(scenario, kind)),
+        departure=nonlinear.departure,
     )
 
 
 def warn_if_uncertified(scenario: Scenario) -> None:
     """Give a `SqjaxWarning` if the set is not certified, and one for each of the report's own warnings."""
-    if scenario.safe_set is None and scenario.simulation.sample_time is None:
+    if not (
+        scenario.safe_set or scenario.simulation.sample_time or scenario.reference or model_key(scenario)
+    ):
         return
     report = check(scenario)
     if not report.certified:
@@ -172,7 +179,7 @@ def _assumptions(scenario: Scenario, kind: GuardKind) -> list[str]:
         B = "B is no farther from prior.B than plant.B is"
     offset = "There is no constant offset" + " beyond prior.offset_error" * bool(prior.offset_error.any())
     found = [
-        f"The plant is linear, {B}, and {model}.",
+        f"{'In the linear model' if model_key(scenario) else 'The plant is linear'}, {B}, and {model}.",
         offset
         + ", but for the stated one" * bool(prior.offset.any() or scenario.plant.offset is not None)
         + ".",

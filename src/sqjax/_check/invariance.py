@@ -14,6 +14,7 @@ from sqjax._invariance.hazards import Finding, Hazards
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_state, hazards_of, input_limits, own_faces, per_size_of
 from sqjax._scenario.linear import prior_bounds, true_plants
+from sqjax._scenario.nonlinear import model_key, ranges_of
 
 _ROUND_OFF = 1e-12
 _ADD_PRIOR = (
@@ -43,7 +44,8 @@ def outside_prior(scenario: Scenario) -> dict[str, str]:
             ("plant.B", plant.B, prior.B, 0 * prior.B if prior.B_error is None else prior.B_error),
             (key, plant.A, prior.A, prior.A_error),
         )
-        for name, true, guess, error in parts:
+        for (name, true, guess, error), letter in zip(parts, ("offset", "B", "A"), strict=True):
+            name = f"The linear model's {letter}" if model_key(scenario) else name
             # A linearisation's offset is what is left of terms as large as A's.
             round_off = _ROUND_OFF * (np.abs(true) + error + (true.ndim == 1) * np.abs(plant.A).max())
             for at in map(tuple, np.argwhere(np.abs(true - guess) > error + round_off)[:1]):
@@ -52,6 +54,12 @@ def outside_prior(scenario: Scenario) -> dict[str, str]:
                     f"{entry_name(name, at)} = {true[at]:g} is outside the prior, which allows {allowed}."
                 )
     return found
+
+
+def how_to_widen(scenario: Scenario) -> str:
+    if ranges_of(scenario):
+        return "Widen prior.parameters to hold the true values."
+    return "Correct prior.A, or widen prior.A_error; and so for B and the offset."
 
 
 def covered_plants(scenario: Scenario) -> dict[str, Hazards]:
@@ -187,4 +195,6 @@ def _next(scenario: Scenario) -> str:
         return _ADD_PRIOR
     if prior.A_error is None:
         return "Give prior.A_error, so that the ellipsoid is designed for every plant within that bound."
+    if ranges_of(scenario):
+        return "Make prior.parameters as narrow as you can, and keep plant.x0 well inside the limits."
     return "Make prior.A_error as small as the true plant allows, and keep plant.x0 well inside the limits."

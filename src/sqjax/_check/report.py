@@ -37,6 +37,8 @@ class CheckReport:
         warnings: What needs care, though it does not decide the verdict.
         assumptions: What the verdict rests on.
         needed_input: A size of each input that is enough to hold the set. None if no input is proven to.
+        departure: For a nonlinear plant, the most by which each state's rate was found to differ from the
+            linear model's within the guarded set. The proof is for that model.
     """
 
     certified: bool
@@ -51,6 +53,7 @@ class CheckReport:
     warnings: tuple[str, ...]
     assumptions: tuple[str, ...]
     needed_input: Float[np.ndarray, " m"] | None = None
+    departure: Float[np.ndarray, " n"] | None = None
 
     def __str__(self) -> str:
         facts = {
@@ -63,6 +66,9 @@ class CheckReport:
             facts["reach by state"] = format_point(np.sqrt(np.diag(np.linalg.inv(self.S))))
         if self.needed_input is not None:
             facts["needed input"] = f"up to {format_point(self.needed_input)}"
+        if self.departure is not None:
+            facts["certified"] += ", for the linear model" * self.certified
+            facts["departure"] = f"up to {format_point(self.departure)} in the rates"
         if self.boundary_point is not None:
             facts["boundary point"] = format_point(self.boundary_point)
         lines = [f"{name:<16}{value}" for name, value in facts.items()]

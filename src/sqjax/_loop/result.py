@@ -121,7 +121,7 @@ def fields_of(part: Summary | Series | None) -> dict[str, Any]:
 
 _CAUSES = {
     Failure.ESCAPED: "the state grew past 1e8 times its scale",
-    Failure.NOT_FINITE: "the state or a weight stopped being finite",
+    Failure.NOT_FINITE: "the state, its rate or a weight stopped being finite",
     Failure.STEP_TOO_SMALL: "no step was small enough; loosen simulation.rtol, or soften the gains",
     Failure.TOO_MANY_STEPS: "it needs more than simulation.max_steps steps; raise that, loosen "
     "simulation.rtol, or lengthen learner.window or simulation.sample_time",

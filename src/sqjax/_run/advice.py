@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from sqjax._run.singularity import blame_rate
 from sqjax._scenario.linear import operating_point, start
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ class Blame(NamedTuple):
 
 def scenario_advice(run: "Run", *, reach: float, not_learnt: bool) -> list[str]:
     """Warnings. `reach` is the share of the way to a limit that a target may go."""
-    scenario, notes = run.scenario, []
+    scenario, notes = run.scenario, blame_rate(run)
     prior_b = scenario.prior is not None and scenario.prior.B is not None
     if not_learnt and "q_matrix" in run.diagnostics and (scenario.noise or scenario.disturbance or prior_b):
         notes.append(
@@ -36,6 +37,7 @@ def scenario_advice(run: "Run", *, reach: float, not_learnt: bool) -> list[str]:
             f"lies at {run.diagnostics.set_point_gauge[step]:.0%} of the way to them, and the target "
             f"stops at {reach:.0%}"
             for step in beyond
+            if not any(told.startswith(f"reference.values[{step}]") for told in run.warnings)
         ]
         H, (centre, _) = reference.output, operating_point(scenario)
         way = np.abs(np.vstack([H @ start(scenario), reference.values - H @ centre])).max()

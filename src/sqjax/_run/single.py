@@ -65,6 +65,7 @@ def run(
         series=as_record({name: values for name, values in series.items() if values is not None}),
         diagnostics=as_record(result.diagnostics | guard),
         settings=as_record(resolve_settings(blueprint)),
+        warnings=tuple(beforehand),
     )
     not_learnt = bool(has_not_learnt(result.summary))
     afterwards = [*advice(result), *scenario_advice(finished, reach=REACH, not_learnt=not_learnt)]

@@ -83,7 +83,9 @@ def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: 
 def _call(function: Callable[..., Any], blueprint: Blueprint, *more: Any, dtype: str = "float64") -> Any:
     with jax.enable_x64(dtype == "float64"), own_code(blueprint):
         return jax.device_get(
-            compiled(function, blueprint, *more, keep=not blueprint.has_own_code)(*arrays_of(blueprint, *more))
+            compiled(function, blueprint, *more, keep=not blueprint.has_own_code)(
+                *arrays_of(blueprint, *more)
+            )
         )
 
 

@@ -11,7 +11,14 @@ from sqjax._invariance.design import COMFORTABLE_LEVEL, Design, cover, design_el
 from sqjax._invariance.faces import examine_faces
 from sqjax._scenario.geometry import format_state, has_faces, hazards_of, own_faces
 from sqjax._scenario.kinds import SETS
-from sqjax._scenario.linear import Linearisation, input_range, model_keys, operating_point, prior_bounds, start
+from sqjax._scenario.linear import (
+    Linearisation,
+    input_range,
+    model_keys,
+    operating_point,
+    prior_bounds,
+    start,
+)
 
 if TYPE_CHECKING:
     from sqjax._scenario.scenario import Scenario
@@ -134,9 +141,11 @@ def _design(request: _Request) -> tuple[Design | None, tuple[str, ...]]:
     if (hazards.error.any() or (prior.B_error is not None and prior.B_error.any())) and (
         design := design_for(central)
     ):
+        remedy = "prior.A alone. Make prior.A_error 0 for the entries that are known, such as kinematics."
+        if prior.directions is not None:
+            remedy = "its middle alone. Narrow prior.parameters."
         return design, (
-            f"{missing} is invariant for every plant of the prior, so the one guarded is designed for "
-            "prior.A alone. Make prior.A_error 0 for the entries that are known, such as kinematics.",
+            f"{missing} is invariant for every plant of the prior, so the one guarded is designed for {remedy}",
         )
     return None, (
         f"{missing} is invariant even for prior.A, so only the faces that the input acts on directly are "

@@ -162,7 +162,7 @@ def check_new_names(scenario: "Scenario", before: Collection[str], changed: Coll
         raise InputError(f"{PARAMETERS}{name}: unknown parameter; {hint or 'the plant has none'}")
 
 
-def linearisation(scenario: "Scenario", point: tuple[np.ndarray, np.ndarray]) -> Float[np.ndarray, "n n+m+1"]:
+def linearisation(scenario: "Scenario", point: tuple[np.ndarray, np.ndarray]) -> Float[np.ndarray, "n columns"]:
     """The true [A B offset]."""
     return _linearise(model_of(scenario), *_frozen(point, parameters_of(scenario)))
 
@@ -174,7 +174,7 @@ def derived_prior(scenario: "Scenario", point: tuple[np.ndarray, np.ndarray]) ->
     return _derive(model_of(scenario), *_frozen(point, known), ends)
 
 
-def describe_not_finite(scenario: "Scenario", matrix: Float[np.ndarray, "n n+m+1"]) -> str | None:
+def describe_not_finite(scenario: "Scenario", matrix: Float[np.ndarray, "n columns"]) -> str | None:
     """The first such entry of [A B offset], in words. A rate comes before its slopes."""
     bad = ~(np.abs(matrix) <= LARGEST)
     for row in np.flatnonzero(bad.any(axis=1)):

@@ -7,8 +7,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sqjax._scenario.intake import Intake
 from sqjax._scenario.keys import parse_key
+from sqjax._scenario.linear import input_range
 from sqjax._scenario.load import example_path, load_scenario
 from sqjax._scenario.overrides import apply_overrides, is_entry, parse_overrides
 from sqjax._scenario.scenario import Scenario
@@ -101,15 +104,18 @@ def _write(scenario: Scenario, heading: list[str], document: dict[str, Any]) -> 
         table, name = key.split(".")
         document[table].pop(name, None)
     reach = float(f"{4 * max(abs(scenario.plant.x0).max(), 1):.2g}")
+    first, is_limited = [1.0] + [0.0] * (scenario.n - 1), np.isfinite(input_range(scenario)).any()
     suggestions: dict[str, dict[str, Any]] = {
         "plant": {
             "x0": scenario.plant.x0.tolist(),
-            "input_limit": 10.0,
+            **({} if is_limited else {"input_limit": 10.0}),
             "state_names": [f"x{at + 1}" for at in range(scenario.n)],
         },
         "cost": {"M": 1.0, "R": 1.0},
         "safe_set": {} if scenario.safe_set else {"kind": "box", "lower": -reach, "upper": reach},
         "prior": {} if scenario.prior else {"A": "rough-A.csv", "A_error": 0.1},
+        "operating_point": {} if scenario.operating_point else {"x": 0.0, "u": 0.0},
+        "reference": {} if scenario.reference else {"output": [first], "times": [0.0], "values": [[0.0]]},
         "safety": {"kind": "safeguard"},
         "learner": {"forgetting": 0.1} if scenario.learner.takes("forgetting") else {},
         "exploration": {"amplitude": 1.0, "until": scenario.simulation.duration / 2},
@@ -120,10 +126,12 @@ def _write(scenario: Scenario, heading: list[str], document: dict[str, Any]) -> 
 
 
 _HEADINGS = {
-    "plant": "dx/dt = Ax + Bu. The learner never sees A.",
+    "plant": "dx/dt = Ax + Bu, or its equations. The learner never sees A.",
     "cost": "Half the integral of x'Mx + u'Ru. A weight is a number, a list for a diagonal, or a matrix.",
     "safe_set": "Where the state must stay. Without this table there is no constraint.",
     "prior": "What you know of A beforehand. A limit on a state that no input drives directly needs it.",
+    "operating_point": "Where the linear model is taken. All else stays in the plant's own coordinates.",
+    "reference": "Set points: from each time on, output * x should settle at that time's values.",
     "safety": "The filter between the learner and the plant.",
     "learner": "What chooses the gain K of u = -Kx.",
     "exploration": "Sines added to the input, so that there is something to learn from.",
@@ -133,6 +141,10 @@ _NOTES = {
     "plant.file": "relative to this file; a key given here wins over the file",
     "plant.x0": "the first state, strictly inside the safe set",
     "plant.input_limit": "the input saturates here: a number, or one for each input",
+    "plant.input_lower": "with input_upper, for limits that are not symmetric",
+    "plant.equations": "each state's rate",
+    "plant.parameters": "the true values",
+    "prior.parameters": "[low, high] for each that the controller is not told",
     "plant.state_names": "for results and plots",
     "cost.M": "larger for a state that should settle sooner",
     "cost.R": "larger for gentler inputs",

@@ -1,7 +1,7 @@
 """Pictures of runs and sweeps. Each function draws on the axes `ax`, or on new ones, and returns them."""
 
 from sqjax.plot._plane import phase_plane, safe_starts
-from sqjax.plot._series import gain, gain_error, inputs, margin, states
+from sqjax.plot._series import gain, gain_error, inputs, margin, states, tracking
 from sqjax.plot._sweeps import curves, heat_map
 
 __all__ = [
@@ -14,4 +14,5 @@ __all__ = [
     "phase_plane",
     "safe_starts",
     "states",
+    "tracking",
 ]

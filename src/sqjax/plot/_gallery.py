@@ -53,6 +53,8 @@ def run_pictures(run: Run, *, states: Sequence[str] | None) -> dict[str, Picture
         "inputs": Picture([partial(plot.inputs, run)], 3.2),
         "gain": Picture([partial(plot.gain, run), partial(_gain_error, run)], 5.6),
     }
+    if run.scenario.reference is not None:
+        pictures["tracking"] = Picture([partial(plot.tracking, run)], 3.2)
     if run.scenario.safe_set is not None:
         pictures["margin"] = Picture([partial(plot.margin, run)], 3.2)
     if len(chosen) > 1:

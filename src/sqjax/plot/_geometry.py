@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
+from sqjax._scenario.linear import operating_point
 
 Outline = Float[np.ndarray, "points 2"]
 
@@ -16,25 +17,28 @@ def extent(scenario: Scenario, state: int) -> tuple[float, float]:
         return -np.inf, np.inf
     if safe_set.lower is not None and safe_set.upper is not None:
         return float(safe_set.lower[state]), float(safe_set.upper[state])
+    centre = float(operating_point(scenario)[0][state])
     if (S := own_ellipsoid(scenario)) is not None:
         reach = float(np.sqrt(np.linalg.inv(S)[state, state]))
-        return -reach, reach
+        return centre - reach, centre + reach
     low, high = (_farthest(scenario, [state], np.array([sign]), None) for sign in (-1.0, 1.0))
-    return -np.inf if low is None else low[0], np.inf if high is None else high[0]
+    return -np.inf if low is None else centre + low[0], np.inf if high is None else centre + high[0]
 
 
 def outline(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"]) -> Outline:
-    """The set's shadow on the plane of two states. An unbounded side is cut off at ±reach."""
+    """The set's shadow on the plane of two states. An unbounded side is cut off `reach` from the centre."""
+    centre = operating_point(scenario)[0][pair]
     if (S := own_ellipsoid(scenario)) is not None:
-        return ellipse(S, pair)
+        return centre + ellipse(S, pair)
     if scenario.safe_set is not None and scenario.safe_set.kind == "box":
         bounds = np.array([extent(scenario, state) for state in pair])
-        (left, right), (bottom, top) = np.clip(bounds, -reach[:, None], reach[:, None])
+        (left, right), (bottom, top) = np.clip(bounds, (centre - reach)[:, None], (centre + reach)[:, None])
         return np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
-    return _polygon(scenario, pair, reach)
+    return centre + _polygon(scenario, pair, reach)
 
 
 def ellipse(S: Float[np.ndarray, "n n"], pair: list[int]) -> Outline:
+    """The shadow of xᵀSx ≤ 1, in deviations from the operating point."""
     angles = np.linspace(0, 2 * np.pi, 361)
     root = np.linalg.cholesky(np.linalg.inv(S)[np.ix_(pair, pair)])
     return np.column_stack([np.cos(angles), np.sin(angles)]) @ root.T

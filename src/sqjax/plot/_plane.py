@@ -11,6 +11,7 @@ from sqjax._errors import InputError
 from sqjax._run.export import require_series
 from sqjax._run.result import Run
 from sqjax._scenario import Scenario
+from sqjax._scenario.linear import operating_point
 from sqjax.plot._geometry import ellipse, extent, outline
 from sqjax.plot._grid import Grid, Results
 from sqjax.plot._style import CROSS, GREY, TROUBLE, add_legend, literal, next_style, positions, prepare
@@ -39,10 +40,13 @@ def phase_plane(
     ax = prepare(ax)
     _draw_set(ax, run.scenario, pair, path)
     if "guarded_S" in run.diagnostics:
-        guarded = ellipse(run.diagnostics.guarded_S, pair)
+        guarded = operating_point(run.scenario)[0][pair] + ellipse(run.diagnostics.guarded_S, pair)
         ax.plot(*guarded.T, color=GREY, linestyle="--", linewidth=1, label="guarded ellipsoid")
     ax.plot(*path.T, label=label, **next_style(ax))
     ax.plot(*path[0], "o", color="black", markerfacecolor="white", label="start", zorder=4)
+    if (reference := run.scenario.reference) is not None:
+        goals = run.diagnostics.steady_states[reference.times < run.scenario.simulation.duration]
+        ax.plot(*goals[:, pair].T, "+", color="black", markersize=11, label="set point", zorder=3)
     if math.isfinite(summary.violation_time):
         ax.plot(
             *(np.interp(summary.violation_time, times, state) for state in path.T), label="unsafe", **CROSS
@@ -91,8 +95,9 @@ def _draw_set(ax: Axes, scenario: Scenario, pair: list[int], points: Float[np.nd
     if scenario.safe_set is None:
         return
     bounds = np.array([extent(scenario, state) for state in pair]).T
-    seen = np.vstack([points, bounds, np.zeros(2)])
-    seen = np.where(np.isfinite(seen), seen, 0.0)
+    centre = operating_point(scenario)[0][pair]
+    seen = np.vstack([points, bounds, centre])
+    seen = np.where(np.isfinite(seen), seen, centre)
     low, high = seen.min(axis=0), seen.max(axis=0)
     span = np.where(high > low, high - low, 1.0)
     corners = outline(scenario, pair, 3 * span)

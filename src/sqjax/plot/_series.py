@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from sqjax._errors import InputError
 from sqjax._run.export import require_series
 from sqjax._run.result import Run
+from sqjax._scenario.linear import input_range, operating_point
 from sqjax.plot._geometry import extent
 from sqjax.plot._style import (
     CROSS,
@@ -27,7 +28,7 @@ from sqjax.plot._style import (
 
 
 def states(run: Run, *, which: Sequence[int | str] | None = None, ax: Axes | None = None) -> Axes:
-    """The states over time, each with the farthest values that the safe set allows it.
+    """The states over time, each with the farthest values that the safe set allows it, and its set points.
 
     Args:
         run: What `run` or `load_run` returned.
@@ -37,7 +38,32 @@ def states(run: Run, *, which: Sequence[int | str] | None = None, ax: Axes | Non
     chosen = positions("which", which, run.state_names)
     ax = _time_axes(run, ax)
     limits = [extent(run.scenario, state) for state in chosen]
-    _draw_signals(ax, run, run.series.x[:, chosen], [run.state_names[i] for i in chosen], limits, "state")
+    names = [run.state_names[i] for i in chosen]
+    colours = _draw_signals(ax, run, run.series.x[:, chosen], names, limits, "state")
+    if (reference := run.scenario.reference) is not None:
+        # An output that mixes states has a picture of its own.
+        single = [
+            row
+            for row, H in enumerate(reference.output)
+            if np.count_nonzero(H) == np.count_nonzero(H[chosen]) == 1
+        ]
+        weights = reference.output[single][:, chosen]
+        own = [colours[at] for at in np.nonzero(weights)[1]]
+        _draw_reference(ax, run, reference.values[:, single] / weights.sum(axis=1), own)
+    return _finish(ax, run)
+
+
+def tracking(run: Run, *, ax: Axes | None = None) -> Axes:
+    """Each output Hx over time, with its set points dotted."""
+    if (reference := run.scenario.reference) is None:
+        raise InputError("this run has no [reference], so it has no set points")
+    ax, H = _time_axes(run, ax), reference.output
+    names = [
+        run.state_names[np.argmax(row)] if np.count_nonzero(row) == row.max() == 1 else f"output {at + 1}"
+        for at, row in enumerate(H)
+    ]
+    colours = _draw_signals(ax, run, run.series.x @ H.T, names, [(-np.inf, np.inf)] * len(H), "output")
+    _draw_reference(ax, run, reference.values, colours)
     return _finish(ax, run)
 
 
@@ -48,9 +74,8 @@ def inputs(run: Run, *, which: Sequence[int | str] | None = None, ax: Axes | Non
     """
     chosen = positions("which", which, run.input_names)
     ax = _time_axes(run, ax)
-    limit = run.scenario.plant.input_limit
-    bounds = np.broadcast_to(np.inf if limit is None else limit, run.scenario.m)
-    limits = [(-bounds[i], bounds[i]) for i in chosen]
+    lower, upper = np.add(input_range(run.scenario), operating_point(run.scenario)[1])
+    limits = [(lower[i], upper[i]) for i in chosen]
     _draw_signals(ax, run, run.series.u[:, chosen], [run.input_names[i] for i in chosen], limits, "input")
     if len(chosen) == run.scenario.m:
         ax.set_title(f"peak {run.summary.peak_input:.4g}", loc="right", fontsize="small", color=GREY)
@@ -58,7 +83,7 @@ def inputs(run: Run, *, which: Sequence[int | str] | None = None, ax: Axes | Non
 
 
 def margin(run: Run, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The margin over time: 1 at the origin, 0 on the boundary. `label` names this run in the legend."""
+    """The margin over time: 1 at the operating point, 0 on the boundary. `label` names this run."""
     if run.scenario.safe_set is None:
         raise InputError("this run has no safe set, so it has no margin")
     ax = _time_axes(run, ax)
@@ -114,11 +139,14 @@ def _draw_signals(
     names: list[str],
     limits: list[tuple[float, float]],
     noun: str,
-) -> None:
+) -> list[str]:
+    """Returns each signal's colour."""
+    colours = []
     alone, crowded = len(names) == 1, len(names) > MOST_IN_LEGEND
     shared = len(set(limits)) == 1
     for signal, name, bounds in zip(signals.T, names, limits, strict=True):
         style = next_style(ax)
+        colours.append(style["color"])
         ax.plot(run.series.t, signal, label=None if alone or crowded else literal(name), **style)
         for bound in filter(math.isfinite, bounds if shared or not crowded else ()):
             ax.axhline(bound, **LIMIT | ({} if shared else {"color": style["color"]}))
@@ -126,6 +154,19 @@ def _draw_signals(
         is_box = run.scenario.safe_set is not None and run.scenario.safe_set.kind == "box"
         ax.plot([], [], label="limit" if is_box or noun == "input" else "extent of\nthe safe set", **LIMIT)
     ax.set_ylabel(literal(names[0]) if alone else f"{len(names)} {noun}s" if crowded else noun)
+    return colours
+
+
+def _draw_reference(ax: Axes, run: Run, values: Float[np.ndarray, "steps k"], colours: list[str]) -> None:
+    reference, duration = run.scenario.reference, run.scenario.simulation.duration
+    assert reference is not None
+    begun = reference.times < duration
+    if not (colours and begun.any()):
+        return
+    edges = np.append(reference.times[begun], duration)
+    for steps, colour in zip(values[begun].T, colours, strict=True):
+        ax.stairs(steps, edges, baseline=None, color=colour, linestyle=":", linewidth=1.4)
+    ax.plot([], [], color=GREY, linestyle=":", label="set point")
 
 
 def _finish(ax: Axes, run: Run) -> Axes:
