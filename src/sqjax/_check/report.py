@@ -41,6 +41,8 @@ class CheckReport:
         needed_input: A size of each input that is enough to hold the set. None if no input is proven to.
         savable: For the predictive filter, whether any controller could keep the limits from `plant.x0`, if it
             knew the plant. None if that is not settled.
+        departure: For a nonlinear plant, the most by which each state's rate was found to differ from the
+            linear model's within the guarded set. The proof is for that model.
     """
 
     certified: bool
@@ -56,6 +58,7 @@ class CheckReport:
     assumptions: tuple[str, ...]
     needed_input: Float[np.ndarray, " m"] | None = None
     savable: bool | None = None
+    departure: Float[np.ndarray, " n"] | None = None
 
     def __str__(self) -> str:
         facts = {
@@ -70,6 +73,9 @@ class CheckReport:
             facts["savable"] = "yes, by a controller that knows the plant" if self.savable else "no"
         if self.needed_input is not None:
             facts["needed input"] = f"up to {format_point(self.needed_input)}"
+        if self.departure is not None:
+            facts["certified"] += ", for the linear model" * self.certified
+            facts["departure"] = f"up to {format_point(self.departure)} in the rates"
         if self.boundary_point is not None:
             facts["boundary point"] = format_point(self.boundary_point)
         lines = [f"{name:<16}{value}" for name, value in facts.items()]
