@@ -44,10 +44,10 @@ def make_controller(environment: gymnasium.Env) -> sqjax.Controller:
     )
 
 
-def main() -> np.ndarray:
+def main(controller: sqjax.Controller | None = None) -> np.ndarray:
     """Returns the state after each step of the episode."""
     environment = gymnasium.make("InvertedPendulum-v5")
-    controller = make_controller(environment)
+    controller = controller or make_controller(environment)
     state, (x, _), path, unproven = controller.init(), environment.reset(seed=0), [], 0
     for step in range(STEPS):
         goal = GOAL * (-1) ** (step // STEPS_A_MOVE)

@@ -98,13 +98,13 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
     if kind != "none" and (objection := judge_estimation(scenario)):
         objections.append(objection)
     cautions += _of_sensors(scenario)
-    advice = [objection.advice for objection in objections]
-    if objections and (other := recommendation(scenario)):
-        advice.append(other)
 
     nonlinear = judge_nonlinearity(scenario, S, needed, proven=proven)
     objections += nonlinear.objections
     cautions += [*nonlinear.cautions, *judge_set_points(scenario)]
+    advice = [objection.advice for objection in objections]
+    if objections and (other := recommendation(scenario)):
+        advice.append(other)
 
     plants, (M, _) = true_plants(scenario).values(), scenario.cost_matrices()
     problems = [objection.problem for objection in objections]

@@ -7,12 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._check.invariance import Objection, outside_prior
+from sqjax._check.nonlinear import judge_nonlinearity
 from sqjax._check.report import CheckReport
+from sqjax._check.set_points import judge_set_points
 from sqjax._invariance.viability import can_be_saved
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point, has_faces, own_faces
 from sqjax._scenario.kinds import FILTERS
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, start, true_plants
+from sqjax._scenario.nonlinear import model_of
 from sqjax._scenario.structure import is_detectable, is_stabilisable
 
 # Each sensor's first reading is also tried this many standard deviations off, either way.
@@ -25,7 +28,8 @@ Start = Float[np.ndarray, " n"]
 
 def check_predictive(scenario: Scenario, cautions: list[str], *, try_start: bool = True) -> CheckReport:
     """Without `try_start`, only the proof's premises are checked, for which nothing is compiled."""
-    objections, savable = _wrong_premises(scenario), None
+    nonlinear = judge_nonlinearity(scenario, None, np.zeros(scenario.m), proven=False)
+    objections, savable = [*_wrong_premises(scenario), *nonlinear.objections], None
     if try_start and not (is_certified := start_test(scenario))(scenario.plant.x0):
         savable = _can_be_saved(scenario)
         objections.append(_unproven_start(scenario, is_certified, savable))
@@ -41,8 +45,9 @@ def check_predictive(scenario: Scenario, cautions: list[str], *, try_start: bool
         savable=savable if objections else True,
         problems=tuple(objection.problem for objection in objections),
         advice=tuple(dict.fromkeys(objection.advice for objection in objections)),
-        warnings=tuple(cautions),
-        assumptions=tuple(_assumptions(scenario)),
+        warnings=(*cautions, *nonlinear.cautions, *judge_set_points(scenario)),
+        assumptions=(*nonlinear.assumptions, *_assumptions(scenario)),
+        departure=nonlinear.departure,
     )
 
 
@@ -106,19 +111,22 @@ def _unproven_start(
 ) -> Objection:
     centre, x0 = operating_point(scenario)[0], scenario.plant.x0
     undisturbed = "" if scenario.disturbance is None else ", if there were no disturbance"
+    plant = "the plant" if model_of(scenario) is None else "the plant's linear model"
     verdict = {
-        True: f"A controller that knew the plant could keep the limits from there{undisturbed}.",
-        False: "No controller could keep the limits from there at this sample time, even knowing the plant.",
-        None: "Whether a controller that knew the plant could keep the limits from there is not settled.",
+        True: f"A controller that knew {plant} could keep the limits from plant.x0{undisturbed}.",
+        False: f"At this sample time no controller could keep the limits from plant.x0, even knowing {plant}.",
+        None: "Whether any controller could keep the limits from plant.x0 is not settled.",
     }[savable]
     if is_certified(centre):
         nearer = centre + 0.95 * certified_share(is_certified, centre, x0) * (x0 - centre)
-        cause = f"From plant.x0, no plan was found that is safe for every plant of the prior. {verdict}"
+        cause = f"No first plan was found that is safe for every plant of the prior. {verdict}"
         more = "raise the input's limits" if savable is False else "narrow the prior"
         return Objection(cause, f"Start nearer, such as at {format_point(nearer)}, or {more}.")
     if scenario.sensors is not None and np.linalg.matrix_rank(scenario.sensors.C) < scenario.n:
-        cause = "The first sample does not tell the states that sensors.C leaves out, so the first plan has no proof."
-        advice = "Run it: the filter has a proof once the estimate settles, and `unproven_time` tells how long that took."
+        cause = (
+            "One sample does not tell the states that sensors.C leaves out, so the first plan has no proof."
+        )
+        advice = "Run it: `unproven_time` tells how long the estimate took to settle enough for a proof."
         return Objection(f"{cause} {verdict}", advice)
     doubts = {
         "the prior's bounds": True,
@@ -128,7 +136,7 @@ def _unproven_start(
     named = " and ".join(name for name, stated in doubts.items() if stated)
     cause = f"Even from the operating point, no plan was found that is safe against {named}."
     return Objection(
-        f"{cause} For plant.x0: {verdict[0].lower()}{verdict[1:]}",
+        f"{cause} {verdict}",
         "Narrow the prior, with 0 for the entries that are known, or shorten simulation.sample_time. The run "
         "may still be safe: the filter has a proof once it has learnt enough, as `unproven_time` tells.",
     )
@@ -136,7 +144,7 @@ def _unproven_start(
 
 def _assumptions(scenario: Scenario) -> list[str]:
     found = [
-        "The plant is linear, constant, and within the prior's bounds.",
+        "The plant's linear model is constant, and within the prior's bounds.",
         "The input is held for simulation.sample_time, and delivered in full within its limits.",
         "There is no disturbance."
         if scenario.disturbance is None
@@ -146,6 +154,6 @@ def _assumptions(scenario: Scenario) -> list[str]:
     ]
     if scenario.noise is not None:
         found.append(
-            "The state's estimate errs by no more than 4 standard deviations. Gaussian noise at times does."
+            "The state's estimate stays within 4 standard deviations, which no Gaussian always does."
         )
     return found

@@ -39,8 +39,8 @@ class CheckReport:
         warnings: What needs care, though it does not decide the verdict.
         assumptions: What the verdict rests on.
         needed_input: A size of each input that is enough to hold the set. None if no input is proven to.
-        savable: For the predictive filter, whether any controller could keep the limits from `plant.x0`, if it
-            knew the plant. None if that is not settled.
+        savable: For the predictive filter, whether any controller could keep the limits from `plant.x0`, if
+            it knew the plant. None if that is not settled.
         departure: For a nonlinear plant, the most by which each state's rate was found to differ from the
             linear model's within the guarded set. The proof is for that model.
     """

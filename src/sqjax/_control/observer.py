@@ -37,8 +37,8 @@ _MEAN_WEIGHT, _MISFIT_KEPT = 0.05, 0.8
 _OFFSET_RATE = 0.5
 # A disturbance that varies is taken to stay alike for this share of tau.
 _CORRELATION_TIME = 0.1
-# At its scale, a plant is taken to depart from any linear model by this share of each rate's terms, and less as
-# the square nearer in. Exact sensors would otherwise have the first few samples fitted to their last digit.
+# At its scale, a plant is taken to depart from any linear model by this share of each rate's terms, and
+# nearer in as the square. With exact sensors, the first few samples would otherwise be fitted to every digit.
 _BEND = 0.01
 
 

@@ -156,8 +156,8 @@ class Controller:
     ) -> tuple["Controller", State]:
         """The controller and the state that `save` wrote.
 
-        A file holds no code. If the controller had a learner, a barrier or a filter of your own, pass an instance of
-        the same class: its numbers are replaced by the saved ones.
+        A file holds no code. If the controller had a learner, a barrier or a filter of your own, pass an
+        instance of the same class: its numbers are replaced by the saved ones.
         """
         saved = read_controller(path)
         if saved.version == 1:

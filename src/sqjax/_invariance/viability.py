@@ -21,7 +21,7 @@ def can_be_saved(
     sample_time: float,
     duration: float,
 ) -> bool | None:
-    """Whether inputs within their limits can keep Fx ≤ 1 for ẋ = model (x, u, 1). None if that is not settled.
+    """Whether inputs within their limits can keep Fx ≤ 1 for ẋ = model (x, u, 1); None if not settled.
 
     No, if the first samples cannot be got through. Yes, if the whole duration can, or if the plant can be
     brought to rest, perhaps with longer holds.
@@ -72,7 +72,7 @@ def _least_peak(
     holds, following = sparse.eye(count, count + 1), sparse.eye(count, count + 1, k=1)
     equal = [sparse.kron(holds, flows[-1]) - sparse.kron(following, np.eye(n, len(units)))]
     equal += [sparse.kron(sparse.eye(1, count + 1, k=count), hold * rates[:n])] * to_rest
-    equal, faces = sparse.vstack(equal), sparse.kron(holds, np.vstack(F * states @ flows))
+    equal, faces = sparse.vstack(equal), sparse.kron(holds, (F * states @ flows).reshape(-1, len(units)))
     free = np.full(n, np.inf)
     sides = np.column_stack([np.r_[-free, inputs[0], 1], np.r_[free, inputs[1], 1]]) / units[:, None]
     bounds = np.vstack([np.tile(sides, (count + 1, 1)), [0, _CAP]])

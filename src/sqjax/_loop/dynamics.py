@@ -344,7 +344,7 @@ class SampledDynamics(AbstractDynamics):
 
     @property
     def _clock(self) -> str:
-        """A controller that is dear to compile takes its first sample in the loop too, and so is compiled once."""
+        """A controller that is dear to compile takes even its first sample in the loop, to appear once."""
         return FROM_ZERO if self.policy.has_observer else "sample"
 
     def _controller(self, policy: Policy) -> SampledLaw:

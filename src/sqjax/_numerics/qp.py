@@ -27,7 +27,7 @@ class _ActiveSet(NamedTuple):
     entering: Int[Array, ""]
     pending: Float[Array, ""]  # the multiplier of the entering row
     done: Bool[Array, ""]
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
 
 
 def least_distance(columns: Float[Array, "size rows"], b: Float[Array, " rows"]) -> Float[Array, " size"]:
@@ -59,7 +59,7 @@ def _search(columns: Float[Array, "size rows"], b: Float[Array, " rows"]) -> _Ac
         return _BLOCK * block + column, ~(excess[block, column] > tolerance)
 
     def iterate(state: _ActiveSet) -> _ActiveSet:
-        y, rows, multipliers, inverse, projector, entering, pending, _, count = state
+        y, rows, multipliers, inverse, projector, entering, pending, _, iterations = state
         normal = columns[:, entering]
         # Projecting twice keeps the direction orthogonal to the binding rows.
         primal, dual = projector @ (projector @ normal), inverse @ normal
@@ -92,7 +92,7 @@ def _search(columns: Float[Array, "size rows"], b: Float[Array, " rows"]) -> _Ac
             jnp.where(enters, worst, entering),
             jnp.where(enters, 0, pending),
             stuck | (enters & satisfied),
-            count + 1,
+            iterations + 1,
         )
 
     zero, eye = jnp.zeros(size, b.dtype), jnp.eye(size, dtype=b.dtype)
@@ -100,4 +100,6 @@ def _search(columns: Float[Array, "size rows"], b: Float[Array, " rows"]) -> _Ac
     start = _ActiveSet(
         zero, jnp.full(size, -1, first.dtype), zero, 0 * eye, eye, first, zero[0], satisfied, 0 * first
     )
-    return jax.lax.while_loop(lambda state: ~state.done & (state.count < _ITERATIONS * size), iterate, start)
+    return jax.lax.while_loop(
+        lambda state: ~state.done & (state.iterations < _ITERATIONS * size), iterate, start
+    )

@@ -152,7 +152,7 @@ _NOTES = {
     "safe_set.lower": "a number, or one for each state; -inf leaves a side free",
     "prior.A": "your rough model: a matrix, or the name of a file",
     "prior.A_error": "how wrong it can be: a bound for all entries, or a matrix of bounds",
-    "safety.kind": '"safeguard" (the default with a safe set), "predictive" (for a box with a prior), "kkt" or "none"',
+    "safety.kind": '"safeguard" (the default), "predictive" (best for a box with a prior), "kkt" or "none"',
     "safety.horizon": "how far the filter plans; left out, it follows from the prior",
     "safety.barrier": '"reciprocal" or "log"',
     "learner.kind": '"identify", "value-iteration", "paper", "lqr" (is given A) or "fixed"',

@@ -1,1 +1,1 @@
-"""The predictive safety filter. `plan` proposes, `tube` proves, `search` joins them, and `fallback` chooses."""
+"""The predictive safety filter. `plan` proposes, `tube` proves, `search` joins them, `fallback` chooses."""

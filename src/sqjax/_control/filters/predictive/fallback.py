@@ -38,7 +38,9 @@ def no_fallback(limits: Limits) -> Fallback:
     rows = HOLDS * (2 * faces + m) + faces + m
     plan = Feedback(*map(jnp.zeros, (m, (HOLDS + 1, m), (m, n), n)))
     proof = Proof(plan, *map(jnp.zeros, ((2, HOLDS + 1, n), (2, faces + m), (faces + m, 2 * n + m), n)))
-    return Fallback(proof, jnp.array(False), zero, zero, jnp.zeros(m), zero, zero, jnp.zeros((2, rows)), jnp.zeros(()))
+    return Fallback(
+        proof, jnp.array(False), zero, zero, jnp.zeros(m), zero, zero, jnp.zeros((2, rows)), jnp.zeros(())
+    )
 
 
 def choose(
@@ -69,7 +71,9 @@ def choose(
     change, zero = retreat + found.change, jnp.zeros_like(stride)
     is_safe &= ~found.is_proven | jnp.any(change != 0)
     falls_back = ~is_safe & ~found.is_proven & old.is_valid
-    new = old._replace(proof=found.proof, is_valid=found.is_proven, hold=zero, left=zero, held=nominal + change)
+    new = old._replace(
+        proof=found.proof, is_valid=found.is_proven, hold=zero, left=zero, held=nominal + change
+    )
     share = (1 - reserve) * jnp.where(found.is_proven, 2, jnp.where(falls_back & ~found.is_void, 0.5, 1))
     kept = select(is_safe, settled, select(falls_back, old, new))._replace(
         fresh=jnp.where(searches, _FRESH_SAMPLES, old.fresh),

@@ -1,7 +1,7 @@
 """The predictive safety filter as a stage of the control law.
 
-It follows Wabersich and Zeilinger (Automatica 129, 2021): an input is passed only with a plan that keeps every
-limit from then on, and the last such plan is the fallback.
+It follows Wabersich and Zeilinger (Automatica 129, 2021): an input is passed only with a plan that keeps
+every limit from then on, and the last such plan is the fallback.
 """
 
 from typing import ClassVar, NamedTuple

@@ -20,7 +20,7 @@ _INTERPOLATION = 2.25
 
 
 class HoldBounds(NamedTuple):
-    """G(t) is within `residual` of the quadratic Bézier curve with control points 0, `control` and `whole`."""
+    """G(t) is within `residual` of the Bézier curve whose control points are 0, `control` and `whole`."""
 
     half: Square  # G(h / 2)
     whole: Square  # G(h)

@@ -2,8 +2,8 @@
 
 The first input is the learner's plus c(0), and the later ones are u_s - K(z - x_s) + c(k), with K optimal for
 the hold. The cost then exceeds the unconstrained optimum by the sum of c'(R + B'PB)c, which is minimised
-(Rossiter, Kouvaritakis and Rice, Automatica 34, 1998). c is linear between knots, and keeps its last value for
-ever, so the plan also chooses the steady state at which it ends.
+(Rossiter, Kouvaritakis and Rice, Automatica 34, 1998). c is linear between knots, and keeps its last value
+for ever, so the plan also chooses the steady state at which it ends.
 """
 
 from typing import NamedTuple

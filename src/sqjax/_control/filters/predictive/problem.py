@@ -29,7 +29,7 @@ class PlantSet(NamedTuple):
     """The plants dx/dt = T (x, u, 1) + w that a plan must suit, and what is known of the state.
 
     T is `centre` plus a constant combination of the `directions`. The weights of those that are `boxed` lie
-    in the unit box, and the others in the unit ball. The state is `x` plus `x_error` times a vector of the unit ball.
+    in the unit box, and the others in the unit ball. The state is `x + x_error e`, with |e| <= 1.
     """
 
     centre: Float[Array, "n columns"]

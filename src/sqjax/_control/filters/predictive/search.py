@@ -1,4 +1,4 @@
-"""The search for a plan with a proof: propose one, bound its errors, tighten the limits by them, and repeat."""
+"""The search for a proven plan: propose one, bound its errors, tighten the limits by them, and repeat."""
 
 from typing import NamedTuple
 

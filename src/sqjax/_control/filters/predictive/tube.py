@@ -12,7 +12,7 @@ over a hold and O gives the rows that are watched. After the last hold, the same
 close by the small-gain theorem in the peak norm (Dahleh and Khammash, Automatica 29, 1993).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,9 @@ def _make_tube(
     loop = leg.forced[:, :-n] @ total[:, :n]
     closure, contracts = _geometric_sum(loop)
     amplified = total[:, :n] @ closure @ leg.forced
-    peak = jnp.hstack([peak[:, :n], jnp.maximum(peak[:, n:-n], jnp.abs(leg.by_input)), total[:, :n] @ leg.hold.reach])
+    peak = jnp.hstack(
+        [peak[:, :n], jnp.maximum(peak[:, n:-n], jnp.abs(leg.by_input)), total[:, :n] @ leg.hold.reach]
+    )
     later = total - jnp.sum(responses, axis=0)
     return _Tube(
         legs=legs,
@@ -173,7 +175,7 @@ def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], pl
     tube, (V, D), w = _make_tube(plants, holds, C, plan.K), plants.rate_bounds(), plants.disturbance
     one, states = jnp.ones(1, w.dtype), slice(len(V), len(V) + n)
 
-    def advance(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def advance(carry: tuple[Array, Array, Array], k: Array) -> tuple[Any, tuple[Array, ...]]:
         z, effects, added = carry
         leg = jax.tree.map(lambda both: both[jnp.minimum(k, 1)], tube.legs)
         hold, v = leg.hold, jnp.where(k == 0, plan.first, plan.aims[k] - plan.K @ z)
@@ -204,7 +206,10 @@ def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], pl
     x = tube.settles @ leg.hold.whole @ plants.centre[:, n:] @ jnp.concatenate([aim, one])
     steady = jnp.concatenate([x, aim - plan.K @ x, one])
     moved = tube.settles @ (leg.pushes @ steady)
-    shift, rates = plants.extent(leg.watched @ moved), D @ jnp.abs(jnp.concatenate([x, V @ steady[n:-1], one])) + w
+    shift, rates = (
+        plants.extent(leg.watched @ moved),
+        D @ jnp.abs(jnp.concatenate([x, V @ steady[n:-1], one])) + w,
+    )
     rest = _for_ever(C, leg, tube.amplified, (shift + tube.lasting)[:, None], rates[:, None])[:, 0]
     rest = _both_ways(jnp.concatenate([C @ x, steady[n:-1]]), rest)
     left = plants.extent(effects[:, :count] - moved) + lengths(effects[:, count:]) + added[states, -1]
