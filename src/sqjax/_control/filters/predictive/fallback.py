@@ -48,7 +48,7 @@ def choose(
     fallback: Fallback,
     plants: PlantSet,
     nominal: Float[Array, " m"],
-    target: Float[Array, " n+m"],
+    target: Float[Array, " size"],
 ) -> tuple[Float[Array, " m"], Fallback]:
     """The change of the `nominal` input, and the next fallback, which is valid if this step has a proof."""
     stride = jax.lax.stop_gradient(design.stride).astype(jnp.int32)

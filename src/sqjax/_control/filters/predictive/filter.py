@@ -87,7 +87,7 @@ class Predictive(AbstractFilter):
         return {"horizon": HOLDS * scales.sample_time * jnp.maximum(samples, 1)}
 
 
-def _units(known: Known) -> Float[Array, " n+m"]:
+def _units(known: Known) -> Float[Array, " size"]:
     """A scale for each state and input.
 
     An input's is its nearer limit, unless that is more than both the cost and the plant's own rates call for.
@@ -123,7 +123,7 @@ def _reciprocals(lower: Array, upper: Array) -> Float[Array, "2 k"]:
     return jnp.stack([1 / upper, -1 / lower])
 
 
-def _weights(known: Known, units: Array) -> Float[Array, "2 n+m n+m"]:
+def _weights(known: Known, units: Array) -> Float[Array, "2 size size"]:
     """The cost's, and those of Bryson's rule, whose gain keeps errors small against the limits."""
     (n, m), M, R = known.B.shape, known.cost.M, known.cost.R
     W = jnp.block([[M, jnp.zeros((n, m))], [jnp.zeros((m, n)), R]]) * units * units[:, None]

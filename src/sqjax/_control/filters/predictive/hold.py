@@ -50,21 +50,23 @@ def hold_bounds(A: Square, time: Float[Array, ""]) -> HoldBounds:
         accurate=jnp.max(jnp.sum(steps[2], axis=1)) <= _SERIES_REACH,
     )
 
-    def double(_: Array, hold: HoldBounds) -> HoldBounds:
-        change = A @ hold.whole
-        grown, more = jnp.split(change @ jnp.hstack([hold.half, hold.whole]), 2, axis=1)
+    def double(_: Array, both: tuple[HoldBounds, Square]) -> tuple[HoldBounds, Square]:
+        # exp(Ah) - I is carried too: taken as A G(h), it would magnify round-off by the plant's stiffness.
+        hold, change = both
+        grown, more, square = jnp.split(change @ jnp.hstack([hold.half, hold.whole, change]), 3, axis=1)
         residual, reach, variation = jnp.split(
             jnp.abs(eye + change) @ jnp.hstack([hold.residual, hold.reach, hold.variation]), 3, axis=1
         )
         # The new quadratic differs most from the two old ones at its quarter points.
         first = hold.half - hold.whole / 2 + more / 8
         parted = jnp.maximum(jnp.abs(first), jnp.abs(first + grown - more / 2))
-        return hold._replace(
+        doubled = hold._replace(
             half=hold.whole,
             whole=2 * hold.whole + more,
             residual=jnp.maximum(hold.residual, residual) + parted,
             reach=hold.reach + reach,
             variation=hold.variation + variation + jnp.abs(more),
         )
+        return doubled, 2 * change + square
 
-    return jax.lax.fori_loop(0, _DOUBLINGS, double, start)
+    return jax.lax.fori_loop(0, _DOUBLINGS, double, (start, A @ start.whole))[0]

@@ -89,7 +89,7 @@ def paths(
     optimal: Regulator,
     first_share: Float[Array, ""],
     nominal: Float[Array, " m"],
-    target: Float[Array, " n+m"],
+    target: Float[Array, " size"],
 ) -> Float[Array, "holds columns variables"]:
     """(z, v, 1) at each hold and at the steady state, as a linear map of (1, y).
 
@@ -141,7 +141,7 @@ def limited_values(
 def by_row(
     faces: Float[Array, "2 #holds #points faces"],
     inputs: Float[Array, "2 #holds m"],
-    at_rest: Float[Array, "2 faces+m"],
+    at_rest: Float[Array, "2 limited"],
 ) -> Float[Array, "2 rows"]:
     """Numbers for the upper and lower limits, in the order of `limited_values`."""
     faces = jnp.broadcast_to(faces, (2, HOLDS, 2, faces.shape[-1])).reshape(2, HOLDS, -1)
@@ -154,7 +154,7 @@ def propose(
     values: Float[Array, "variables rows"],
     margins: Float[Array, "2 rows"],
     distance: Float[Array, "n variables"],
-    growth: Float[Array, "faces+m n"],
+    growth: Float[Array, "limited n"],
     is_unproven: Bool[Array, ""],
 ) -> tuple[Float[Array, " variables"], Bool[Array, ""]]:
     """(1, y) for the best plan that keeps its margins, and whether the limits had to give way.

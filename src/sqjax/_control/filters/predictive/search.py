@@ -73,7 +73,7 @@ def search(
     design: Design,
     plants: PlantSet,
     nominal: Float[Array, " m"],
-    target: Float[Array, " n+m"],
+    target: Float[Array, " size"],
     *,
     guess: Float[Array, "2 rows"],
     may_split: Bool[Array, ""],
