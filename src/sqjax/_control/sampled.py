@@ -117,14 +117,18 @@ class SampledLaw(eqx.Module):
         return state._replace(tracking=select(is_new, given, state.tracking))
 
     def step(
-        self, state: SampledState, y: ArrayLike
+        self, state: SampledState, y: ArrayLike, *, first: bool = False
     ) -> tuple[Float[Array, " m"], SampledState, Int[Array, ""]]:
-        """The input to hold until the next sample, the next state, and a `Flag`."""
+        """The input to hold until the next sample, the next state, and a `Flag`.
+
+        There is nothing to learn from the `first` sample. Saying so only saves compiling the learner twice.
+        """
         y = jnp.asarray(y, self.sample_time.dtype)
         state, seen = (
             self._estimate(state, y) if self.policy.has_observer else (state, self._screen(y, state.last.x))
         )
-        state, flag = self._act(*self._observe(state, seen), seen), seen.flag
+        state, now = (state, state.last._replace(x=seen.x)) if first else self._observe(state, seen)
+        state, flag = self._act(state, now, seen), seen.flag
         if state.tracking is not None:
             flag = jnp.where((flag == Flag.OK) & (state.tracking.share < 1), jnp.int32(Flag.HELD_BACK), flag)
         return state.action.u, state, flag

@@ -302,9 +302,9 @@ class SampledDynamics(AbstractDynamics):
         )
 
     def start(self, passed: Passed) -> tuple[Flow, Held]:
-        zero, count = jnp.zeros(()), jnp.int32(0)
+        count = jnp.int32(0)
         held = Held(self._controller(self.policy).init(), self._draw(count))
-        return self.tick("sample", count, zero, passed, self._first_flow(), held)
+        return self._sample(count, passed, self._first_flow(), held, first=True)
 
     def field(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> Flow:
         action = held.control.action
@@ -317,13 +317,18 @@ class SampledDynamics(AbstractDynamics):
     ) -> tuple[Flow, Held]:
         if name == "disturbance":
             return flow, held._replace(drawn=self._draw(count))
+        return self._sample(count, passed, flow, held)
+
+    def _sample(
+        self, count: Array, passed: Passed, flow: Flow, held: Held, *, first: bool = False
+    ) -> tuple[Flow, Held]:
         measured = flow.x if self.loop.sensors is None else dot(self.loop.sensors.C, flow.x)
         if self.loop.noise is not None:
             with jax.threefry_partitionable(True):
                 drawn = jax.random.normal(self._key(_NOISE_STREAM, count), measured.shape)
             measured += self.loop.noise * drawn
         return flow, held._replace(
-            control=self._controller(self.policy_at(passed)).step(held.control, measured)[1]
+            control=self._controller(self.policy_at(passed)).step(held.control, measured, first=first)[1]
         )
 
     def _controller(self, policy: Policy) -> SampledLaw:
