@@ -14,6 +14,7 @@ nav:
       - Your plant: plants.md
       - Choosing a learner: learners.md
       - Set points: set-points.md
+      - Nonlinear plants: nonlinear.md
       - Safety: safety.md
       - Results and pictures: results.md
       - Sweeps: sweeps.md

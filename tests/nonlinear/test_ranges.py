@@ -73,7 +73,10 @@ def at_points(term, points, x):
 
 TERMS = [
     *((f"{name}(x1 + p)", -4, 4) for name in ("sin", "cos", "sinh", "cosh", "tanh", "exp", "atan", "asinh")),
-    *((f"{name}(x1*p + 0.05)", 0.5, 3) for name in ("tan", "log", "log2", "log10", "asin", "acos", "atanh", "sqrt")),
+    *(
+        (f"{name}(x1*p + 0.05)", 0.5, 3)
+        for name in ("tan", "log", "log2", "log10", "asin", "acos", "atanh", "sqrt")
+    ),
     ("acosh(p + x1)", 1, 3),
     ("x1*abs(p) + sign(p)", -1, 2),
     ("min(x1*p, 0.2) + max(p, x1)^2", -1, 2),

@@ -1,6 +1,7 @@
 """Runs of nonlinear plants, against SciPy."""
 
 import json
+import os
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,8 @@ SWING = {
     "learner": {"kind": "fixed", "gain": GAIN},
     "simulation": {"duration": 10},
 }
+# Each rig's run takes half a minute to compile.
+SIMULATED = list(RIGS) if os.environ.get("SQJAX_ALL_RIGS") else ["quadrotor"]
 TIGHT = {"method": "DOP853", "rtol": 1e-11, "atol": 1e-13}
 
 
@@ -124,15 +127,17 @@ def test_a_rig_reaches_its_set_point_as_its_controller_does_on_scipys_plant(rig,
         del untold["plant"]["parameters"][name]
     controller = sqjax.Controller(untold)
     cost, missed, state = drive(scenario, controller, quadrotor if rig == "quadrotor" else cart_pole)
-    run = sqjax.run(scenario, samples=50 if rig == "quadrotor" else 0)
-    print(rig, run.summary.cost, run.summary.cost / cost - 1, missed, run.summary.tracking_error)
-    assert max(missed, run.summary.tracking_error) < 0.01
-    assert run.summary.cost == pytest.approx(cost, rel=1e-3)
+    assert missed < 0.01
 
     controller.save(tmp_path / "controller.json", state)
     saved = json.loads((tmp_path / "controller.json").read_text())["numbers"]
     assert not [key for key in saved if key.startswith(("plant.A", "plant.parameters"))]
     assert ("plant.B" in saved) == (rig == "hard-start")
+
+    if rig in SIMULATED:
+        run = sqjax.run(scenario, samples=50)
+        assert run.summary.tracking_error < 0.01
+        assert run.summary.cost == pytest.approx(cost, rel=1e-3)
     if rig == "quadrotor":
         check_pictures_and_exports(run, tmp_path)
 

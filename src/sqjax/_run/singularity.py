@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sqjax._scenario.geometry import format_point
-from sqjax._scenario.linear import input_range, operating_point, start
+from sqjax._scenario.linear import input_range, operating_point
 from sqjax._scenario.nonlinear import model_of, parameters_of
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def blame_rate(run: "Run") -> list[str]:
     last = np.array([[summary.end_time, *summary.x, *u] for u in inputs if np.isfinite(u).all()] or [np.nan])
     if last.ndim < 2:
         return []
-    sizes = np.abs(last[0]) + np.concatenate([[0], np.abs(start(scenario)), np.abs(u_bar)])
+    sizes = np.abs(last[0]) + np.concatenate([[0], np.abs(scenario.plant.x0) + np.abs(x_bar), np.abs(u_bar)])
     sizes = np.where(sizes > 0, sizes, 1.0)
     moves = np.multiply.outer(_NUDGES, np.vstack([np.diag(sizes), -np.diag(sizes)]))
     points = (last[:, None, None] + moves).swapaxes(0, 1).reshape(-1, len(sizes))
