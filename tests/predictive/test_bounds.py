@@ -85,7 +85,7 @@ def test_no_plant_of_the_set_leaves_the_envelope():
         P = solve_discrete_are(A, B, np.eye(n), np.eye(m))
         K = np.linalg.solve(np.eye(m) + B.T @ P @ B, B.T @ P @ A)
         x0, aims = random.normal(size=n), random.normal(size=(HOLDS + 1, m))
-        given = PlantSet(centre, directions, np.ones(2, bool), disturbance, x0, x_error)
+        given = PlantSet(centre, directions, np.ones(2, bool), disturbance, x0, x_error, np.zeros(n))
         plants, plan = jax.tree.map(jnp.asarray, (given, Feedback(aims[0], aims, K, x0)))
         found = bound(plants, holds_of(plants.centre[:, :n], jnp.array(times)), jnp.array(C), plan)
         found = jax.tree.map(np.asarray, found)
@@ -128,7 +128,7 @@ def test_the_change_of_input_has_the_slope_of_its_differences():
             centre = jnp.array([[0, 1, 0, 0], [stiffness, 0, 3, 0]])
             directions = jnp.array([[[0, 0, 0, 0], [error, 0, 0, 0]]])
             x, none, yes = jnp.array([0.8, speed]), jnp.zeros(2), jnp.array(True)
-            plants = PlantSet(centre, directions, yes[None], none, x, jnp.zeros((2, 2)))
+            plants = PlantSet(centre, directions, yes[None], none, x, jnp.zeros((2, 2)), none)
             guess, target = jnp.zeros((2, 5 * HOLDS + 3)), jnp.zeros(3)
             found = search(design, plants, jnp.ones(1), target, guess=guess, may_split=yes, must_act=yes)
             return found.change[0], found.is_proven

@@ -15,7 +15,8 @@ from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.filters.predictive.fallback import Fallback, choose, no_fallback
 from sqjax._control.filters.predictive.problem import HOLDS, Limits, PlantSet
 from sqjax._control.filters.predictive.search import Design
-from sqjax._control.known import Known, prior_generators, prior_model
+from sqjax._control.known import Known, prior_error, prior_generators, prior_model
+from sqjax._control.observer import BEND, CONFIDENCE
 from sqjax._control.scales import Scales
 from sqjax._control.stage import Input, Model, Situation
 from sqjax._errors import InputError
@@ -141,6 +142,7 @@ def _plants(known: Known, units: Array, model: Model, x: Array, *, first: Array)
         disturbance=jnp.maximum(stated, model.misfit) / units[:n],
         x=x / units[:n],
         x_error=model.x_error / units[:n, None],
+        bend=CONFIDENCE * BEND * jnp.any(jnp.hstack([prior_error(known)[:, :-1], known.B]) != 0, axis=1),
     )
     prior = learnt._replace(
         centre=_scaled(prior_model(known), units),

@@ -38,6 +38,8 @@ class PlantSet(NamedTuple):
     disturbance: Float[Array, " n"]  # |w| is at most this
     x: Float[Array, " n"]
     x_error: Float[Array, "n n"]
+    # Beyond the proof, room is left for one sample in which each rate errs by this share of its terms.
+    bend: Float[Array, " n"]
 
     def extent(self, effects: Float[Array, "*rows count"]) -> Float[Array, "*rows"]:
         """The most that the directions can do together, given what each does alone."""

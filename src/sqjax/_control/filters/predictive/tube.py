@@ -199,7 +199,11 @@ def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], pl
 
     start = plants.x, jnp.pad(plants.x_error, ((0, 0), (count, 0))), 0 * tube.kernel[0, :, : HOLDS + 1]
     (z, effects, added), (points, v, errors, between) = jax.lax.scan(advance, start, jnp.arange(HOLDS))
-    faces = errors[:, len(V) :].reshape(HOLDS, 3, -1) + (between @ jnp.abs(C).T)[:, None]
+    z_size = jnp.abs(points[:, 0])
+    terms = jnp.hstack([z_size, jnp.abs(v)]) @ jnp.abs(plants.centre[:, :-1]).T
+    bent = (plants.bend * terms * jnp.minimum(highest(z_size.T), 1)[:, None]) @ holds.reach[0].T
+    between = jnp.stack([between, between + bent / 2, between + bent], axis=1)
+    faces = errors[:, len(V) :].reshape(HOLDS, 3, -1) + between @ jnp.abs(C).T
 
     # Each plant has a steady state of its own, and the last bounds are taken about that.
     leg, aim = jax.tree.map(lambda both: both[1], tube.legs), plan.aims[-1]
