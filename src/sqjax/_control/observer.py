@@ -39,7 +39,7 @@ _OFFSET_RATE = 0.5
 _CORRELATION_TIME = 0.1
 # At its scale, a plant is taken to depart from any linear model by this share of each rate's terms, and
 # nearer in as the square. With exact sensors, the first few samples would otherwise be fitted to every digit.
-BEND = 0.01
+_BEND = 0.002
 
 
 class ObserverState(NamedTuple):
@@ -87,7 +87,7 @@ def observe(
 
     is_physical = jnp.any(generators[:-n] != 0, axis=(0, 2)) | jnp.any(known.B != 0, axis=1)
     terms = dot(jnp.abs(model[:, :-1]), jnp.abs(jnp.concatenate([z, u])))
-    bent = Psi * (BEND * is_physical * terms * jnp.minimum(highest(jnp.abs(z)), 1))
+    bent = Psi * (_BEND * is_physical * terms * jnp.minimum(highest(jnp.abs(z)), 1))
     P += jnp.pad(bent @ bent.T, (0, len(generators)))
 
     # The first covariance of delta, carried through this sample, and a rate of error in every state.

@@ -16,7 +16,6 @@ from sqjax._control.filters.predictive.fallback import Fallback, choose, no_fall
 from sqjax._control.filters.predictive.problem import HOLDS, Limits, PlantSet
 from sqjax._control.filters.predictive.search import Design
 from sqjax._control.known import Known, prior_error, prior_generators, prior_model
-from sqjax._control.observer import BEND, CONFIDENCE
 from sqjax._control.scales import Scales
 from sqjax._control.stage import Input, Model, Situation
 from sqjax._errors import InputError
@@ -30,6 +29,9 @@ _TIME_CONSTANTS, _TURN = 3.5, 0.45
 _WELL_DAMPED = 0.7
 # Every state costs at least this share of the dearest, so that the plan leaves no mode adrift.
 _LEAST_WEIGHT = 1e-6
+# A nonlinearity shows in the observer's misfit only a sample late. Until then, at the state's scale, it is taken
+# to be this share of each rate's terms: twice what cos(0.2) takes from the input of a pendulum.
+_BEND = 0.04
 
 
 class PredictiveState(NamedTuple):
@@ -142,7 +144,7 @@ def _plants(known: Known, units: Array, model: Model, x: Array, *, first: Array)
         disturbance=jnp.maximum(stated, model.misfit) / units[:n],
         x=x / units[:n],
         x_error=model.x_error / units[:n, None],
-        bend=CONFIDENCE * BEND * jnp.any(jnp.hstack([prior_error(known)[:, :-1], known.B]) != 0, axis=1),
+        bend=_BEND * jnp.any(jnp.hstack([prior_error(known)[:, :-1], known.B]) != 0, axis=1),
     )
     prior = learnt._replace(
         centre=_scaled(prior_model(known), units),

@@ -24,8 +24,9 @@ _KNOTS = (0, 1, 2, 3, 4, 5, 7, 9, 12, 16, 22)
 # does not excuse a later one.
 FAR = 8
 _STAGES = (0, 2, FAR)
-# With no proof, the far limits give way this many times as easily: their margins are only a precaution.
-_FAR_GIVES = 100.0
+# With no proof, the margins from FAR on are only a precaution, which is not worth a violent input. Giving
+# them up costs as much as a state at this share of its scale.
+_PRECAUTION_WEIGHT = 0.2
 # An input's limit is a fact, and gives way only this share as far, to keep the problem solvable.
 _INPUT_GIVES = 0.01
 # The weight of the distance left at the end, which should only bound it, and not draw the plan.
@@ -160,39 +161,36 @@ def propose(
     """(1, y) for the best plan that keeps its margins, and whether the limits had to give way.
 
     The plan ends `distance` from its steady state, which uses up `growth @ t` of the room there, for any
-    t >= |distance|. The programme's variables are y, t, and the amounts by which the limits give way.
+    t >= |distance|. The programme's variables are y, t, the share of the far margins that a plan which
+    `is_unproven` gives up, and the amounts by which the limits give way.
     """
     (n, size), faces, dtype = distance.shape, len(limits.C), values.dtype
     sides = by_row(limits.sides[:, None, None, :faces], limits.sides[:, None, faces:], limits.sides)
     # Giving way by this share of a limit costs as much as a state at its scale.
     softness = max(1e-4, 1e4 * float(jnp.finfo(dtype).eps))
-    m = len(growth) - faces
-    gives = _gives(faces, m).astype(dtype)
+    gives = _gives(faces, len(growth) - faces).astype(dtype)
     used = jnp.pad(growth.T, ((0, 0), (values.shape[1] - len(growth), 0))) / _DISTANCE_WEIGHT
+    spare = jnp.where(is_unproven & (gives[-1] > 0), margins, 0) / _PRECAUTION_WEIGHT
     upper, lower = (
-        jnp.vstack(
-            [
-                sign * values * side,
-                used * side,
-                -softness * jnp.where(is_unproven, _gives(faces, m, _FAR_GIVES).astype(dtype), gives),
-            ]
-        )
-        for sign, side in zip((1, -1), sides, strict=True)
+        jnp.vstack([jnp.vstack([sign * values, used, -spare[k]]) * sides[k], -softness * gives])
+        for k, sign in enumerate((1, -1))
     )
-    bound = jnp.eye(n + len(_STAGES), n, dtype=dtype) / _DISTANCE_WEIGHT
-    distance = jnp.where(jnp.any(growth > 0), distance.T, 0)
-    table = jnp.hstack([upper, lower, jnp.vstack([distance, -bound]), jnp.vstack([-distance, -bound])])
-    room = 1 - margins * sides - 2 * CLEARANCE * gives.any(axis=0)
-    solution = least_distance(table[1:], jnp.pad(room.ravel(), (0, 2 * n)) - table[0])
+    own = jnp.eye(n + 1 + len(_STAGES), n + 1, dtype=dtype)
+    distance, bound = jnp.where(jnp.any(growth > 0), distance.T, 0), -own[:, :n] / _DISTANCE_WEIGHT
+    given_up = jnp.pad(own[:, n:], ((size, 0), (0, 0))) / _PRECAUTION_WEIGHT
+    table = jnp.hstack(
+        [upper, lower, given_up, jnp.vstack([distance, bound]), jnp.vstack([-distance, bound])]
+    )
+    room = jnp.append(1 - margins * sides - 2 * CLEARANCE * gives.any(axis=0), 1)
+    solution = least_distance(table[1:], jnp.pad(room, (0, 2 * n)) - table[0])
     gave_way = jnp.max(solution[-len(_STAGES) :]) * softness > CLEARANCE
     return jnp.concatenate([jnp.ones(1, dtype), solution[: size - 1]]), gave_way
 
 
-def _gives(faces: int, m: int, far: float = 1.0) -> np.ndarray:
+def _gives(faces: int, m: int) -> np.ndarray:
     """How far each row gives way with each stage's amount. The first input is exact, and does not."""
     shares = np.tile(np.r_[np.ones(2 * faces), np.full(m, _INPUT_GIVES)], (HOLDS + 1, 1))
     shares[0, 2 * faces :] = 0
-    shares[FAR:] *= far
     stage = np.searchsorted(_STAGES, np.arange(HOLDS + 1), side="right") - 1
     table = shares * (stage == np.arange(len(_STAGES))[:, None])[..., None]
     return np.hstack([table[:, :-1].reshape(len(_STAGES), -1), table[:, -1, faces:]])
