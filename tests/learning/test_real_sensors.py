@@ -87,11 +87,13 @@ def test_a_change_that_cannot_be_learnt_is_warned_of():
 def test_value_iteration_holds_its_gain_at_rest_and_warns_where_it_is_biased():
     scenario = arm({"learner.kind": "value-iteration", "plant.offset": [0, 0], "exploration.until": 5})
     right = {"prior.B": B, "noise.std": 1e-3 * LIMITS, "simulation.duration": 200}
-    resting, wrong_b = one_by_one(scenario, [right, {"prior.B": [0, 5.4]}])
+    resting, offset = one_by_one(
+        scenario, [right, right | {"plant.offset": [0, 3], "simulation.duration": 20}]
+    )
     assert errors([resting]) < 0.05
     np.testing.assert_allclose(resting.summary.gain, resting.series.gain[10], rtol=1e-9)
-    assert errors([wrong_b]) > 0.05
-    assert any("value-iteration is biased" in text for text in wrong_b.warnings)
+    assert errors([offset]) > 0.05
+    assert any("value-iteration is biased" in text for text in offset.warnings)
 
 
 def test_a_controller_needs_no_plant_and_is_the_simulations_step(tmp_path):

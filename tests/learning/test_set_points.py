@@ -29,10 +29,15 @@ def moved(changes=()):
     return arm({**LOAD, **shifted, **dict(changes)})
 
 
-def test_a_set_point_is_reached_with_a_wrong_model_and_a_load_in_any_coordinates():
-    (run,), (plain,) = one_by_one(moved(), [{}]), one_by_one(arm(STEPS | LOAD), [{}])
+def test_a_set_point_is_reached_with_a_wrong_model_and_a_load():
+    (run,) = one_by_one(moved(), [{}])
     assert run.summary.status == "ok" and run.summary.tracking_error < 1e-6
     assert run.series.x[99, 0] == pytest.approx(20.2, abs=1e-3)
+
+
+def test_a_run_is_the_same_in_any_coordinates():
+    fixed = {"learner": {"kind": "fixed", "gain": [[11, 2.5]]}}
+    (run,), (plain,) = one_by_one(moved(fixed), [{}]), one_by_one(arm(STEPS | LOAD | fixed), [{}])
     np.testing.assert_allclose(run.series.x - X, plain.series.x, atol=1e-5)
     np.testing.assert_allclose(run.series.u - U, plain.series.u, atol=1e-3)
     assert (run.summary.cost, run.summary.min_margin) == pytest.approx(

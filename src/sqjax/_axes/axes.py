@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sqjax._axes import values as read
-from sqjax._axes.values import Target
+from sqjax._axes.values import SweptKey
 from sqjax._errors import InputError, blaming, entry_name
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
@@ -128,7 +128,7 @@ def _parse_axis(
     joint = _joint_keys(name, spec)
     if joint and not re.fullmatch(r"[A-Za-z][\w-]{0,63}", name):
         raise InputError("name keys that vary together with letters, digits, - and _")
-    specs = {Target.of(key, scenario, own_keys): inner for key, inner in (joint or {name: spec}).items()}
+    specs = {SweptKey.of(key, scenario, own_keys): inner for key, inner in (joint or {name: spec}).items()}
     if len(specs) < len(joint):
         raise InputError("a key is given twice")
     if isinstance(spec, Mapping) and any(sampler in spec for sampler in SAMPLERS):

@@ -18,7 +18,7 @@ from sqjax._scenario.tables import NUMERIC_KEYS
 
 
 @dataclass(frozen=True)
-class Target:
+class SweptKey:
     key: str
     scenario: Scenario = field(compare=False)
     forms: list[tuple[int | str, ...]] = field(compare=False)
@@ -26,7 +26,7 @@ class Target:
     """The scenario's rules, for a whole key of its own."""
 
     @classmethod
-    def of(cls, key: str, scenario: Scenario, own_keys: Mapping[str, tuple[int, ...]]) -> "Target":
+    def of(cls, key: str, scenario: Scenario, own_keys: Mapping[str, tuple[int, ...]]) -> "SweptKey":
         name, index = parse_key(key)
         if name in own_keys:
             shape = own_keys[name]
@@ -123,7 +123,7 @@ def count(spec: Any) -> int:
     return _whole(f"the count of {word}", arguments[2], least=1)
 
 
-def listed(target: Target, spec: Any) -> np.ndarray:
+def listed(target: SweptKey, spec: Any) -> np.ndarray:
     """The values of a list, `linspace`, `geomspace` or `range`, with the members first."""
     key, size = target.key, count(spec)
     if not isinstance(spec, Mapping):
@@ -146,7 +146,7 @@ def listed(target: Target, spec: Any) -> np.ndarray:
     return column
 
 
-def sampled(specs: Mapping[Target, Any], sampler: Mapping[str, Any], fresh: int) -> dict[str, np.ndarray]:
+def sampled(specs: Mapping[SweptKey, Any], sampler: Mapping[str, Any], fresh: int) -> dict[str, np.ndarray]:
     """Draw keys together. `sampler` holds the seed, and `sample` or `sobol`."""
     maps = {}
     for target, spec in specs.items():

@@ -52,7 +52,17 @@ def state_from_1(law: SampledLaw, parts: dict[str, np.ndarray]) -> SampledState 
     memory = first.learner.memory
     A = theta.T if isinstance(learner, Identify) else plant_of_map(theta, n)
     model = memory.estimate.model.at[:, :n].set(A * scale[:, None] / scale)
-    estimate = Estimate(model, gain, P / (scale[:, None] * scale), fitted, gain, scatter, fitted, jnp.ones(2))
+    estimate = Estimate(
+        model,
+        gain,
+        P / (scale[:, None] * scale),
+        fitted,
+        gain,
+        scatter,
+        fitted,
+        jnp.ones(2),
+        jnp.array(False),
+    )
     memory = memory._replace(gain=gain, estimate=estimate, trust=read("*.trust"))
     if isinstance(learner, ValueIteration):
         own = memory.data[1]._replace(

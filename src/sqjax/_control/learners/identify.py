@@ -55,6 +55,7 @@ class Estimate(NamedTuple):
     scatter: Float[Array, ""]  # its relative error
     inherited: Bool[Array, ""]  # whether all that is from before an alarm, and not refuted since
     fresh: Float[Array, " 2"]  # the scatter by the present evidence alone, at the last fit and the one before
+    alarmed: Bool[Array, ""]  # whether there has been an alarm
 
 
 class Memory(NamedTuple):
@@ -143,7 +144,7 @@ class AbstractModelLearner(AbstractLearner):
     def _first_memory(self, known: Known, data: Any) -> Memory:
         n, gain, no = len(known.B), -self.actor0.T, jnp.array(False)
         estimate = Estimate(
-            prior_model(known), gain, jnp.zeros((n, n)), no, gain, jnp.ones(()), no, jnp.ones(2)
+            prior_model(known), gain, jnp.zeros((n, n)), no, gain, jnp.ones(()), no, jnp.ones(2), no
         )
         return Memory(gain, estimate, start_probing(n), jnp.zeros(()), data)
 
@@ -157,7 +158,9 @@ class AbstractModelLearner(AbstractLearner):
         surprise = jax.lax.stop_gradient(divide(missed, norm(row[-n:]) + _TRUSTED * norm(row[:n]) / T))
         data, alarm = identification.has_changed(data, row, span, T)
         data = when(alarm, lambda: identification.forget_all(known, data), data)
-        estimate = select(alarm, estimate._replace(inherited=estimate.usable, fresh=jnp.ones(2)), estimate)
+        estimate = select(
+            alarm, estimate._replace(inherited=estimate.usable, fresh=jnp.ones(2), alarmed=alarm), estimate
+        )
 
         level = (
             jnp.zeros(())
@@ -271,7 +274,9 @@ def unsettled(fresh: Float[Array, " 2"]) -> Float[Array, ""]:
 def estimated_error(memory: Memory) -> Float[Array, ""]:
     """How far the gain is from the likeliest optimum, plus how far that may be from the true one."""
     gain, estimate = jax.lax.stop_gradient((memory.gain, memory.estimate))
-    return relative_error(gain, estimate.optimal) + estimate.scatter
+    # After an alarm, an old model is only as sure as the new evidence makes it.
+    unconfirmed = jnp.where(estimate.alarmed & estimate.inherited, estimate.fresh[0], 0)
+    return relative_error(gain, estimate.optimal) + jnp.maximum(estimate.scatter, unconfirmed)
 
 
 def _consider(
