@@ -5,13 +5,16 @@ USER_ENV := .venv-$(VERSION)
 DEV_ENV := .venv-dev-$(VERSION)
 LOWEST_ENV := .venv-lowest-$(VERSION)
 
-.PHONY: reproduce test lint docs lowest constraints clean
+.PHONY: reproduce test test-slow lint docs lowest constraints clean
 
 reproduce: $(USER_ENV)/installed
 	$(USER_ENV)/bin/sqjax reproduce --out results/paper
 
 test: lint docs
-	$(DEV_ENV)/bin/pytest -n 2 --dist loadfile
+	$(DEV_ENV)/bin/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(DEV_ENV)/installed
+	$(DEV_ENV)/bin/pytest -n 2 --dist loadfile -m slow
 
 lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/ruff check .
