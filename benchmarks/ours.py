@@ -24,8 +24,12 @@ def scenario_of(name, duration):
         from sqjax._control.learners.published import published_scenario
 
         scenario = sqjax.load_scenario(published_scenario())
+    elif name == "identify":
+        # Stated, so that a peer can follow the same closed loop.
+        stated = {"learner.window": 0.025, "exploration.amplitude": 1.0, "exploration.until": duration / 2}
+        scenario = sqjax.example("diesel-engine").replace(stated)
     else:
-        scenario = sqjax.example({"printed": "paper", "identify": "diesel-engine"}[name])
+        scenario = sqjax.example("paper")
     return scenario.replace({"simulation.duration": duration})
 
 

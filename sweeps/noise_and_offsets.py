@@ -1,5 +1,4 @@
-"""Can the learner's estimate of its own error be trusted? Plants, crossed with sensor noise and input
-offsets.
+"""Can the learner's estimate of its error be trusted? Plants, crossed with noise and input offsets.
 
 python sweeps/noise_and_offsets.py --out estimate.png
 """
@@ -47,9 +46,7 @@ def study(name, seeds):
 
 
 def figures(sweeps):
-    """Shares of runs: warned, within 5%, over 10% wrong of those not warned, and warned of those
-    within 1%.
-    """
+    """The shares of runs that the table's columns name."""
     error = np.concatenate([one.gain_error.values.ravel() for one in sweeps])
     warned = np.concatenate([(one.not_learnt | (one.status != "ok")).values.ravel() for one in sweeps])
     return (

@@ -92,17 +92,12 @@ def identify(problem, runs):
     learner = Identify(problem["settings"], np)
 
     def run(gain, rtol):
-        z, cost, memory = learner.first_state, 0.0, learner.first_memory
+        y = learner.first
         for window in range(learner.windows):
-            start, end = window * learner.window, (window + 1) * learner.window
+            span = window * learner.window, (window + 1) * learner.window
             y = solve_ivp(
-                learner.field,
-                (start, end),
-                learner.open_window(z, cost),
-                args=(memory.K, gain, window),
-                **_options(rtol),
+                learner.field, span, y, args=(learner.gain(window), gain, window), **_options(rtol)
             ).y[:, -1]
-            z, cost, memory = y[: learner.n], y[-1], learner.update(memory, z, y, window)
-        return learner.answer(cost, memory)
+        return learner.answer(y)
 
     return _each(run)

@@ -113,18 +113,14 @@ def identify(problem, runs):
     learner = Identify(problem["settings"], jnp)
 
     def run(gain, rtol):
-        def advance(carry, window):
-            z, cost, memory = carry
-            start, end = window * learner.window, (window + 1) * learner.window
+        def advance(y, window):
+            start, end, K = window * learner.window, (window + 1) * learner.window, learner.gain(window)
+            return _solve(lambda t, y: learner.field(t, y, K, gain, window), start, end, None, y, rtol).ys[
+                0
+            ], None
 
-            def field(t, y):
-                return learner.field(t, y, memory.K, gain, window)
-
-            y = _solve(field, start, end, None, learner.open_window(z, cost), rtol).ys[0]
-            return (y[: learner.n], y[-1], learner.update(memory, z, y, window)), None
-
-        first = (learner.first_state, jnp.zeros(()), learner.first_memory)
-        (_, cost, memory), _ = jax.lax.scan(advance, first, jnp.arange(learner.windows))
-        return learner.answer(cost, memory)
+        return learner.answer(
+            jax.lax.scan(advance, jnp.asarray(learner.first), jnp.arange(learner.windows))[0]
+        )
 
     return _batched(run, runs)

@@ -106,12 +106,10 @@ def test_value_iteration_exposes_the_q_matrix():
 
 
 @pytest.mark.parametrize("kind", CONVERGING)
-def test_forgetting_follows_a_change_and_its_lack_is_noticed(kind):
+def test_a_change_is_followed_with_or_without_forgetting(kind):
     changes = {"plant.change.time": 8.0, "plant.change.A": [[0, 1], [-2.0, 4.5]]}
     assert simulate(general(kind, {**changes, "learner.forgetting": 1.0})).summary.gain_error < 1e-4
-    stale = simulate(general(kind, changes))
-    assert stale.summary.gain_error > 0.05
-    assert "learner.forgetting" in " ".join(advice(stale))
+    assert simulate(general(kind, changes)).summary.gain_error < 1e-4
 
 
 @pytest.mark.parametrize("kind", CONVERGING)

@@ -73,9 +73,8 @@ def test_float32_says_how_to_enable_float64():
 
 def test_importing_changes_no_setting():
     program = (
-        "import os, jax; before = dict(jax.config.values), dict(os.environ); import sqjax; "
-        "sqjax.simulate, sqjax.run, sqjax.sweep; "
-        "assert all(jax.config.values[k] == v for k, v in before[0].items()); "
+        "import os, jax; before = dict(jax.config.values), dict(os.environ); import sqjax; sqjax.simulate, "
+        "sqjax.run, sqjax.sweep; assert all(jax.config.values[k] == v for k, v in before[0].items()); "
         "assert before[1] == dict(os.environ)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

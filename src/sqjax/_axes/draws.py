@@ -94,8 +94,8 @@ def _hit_and_run(
 
 def _unbounded() -> InputError:
     return InputError(
-        "the safe set is unbounded, so it has no uniform sample; "
-        "give the range to draw from, as uniform = [lowest x0, highest x0]"
+        "the safe set is unbounded, so it has no uniform sample; give the range to draw from, as uniform = "
+        "[lowest x0, highest x0]"
     )
 
 

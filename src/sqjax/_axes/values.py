@@ -160,8 +160,8 @@ def sampled(specs: Mapping[SweptKey, Any], sampler: Mapping[str, Any], fresh: in
             maps[key] = draws.distribution(word, *target.ends(word, spec[word]))
         else:
             raise InputError(
-                f"a sample of {key} needs one distribution: "
-                "uniform = [low, high], loguniform = [low, high] or normal = [mean, std]"
+                f"a sample of {key} needs one distribution: uniform = [low, high], loguniform = [low, high] "
+                "or normal = [mean, std]"
             )
     size = count(sampler)
     _check_entries(size * sum(cube_map.width for cube_map in maps.values()))
@@ -182,8 +182,8 @@ def _check_words(spec: Mapping[str, Any]) -> None:
 def _check_entries(entries: int) -> None:
     if entries > MAX_AXIS_ENTRIES:
         raise InputError(
-            f"holds {entries:,} numbers ({entries * 8e-9:,.1f} GB), "
-            f"past the limit of {MAX_AXIS_ENTRIES:,} for one axis"
+            f"holds {entries:,} numbers ({entries * 8e-9:,.1f} GB), past the limit of {MAX_AXIS_ENTRIES:,} "
+            "for one axis"
         )
 
 

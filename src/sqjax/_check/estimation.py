@@ -22,9 +22,9 @@ def judge_estimation(scenario: Scenario) -> Objection | None:
     ):
         return None
     return Objection(
-        "The guard acts on an estimate of the state, since sensors.C does not give all of it. The proof "
-        "is for "
-        "the true state, and the estimate can be far off while the model is rough, most of all at the start.",
+        "The guard acts on an estimate of the state, since sensors.C does not give all of it. The proof is "
+        "for the true state, and the estimate can be far off while the model is rough, most of all at the "
+        "start.",
         "Measure the whole state, or sweep simulation.seed and plant.x0 to measure a violation rate.",
     )
 

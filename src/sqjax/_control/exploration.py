@@ -75,8 +75,7 @@ class Exploration(AbstractStage):
         return jnp.where((t < self.until) & jnp.any(self.amplitude > 0), probing.level, 0)
 
     def adapt(self, known: Known, probing: Probing, now: Observation, error: Array, alarm: Array) -> Probing:
-        """Stop once the estimated gain `error` is within the tolerance, and resume when it is not, or on
-        `alarm`.
+        """Stop once the gain's `error` is within the tolerance. Resume when it is not, or on `alarm`.
 
         Under noise the error falls as 1 / (level sqrt(t)). So the level is doubled, up to `boost`, while that
         law says that half the time allowed will not do, and while the state moves little.

@@ -161,9 +161,7 @@ def forget_all(known: Known, data: Data) -> Data:
 def take(
     known: Known, data: Data, row: Array, t: Array, span: Array, T: Array, level: Array, keep: Array
 ) -> Data:
-    """Add the equation of the hat that peaks at t, which counts for `span` where a full window
-    counts for T.
-    """
+    """Add the equation of the hat that peaks at t, with the weight span / T."""
     instruments = jnp.ones(1)
     if known.exploration is not None:
         angles = known.exploration.frequencies.T.ravel() * t
@@ -176,9 +174,7 @@ def take(
 
 
 def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array, Array, Bool[Array, ""]]:
-    """The fit; the same as [A B d] in the user's units, with draws of its error; and whether it
-    refutes `model`.
-    """
+    """The fit, its [A B d] in the user's units, draws of that one's error, and if it refutes `model`."""
     (n, m), h, evidence = known.B.shape, known.rig.sample_time, data.evidence
     # White noise v on the states puts dv/dt - Av into an equation, whose power at w goes as w^2 + |A|^2.
     own_rate = norm(to_scaled(known, model)[:, :n]) ** 2 / n + known.rig.time_scale**-2

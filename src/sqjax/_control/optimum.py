@@ -26,9 +26,7 @@ class Assessment(NamedTuple):
 
 
 def optimum(known: Known, model: Array, *, held: bool | None = None) -> Regulator:
-    """For the model [A B ...], solved in scaled states. By default, for the input that the scenario
-    aims at.
-    """
+    """Of the model [A B ...], solved in scaled states. `held` defaults to the scenario's target."""
     (n, m), scale, rig = known.B.shape, known.scale, known.rig
     area, scaled = scale[:, None] * scale, model / scale[:, None]
     h = rig.sample_time if (rig.held if held is None else held) else None

@@ -61,9 +61,7 @@ class Policy(eqx.Module):
         return self.learner._model(self.known, learnt) or (prior_model(self.known), jnp.array(True))
 
     def as_seen(self, now: Observation, target: Target | None) -> Observation:
-        """A learner with no model of its own regulates to the origin, so it sees deviations from
-        the target.
-        """
+        """A learner with no model regulates to the origin, so it sees deviations from the target."""
         if target is None or self.learner._has_model:
             return now
         return now._replace(x=now.x - target.x, u=now.u - target.u)

@@ -61,9 +61,7 @@ def make_scales(
 
 
 def time_scale(duration: Float[Array, ""]) -> Float[Array, ""]:
-    """tau: one second, unless the duration, the only time that a controller is told, speaks of
-    another scale.
-    """
+    """tau: one second, unless the duration, the only time that is told, suggests another scale."""
     return jnp.clip(1.0, duration / _LONGEST_RUN, duration / _SHORTEST_RUN)
 
 

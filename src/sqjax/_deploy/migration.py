@@ -1,5 +1,4 @@
-"""Controllers that were saved in format 1, whose `identify` and `value-iteration` regressed without
-instruments.
+"""Controllers of format 1, whose `identify` and `value-iteration` regressed without instruments.
 
 They keep their gain, their model and their target, the continuous optimum. The model stands until new
 evidence refutes it or betters it. The window that was open starts again at the last sample.

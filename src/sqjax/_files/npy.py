@@ -42,8 +42,8 @@ def _read_array(file: IO[bytes] | io.BufferedIOBase) -> Matrix | Unreadable:
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
         return Unreadable(
-            "holds pickled Python objects, which are never loaded. "
-            "Save plain arrays: numpy.savez('plant.npz', A=A, B=B)"
+            "holds pickled Python objects, which are never loaded. Save plain arrays: "
+            "numpy.savez('plant.npz', A=A, B=B)"
         )
     if dtype.kind not in "iufc":
         return Unreadable(f"does not hold numbers (its type is {dtype})")

@@ -50,9 +50,7 @@ class View(NamedTuple):
 
 
 class AbstractDynamics(AbstractSystem):
-    """The plant's side of the loop. It alone holds the plant. Its x is the deviation from the
-    operating point.
-    """
+    """The plant's side of the loop, which alone holds the plant. x is about the operating point."""
 
     loop: ClosedLoop
     policy: Policy

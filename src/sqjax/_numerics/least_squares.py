@@ -91,8 +91,7 @@ def reduce(
 def posterior(
     R: Float[Array, "size size"], y: Float[Array, " size"], noise: Array, guess: Array, doubt: Array
 ) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
-    """The likeliest theta if each entry lay about `doubt` from `guess`, and L, for which LL' is its
-    covariance.
+    """The posterior mean of theta for the prior N(guess, doubt^2), and L of its covariance LL'.
 
     The pull towards the guess follows the noise, so exact data feel none. A doubt of zero fixes an entry.
     """

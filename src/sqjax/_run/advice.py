@@ -31,9 +31,8 @@ def scenario_advice(run: "Run", *, reach: float, not_learnt: bool) -> list[str]:
     if (reference := scenario.reference) is not None:
         beyond = np.flatnonzero(~(np.atleast_1d(run.diagnostics.set_point_gauge) <= reach))
         notes += [
-            f"reference.values[{step}] cannot be reached within the limits and the guarded set: its "
-            "steady state "
-            f"lies at {run.diagnostics.set_point_gauge[step]:.0%} of the way to them, and the target "
+            f"reference.values[{step}] cannot be reached within the limits and the guarded set: its steady "
+            f"state lies at {run.diagnostics.set_point_gauge[step]:.0%} of the way to them, and the target "
             f"stops at {reach:.0%}"
             for step in beyond
         ]
@@ -42,9 +41,8 @@ def scenario_advice(run: "Run", *, reach: float, not_learnt: bool) -> list[str]:
         if run.summary.status == "ok" and not beyond.size and run.summary.tracking_error > _MISSED * way > 0:
             notes.append(
                 f"reference.values: the output ends {run.summary.tracking_error:.3g} from its set point. "
-                "Either it "
-                "has not settled, or no steady state within the limits gives that value under the load "
-                "that acts"
+                "Either it has not settled, or no steady state within the limits gives that value under "
+                "the load that acts"
             )
     if (found := blame(run)) and found.is_avoidable:
         notes.append(found.text)
@@ -52,9 +50,7 @@ def scenario_advice(run: "Run", *, reach: float, not_learnt: bool) -> list[str]:
 
 
 def blame(run: "Run") -> Blame | None:
-    """Under the optimal gain, the cost above the optimum is the integral of v'Rv / 2, for all that
-    is added to -Kx.
-    """
+    """Under the optimal gain, u = -Kx + v costs the integral of v'Rv / 2 more than the optimum."""
     scenario, summary, diagnostics = run.scenario, run.summary, run.diagnostics
     if (
         "safety_cost" not in diagnostics

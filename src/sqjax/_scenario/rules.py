@@ -159,6 +159,6 @@ def _check_learner(batch: Batch, learner: str) -> None:
         if (norms > bounds).any():
             member = np.argmax(norms > bounds)
             raise InputError(
-                f"learner.actor0: its norm, {norms[member]:.6g}, "
-                f"is past learner.actor_bound = {bounds[member]:.6g}"
+                f"learner.actor0: its norm, {norms[member]:.6g}, is past learner.actor_bound = "
+                f"{bounds[member]:.6g}"
             )

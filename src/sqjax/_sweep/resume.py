@@ -80,8 +80,8 @@ def check_resumable(
                 raise InputError(f"{refusal}; {difference}. {_ADVICE}")
     if missing and stored.get("versions") != ours["versions"]:
         _warn(
-            f"{path} was begun with {stored.get('versions')}; "
-            "runs that are added now may differ in their last digits from what those versions give"
+            f"{path} was begun with {stored.get('versions')}; runs that are added now may differ in their "
+            "last digits from what those versions give"
         )
 
 

@@ -282,9 +282,7 @@ def estimated_error(memory: Memory) -> Float[Array, ""]:
 def _consider(
     known: Known, memory: Memory, now: Observation, model: Array, errors: Array, *, refuted: Any, vouched: Any
 ) -> Estimate:
-    """The estimate after a new fit, which may have `refuted` the old. The prior has `vouched` for a
-    fit within it.
-    """
+    """The estimate after a fit, which may have `refuted` the old, or be `vouched` for by the prior."""
     old, (best, scatter, scaled, stable, stable_now) = (
         memory.estimate,
         assess(known, model, errors, memory.gain),

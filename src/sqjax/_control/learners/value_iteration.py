@@ -77,9 +77,7 @@ class Iteration(NamedTuple):
 
 
 class ValueIteration(AbstractModelLearner):
-    """Its memory is the witness's, with `data` = (the witness's data, an `Iteration`). The work
-    grows as n^6.
-    """
+    """Its memory is the witness's, with `data` = (the witness's, an `Iteration`). Work grows as n^6."""
 
     def init(self, known: Known) -> LearnerState:
         (window, data), n, zero = identification.start(known), len(known.B), jnp.zeros(())
