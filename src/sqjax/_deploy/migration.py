@@ -1,5 +1,4 @@
-"""Controllers that were saved in format 1, whose `identify` and `value-iteration` regressed without
-instruments.
+"""Controllers of format 1, whose `identify` and `value-iteration` regressed without instruments.
 
 They keep their gain, their model and their target, the continuous optimum. The model stands until new
 evidence refutes it or betters it. The window that was open starts again at the last sample.
@@ -52,7 +51,17 @@ def state_from_1(law: SampledLaw, parts: dict[str, np.ndarray]) -> SampledState 
     memory = first.learner.memory
     A = theta.T if isinstance(learner, Identify) else plant_of_map(theta, n)
     model = memory.estimate.model.at[:, :n].set(A * scale[:, None] / scale)
-    estimate = Estimate(model, gain, P / (scale[:, None] * scale), fitted, gain, scatter, fitted, jnp.ones(2))
+    estimate = Estimate(
+        model,
+        gain,
+        P / (scale[:, None] * scale),
+        fitted,
+        gain,
+        scatter,
+        fitted,
+        jnp.ones(2),
+        jnp.array(False),
+    )
     memory = memory._replace(gain=gain, estimate=estimate, trust=read("*.trust"))
     if isinstance(learner, ValueIteration):
         own = memory.data[1]._replace(
