@@ -16,12 +16,13 @@ nav:
       - Set points: set-points.md
       - Nonlinear plants: nonlinear.md
       - Safety: safety.md
+      - The predictive filter: predictive.md
       - Results and pictures: results.md
       - Sweeps: sweeps.md
       - Devices and clusters: clusters.md
       - Gradients and tuning: tuning.md
       - Your own control loop: controller.md
-      - Your own learner or barrier: extending.md
+      - Your own learner or filter: extending.md
   - Reference:
       - Scenario: scenario.md
       - Commands: commands.md

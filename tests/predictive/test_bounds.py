@@ -117,6 +117,7 @@ def test_no_plant_of_the_set_leaves_the_envelope():
     assert np.median(used) > 0.3
 
 
+@pytest.mark.slow
 def test_the_change_of_input_has_the_slope_of_its_differences():
     limits = Limits(jnp.eye(2), jnp.ones((2, 3)))
     design = Design(limits, jnp.stack([jnp.eye(3)] * 2), jnp.array(0.05), jnp.array(2.0))

@@ -39,6 +39,7 @@ def test_it_runs_and_its_times_are_counted():
     assert (summary.filter_time, summary.unproven_time) == pytest.approx((1.4, 0.2))
 
 
+@pytest.mark.slow
 def test_its_fields_are_swept_and_differentiated():
     walls = np.linspace(0.6, 1.15, 12)
     results = sqjax.sweep(SCENARIO, axes={"safety.wall": walls}, safety=Stop(), progress=False)

@@ -26,6 +26,7 @@ def cart_pole():
     return sqjax.example("cart-pole").replace(HARD_START)
 
 
+@pytest.mark.slow
 def test_the_cart_and_pole_is_saved_from_its_hard_start(cart_pole):
     run = sqjax.run(cart_pole, samples=301)
     summary, acted = run.summary, run.series.u_safety[1::2, 0] != 0
@@ -38,6 +39,7 @@ def test_the_cart_and_pole_is_saved_from_its_hard_start(cart_pole):
     assert summary.unproven_time < 0.5
 
 
+@pytest.mark.slow
 def test_a_set_point_past_a_limit_is_not_chased_through_it(cart_pole):
     run = sqjax.run(cart_pole.replace({"reference.values": [[2.5]]}), samples=301)
     assert run.summary.status == "ok"
@@ -45,6 +47,7 @@ def test_a_set_point_past_a_limit_is_not_chased_through_it(cart_pole):
     assert any("cannot be reached" in message for message in run.warnings)
 
 
+@pytest.mark.slow
 def test_a_start_that_is_lost_is_flagged_from_the_first_sample(cart_pole):
     run = sqjax.run(cart_pole.replace({"plant.x0": [0, 0, 0.17, 1.9]}), samples=301)
     assert run.summary.status == "unsafe"
