@@ -1,4 +1,4 @@
-"""The certificate and the runs that it speaks of. One compiled sweep and one compiled check serve them all."""
+"""The certificate and the runs that it speaks of. One compiled sweep and one compiled check serve all."""
 
 import clarabel
 import numpy as np

@@ -29,8 +29,8 @@ _TIME_CONSTANTS, _TURN = 3.5, 0.45
 _WELL_DAMPED = 0.7
 # Every state costs at least this share of the dearest, so that the plan leaves no mode adrift.
 _LEAST_WEIGHT = 1e-6
-# A nonlinearity shows in the observer's misfit only a sample late. Until then, at the state's scale, it is taken
-# to be this share of each rate's terms: twice what cos(0.2) takes from the input of a pendulum.
+# A nonlinearity shows in the observer's misfit only a sample late. Until then, at the state's scale, it is
+# taken to be this share of each rate's terms: twice what cos(0.2) takes from the input of a pendulum.
 _BEND = 0.04
 
 
