@@ -62,6 +62,7 @@ class _Attempt(NamedTuple):
     variables: Array
     plan: Feedback
     envelope: Envelope
+    tried: Array  # the margins with which the plan was made
     margins: Array  # by which the envelope passes the plan
     is_split: Array
     is_proven: Array
@@ -115,11 +116,13 @@ def search(
     def attempt(turn: Array, last: _Attempt) -> _Attempt:
         splits = may_split & (turn == 1) & (last.envelope.loop_gain > _WIDE)
         is_last = (last.is_hopeless & ~splits) | (turn == _PROPOSALS)
-        margins = jnp.where(is_last, _without_proof(limits, last.margins), _HEADROOM * last.margins)
+        # Margins that only grow cannot go round in a circle.
+        margins = jnp.maximum(_HEADROOM * last.margins, jnp.where(turn > 1, last.tried, 0))
+        margins = jnp.where(is_last, _without_proof(limits, last.margins), jnp.where(splits, 0, margins))
         growth = jnp.where(splits | is_last, 0, last.envelope.growth[:, :n])
         variables, gave_way = when(
             must_act | ~is_last,
-            lambda: plan.propose(limits, values, jnp.where(splits, 0, margins), distance, growth, is_last),
+            lambda: plan.propose(limits, values, margins, distance, growth, is_last),
             (one, no),
         )
         proposed, is_split = feedback(variables), last.is_split | splits
@@ -128,6 +131,7 @@ def search(
             variables=variables,
             plan=proposed,
             envelope=found,
+            tried=margins,
             margins=_margins(found, variables @ values, distance @ variables),
             is_split=is_split,
             is_proven=~is_last & _keeps_limits(limits, found),
@@ -139,7 +143,7 @@ def search(
         0,
         _PROPOSALS + 1,
         lambda turn, last: when(~last.is_proven & ~last.is_last, lambda: attempt(apart(turn), last), last),
-        _Attempt(one, feedback(one), nothing, guess, no, no, no, no),
+        _Attempt(one, feedback(one), nothing, guess, guess, no, no, no, no),
     )
     found, change = best.envelope, paths[0, n:-1, 1:] @ best.variables[1:]
     states = jnp.concatenate([jnp.max(found.faces[..., :n], axis=2), found.after[:, None, :n]], axis=1)
