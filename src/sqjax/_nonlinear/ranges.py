@@ -44,13 +44,27 @@ def derive_prior(
     def place(values: Any) -> Any:
         return xp.concatenate([values, xp.zeros((*values.shape[:-1], 1), values.dtype)], axis=-1)[..., slots]
 
-    return DerivedPrior(
-        centre=xp.where(slots < len(found.entries), place(centre), exact),
-        error=place(error + rounding),
-        directions=place(directions),
-        remainder=place(remainder + rounding),
-        entries=found.entries,
-    )
+    centre, error = xp.where(slots < len(found.entries), place(centre), exact), place(error + rounding)
+    remainder = place(remainder + rounding)
+    for trim in _trims(centre, error, xp):
+        moved = xp.abs(model.linearise(x, u + trim, {**known, **middles}, xp) - exact)
+        is_slope = (error > 0) & (np.arange(exact.shape[1]) < exact.shape[1] - 1)
+        remainder = xp.where(is_slope & (moved > remainder) & xp.isfinite(moved), moved, remainder)
+    return DerivedPrior(centre, error, place(directions), remainder, found.entries)
+
+
+def _trims(centre: Any, error: Any, xp: Any) -> list[Any]:
+    """The changes of input that best cancel the least and the greatest offset.
+
+    The plant will rest at such an input, where its slopes are not those of the operating point: a quadrotor's
+    sideways acceleration per radian is g at any mass. The remainder leaves a learner room for that.
+    """
+    B = centre[:, len(centre) : -1]
+    gram = B.T @ B
+    sizes = xp.diag(gram)
+    gram = gram + xp.diag(xp.where(sizes > 0, np.finfo(B.dtype).eps ** 0.5 * sizes, 1.0))
+    gram = xp.where(xp.all(xp.isfinite(gram)), gram, xp.eye(len(gram)))
+    return [-xp.linalg.solve(gram, B.T @ (centre[:, -1] + side * error[:, -1])) for side in (-1, 1)]
 
 
 def _move_together(found: Enclosure, centre: Any, error: Any, xp: Any) -> tuple[Any, Any]:
