@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import control
 import equinox as eqx
@@ -14,7 +15,9 @@ from rigs import RIGS
 
 import sqjax
 from sqjax._scenario.linear import true_plants
+from sqjax._scenario.nonlinear import model_of
 
+STUDY = Path(__file__).parents[2] / "sweeps" / "cart-pole-starts.toml"
 PENDULUM = {
     "plant": {
         "state_names": ["angle", "speed"],
@@ -211,3 +214,20 @@ def test_a_set_point_is_judged_on_the_plant_and_not_on_its_linear_model():
         assert (not sqjax.check(tank | {"reference": {"output": 1, "values": level}}).warnings) == is_held
     linear = {"plant": {"A": -1, "B": 2, "input_limit": 1}, "reference": {"output": 1, "values": 3}}
     assert "needs u1 = 1.5, and the limit is 1" in sqjax.check(linear).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "rig"), [("cart-pole", "encoders"), ("quadrotor", "quadrotor"), (STUDY, "encoders")]
+)
+def test_the_examples_and_the_study_have_the_published_plants(name, rig):
+    ours, theirs = (
+        sqjax.load_scenario(STUDY) if name == STUDY else sqjax.example(name),
+        sqjax.load_scenario(RIGS[rig]),
+    )
+    x, u = (
+        np.random.default_rng(0).normal(size=(9, ours.n)),
+        np.random.default_rng(1).normal(size=(9, ours.m)),
+    )
+    np.testing.assert_allclose(
+        *(model_of(one).rate(0, x, u, one.plant.parameters, np) for one in (ours, theirs))
+    )

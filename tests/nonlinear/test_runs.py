@@ -165,3 +165,15 @@ def check_pictures_and_exports(run, folder):
     stored = loadmat(folder / "run" / "run.mat", simplify_cells=True)
     assert stored["B"][3, 0] == pytest.approx(1 / 0.027) and stored["parameters"]["m"] == 0.027
     np.testing.assert_array_equal(stored["reference"]["values"], [[0, 1], [-1.5, 1.9]])
+
+
+def test_a_store_is_not_resumed_with_another_function_of_the_same_name(tmp_path):
+    def sweep(decay):
+        plant = {"function": lambda t, x, u, p: p["b"] * u - decay * x, "x0": [1], "input_names": ["u"]}
+        tables = {"learner": {"kind": "fixed", "gain": 1}, "sweep": {"plant.parameters.b": [1, 2]}}
+        return sqjax.sweep({"plant": plant | {"parameters": {"b": 1}}} | tables, out=tmp_path / "s.zarr")
+
+    for _ in range(2):
+        np.testing.assert_allclose(sweep(1.0).cost, [1 / 4, 1 / 6], rtol=1e-6)
+    with pytest.raises(sqjax.InputError, match="another scenario"):
+        sweep(2.0)

@@ -130,7 +130,7 @@ class Blueprint(eqx.Module):
         if self.model is None:
             return LinearPlant(**table, change=PlantChange(**change) if change else None)
         origin = OperatingPoint(jnp.zeros(len(table.pop("A"))), jnp.zeros(table.pop("B").shape[1]))
-        return NonlinearPlant(self.model, _table(numbers, PARAMETERS), origin, **table)
+        return NonlinearPlant(model=self.model, parameters=_table(numbers, PARAMETERS), point=origin, **table)
 
     def _brief(self, numbers: dict[str, Array]) -> Brief:
         choices, B = dict(self.choices), _input_matrix(numbers)

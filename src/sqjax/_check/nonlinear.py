@@ -66,8 +66,8 @@ def judge_nonlinearity(
         found = f"Within {where}, the plant was not found to depart from it"
     elif proven and (point := _escape(scenario, gauge, sides, t, x)) is not None:
         problem = (
-            f"The guard holds the linear model, but at the boundary point x = {format_state(scenario, point)} "
-            f"the nonlinear plant moves outwards against it. {found}."
+            f"The guard holds the linear model, but at the boundary point x = "
+            f"{format_state(scenario, point)} the nonlinear plant moves outwards against it. {found}."
         )
         objections.append(Objection(problem, "Shrink the set, or raise the input's limits.", point))
     elif proven and shares[worst] > _FAR:
@@ -84,8 +84,8 @@ def judge_nonlinearity(
     if scenario.reference is None and moving.any():
         at = int(np.argmax(moving))
         cautions.append(
-            f"the operating point is no equilibrium: there the rate of {names[at]} is {offset[at]:.4g}, so the "
-            "state will settle elsewhere. Correct operating_point.u, or add a [reference]."
+            f"the operating point is no equilibrium: there the rate of {names[at]} is {offset[at]:.4g}, "
+            "so the state will settle elsewhere. Correct operating_point.u, or add a [reference]."
         )
     return Nonlinearity(departure, tuple(objections), tuple(cautions), tuple(assumptions))
 

@@ -49,7 +49,7 @@ def _rates(scenario: Scenario, plant: Linearisation, t: float) -> Rates:
     def rates(point: Point) -> tuple[np.ndarray, np.ndarray]:
         if model is None:
             return np.hstack(plant[:2]) @ point + plant.offset, np.hstack(plant[:2])
-        at = *np.split(centre + point, [n]), parameters_of(scenario), np
+        at = (centre + point)[:n], (centre + point)[n:], parameters_of(scenario), np
         with np.errstate(all="ignore"):
             return model.rate(t, *at), model.linearise(*at)[:, :-1]
 

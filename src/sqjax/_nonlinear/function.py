@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 
 from sqjax._errors import InputError, did_you_mean
 from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges, divide_range, share_out
@@ -21,7 +22,7 @@ from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges,
 KEY = "plant.function"
 MAX_RANGES = 8  # the grid has at least three points in each
 _MOST_POINTS, _MOST_A_RANGE = 2048, 65
-# Between points h apart, a line misses by h² g''/8. Second differences only estimate h² g'', so take twice that.
+# Between points h apart, a line misses by h² g''/8. Differences only estimate h² g'', so take twice that.
 _CURVATURE_SHARE = 2 / 8
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -90,7 +91,7 @@ class TracedFunction(AbstractModel):
 
 
 def own_parameters(source: Any) -> dict[str, float]:
-    """The single numbers among a module's fields or a system's `params`. A field that is an int is a count."""
+    """The single numbers among a module's fields or a system's `params`. An int field is a count."""
     if isinstance(source, eqx.Module):
         names = [one.name for one in dataclasses.fields(source) if not one.metadata.get("static")]
         values = {name: getattr(source, name) for name in names}
@@ -212,7 +213,7 @@ def _over_leading_axes(
 
     columns = {name: flat(value) for name, value in parameters.items()}
     # A scenario may be loaded while JAX is tracing something else.
-    with jax.enable_x64(True), jax.core.eval_context():
+    with jax.enable_x64(True), eval_context():
         try:
             found = np.asarray(
                 _mapped(function, model, flat(t), flat(x, x.shape[-1]), flat(u, u.shape[-1]), columns)

@@ -84,7 +84,7 @@ class NonlinearPlant(AbstractPlant):
     input_limit: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
     input_lower: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
     input_upper: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
-    change: None = eqx.field(default=None, kw_only=True)  # its rate may depend on t instead
+    change: PlantChange | None = eqx.field(default=None, init=False)  # its rate may depend on t instead
 
     def rate(
         self, t: Float[Array, ""], x: Float[Array, " n"], u: Float[Array, " m"], changed: Changed

@@ -145,7 +145,8 @@ def _design(request: _Request) -> tuple[Design | None, tuple[str, ...]]:
         if prior.directions is not None:
             remedy = "its middle alone. Narrow prior.parameters."
         return design, (
-            f"{missing} is invariant for every plant of the prior, so the one guarded is designed for {remedy}",
+            f"{missing} is invariant for every plant of the prior, so the one guarded is designed for "
+            + remedy,
         )
     return None, (
         f"{missing} is invariant even for prior.A, so only the faces that the input acts on directly are "

@@ -42,10 +42,8 @@ def read_scenario(
     source: Any, changes: Mapping[str, Any] | Sequence[str] = (), *, context: str | None = None
 ) -> Scenario:
     overrides = parse_overrides(changes)
-    if isinstance(source, Scenario) and not overrides:
-        # A function may read a global that has changed since.
-        if trace_plant(source).get("function", source.plant.function) == source.plant.function:
-            return source
+    if isinstance(source, Scenario) and not overrides and _is_current(source):
+        return source
     overrides = [(key, _as_table(value) if key == "plant" else value) for key, value in overrides]
     document, folder = _open(source, dict(overrides))
     _check_version(document.get("format_version", FORMAT_VERSION))
@@ -60,6 +58,11 @@ def read_scenario(
     scenario = _validate(document, context)
     check_new_names(scenario, named if isinstance(named, Mapping) else (), [key for key, _ in overrides])
     return scenario
+
+
+def _is_current(scenario: Scenario) -> bool:
+    """A plant's function may read a global that has changed since."""
+    return trace_plant(scenario).get("function", scenario.plant.function) == scenario.plant.function
 
 
 def _open(source: Any, changes: Mapping[str, Any]) -> tuple[dict[str, Any], Path]:

@@ -136,8 +136,8 @@ def check_model(scenario: "Scenario", point: tuple[np.ndarray, np.ndarray], *, n
             raise InputError(f"{RANGES}{name}: the equations do not use it; {hint}")
     if (missing := unknown_parameters(scenario)) and needs_truth:
         raise InputError(
-            f"{PARAMETERS}{missing[0]}: missing; a simulation needs the true value of each parameter that has "
-            "a range, though its controller never sees it"
+            f"{PARAMETERS}{missing[0]}: missing; a simulation needs the true value of each parameter that "
+            "has a range, though its controller never sees it"
         )
     if not missing and (entry := describe_not_finite(scenario, linearisation(scenario, point))):
         raise InputError(
@@ -162,7 +162,9 @@ def check_new_names(scenario: "Scenario", before: Collection[str], changed: Coll
         raise InputError(f"{PARAMETERS}{name}: unknown parameter; {hint or 'the plant has none'}")
 
 
-def linearisation(scenario: "Scenario", point: tuple[np.ndarray, np.ndarray]) -> Float[np.ndarray, "n columns"]:
+def linearisation(
+    scenario: "Scenario", point: tuple[np.ndarray, np.ndarray]
+) -> Float[np.ndarray, "n columns"]:
     """The true [A B offset]."""
     return _linearise(model_of(scenario), *_frozen(point, parameters_of(scenario)))
 

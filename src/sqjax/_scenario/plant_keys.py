@@ -74,8 +74,8 @@ def parse_function(value: Any) -> PlantFunction:
             f"expected a Python function f(t, x, u, parameters), got {reprlib.repr(value)}; "
             "a scenario file holds no code, so give plant.equations there"
         )
-    if getattr(value, "dt", None) and hasattr(value, "updfcn"):
-        raise ValueError(f"with dt = {value.dt} it is in discrete time, and a plant gives dx/dt")
+    if (dt := getattr(value, "dt", None)) and hasattr(value, "updfcn"):
+        raise ValueError(f"with dt = {dt} it is in discrete time, and a plant gives dx/dt")
     named = getattr(value, "updfcn", value)
     function = PlantFunction(name=getattr(named, "__qualname__", type(named).__qualname__), sha256="")
     function.source = value
