@@ -1,7 +1,6 @@
 """Runs of nonlinear plants, against SciPy."""
 
 import json
-import os
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +23,6 @@ SWING = {
     "learner": {"kind": "fixed", "gain": GAIN},
     "simulation": {"duration": 10},
 }
-# Each rig's run takes half a minute to compile.
-SIMULATED = list(RIGS) if os.environ.get("SQJAX_ALL_RIGS") else ["quadrotor"]
 TIGHT = {"method": "DOP853", "rtol": 1e-11, "atol": 1e-13}
 
 
@@ -119,7 +116,9 @@ def drive(scenario, controller, rate):
     return z[-1], np.abs(reference.output @ z[:-1] - r).max(), state
 
 
-@pytest.mark.parametrize("rig", RIGS)
+@pytest.mark.parametrize(
+    "rig", [rig if rig == "quadrotor" else pytest.param(rig, marks=pytest.mark.slow) for rig in RIGS]
+)
 def test_a_rig_reaches_its_set_point_as_its_controller_does_on_scipys_plant(rig, tmp_path):
     scenario = sqjax.load_scenario(RIGS[rig])
     untold = scenario.to_dict()
@@ -134,10 +133,9 @@ def test_a_rig_reaches_its_set_point_as_its_controller_does_on_scipys_plant(rig,
     assert not [key for key in saved if key.startswith(("plant.A", "plant.parameters"))]
     assert ("plant.B" in saved) == (rig == "hard-start")
 
-    if rig in SIMULATED:
-        run = sqjax.run(scenario, samples=50)
-        assert run.summary.tracking_error < 0.01
-        assert run.summary.cost == pytest.approx(cost, rel=1e-3)
+    run = sqjax.run(scenario, samples=50)
+    assert run.summary.tracking_error < 0.01
+    assert run.summary.cost == pytest.approx(cost, rel=1e-3)
     if rig == "quadrotor":
         check_pictures_and_exports(run, tmp_path)
 
