@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Real, Shaped
 
 from sqjax._errors import InputError
-from sqjax._files.limits import MAX_BINARY_BYTES, MAX_NESTING, check_count, check_entries, check_unpacked
+from sqjax._files.limits import MAX_NESTING, check_count, check_entries, check_unpacked, most_unpacked
 from sqjax._files.mat_objects import open_models
 from sqjax._files.variables import (
     CLOSED_MODEL,
@@ -45,7 +45,7 @@ def read_mat(content: bytes) -> Variables:
         check_count(count)
         if kind == _COMPRESSED:
             stream = zlib.decompressobj()
-            inner = stream.decompress(data, MAX_BINARY_BYTES - unpacked + 1)
+            inner = stream.decompress(data, most_unpacked() - unpacked + 1)
             unpacked += len(inner)
             check_unpacked(unpacked)
             if not stream.eof:

@@ -42,16 +42,16 @@ class FileReader:
             for suffixes, reason in _REFUSED.items():
                 if path.suffix.lower() in suffixes:
                     raise InputError(reason)
-            reader = _binary_reader(content, path)
-            return _read_binary(reader, content) if reader else self._read_text(content, path, rows)
+            reader = binary_reader(content, path)
+            return read_binary(reader, content) if reader else self._read_text(content, path, rows)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
     def _read_data(self, path: Path) -> Variables:
         """The variables of a file that a script loads, which cannot be a script in turn."""
         content = read_bytes(path, MAX_BINARY_BYTES)
-        if reader := _binary_reader(content, path):
-            return _read_binary(reader, content)
+        if reader := binary_reader(content, path):
+            return read_binary(reader, content)
         if len(content) > MAX_TEXT_BYTES or not is_octave_text(text := decode(content)[0]):
             raise InputError("it is no MAT file")
         return read_octave_text(text)
@@ -79,7 +79,7 @@ class FileReader:
         return {"": matrix}
 
 
-def _binary_reader(content: bytes, path: Path) -> Callable[[bytes], Variables] | None:
+def binary_reader(content: bytes, path: Path) -> Callable[[bytes], Variables] | None:
     if content.startswith(b"\x93NUMPY"):
         return read_npy
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -99,7 +99,7 @@ def _binary_reader(content: bytes, path: Path) -> Callable[[bytes], Variables] |
     return None
 
 
-def _read_binary(reader: Callable[[bytes], Variables], content: bytes) -> Variables:
+def read_binary(reader: Callable[[bytes], Variables], content: bytes) -> Variables:
     try:
         with warnings.catch_warnings(action="ignore"):
             return reader(content)

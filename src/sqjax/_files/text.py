@@ -45,11 +45,17 @@ def read_text(path: Path) -> tuple[str, bool]:
     return decode(read_bytes(path, MAX_TEXT_BYTES))
 
 
-def decode(content: bytes) -> tuple[str, bool]:
-    """Text with plain line ends, and whether its letters past ASCII are a guess at a code page."""
+def wide_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a file that begins so is in one of them."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and content.count(0) > len(content) // 4:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+        return "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def decode(content: bytes) -> tuple[str, bool]:
+    """Text with plain line ends, and whether its letters past ASCII are a guess at a code page."""
+    encoding = wide_encoding(content)
     try:
         text, guessed = content.decode(encoding or "utf-8"), False
     except UnicodeDecodeError:
