@@ -1,0 +1,209 @@
+"""Opening a rig's log: text, a MAT or NumPy file, a DataFrame or a mapping of columns."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from sqjax._errors import InputError, blaming
+from sqjax._files.limits import MAX_LOG_BYTES, MAX_LOG_ROWS, MEGABYTE, log_limits
+from sqjax._files.log_headings import TIME, find_columns
+from sqjax._files.log_text import LogTable, read_log_text
+from sqjax._files.log_times import to_seconds
+from sqjax._files.octave_text import is_octave_text
+from sqjax._files.read import FileReader, binary_reader, read_binary
+from sqjax._files.text import read_bytes
+from sqjax._files.variables import Unreadable
+
+_LEAST_ROWS = 10
+_MOST_COLUMNS = 1000  # of one matrix; a wider one is no set of signals
+_REFUSED = {
+    (".xls", ".xlsx", ".xlsm", ".ods"): "it is a spreadsheet; save the sheet as CSV",
+    (".pkl", ".pickle"): "it is a pickle, which is never loaded; save the log as CSV or .npz",
+    (".parquet", ".feather", ".json", ".h5", ".tdms"): "sqjax does not read this format; save the log as CSV",
+    (".gz", ".bz2", ".xz", ".zip"): "it is compressed; unpack it first",
+}
+
+
+class LogRequest(NamedTuple):
+    """What to take from each log."""
+
+    names: tuple[str, ...]
+    picked: Mapping[str, str | int] = {}
+    time_unit: str | None = None
+    sample_time: float | None = None  # given outright, so that the log's own times are not read
+    expected_step: float | None = None  # the scenario's, for a log with no times or no unit
+
+
+class RigLog(NamedTuple):
+    """Times that never fall, in seconds from the first, and a column for each name, with NaN where empty."""
+
+    source: str
+    times: Float[np.ndarray, " rows"]
+    values: Float[np.ndarray, "rows names"]
+    units: tuple[str, ...]
+    doubts: tuple[str, ...]  # what had to be assumed
+
+
+def read_log(source: Any, request: LogRequest, label: str = "the log") -> RigLog:
+    if isinstance(source, str | os.PathLike):
+        label = os.fspath(source)
+    with blaming(label):
+        table = _open(source, request)
+        values = np.column_stack([_numbers(table, name) for name in request.names])
+        if len(values) > MAX_LOG_ROWS:
+            raise InputError(f"it has more than the limit of {MAX_LOG_ROWS:,} rows; split it, or thin it")
+        times, doubts = _times(table, request, len(values))
+        times, values = _in_order(times, values, table)
+        for name, column in zip(request.names, values.T, strict=True):
+            if np.isnan(column).all():
+                raise InputError(f"the column {table.columns[name].heading} is empty")
+    units = tuple(table.columns[name].unit for name in request.names)
+    return RigLog(label, times - times[0], values, units, tuple(doubts))
+
+
+def _open(source: Any, request: LogRequest) -> LogTable:
+    if isinstance(source, str | os.PathLike):
+        try:
+            return _open_file(Path(source), request)
+        except OSError as error:
+            raise InputError(error.strerror or str(error)) from None
+    if hasattr(source, "columns") and hasattr(source, "index"):
+        return _from_frame(source, request)
+    if isinstance(source, np.ndarray):
+        source = {name: source[name] for name in source.dtype.names} if source.dtype.names else {"": source}
+    if isinstance(source, Mapping):
+        return _from_arrays({str(name): value for name, value in source.items()}, request)
+    raise InputError(f"expected a file, a DataFrame or a mapping of columns, got a {type(source).__name__}")
+
+
+def _open_file(path: Path, request: LogRequest) -> LogTable:
+    if not path.is_file() or not path.stat().st_size:
+        if path.exists() and not path.is_dir() and not path.is_file():
+            raise InputError("it is a pipe or a device; save the log as a file")
+        read_bytes(path, 0)
+    if path.stat().st_size > MAX_LOG_BYTES:
+        raise InputError(f"the file is larger than the limit of {MAX_LOG_BYTES // MEGABYTE} MB for a log")
+    for suffixes, reason in _REFUSED.items():
+        if path.suffix.lower() in suffixes:
+            raise InputError(reason)
+    with path.open("rb") as file:
+        start = file.read(4096)
+    with log_limits():
+        if reader := binary_reader(start, path):
+            return _from_arrays(read_binary(reader, read_bytes(path, MAX_LOG_BYTES)), request)
+        if is_octave_text(start.decode(errors="replace")):
+            try:
+                variables = FileReader().read(path)
+            except InputError as error:
+                raise InputError(str(error).removeprefix(f"{path}: ")) from None
+            return _from_arrays(variables, request)
+    return read_log_text(path, request.names, request.picked)
+
+
+def _from_frame(frame: Any, request: LogRequest) -> LogTable:
+    headings = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    series = [frame.iloc[:, at] for at in range(len(headings))]
+    # An index of whole numbers with no name only counts the rows.
+    if frame.index.nlevels == 1 and (frame.index.name is not None or frame.index.dtype.kind in "fmM"):
+        has_time = TIME in find_columns(headings, (), {})
+        is_time = frame.index.name is None or frame.index.dtype.kind in "mM"
+        headings.append(TIME if is_time and not has_time else str(frame.index.name or ""))
+        series.append(frame.index.to_series())
+
+    def array(column: Any) -> np.ndarray:
+        if column.dtype.kind == "M" and column.dt.tz is not None:
+            return column.dt.tz_convert(None).to_numpy()
+        if column.dtype.kind in "biuf" and column.hasnans:
+            return column.to_numpy(float, na_value=np.nan)
+        return column.to_numpy()
+
+    columns = find_columns(headings, request.names, request.picked)
+    return LogTable(columns, {name: array(series[column.position]) for name, column in columns.items()})
+
+
+def _from_arrays(variables: Mapping[str, Any], request: LogRequest) -> LogTable:
+    """A vector is a column. The columns of a matrix y are y1, y2 and so on, along its longer side."""
+    found: list[tuple[str, np.ndarray | Unreadable]] = []
+    for name, value in variables.items():
+        if isinstance(value, Unreadable):
+            found.append((name, value))
+            continue
+        array = np.squeeze(np.asarray(value))
+        if array.ndim == 1:
+            is_first = f"{name}1" in request.names and f"{name}1" not in variables
+            found.append((name + "1" * (is_first and name not in request.names), array))
+        elif array.ndim == 2 and min(array.shape) <= _MOST_COLUMNS:
+            signals = array.T if len(array) >= array.shape[1] else array
+            found += [(name and f"{name}{at}", signal) for at, signal in enumerate(signals, 1)]
+    try:
+        columns = find_columns([name for name, _ in found], request.names, request.picked)
+    except InputError as error:
+        closed = [f"{name} {value.reason}" for name, value in found if isinstance(value, Unreadable)]
+        raise InputError(". ".join([str(error), *closed[:1]])) from None
+    values: dict[str, np.ndarray] = {}
+    for name, column in columns.items():
+        if isinstance(value := found[column.position][1], Unreadable):
+            raise InputError(f"{column.heading} {value.reason}")
+        values[name] = value
+    if len({len(value) for value in values.values()}) > 1:
+        lengths = ", ".join(f"{columns[name].heading} has {len(value):,}" for name, value in values.items())
+        raise InputError(f"the signals differ in length: {lengths}")
+    return LogTable(columns, values)
+
+
+def _numbers(table: LogTable, name: str) -> Float[np.ndarray, " rows"]:
+    values, heading = table.values[name], table.columns[name].heading
+    try:
+        if values.dtype.kind in "cmM":
+            raise TypeError(f"its type is {values.dtype}")
+        numbers = np.array(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the column {heading} does not hold real numbers ({error})") from None
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def _times(table: LogTable, request: LogRequest, rows: int) -> tuple[Float[np.ndarray, " rows"], list[str]]:
+    if rows < _LEAST_ROWS:
+        raise InputError(f"it has {rows} rows, and a fit needs at least {_LEAST_ROWS}")
+    if request.sample_time is not None:
+        return np.arange(rows) * request.sample_time, []
+    if TIME in table.columns:
+        times = table.values[TIME]
+        if times.dtype.kind == "O" and not any(isinstance(time, str) for time in times[:100]):
+            is_moment = any(hasattr(time, "isoformat") for time in times[:100])
+            times = np.array(list(map(str, times)), object) if is_moment else _numbers(table, TIME)
+        times = times.astype(np.int64) if times.dtype.kind in "ub" else times
+        return to_seconds(times, table.columns[TIME], request.time_unit, request.expected_step)
+    if request.expected_step is None:
+        raise InputError(
+            f"no column holds the time; pick one with --column {TIME}=HEADING, or give --sample-time SECONDS"
+        )
+    step = request.expected_step
+    return np.arange(rows) * step, [f"no column holds the time, so rows are taken to be {step:g} s apart"]
+
+
+def _in_order(
+    times: Float[np.ndarray, " rows"], values: Float[np.ndarray, "rows names"], table: LogTable
+) -> tuple[Float[np.ndarray, " kept"], Float[np.ndarray, "kept names"]]:
+    rows = np.flatnonzero(np.isfinite(times))
+    if (np.diff(times[rows]) <= 0).all():
+        rows = rows[::-1]  # the newest row came first
+    steps = np.diff(times[rows])
+    if (steps < 0).any():
+        at = int(np.argmax(steps < 0))
+        place: Sequence[Any] = ("row", rows[at + 1] + 1)
+        place = place if table.lines is None else ("line", table.lines[rows[at + 1]])
+        raise InputError(
+            f"{place[0]} {place[1]}: the time goes back by {-steps[at]:.6g} s. If a new recording starts "
+            "there, put it in a file of its own; if the clock is at fault, give --sample-time SECONDS"
+        )
+    if len(rows) < _LEAST_ROWS or not steps.any():
+        raise InputError("its time does not advance; pick another column, or give --sample-time SECONDS")
+    # A row with no time, between two that have one, is taken to lie evenly between them.
+    every = np.arange(rows.min(), rows.max() + 1)
+    order = slice(None, None, 1 if rows[0] < rows[-1] else -1)
+    return np.interp(every, rows[order], times[rows[order]])[order], values[every[order]]
