@@ -6,18 +6,24 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from sqjax._check.invariance import Objection, find_objection, outside_prior, true_plants
+from sqjax._check.effort import judge_effort, judge_gain, needed_input, stated_input
+from sqjax._check.estimation import judge_estimation, unidentifiable_entries
+from sqjax._check.gauge import guarded_gauge
+from sqjax._check.invariance import Objection, find_objection, outside_prior
+from sqjax._check.prediction import held_guard
 from sqjax._check.report import CheckReport, GuardKind
 from sqjax._check.sampling import allowed_drift, longest_for_gain, longest_for_guard
 from sqjax._errors import SqjaxWarning
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.guard import choose_guard
+from sqjax._scenario.linear import input_range, operating_point, prior_bounds, true_plants
 from sqjax._scenario.structure import is_detectable, is_stabilisable
 
-_MOST_NOISE = 0.05
+# A learner's gain is not known beforehand. Through a weak coupling, an unlimited input is taken to be at
+# most this many times what the certificate needs and the scenario states.
+_INPUT_HEADROOM = 10
 
 
 def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> CheckReport:
@@ -38,53 +44,76 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
     guard = choose_guard(scenario)
     S = own_ellipsoid(scenario) if guard.S is None else guard.S
     kind = _guard_kind(scenario, designed=guard.S is not None)
-    objections, cautions, longest = [], [], np.inf
+    designed, sample_time = kind == "inner-ellipsoid", scenario.simulation.sample_time
+    objections, cautions, longest, needed, proven = [], [], np.inf, np.zeros(scenario.m), False
 
     if scenario.safe_set is not None:
         if kind == "none":
             objections.append(_unguarded(scenario))
         # Once guarded, a box with a prior gets an ellipsoid, so its faces would tell nothing.
-        telling = kind != "none" or S is not None or scenario.prior is None
-        if telling and (objection := find_objection(scenario, S)):
+        telling = kind != "none" or S is not None or prior_bounds(scenario).A is None
+        gauge, needed = guarded_gauge(scenario, S), needed_input(scenario, S)
+        input_bound = _INPUT_HEADROOM * (needed + stated_input(scenario, gauge))
+        if telling and (objection := find_objection(scenario, S, input_bound)):
             objections.append(objection)
+        if proven := not objections:
+            objection, caution = judge_effort(scenario, gauge, needed)
+            if objection is None and sample_time is None:
+                objection = judge_gain(scenario, gauge, needed, designed=designed)
+            objections += [objection] if objection else []
+            cautions += [caution] if caution else []
         for sentence in outside_prior(scenario).values():
-            if kind == "inner-ellipsoid":
-                objections.append(Objection(sentence, "Correct prior.A, or widen prior.A_error."))
+            if designed:
+                objections.append(
+                    Objection(
+                        sentence, "Correct prior.A, or widen prior.A_error; and so for B and the offset."
+                    )
+                )
             else:
                 cautions.append(sentence)
 
-    if (sample_time := scenario.simulation.sample_time) is not None:
+    if sample_time is not None:
         too_long = f"simulation.sample_time = {sample_time:g} is too long"
-        allowed = allowed_drift(scenario, designed=kind == "inner-ellipsoid")
+        allowed = allowed_drift(designed=designed)
         for_guard = np.inf if kind == "none" else longest_for_guard(scenario, S, allowed)
         for_gain = longest_for_gain(scenario)
         longest = min(for_guard, for_gain / 2)
+        held = held_guard(scenario, S, needed, designed=designed) if proven else None
+        for_prediction = None if held is None else held.longest()
+        longest = min(longest, for_prediction or np.inf)
         remedy = f"Use a sample time of {longest:.2g} or less."
         if sample_time > for_guard:
             cause = f"between two samples the plant can carry the state out by over {allowed:.0%} of the set"
             objections.append(Objection(f"{too_long}: {cause}, and the guard cannot react.", remedy))
             cautions.append(f"{too_long} for the guard. {remedy}")
+        elif held and (objection := held.objection(sample_time, for_prediction and longest)):
+            objections.append(objection)
         if sample_time > for_gain / 2:
             gain = "the optimal gain" if scenario.learner.gain is None else "learner.gain"
             cautions.append(f"{too_long}: {gain} is unstable when held for over {for_gain:g}. {remedy}")
-    if kind != "none" and (noise := _noise_share(scenario, S)) > _MOST_NOISE:
-        objections.append(
-            Objection(
-                f"noise.std is {noise:.0%} of the guarded set's size: the boundary is blurred.",
-                "Filter the measurement, or widen the set.",
-            )
+
+    if kind != "none" and (objection := judge_estimation(scenario)):
+        objections.append(objection)
+    if unseen := unidentifiable_entries(scenario):
+        cautions.append(
+            f"sensors.C: the outputs cannot tell apart the uncertain entries {', '.join(unseen)}, so the "
+            "learnt gain may be wrong. Add a sensor, or make the bound 0 for the entries that fix the "
+            "coordinates."
         )
 
     plants, (M, _) = true_plants(scenario).values(), scenario.cost_matrices()
     problems = [objection.problem for objection in objections]
     return CheckReport(
         certified=not objections,
-        stabilisable=all(is_stabilisable(A, scenario.plant.B) for A in plants),
-        detectable=all(is_detectable(A, M) for A in plants),
+        stabilisable=all(is_stabilisable(A, B) for A, B, _ in plants),
+        detectable=all(is_detectable(A, M) for A, *_ in plants),
         guard=kind,
         S=None if kind == "none" else S,
-        boundary_point=next((one.point for one in objections if one.point is not None), None),
+        boundary_point=next(
+            (one.point + operating_point(scenario)[0] for one in objections if one.point is not None), None
+        ),
         longest_sample_time=float(longest) if np.isfinite(longest) else None,
+        needed_input=needed if proven else None,
         problems=(*guard.notes, *problems) if objections else (),
         advice=tuple(dict.fromkeys(objection.advice for objection in objections)),
         warnings=tuple(cautions) if objections else (*guard.notes, *cautions),
@@ -123,47 +152,49 @@ def _unguarded(scenario: Scenario) -> Objection:
     )
 
 
-def _noise_share(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> float:
-    """The root-mean-square measurement error, in units of the distance from the origin to the boundary."""
-    if scenario.noise is None:
-        return 0.0
-    variance = np.broadcast_to(scenario.noise.std, scenario.n) ** 2
-    return float(
-        np.sqrt((own_faces(scenario)[0] ** 2 @ variance).max() if S is None else np.diag(S) @ variance)
-    )
-
-
 def _assumptions(scenario: Scenario, kind: GuardKind) -> list[str]:
     if scenario.safe_set is None:
         return ["There is no [safe_set], so there is no limit to break."]
-    prior, plants = scenario.prior, " or ".join(true_plants(scenario))
-    if prior is not None and prior.A_error is not None:
+    prior, plants = prior_bounds(scenario), " or ".join(true_plants(scenario))
+    if prior.A_error is not None:
         model = "A is within prior.A_error of prior.A, entry by entry"
         model += f", or is {plants}" if outside_prior(scenario) else ""
     else:
         model = f"A is exactly {plants}, which the check reads but the guard does not"
-        if prior is not None:
+        if prior.A is not None:
             model += ". prior.A has no A_error, so it is a guess, and no other plant is covered"
+    B = (
+        "B is exact"
+        if prior.B_error is not None and not prior.B_error.any()
+        else "B is within prior.B_error of prior.B"
+    )
+    if prior.B_error is None:
+        B = "B is no farther from prior.B than plant.B is"
+    offset = "There is no constant offset" + " beyond prior.offset_error" * bool(prior.offset_error.any())
     found = [
-        f"The plant is linear, B is exact, and {model}.",
+        f"The plant is linear, {B}, and {model}.",
+        offset
+        + ", but for the stated one" * bool(prior.offset.any() or scenario.plant.offset is not None)
+        + ".",
         "The input is unlimited."
-        if scenario.plant.input_limit is None
-        else "The input is delivered in full up to plant.input_limit.",
+        if np.isinf(input_range(scenario)).all()
+        else "The input is delivered in full up to its limits.",
         "There is no disturbance."
         if scenario.disturbance is None
         else "The disturbance stays within disturbance.amplitude.",
-        "The learner's own input stays finite. It need not stabilise the plant.",
+        "The learner's own input stays within some 100 times the needed and the stated inputs. It need not "
+        "stabilise the plant.",
     ]
     if scenario.simulation.sample_time is None:
         found.append("The whole state is measured exactly, and the input follows it without delay.")
     else:
         found.append(
-            "The proof is for continuous control from exact states. Sampling and noise are only "
-            "compared with rules of thumb: sweep simulation.seed and plant.x0 to measure a violation rate."
+            "The proof is for continuous control from exact states. What sampling and noise add is "
+            "estimated, not proven: sweep simulation.seed and plant.x0 to measure a violation rate."
         )
-    if kind == "inner-ellipsoid" and scenario.safety.gain is not None:
+    if scenario.sensors is not None:
         found.append(
-            "safety.gain is not tiny: at a designed ellipsoid the barrier's slope is large but finite."
+            "The state is estimated from the sensors, and the proof takes that estimate for the truth."
         )
     if kind == "faces" and np.linalg.matrix_rank(np.sign(own_faces(scenario)[0])) < scenario.n:
         found.append("The states that have no limit stay finite. The guard does not bound them.")

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._errors import entry_name
+from sqjax._invariance.authority import acts_on
 from sqjax._invariance.ellipsoid import examine_ellipsoid
 from sqjax._invariance.faces import examine_faces, leaking_faces
 from sqjax._invariance.hazards import Finding, Hazards
 from sqjax._scenario import Scenario
-from sqjax._scenario.geometry import format_point, hazards_of, own_faces
+from sqjax._scenario.geometry import format_state, hazards_of, input_limits, own_faces, per_size_of
+from sqjax._scenario.linear import prior_bounds, true_plants
 
+_ROUND_OFF = 1e-12
 _ADD_PRIOR = (
     "Add a [prior] with a rough A and its A_error. An invariant ellipsoid is then designed inside the limits."
 )
@@ -29,64 +32,105 @@ class Objection:
     point: Float[np.ndarray, " n"] | None = None
 
 
-def true_plants(scenario: Scenario) -> dict[str, Float[np.ndarray, "n n"]]:
-    """Each A that the run meets, by its key."""
-    plants, change = {"plant.A": scenario.plant.A}, scenario.plant.change
-    if change is not None and change.time < scenario.simulation.duration:
-        plants["plant.change.A"] = change.A
-    return plants
-
-
 def outside_prior(scenario: Scenario) -> dict[str, str]:
     """For each true plant that a bounded prior does not allow, a sentence that shows it."""
-    prior, found = scenario.prior, {}
-    if prior is None or prior.A is None or prior.A_error is None:
+    prior, found = prior_bounds(scenario), {}
+    if prior.A is None or prior.A_error is None:
         return found
-    error = np.broadcast_to(prior.A_error, prior.A.shape)
-    for key, A in true_plants(scenario).items():
-        beyond = np.abs(A - prior.A) > error + 4 * np.finfo(float).eps * (np.abs(A) + error)
-        if beyond.any():
-            i, j = np.argwhere(beyond)[0]
-            allowed = f"{prior.A[i, j]:g} ± {error[i, j]:g}"
-            found[key] = f"{key}[{i},{j}] = {A[i, j]:g} is outside the prior, which allows {allowed}."
+    for key, plant in true_plants(scenario).items():
+        parts = (
+            ("plant.offset", plant.offset, prior.offset, prior.offset_error),
+            ("plant.B", plant.B, prior.B, 0 * prior.B if prior.B_error is None else prior.B_error),
+            (key, plant.A, prior.A, prior.A_error),
+        )
+        for name, true, guess, error in parts:
+            # A linearisation's offset is what is left of terms as large as A's.
+            round_off = _ROUND_OFF * (np.abs(true) + error + (true.ndim == 1) * np.abs(plant.A).max())
+            for at in map(tuple, np.argwhere(np.abs(true - guess) > error + round_off)[:1]):
+                allowed = f"{guess[at]:g} ± {error[at]:g}"
+                found[key] = (
+                    f"{entry_name(name, at)} = {true[at]:g} is outside the prior, which allows {allowed}."
+                )
     return found
 
 
-def find_objection(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> Objection | None:
-    """None if guarding the ellipsoid S, or else the faces, holds the true plants and the prior's."""
-    examine = partial(examine_faces, own_faces(scenario)[0]) if S is None else partial(examine_ellipsoid, S)
-    plants = {key: hazards_of(scenario, A) for key, A in true_plants(scenario).items()}
-    cases, prior = plants, scenario.prior
-    if prior is not None and prior.A is not None and prior.A_error is not None:
-        cases = {"a plant that the prior allows": hazards_of(scenario, prior.A, prior.A_error)}
-        cases |= {key: plants[key] for key in outside_prior(scenario)}
-    for name, hazards in cases.items():
+def covered_plants(scenario: Scenario) -> dict[str, Hazards]:
+    """The plants that a certificate is for, by name: those of a bounded prior, and the true ones."""
+    plants, prior = true_plants(scenario), prior_bounds(scenario)
+    if prior.A_error is not None:
+        allowed = {"a plant that the prior allows": hazards_of(scenario)}
+        return allowed | {key: hazards_of(scenario, plants[key]) for key in outside_prior(scenario)}
+    covered = {key: hazards_of(scenario, plant) for key, plant in plants.items()}
+    if prior.B_error is not None and (prior.B_error.any() or prior.offset_error.any()):
+        # A is the true one, and B and the offset are at their bounds.
+        for key, plant in plants.items():
+            covered[f"{key} with a B that the prior allows"] = hazards_of(scenario, A=plant.A)
+    return covered
+
+
+def find_objection(
+    scenario: Scenario, S: Float[np.ndarray, "n n"] | None, input_bound: Float[np.ndarray, " m"]
+) -> Objection | None:
+    """None if guarding the ellipsoid S, or else the faces, holds the true plants and the prior's.
+
+    `input_bound` is what an unlimited input may put through a coupling that is too weak to be authority.
+    """
+    free = np.isinf(input_limits(scenario))
+
+    def weak_couplings(hazards: Hazards) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " free"]]:
+        # Inputs that `unlimited` has freed come last.
+        bounds = np.concatenate([input_bound[free], np.ones(np.count_nonzero(~free))])
+        return per_size_of(scenario), bounds[: hazards.free.shape[1]]
+
+    def examine(hazards: Hazards) -> Finding:
+        if S is not None:
+            return examine_ellipsoid(S, hazards)
+        return examine_faces(own_faces(scenario)[0], hazards, *weak_couplings(hazards))
+
+    def explain(name: str, hazards: Hazards, finding: Finding) -> Objection:
+        leaking = (
+            None
+            if S is not None
+            else leaking_faces(own_faces(scenario)[0], hazards, *weak_couplings(hazards))
+        )
+        return _explain(scenario, leaking, name, hazards, finding, examine)
+
+    plants = {key: hazards_of(scenario, plant) for key, plant in true_plants(scenario).items()}
+    for name, hazards in covered_plants(scenario).items():
         finding = examine(hazards)
         if finding.outcome == "holds":
             continue
         # A failure of the true plant says more than one of a plant that is only possible.
         for key, plant in plants.items():
             if key != name and (own := examine(plant)).outcome == "fails":
-                return _explain(scenario, S is None, key, plant, own, examine)
-        return _explain(scenario, S is None, name, hazards, finding, examine)
+                return explain(key, plant, own)
+        return explain(name, hazards, finding)
     return None
 
 
 def _explain(
     scenario: Scenario,
-    by_faces: bool,
+    leaking: list[int] | None,  # None for an ellipsoid
     name: str,
     hazards: Hazards,
     finding: Finding,
     examine: Callable[[Hazards], Finding],
 ) -> Objection:
     """Take the hazards away one by one: the one whose absence makes the guard hold is the cause."""
-    where = "" if finding.point is None else f"At the boundary point x = {format_point(finding.point)}"
+    where = (
+        "" if finding.point is None else f"At the boundary point x = {format_state(scenario, finding.point)}"
+    )
 
     def failure(fact: str, doubt: str, advice: str) -> Objection:
         problem = f"{where}, {fact}." if where else f"Invariance could be neither proven nor refuted {doubt}."
         return Objection(problem, advice, finding.point)
 
+    if not hazards.provable:
+        return Objection(
+            "B is uncertain in its direction, and the input is unlimited, so the guard may push the "
+            "state out.",
+            "State plant.input_limit, or narrow prior.B_error.",
+        )
     if hazards.assured is None and examine(replace(hazards, assured=hazards.limited)).outcome == "holds":
         return Objection(
             "cost.R couples the inputs so strongly that the saturated guard may push the wrong way.",
@@ -106,15 +150,19 @@ def _explain(
             "Raise plant.input_limit or shrink the set."
             + ("" if scenario.prior else " Or: " + _next(scenario)),
         )
-    if by_faces:
+    if leaking is not None:
         F, names = own_faces(scenario)
-        if leaking := leaking_faces(F, hazards):
+        if leaking:
             listed = "; ".join(names[face] for face in leaking[:8]) + "; …" * (len(leaking) > 8)
             problem = (
                 f"No input acts directly on these limits, so a barrier on them has no authority: {listed}. "
                 "To brake in time the guard needs a model, which is what a prior is for."
             )
-            if where:
+            if acts_on(F[leaking], prior_bounds(scenario).B).any():
+                problem += (
+                    " What plant.B has there is too weak to count, against its effect on the other states."
+                )
+            elif where:
                 problem += f" {where}, the state of {name} leaves whatever the input."
             return Objection(problem, _next(scenario), finding.point)
         meeting = " and ".join(names[face] for face in finding.faces)
@@ -135,8 +183,8 @@ def _next(scenario: Scenario) -> str:
     assert scenario.safe_set is not None
     if scenario.safe_set.kind in ("ball", "ellipsoid"):
         return _USE_BOX + (" Or narrow prior.A_error." if scenario.prior is not None else "")
-    if scenario.prior is None:
+    if (prior := prior_bounds(scenario)).A is None:
         return _ADD_PRIOR
-    if scenario.prior.A_error is None:
+    if prior.A_error is None:
         return "Give prior.A_error, so that the ellipsoid is designed for every plant within that bound."
     return "Make prior.A_error as small as the true plant allows, and keep plant.x0 well inside the limits."

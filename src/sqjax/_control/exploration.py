@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from sqjax._control.known import Known, Observation
+from sqjax._control.known import Known, Observation, has_guess
 from sqjax._control.scales import Scales
 from sqjax._control.stage import AbstractStage, Input, Situation
 from sqjax._numerics.algebra import as_float, divide, highest, norm, root, select, sine
@@ -21,10 +21,13 @@ _FEWEST_SINES, _SINES_A_STATE = 6, 2
 _LEAST_DRIVE = 100
 # Exact states need only this share of the nominal amplitude, and noise of this size needs all of it.
 _WHEN_EXACT, _NOISE_FOR_ALL = 0.01, 0.005
+# With a prior the first gain will do for a while, so the amplitude starts this much lower, and rises if need
+# be.
+_WITH_PRIOR = 0.05
 # How far past the nominal amplitude stated noise may take it. With a set point to hold, it stays below.
 _MOST_FOR_NOISE, _MOST_AT_SET_POINT = 30, 0.3
 # The estimated gain error at which to stop, and how many times as large it must be to resume.
-_TOLERANCE, _HYSTERESIS = 0.01, 3
+_TOLERANCE, _HYSTERESIS = 0.015, 3
 # The amplitude is reviewed this often within the time allowed, which is taken as at most this many tau.
 _REVIEWS, _LONGEST_PLAN = 12, 100
 # In units of the scales, the range of a state below which the amplitude may rise, and above which it falls.
@@ -90,7 +93,9 @@ class Exploration(AbstractStage):
         swing = jnp.maximum(probing.swing, jnp.stack([z, -z]))
         moved = highest(swing[0] + swing[1])
         aim = jnp.where(own.tolerance > 0, own.tolerance, _TOLERANCE)
-        shortfall = error * root(divide(2 * (t - probing.since), allowed)) / aim
+        # At first the error falls faster, as the slower sines come into play.
+        gone = divide(2 * (t - probing.since), allowed)
+        shortfall = error * jnp.minimum(gone, root(gone)) / aim
         # Far from both the aim and the limits, two doublings are taken at once.
         factor = jnp.where((shortfall > 4) & (4 * moved < _SMALL_SWING), 4.0, 2.0)
         factor = jnp.where(
@@ -136,7 +141,8 @@ class Exploration(AbstractStage):
         noise = scales.noise
         if rig.disturbance is not None:
             noise += norm(rig.disturbance / scales.state) * scales.time
-        first = jnp.clip(noise / _NOISE_FOR_ALL, _WHEN_EXACT, 1)
+        first = root(noise / _NOISE_FOR_ALL)
+        first = jnp.clip(_WITH_PRIOR * first if has_guess(scales.known) else first, _WHEN_EXACT, 1)
         most = jnp.clip(_MOST_FOR_NOISE * noise / _NOISE_FOR_ALL, 1, _MOST_FOR_NOISE)
         if room is not None:
             # The sines' root mean square then stays within a third of the limit.

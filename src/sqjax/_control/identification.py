@@ -36,6 +36,9 @@ _REFUTED, _NEGLIGIBLE = 6.0, 1e-5
 # Without exploration, a window is taken only if the state moves this many times as fast as the noise
 # suggests.
 _INFORMATIVE = 30.0
+# Errors are smooth if this much larger within the instruments' band than outside it. After this many tau that
+# counts for at most a factor of two.
+_SMOOTH, _LONG = 3.0, 10.0
 # The weight of the latest window in the running mean that is watched for a change.
 _MEAN_WEIGHT = 1 / 16
 
@@ -64,7 +67,8 @@ class Data(NamedTuple):
     closed: Float[Array, ""]  # when that window ended
     latest: Float[Array, " width"]  # the last equation, as [regressor, target]
     mean: Float[Array, " width"]  # the running mean of those
-    unfitted: Float[Array, ""]  # equations since the last fit
+    span: Float[Array, ""]  # the time that the evidence covers
+    unfitted: Float[Array, ""]  # of that, how much came after the last fit
 
 
 def units(known: Known) -> Float[Array, " size"]:
@@ -83,7 +87,9 @@ def start(known: Known) -> tuple[Window, Data]:
         to_scaled(known, prior_model(known)), jnp.zeros((draws_for(n), n, size)), jnp.zeros(n), -jnp.ones(n)
     )
     row, evidence = jnp.zeros(size + n), no_evidence(instrument_count(known) + size, n)
-    return Window(row[: size - 1], row[: size - 1]), Data(evidence, fit, row[:n], row, zero, row, row, zero)
+    return Window(row[: size - 1], row[: size - 1]), Data(
+        evidence, fit, row[:n], row, zero, row, row, zero, zero
+    )
 
 
 def to_scaled(known: Known, model: Array) -> Array:
@@ -101,8 +107,10 @@ def open_window(known: Known, data: Data, now: Observation) -> Data:
     )
 
 
-def close_window(known: Known, data: Data, window: Window, now: Observation, T: Array) -> tuple[Data, Array]:
-    """The equation of the hat that ends now, as [regressor, target] for a weight of one."""
+def close_window(
+    known: Known, data: Data, window: Window, now: Observation, T: Array
+) -> tuple[Data, Array, Array]:
+    """The equation of the hat that ends now, as [regressor, target] for a weight of one, and its weight."""
     n, z, (once, twice) = len(known.B), now.x * (1 / known.scale), window
     if (h := known.rig.sample_time) is not None:
         # Heun's method leaves this out of the trapezoidal rule's second integral.
@@ -110,7 +118,7 @@ def close_window(known: Known, data: Data, window: Window, now: Observation, T: 
     falling = jnp.concatenate([twice / T, T[None] / 2, once[:n] / T - data.opening])
     rising = jnp.concatenate([once - twice / T, T[None] / 2, z - once[:n] / T])
     row = data.rising + falling
-    return data._replace(rising=rising, closed=now.t), row / row[len(once)]
+    return data._replace(rising=rising, closed=now.t), row / row[len(once)], row[len(once)]
 
 
 def is_informative(data: Data, row: Array) -> Bool[Array, ""]:
@@ -118,25 +126,25 @@ def is_informative(data: Data, row: Array) -> Bool[Array, ""]:
     return (data.fit.scatter[0] < 0) | (norm(row[-n:]) > _INFORMATIVE * norm(data.fit.scatter))
 
 
-def has_changed(data: Data, row: Array, T: Array) -> tuple[Data, Bool[Array, ""]]:
+def has_changed(data: Data, row: Array, span: Array, T: Array) -> tuple[Data, Bool[Array, ""]]:
     """Whether the latest equations refute the fit, by either of two tests.
 
     The running mean of their errors shows a bias under noise. For exact data, the difference of two equations
     is free of the offset, and so shows a change however small the state has become.
     """
     (theta, errors, noise, scatter), n = jax.lax.stop_gradient(data.fit), len(data.opening)
-    row, T = jax.lax.stop_gradient((row, T))
+    row, span, T = jax.lax.stop_gradient((row, span, T))
 
     def refutes(row: Array, variance: Array) -> Array:
         spread = jnp.sum(dot(errors, row[:-n]) ** 2, axis=0) / len(errors)
         floor = _NEGLIGIBLE * dot(jnp.abs(theta), jnp.abs(row[:-n]))
         return jnp.any(jnp.abs(row[-n:] - dot(theta, row[:-n])) > _REFUTED * root(variance + spread) + floor)
 
-    mean = data.mean + _MEAN_WEIGHT * (row - data.mean)
+    mean = data.mean + _MEAN_WEIGHT * (row * span / T - data.mean)
     round_off = (
         1e3
         * resolution(T)
-        * (highest(jnp.abs(row[:n])) / T + dot(jnp.abs(theta[:, :-1]), jnp.abs(row[: -n - 1])))
+        * (highest(jnp.abs(row[:n])) / span + dot(jnp.abs(theta[:, :-1]), jnp.abs(row[: -n - 1])))
     )
     by_mean = refutes(mean, 2 * (_MEAN_WEIGHT * scatter) ** 2 + noise**2 + round_off**2)
     by_difference = (highest(scatter) * T < resolution(T) ** 0.8) & refutes(row - data.latest, round_off**2)
@@ -150,17 +158,21 @@ def forget_all(known: Known, data: Data) -> Data:
     )
 
 
-def take(known: Known, data: Data, row: Array, t: Array, level: Array, keep: Array) -> Data:
-    """Add the equation of the hat that peaks at t, under exploration at this `level`."""
+def take(
+    known: Known, data: Data, row: Array, t: Array, span: Array, T: Array, level: Array, keep: Array
+) -> Data:
+    """Add the equation of the hat that peaks at t, which counts for `span` where a full window
+    counts for T.
+    """
     instruments = jnp.ones(1)
     if known.exploration is not None:
         angles = known.exploration.frequencies.T.ravel() * t
         waves = sine(jnp.stack([angles, angles + np.pi / 2], axis=1).ravel())
         instruments = jnp.concatenate([instruments, level * waves])
     # A state far beyond its scale must not drown the rest of the data in its round-off.
-    weight = 1 / jnp.maximum(highest(jnp.abs(row[: len(known.B)])), 1)
+    weight = span / T / jnp.maximum(highest(jnp.abs(row[: len(known.B)])), 1)
     evidence = add_row(data.evidence, jnp.concatenate([instruments, weight * row]), keep, level > 0)
-    return data._replace(evidence=evidence, unfitted=data.unfitted + 1)
+    return data._replace(evidence=evidence, span=keep * data.span + span, unfitted=data.unfitted + span)
 
 
 def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array, Array, Bool[Array, ""]]:
@@ -168,11 +180,18 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
     refutes `model`.
     """
     (n, m), h, evidence = known.B.shape, known.rig.sample_time, data.evidence
-    reduced = reduce(evidence, instrument_count(known))
+    # White noise v on the states puts dv/dt - Av into an equation, whose power at w goes as w^2 + |A|^2.
+    own_rate = norm(to_scaled(known, model)[:, :n]) ** 2 / n + known.rig.time_scale**-2
+    colour = jnp.minimum((_frequencies(known, data.span) * T) ** 2, 1)
+    reduced = reduce(evidence, instrument_count(known), colour, jnp.minimum(own_rate * T**2, 1))
     # An estimate of the noise from few equations is itself uncertain.
-    noise = reduced.noise * (1 + 4 / reduced.spare) + resolution(T) * norm(reduced.R[:, :n]) / (
-        T * root(evidence.rows) + T
-    )
+    noise = reduced.noise * (1 + 4 / reduced.spare)
+    # A smooth error, as from a nonlinearity, does not average out, and over a short time most of it is
+    # fitted.
+    rough = root(jnp.sum(evidence.residual) / jnp.maximum(evidence.rows - len(evidence.table), 1))
+    smooth = divide(norm(reduced.noise) * root(reduced.in_band), _SMOOTH * rough, otherwise=jnp.inf)
+    noise *= jnp.clip(smooth, 1, 1 + divide(_LONG * known.rig.time_scale, data.span))
+    noise += resolution(T) * norm(reduced.R[:, :n]) / (T * root(evidence.rows) + T)
     reduced = reduced._replace(noise=noise + jnp.finfo(T.dtype).tiny ** 0.25)
     model, guess = to_scaled(known, model), to_scaled(known, prior_model(known))
     loose, tight = _doubts(known, T)
@@ -204,7 +223,12 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
     missed = (
         jnp.sum((table[:, : n + m + 1] @ theta.T - table[:, n + m + 1 :]) ** 2, axis=0) + evidence.residual
     )
-    fit = Fit(theta, errors, reduced.noise, root(missed / jnp.maximum(evidence.rows - n - m - 1, 1)))
+    fit = Fit(
+        theta,
+        errors,
+        reduced.noise * root(reduced.in_band),
+        root(missed / jnp.maximum(evidence.rows - n - m - 1, 1)),
+    )
     exact = jnp.eye(n) if h is None else from_trapezoid(theta[:, :n], h)
     per_unit = known.scale[:, None] / units(known)
     return (
@@ -213,6 +237,14 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
         exact @ errors * per_unit,
         _refutes(reduced, model, free_offset=True),
     )
+
+
+def _frequencies(known: Known, span: Array) -> Array:
+    """Of each instrument, once it is made orthogonal to those before it over a `span` of time."""
+    if known.exploration is None:
+        return jnp.zeros(1)
+    own = jnp.append(0, jnp.repeat(known.exploration.frequencies.T.ravel(), 2))
+    return jnp.maximum(own, divide(np.pi * jnp.arange(len(own)), span))
 
 
 def _doubts(known: Known, T: Array) -> tuple[Array, Array]:
@@ -228,7 +260,7 @@ def _doubts(known: Known, T: Array) -> tuple[Array, Array]:
 
 
 def _refutes(reduced: Reduced, theta: Array, *, free_offset: bool) -> Bool[Array, ""]:
-    R, y, noise, _ = jax.lax.stop_gradient(reduced)
+    R, y, noise, *_ = jax.lax.stop_gradient(reduced)
     missed = R @ jax.lax.stop_gradient(theta).T - y
     if free_offset:
         missed -= R[:, -1:] * divide(R[:, -1] @ missed, R[:, -1] @ R[:, -1])

@@ -266,7 +266,14 @@ class SampledLaw(eqx.Module):
         if learner.period is None:
             return learnt, in_window
         period = eqxi.nondifferentiable(learner.period, msg=_WINDOW_IS_ROUNDED)
-        due = in_window >= jnp.maximum(jnp.round(period / jax.lax.stop_gradient(dt)), 1)
+
+        def in_samples(time: Array) -> Array:
+            return jnp.maximum(jnp.round(jax.lax.stop_gradient(time / dt)), 1)
+
+        length = in_samples(period)
+        if (lead := learner._lead) is not None:
+            length = jnp.where(state.samples <= lead[1] * in_samples(lead[0]), in_samples(lead[0]), length)
+        due = in_window >= length
         elapsed = jnp.maximum(in_window, 1).astype(dt.dtype) * dt
 
         def update() -> LearnerState:

@@ -61,7 +61,7 @@ def plan_stride(schedule: Schedule, clock: Clock, wanted: Array, samples: int) -
         jnp.where(counts[index] > 0, never, jnp.minimum(schedule.stops[name], never))
         for index, name in enumerate(sorted(schedule.stops))
     ]
-    times += [(counts[index] + 1) * schedule.periods[name] for name, index in period_events(schedule).items()]
+    times += [schedule.tick_time(name, counts[index] + 1) for name, index in period_events(schedule).items()]
     times += [jnp.where(clock.saved < samples, clock.saved * schedule.duration / max(samples - 1, 1), never)]
     times = jnp.stack([*times, schedule.duration])
 

@@ -13,19 +13,22 @@ from jaxtyping import Array
 
 from sqjax._build.blueprint import Blueprint, make_blueprint
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._invariance.faces import acts_on
+from sqjax._invariance.authority import acts_on
 from sqjax._loop.result import OK, STATUS_NAMES, Result
 from sqjax._runtime.gradients import AbstractParameters, jacobians
 from sqjax._scenario import Scenario, load_scenario
-from sqjax._scenario.geometry import has_faces, own_faces
+from sqjax._scenario.geometry import has_faces, own_faces, per_size_of
 from sqjax._scenario.guard import choose_guard, guard_keys
 from sqjax._scenario.keys import check_numeric_key, parse_key
+from sqjax._scenario.linear import operating_point, prior_bounds
 
 # Reverse mode takes so much longer to compile that, for one run, it pays only past this many numbers.
 _MOST_FORWARD = 128
 # Defaults that other defaults follow.
 _LEADING = ("learner.window", "learner.actor0", "learner.forgetting", "exploration.frequencies")
 _NOT_SETTINGS = {
+    "exploration.tolerance": "it only says at which window the exploration stops",
+    "exploration.budget": "it only says at which window the exploration stops",
     "simulation.seed": "it only names the random draws",
     "simulation.max_steps": "it only bounds the solver's work",
     "simulation.rtol": "it only sets the solver's accuracy",
@@ -58,14 +61,7 @@ def sensitivity(
         raise InputError(f'keys: expected one or more keys, such as ["safety.gain"], got {keys!r:.60}')
     with jax.enable_x64(True):
         blueprint = make_blueprint(scenario, learner=learner, barrier=barrier)
-        own, designed = blueprint.own_keys(), _designed_keys(scenario)
-        for key in keys:
-            check_key(scenario, blueprint, key)
-            check_differentiable(scenario, key, designed=designed, own=own)
-        # The barrier is switched off at 0, and the least gain switches it on.
-        if "safety.gain" in keys and scenario.safety.gain == 0:
-            raise InputError("safety.gain: has no gradient at 0, where the set is not guarded")
-        nudges = Nudges(tuple((key, shape_of(blueprint, key)) for key in keys))
+        nudges = checked_nudges(scenario, blueprint, keys)
     zeros = np.zeros((1, sum(math.prod(shape) for _, shape in nudges.shapes)))
     _, found, summary = jacobians(blueprint, nudges, zeros, {}, _cost, reverse=zeros.size > _MOST_FORWARD)
     slopes, summary = nudges.split(found[0, 0]), jax.tree.map(lambda leaf: leaf[0], summary)
@@ -79,6 +75,18 @@ def sensitivity(
     if broken := [key for key in keys if not np.isfinite(slopes[key]).all()]:
         warnings.warn(f"the slope for {', '.join(broken)} is not finite", SqjaxWarning, stacklevel=2)
     return {key: np.asarray(slopes[key]) for key in keys}
+
+
+def checked_nudges(scenario: Scenario, blueprint: Blueprint, keys: Sequence[str]) -> "Nudges":
+    """Refuse any key that has no gradient."""
+    own, designed = blueprint.own_keys(), _designed_keys(scenario)
+    for key in keys:
+        check_key(scenario, blueprint, key)
+        check_differentiable(scenario, key, designed=designed, own=own)
+    # The barrier is switched off at 0, and the least gain switches it on.
+    if "safety.gain" in keys and scenario.safety.gain == 0:
+        raise InputError("safety.gain: has no gradient at 0, where the set is not guarded")
+    return Nudges(tuple((key, shape_of(blueprint, key)) for key in keys))
 
 
 def check_key(scenario: Scenario, blueprint: Blueprint, key: str) -> None:
@@ -105,7 +113,7 @@ def check_differentiable(
         cause = 'safety.kind = "none" ignores it'
     elif name in ("plant.B", "safe_set.F") and _has_idle_face(scenario):
         cause = "a face that the input does not act on is unguarded, and the least change would guard it"
-    elif sampled and name in ("learner.window", "exploration.until"):
+    elif sampled and name in ("learner.window", "learner.first_window", "exploration.until"):
         cause = "under simulation.sample_time it acts in whole samples"
     elif name == "simulation.sample_time" and windowed:
         cause = "the learner's window and the exploration last a whole number of samples"
@@ -131,7 +139,8 @@ def shape_of(blueprint: Blueprint, key: str) -> tuple[int, ...]:
 def _has_idle_face(scenario: Scenario) -> bool:
     if not has_faces(scenario) or scenario.safety.kind == "none":
         return False
-    return not acts_on(own_faces(scenario)[0], scenario.plant.B).any(axis=1).all()
+    B = prior_bounds(scenario).B
+    return not acts_on(own_faces(scenario)[0], B, per_size_of(scenario)).any(axis=1).all()
 
 
 def _designed_keys(scenario: Scenario) -> frozenset[str]:
@@ -139,7 +148,7 @@ def _designed_keys(scenario: Scenario) -> frozenset[str]:
     keys = guard_keys(scenario)
     if not keys or (S := choose_guard(scenario).S) is None:
         return frozenset()
-    from_origin = choose_guard(scenario.replace({"plant.x0": np.zeros(scenario.n)})).S
+    from_origin = choose_guard(scenario.replace({"plant.x0": operating_point(scenario)[0]})).S
     return keys - {"plant.x0"} if from_origin is not None and np.array_equal(S, from_origin) else keys
 
 

@@ -1,12 +1,15 @@
 """A scenario's safe set and hazards as plain arrays, and their names for messages."""
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.authority import inverse_sizes
 from sqjax._invariance.hazards import Hazards, make_hazards
 from sqjax._scenario.kinds import SETS
+from sqjax._scenario.linear import Linearisation, input_range, operating_point, prior_bounds
 from sqjax._scenario.rules import centred
 
 if TYPE_CHECKING:
@@ -41,23 +44,48 @@ def own_faces(scenario: "Scenario") -> tuple[Float[np.ndarray, "faces n"], list[
     return F[rows], [names[row] for row in rows]
 
 
+def per_size_of(scenario: "Scenario") -> Float[np.ndarray, " n"]:
+    """The scale against which the guard of a box or a polytope judges authority."""
+    return inverse_sizes(own_faces(scenario)[0], scenario.cost_matrices()[0])
+
+
+def input_limits(scenario: "Scenario") -> Float[np.ndarray, " m"]:
+    """How far each input can go either way from the operating point."""
+    lower, upper = input_range(scenario)
+    return np.minimum(-lower, upper)
+
+
 def hazards_of(
-    scenario: "Scenario", A: Float[np.ndarray, "n n"], error: Float[np.ndarray, "..."] | None = None
+    scenario: "Scenario", plant: Linearisation | None = None, *, A: np.ndarray | None = None
 ) -> Hazards:
-    """The scenario's inputs and disturbance, around the given A."""
-    pushes, limit = None, scenario.plant.input_limit
+    """Of one true plant, or else of all that the prior allows, with `A` for its own if that is given.
+
+    The guard steers them all through the prior's B.
+    """
+    prior, pushes = prior_bounds(scenario), None
     if (disturbance := scenario.disturbance) is not None:
         amplitude = np.broadcast_to(disturbance.amplitude, scenario.n)
         # A step or a sine moves all the states together. Random values are drawn for each.
         pushes = np.diag(amplitude) if disturbance.kind == "random" else amplitude[:, None]
-    return make_hazards(
-        A,
-        scenario.plant.B,
-        error=0.0 if error is None else error,
-        pushes=pushes,
-        input_limit=np.inf if limit is None else limit,
-        R=scenario.cost_matrices()[1],
+    (lower, upper), R = input_range(scenario), scenario.cost_matrices()[1]
+    make = functools.partial(
+        make_hazards, B=prior.B, pushes=pushes, input_lower=lower, input_upper=upper, R=R
     )
+    if plant is not None:
+        return make(plant.A, B_error=np.abs(plant.B - prior.B), offset=plant.offset)
+    A = prior.A if A is None else A
+    assert A is not None
+    return make(
+        A,
+        error=0.0 if prior.A_error is None else prior.A_error,
+        B_error=0.0 if prior.B_error is None else prior.B_error,
+        offset=prior.offset,
+        offset_error=prior.offset_error,
+    )
+
+
+def format_state(scenario: "Scenario", deviation: Float[np.ndarray, " n"]) -> str:
+    return format_point(deviation + operating_point(scenario)[0])
 
 
 def format_point(x: Float[np.ndarray, " n"]) -> str:

@@ -1,7 +1,7 @@
 """The set that the barrier guards. It is chosen from what a learner may know, never from plant.A."""
 
 import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from sqjax._invariance.design import COMFORTABLE_LEVEL, Design, cover, design_ellipsoid
 from sqjax._invariance.faces import examine_faces
-from sqjax._scenario.geometry import format_point, has_faces, hazards_of, own_faces
+from sqjax._scenario.geometry import format_state, has_faces, hazards_of, own_faces
 from sqjax._scenario.kinds import SETS
-from sqjax._scenario.linear import prior_bounds
+from sqjax._scenario.linear import Linearisation, input_range, model_keys, operating_point, prior_bounds, start
 
 if TYPE_CHECKING:
     from sqjax._scenario.scenario import Scenario
@@ -48,10 +48,14 @@ def guard_keys(scenario: "Scenario") -> frozenset[str]:
         return frozenset()
     if prior_bounds(scenario).A is None or scenario.safety.kind == "none":
         return frozenset()
-    keys = {"plant.B", "plant.x0", "plant.input_limit", "prior.A", "prior.A_error"}
+    keys = {"plant.x0", "plant.input_limit", "plant.input_lower", "plant.input_upper"}
+    keys |= {f"prior.{name}{error}" for name in ("A", "B", "offset") for error in ("", "_error")}
+    keys |= {"operating_point.x", "operating_point.u", *model_keys(scenario)}
+    if scenario.prior is None or scenario.prior.B is None:
+        keys.add("plant.B")
     keys |= {f"safe_set.{name}" for name in SETS[safe_set.kind].keys}
     keys |= {"disturbance.amplitude", "simulation.sample_time"}
-    if scenario.plant.input_limit is not None and scenario.cost.R.ndim == 2 and scenario.m > 1:
+    if np.isfinite(input_range(scenario)).any() and scenario.cost.R.ndim == 2 and scenario.m > 1:
         keys.add("cost.R")
     return frozenset(keys)
 
@@ -59,15 +63,19 @@ def guard_keys(scenario: "Scenario") -> frozenset[str]:
 def choose_guard(scenario: "Scenario") -> GuardChoice:
     """With a prior, an invariant ellipsoid inside a box or a polytope. Otherwise the user's own set."""
     request = _request(scenario)
-    return GuardChoice() if request is None else _guard_for_start(request, tuple(scenario.plant.x0))
+    return GuardChoice() if request is None else _guard_for_start(request, tuple(start(scenario)))
 
 
 def covered_start(scenario: "Scenario") -> Float[np.ndarray, " n"]:
     """For a default x0: itself, or halfway to the designed ellipsoid's boundary if it is not well inside."""
-    x0, request = scenario.plant.x0, _request(scenario)
+    x0, request = start(scenario), _request(scenario)
     design = None if request is None else _design(request)[0]
     level = 0.0 if design is None else x0 @ design.S @ x0
-    return x0 if level <= COMFORTABLE_LEVEL else x0 * 0.5 / np.sqrt(level)
+    return (
+        scenario.plant.x0
+        if level <= COMFORTABLE_LEVEL
+        else operating_point(scenario)[0] + x0 * 0.5 / np.sqrt(level)
+    )
 
 
 def _request(scenario: "Scenario") -> _Request | None:
@@ -76,16 +84,17 @@ def _request(scenario: "Scenario") -> _Request | None:
         return None
     numbers = scenario.numbers()
     values = [(key, numbers[key].shape, numbers[key].tobytes()) for key in sorted(keys & numbers.keys())]
+    values += [part.tobytes() for part in prior_bounds(scenario) if isinstance(part, np.ndarray)]
     disturbance = None if scenario.disturbance is None else scenario.disturbance.kind
     return _Request((*values, disturbance), scenario)
 
 
 @functools.lru_cache(maxsize=4096)
-def _guard_for_start(request: _Request, start: tuple[float, ...]) -> GuardChoice:
+def _guard_for_start(request: _Request, first: tuple[float, ...]) -> GuardChoice:
     design, notes = _design(request)
     if design is None:
         return GuardChoice(None, notes)
-    x0 = np.array(start)
+    x0 = np.array(first)
     level = x0 @ design.S @ x0
     if level <= COMFORTABLE_LEVEL:
         return GuardChoice(design.S, notes)
@@ -99,7 +108,7 @@ def _guard_for_start(request: _Request, start: tuple[float, ...]) -> GuardChoice
     note = (
         f"plant.x0 is inside the limits, but no invariant ellipsoid was found that covers it{why}, so only "
         "the faces that the input acts on directly are guarded. A nearer start is covered, such as "
-        f"{format_point(x0 * np.sqrt(0.8 / level))}."
+        f"{format_state(request.scenario, x0 * np.sqrt(0.8 / level))}."
     )
     return GuardChoice(None, (*notes, note))
 
@@ -108,18 +117,23 @@ def _guard_for_start(request: _Request, start: tuple[float, ...]) -> GuardChoice
 def _design(request: _Request) -> tuple[Design | None, tuple[str, ...]]:
     """The design for all that the scenario states or, failing that, for as much of it as can be met."""
     scenario = request.scenario
-    assert scenario.prior is not None and scenario.prior.A is not None
     F, _ = own_faces(scenario)
-    hazards = hazards_of(scenario, scenario.prior.A, scenario.prior.A_error)
+    hazards = hazards_of(scenario)
     design_for = functools.partial(design_ellipsoid, F, sample_time=scenario.simulation.sample_time)
     if design := design_for(hazards):
         return design, ()
-    if examine_faces(F, hazards).outcome == "holds":
+    # The cost is no key of the design, so here only the limits give the states their sizes.
+    if examine_faces(F, hazards, np.abs(F).max(axis=0)).outcome == "holds":
         return None, ()
     calm, missing = hazards.undisturbed(), "No ellipsoid inside the limits was found that"
     if hazards.pushes.size and (design := design_for(calm)):
         return design, (f"{missing} withstands the disturbance, so the one guarded is designed without it.",)
-    if hazards.error.any() and (design := design_for(replace(calm, error=0 * calm.error))):
+    prior = prior_bounds(scenario)
+    assert prior.A is not None
+    central = hazards_of(scenario, Linearisation(prior.A, prior.B, 0 * prior.offset)).undisturbed()
+    if (hazards.error.any() or (prior.B_error is not None and prior.B_error.any())) and (
+        design := design_for(central)
+    ):
         return design, (
             f"{missing} is invariant for every plant of the prior, so the one guarded is designed for "
             "prior.A alone. Make prior.A_error 0 for the entries that are known, such as kinematics.",
