@@ -1,7 +1,7 @@
 """From a file or a mapping to a checked scenario."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,8 +39,13 @@ def load_scenario(
 
 
 def read_scenario(
-    source: Any, changes: Mapping[str, Any] | Sequence[str] = (), *, context: str | None = None
+    source: Any,
+    changes: Mapping[str, Any] | Sequence[str] = (),
+    *,
+    context: str | None = None,
+    complete: Callable[[dict[str, Any]], None] | None = None,
 ) -> Scenario:
+    """`complete` may add to the tables, once their files are read and before they are checked."""
     overrides = parse_overrides(changes)
     if isinstance(source, Scenario) and not overrides:
         # A function may read a global that has changed since.
@@ -54,6 +59,8 @@ def read_scenario(
     apply_overrides(document, [(key, value) for key, value in overrides if not is_entry(key)])
     _check_version(document.get("format_version", FORMAT_VERSION))
     Intake(folder, [key for key, _ in overrides]).resolve(document)
+    if complete is not None:
+        complete(document)
     for key, value in overrides:
         if is_entry(key):
             _set_entry(document, key, value)
