@@ -151,7 +151,8 @@ class Scenario(Table):
 
     @model_validator(mode="after")
     def _complete(self, info: Any) -> "Scenario":
-        needed = ("A", "B") if info.context != FOR_CONTROLLER else ("B",) * (self._matrix("B")[1] is None)
+        needs_truth = info.context not in (FOR_CONTROLLER, "draft")
+        needed = ("A", "B") if needs_truth else ("B",) * (self._matrix("B")[1] is None)
         nonlinear.check_keys(self)
         for name in () if nonlinear.model_key(self) else needed:
             if getattr(self.plant, name) is None:
