@@ -1,0 +1,1 @@
+"""From a rig's logs to a plant and a prior with bounds."""

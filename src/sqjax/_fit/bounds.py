@@ -1,0 +1,147 @@
+"""Bounds that hold all the fitted numbers at once. Each is the widest of three accounts of its error.
+
+1. The inverse of the information H, which is right if the model and its white noise are.
+2. The scatter of the gradient over blocks of the log, which needs neither white nor even residuals. Each
+   block is corrected for its leverage (Bell and McCaffrey, Survey Methodology 28, 2002).
+3. The distance to a richer model's estimate, plus that estimate's own bound. Under feedback, coloured noise
+   biases the fit, which no scatter shows. So this model whitens the innovations by an autoregression. It
+   also lets the input act early or late, if the log shows that it does, and is not held to the prior's box.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import stats
+
+from sqjax._fit.estimate import PlantEstimate
+from sqjax._fit.likelihood import score_terms
+
+# The chance that any bound fails, in each account. The promise is 5%, and the rest allows for short logs.
+_RISK = 0.02
+_BLOCKS, _LEAST_BLOCK_ROWS = 24, 10
+_MOST_LAGS = 64  # over all the sensors
+_WIDTH_OF_LOG_NOISE = 1.0
+# The input's timing is taken to be off past this many standard deviations.
+_SIGNIFICANT = 4.0
+# Of the number's size. The hold and the Runge-Kutta steps are no more exact than this.
+_LEAST_BOUND = 1e-5
+_ROWS_AT_ONCE = 20_000
+
+
+class FitBounds(NamedTuple):
+    error: Float[np.ndarray, " unknowns"]
+    shift: Float[np.ndarray, " unknowns"]  # to the richer model's estimate
+    shift_error: Float[np.ndarray, " unknowns"]
+    lead: float  # in samples; 0 if the log does not show one
+    lags: int  # that the innovations need to be white
+
+
+def find_bounds(found: PlantEstimate) -> FitBounds:
+    values, box, at = found.values, found.box, found.predictor.slices
+    count = len(values[at.plant])
+    precision = np.where(np.isfinite(box.width), box.width, _WIDTH_OF_LOG_NOISE) ** -2.0
+    whitener = _autoregression(found.innovations.z, np.isfinite(found.predictor.samples.y))
+    gradients, informations, white_g, white_H = _accumulate(found, whitener)
+    blocks, quantile = len(gradients), 1 - _RISK / (2 * count)
+    normal = stats.norm.ppf(quantile) if blocks == _BLOCKS else stats.t.ppf(quantile, 5 * blocks)
+
+    plain, scatter = _block_covariances(gradients[:, :-1], informations[:, :-1, :-1], precision[:-1])
+    covariance = _inverse(white_H + np.diag(precision))
+    shift = -covariance @ white_g
+    lead = float(shift[at.lead]) if shift[at.lead] ** 2 > _SIGNIFICANT**2 * covariance[-1, -1] else 0.0
+    if not lead:
+        covariance = _inverse(white_H[:-1, :-1] + np.diag(precision[:-1]))
+        shift = -covariance @ white_g[:-1]
+    shift, shift_error = shift[at.plant], normal * np.sqrt(np.diag(covariance)[at.plant])
+    accounts = [
+        normal * np.sqrt(plain[at.plant]),
+        stats.t.ppf(quantile, blocks - 1) * np.sqrt(scatter[at.plant]),
+        np.abs(shift) + shift_error,
+        _LEAST_BOUND * np.abs(values[at.plant]),
+    ]
+    error = np.nan_to_num(np.max(accounts, axis=0), nan=np.inf, posinf=np.inf)
+    return FitBounds(error, shift, shift_error, lead, len(whitener) // whitener.shape[1])
+
+
+def _lagged(padded: np.ndarray, lags: int) -> np.ndarray:
+    """For each row after the first `lags`, the rows before it, the latest first, side by side."""
+    rows = len(padded) - lags
+    return np.concatenate([padded[lags - lag : lags - lag + rows] for lag in range(lags + 1)], axis=1)[
+        :, padded.shape[1] :
+    ]
+
+
+def _autoregression(z: Float[np.ndarray, "rows p"], seen: np.ndarray) -> Float[np.ndarray, "_ p"]:
+    """The weights of the earlier innovations in each one, for the order that Hannan and Quinn's rule picks."""
+    (rows, p), counts = z.shape, np.maximum(seen.sum(axis=0), 3)
+    most = min(max(_MOST_LAGS // p, 2), 32, rows // (10 * p))
+    padded, gram, cross = np.pad(z, ((most, 0), (0, 0))), np.zeros((p, most * p, most * p)), np.zeros((most * p, p))
+    for first in range(0, rows, _ROWS_AT_ONCE):
+        past, part = _lagged(padded[first : first + _ROWS_AT_ONCE + most], most), slice(first, first + _ROWS_AT_ONCE)
+        gram += past.T @ past if seen[part].all() else [past[used].T @ past[used] for used in seen[part].T]
+        cross += past.T @ z[part]
+    total = np.sum(z**2, axis=0) + 1e-300
+
+    def fit(lags: int) -> tuple[float, np.ndarray]:
+        k = lags * p
+        weights = np.column_stack([_inverse(gram[i, :k, :k]) @ cross[:k, i] for i in range(p)])
+        left = np.maximum(1 - np.sum(weights * cross[:k], axis=0) / total, 1e-12)
+        return float(np.sum(counts * np.log(left) + 2 * k * np.log(np.log(counts)))), weights
+
+    orders = [lags for lags in (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32) if lags <= most]
+    return min(map(fit, orders), key=lambda pair: pair[0])[1]
+
+
+def _accumulate(found: PlantEstimate, whitener: np.ndarray) -> tuple[np.ndarray, ...]:
+    """In one pass: each block's gradient and information, and those of the whitened innovations."""
+    samples, size, p = found.predictor.samples, len(found.values), whitener.shape[1]
+    lags, total = len(whitener) // p, len(samples.t)
+    blocks = int(np.clip(total // _LEAST_BLOCK_ROWS, 2, _BLOCKS))
+    gradients, informations = np.zeros((blocks, size)), np.zeros((blocks, size, size))
+    # For each sensor, the products of [past innovations, whitened slopes, whitened innovation].
+    grams, tail = np.zeros((p, *[lags * p + size + 1] * 2)), np.zeros((lags, p, size + 1))
+    for rows, chunk in found.predictor.chunks(found.values, slopes=True):
+        slopes, residuals = score_terms(chunk)
+        block = np.arange(rows.start, rows.stop) * blocks // total
+        for number in np.unique(block):
+            flat = slopes[block == number].reshape(-1, size)
+            gradients[number] += residuals[block == number].ravel() @ flat
+            informations[number] += flat.T @ flat
+        padded = np.concatenate([tail, np.concatenate([slopes[:, :p], chunk.z[..., None]], axis=2)])
+        past, tail = _lagged(padded, lags), padded[len(padded) - lags :]
+        white = padded[lags:] - whitener.T @ past
+        for sensor, seen in enumerate(np.isfinite(samples.y[rows]).T):
+            columns = np.hstack([past[seen, :, -1], white[seen, sensor]])
+            grams[sensor] += columns.T @ columns
+    k, white_g, white_H = lags * p, np.zeros(size), np.zeros((size, size))
+    for gram, count in zip(grams, np.isfinite(samples.y).sum(axis=0), strict=True):
+        # The autoregression's weights are estimated too, which costs information.
+        rest = gram[k:, k:] - gram[k:, :k] @ _inverse(gram[:k, :k]) @ gram[:k, k:]
+        # Innovations smaller than the filter expects are those of a sensor at its least noise.
+        variance = max(rest[-1, -1], 0.05 * count) / max(count - k - size / p, 1)
+        white_g, white_H = white_g + rest[:-1, -1] / variance, white_H + rest[:-1, :-1] / variance
+    return gradients, informations, white_g, white_H
+
+
+def _block_covariances(gradients: np.ndarray, informations: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variances by accounts 1 and 2."""
+    root = _inverse_root(informations.sum(axis=0) + np.diag(precision))
+    centred = gradients - informations @ (root @ root.T @ gradients.sum(axis=0))
+    moves = []
+    for gradient, information in zip(centred, informations, strict=True):
+        leverage, axes = np.linalg.eigh(root.T @ information @ root)
+        moves.append(root @ axes @ (axes.T @ root.T @ gradient / np.sqrt(np.clip(1 - leverage, 1e-3, 1))))
+    return np.sum(root**2, axis=1), np.sum(np.square(moves), axis=0)
+
+
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """R with RRᵀ the inverse, in any units. A direction lost to round-off gets a very large variance."""
+    size = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+    levels, axes = np.linalg.eigh(np.nan_to_num(matrix / size / size[:, None]))
+    return axes / np.sqrt(np.maximum(levels, 1e-15)) / size[:, None]
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    root = _inverse_root(matrix)
+    return root @ root.T

@@ -1,0 +1,168 @@
+"""The search for the most likely plant, noise and first states."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.stats import qmc
+
+from sqjax._errors import InputError
+from sqjax._fit.likelihood import Descent, SearchBox, Values, cost_of, descend
+from sqjax._fit.predictor import Innovations, Predictor
+from sqjax._fit.samples import Samples
+from sqjax._fit.scales import SignalScales, measure_scales, resting_states
+from sqjax._fit.unknowns import Unknowns
+from sqjax._nonlinear.model import divide_range
+
+# Before its sensors are read, a first state is known to within this many times the state's size.
+_START_SPREAD = 5.0
+# A long log is first fitted on its liveliest windows, and all of it then takes few steps.
+_WINDOWS, _WINDOW_ROWS = 4, 3000
+# So many points of the prior's box are tried, and the best of them start short searches of their own.
+_SCREENED, _RIVALS, _RIVAL_STEPS, _MOST_STEPS = 32, 2, 8, 80
+# A Runge-Kutta step spans at most this share of the fastest time constant: an error of 1e-5 of the change.
+_STEP_SHARE, _MOST_SUBSTEPS = 0.2, 200
+# A first state is estimated from at most this many rows after it.
+_SMOOTHED_ROWS = 3000
+# The log's own times replace a regular clock if they raise the log-likelihood by this much.
+_CLEARLY_BETTER = 3.0
+
+
+class PlantEstimate(NamedTuple):
+    predictor: Predictor  # whose starts are the estimated first states
+    box: SearchBox
+    scales: SignalScales
+    values: Values
+    converged: bool
+    innovations: Innovations
+
+
+def estimate(unknowns: Unknowns, samples: Samples, report: Callable[[str], None]) -> PlantEstimate:
+    scales = measure_scales(unknowns, samples)
+    box, values = _search_box(unknowns, scales, samples)
+    part = _liveliest(samples, scales)
+
+    def search(stage: str, predictor: Predictor, values: Values, steps: int = _MOST_STEPS) -> Descent:
+        return descend(predictor, box, values, steps=steps, on_step=lambda: report(stage))
+
+    report("compiling")
+    predictor = make_predictor(unknowns, part, scales, values)
+    rivals = [search("searching", predictor, start, _RIVAL_STEPS) for start in _starts(predictor, box, values)]
+    best = min(rivals, key=lambda rival: rival.cost)
+    if not np.isfinite(best.cost):
+        raise InputError(
+            "the model gives no finite prediction of the log, at any of the values tried; check the units, "
+            "the ranges in [prior], and that no root or logarithm in the equations gets a negative number"
+        )
+    # The states' sizes and the first states were guesses until now.
+    scales = _rescaled(scales, predictor, best.values)
+    predictor = settled(make_predictor(unknowns, part, scales, best.values), best.values)
+    best = search("fitting", predictor, best.values)
+    if np.abs(part.stamped_step / part.step - 1).max() > 1e-4:
+        stamped = predictor._replace(samples=part._replace(step=part.stamped_step))
+        rival = search("trying the log's own times", stamped, best.values, _RIVAL_STEPS)
+        if rival.cost < best.cost - _CLEARLY_BETTER:
+            best, samples = rival, samples._replace(step=samples.stamped_step)
+    predictor = settled(make_predictor(unknowns, samples, scales, best.values), best.values)
+    best = search("fitting all rows", predictor, best.values)
+    predictor = settled(predictor, best.values)
+    return PlantEstimate(predictor, box, scales, best.values, best.converged, predictor.run(best.values))
+
+
+def make_predictor(unknowns: Unknowns, samples: Samples, scales: SignalScales, values: Values) -> Predictor:
+    firsts = np.flatnonzero(samples.is_first)
+    readings = np.empty((len(firsts), len(scales.y)))
+    for sensor, signal in enumerate(samples.y.T):
+        known = np.flatnonzero(np.isfinite(signal))
+        typical = unknowns.C[sensor] @ scales.centre[: len(scales.x)]
+        readings[:, sensor] = np.interp(firsts, known, signal[known]) if len(known) else typical
+    starts = resting_states(unknowns, values, readings, samples.u[firsts])
+    predictor = Predictor(unknowns, samples, starts, _START_SPREAD * scales.x, scales.sample_time)
+    return _with_substeps(predictor, values, starts[:8], samples.u[firsts[:8]])
+
+
+def settled(predictor: Predictor, values: Values) -> Predictor:
+    """With each start moved to its mean given the rows that follow: m − P ∂V/∂m, which is the smoother's."""
+    early = predictor._replace(samples=predictor.samples.take(np.flatnonzero(predictor.samples.age() < _SMOOTHED_ROWS)))
+    firsts, base = np.flatnonzero(early.samples.is_first), early.run(values)
+    shifts = np.zeros_like(predictor.starts)
+    for state, spread in enumerate(predictor.start_spread):
+        nudge = 1e-3 * spread * np.eye(len(predictor.start_spread))[state]
+        slopes = (early._replace(starts=early.starts + nudge).run(values).e - base.e) / nudge[state]
+        shifts[:, state] = -(spread**2) * np.add.reduceat(np.sum(slopes * base.e / base.s, axis=1), firsts)
+    # Past this the formula has failed, by round-off or by a nonlinearity.
+    is_sound = (np.abs(shifts) < 10 * predictor.start_spread).all(axis=1, keepdims=True)
+    rows = np.linspace(0, len(base.e) - 1, 30).astype(int)
+    moved = predictor._replace(starts=predictor.starts + np.where(is_sound, shifts, 0.0))
+    return _with_substeps(moved, values, base.after[rows], early.samples.u[rows])
+
+
+def _with_substeps(predictor: Predictor, values: Values, x: np.ndarray, u: np.ndarray) -> Predictor:
+    if predictor.unknowns.form.is_affine:
+        return predictor
+    slopes = [predictor.unknowns.linearise(values, *point)[:, : x.shape[1]] for point in zip(x, u, strict=True)]
+    fastest = max((np.abs(np.linalg.eigvals(A)).max() for A in slopes if np.isfinite(A).all()), default=0.0)
+    count = np.ceil(fastest * predictor.samples.step.max() / _STEP_SHARE)
+    return predictor._replace(substeps=int(np.clip(count, 1, _MOST_SUBSTEPS)))
+
+
+def _search_box(unknowns: Unknowns, scales: SignalScales, samples: Samples) -> tuple[SearchBox, Values]:
+    """The search starts with much process noise: the filter then follows the sensors, whatever the plant."""
+    guess, h = unknowns.coefficients[unknowns.places], scales.sample_time
+    width = (unknowns.upper - unknowns.lower) / 2
+    if unknowns.form.model is None:
+        width = np.where(np.isfinite(width), width, _natural_widths(unknowns, scales))
+    process = np.log(0.3 * scales.x / np.sqrt(scales.time * h))
+    has_doubt = 5.0 * samples.u_doubt.any()
+    values = np.concatenate([guess, process, np.log(scales.noise), [0, 0]])
+    lower = np.concatenate([unknowns.lower, process - 20, np.log(scales.least_noise), [-has_doubt, 0]])
+    upper = np.concatenate([unknowns.upper, process + 10, np.log(10 * scales.y), [has_doubt, 0]])
+    width = np.concatenate([width, np.full(len(values) - len(guess), np.inf)])
+    return SearchBox(lower, upper, values, width), values
+
+
+def _natural_widths(unknowns: Unknowns, scales: SignalScales) -> Float[np.ndarray, " unknowns"]:
+    """For an entry with no bound, what would move its state by its whole size within a sample.
+
+    For an offset, what the other terms of its row can amount to.
+    """
+    sizes, n = np.concatenate([scales.x, scales.u]), len(scales.x)
+    widths = np.outer(scales.x / scales.sample_time, np.append(1 / sizes, 0))
+    most = np.abs(unknowns.coefficients)
+    most[unknowns.places] = np.maximum(np.abs(unknowns.lower), np.abs(unknowns.upper))
+    terms = np.where(np.isfinite(most), most, widths.ravel()).reshape(n, -1)[:, :-1]
+    widths[:, -1] = terms @ (sizes + np.abs(scales.centre - unknowns.point))
+    return widths.ravel()[unknowns.places]
+
+
+def _liveliest(samples: Samples, scales: SignalScales) -> Samples:
+    count = len(samples.t) // _WINDOW_ROWS
+    if count <= _WINDOWS:
+        return samples
+    windows = np.arange(count * _WINDOW_ROWS).reshape(count, -1)
+    signals = np.hstack([samples.y / scales.y, samples.u / scales.u])
+    motion = np.ma.masked_invalid(signals[windows]).std(axis=1).filled(0).sum(axis=1)
+    # The best of each part of the log, which may have been excited in different ways.
+    chosen = [group[motion[group].argmax()] for group in np.array_split(np.arange(count), _WINDOWS)]
+    return samples.take(windows[chosen].ravel())
+
+
+def _starts(predictor: Predictor, box: SearchBox, values: Values) -> list[Values]:
+    """With every state measured and the rates linear in the unknowns, the cost has one valley."""
+    unknowns = predictor.unknowns
+    bounded = np.flatnonzero(np.isfinite(unknowns.upper))
+    if not len(bounded) or (unknowns.form.model is None and np.linalg.matrix_rank(unknowns.C) == unknowns.C.shape[1]):
+        return [values]
+    points = np.tile(values, (_SCREENED, 1))
+    shares = qmc.Sobol(len(bounded), rng=0).random(_SCREENED)
+    points[:, bounded] = divide_range(np.stack([box.lower[bounded], box.upper[bounded]]), shares, np)
+    costs = [cost_of(predictor, box, point) for point in points]
+    return [values, *points[np.argsort(costs)[:_RIVALS]]]
+
+
+def _rescaled(scales: SignalScales, predictor: Predictor, values: Values) -> SignalScales:
+    states = predictor.run(values).after[predictor.samples.age() >= min(len(values), len(predictor.samples.t) // 4)]
+    spread = states.std(axis=0) if len(states) else scales.x
+    is_measured = predictor.unknowns.C.any(axis=0)
+    return scales._replace(x=np.where(is_measured, scales.x, np.maximum(spread, 0.03 * scales.x)))

@@ -1,0 +1,196 @@
+"""The Kalman predictor of a log, and its derivatives.
+
+    x⁺ = Φ(x, u, θ) + Ψw,    y = Cx + v,    w ~ N(0, diag q²),    v ~ N(0, diag r²)
+
+Φ is the plant under the held input, and Ψ the response to a held rate. Both are exact for a plant that is
+affine in x and u. For any other, Φ is by Runge-Kutta steps and the filter is the extended one. The sensors
+update it one after another, so each gives a scalar innovation e of variance s, and an empty cell is skipped.
+The predictor is stable where the plant is not, and uses only the past, so feedback does not bias it (Ljung,
+System Identification, 2nd edition, sections 7.4 and 13.4).
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from sqjax._fit.samples import Samples
+from sqjax._fit.unknowns import RateForm, Unknowns
+from sqjax._numerics.algebra import dot, symmetric
+from sqjax._numerics.hold import hold_integral
+from sqjax._runtime.cache import arrays_of, compiled
+
+# Rows go through the compiled filter this many at a time, so neither its code nor its memory depends on a log.
+_CHUNK = 512
+Arrays = dict[str, Any]
+
+
+class Slices(NamedTuple):
+    """Where each kind of number lies in the vector that is fitted. The noises are logarithms."""
+
+    plant: slice
+    process: slice
+    sensor: slice
+    filled_input: int  # the factor on the standard deviation of an input that was filled in
+    lead: int  # by this share of a sample the input acts early; 0 in the fit, and tested afterwards
+
+    @classmethod
+    def of(cls, unknowns: int, n: int, p: int) -> "Slices":
+        return cls(slice(unknowns), slice(unknowns, unknowns + n), slice(unknowns + n, unknowns + n + p), -2, -1)
+
+
+class Innovations(NamedTuple):
+    """Of some rows. An empty cell has e = 0 and s = 1. Slopes have the fitted numbers on their last axis."""
+
+    e: Float[np.ndarray, "rows p"]
+    s: Float[np.ndarray, "rows p"]
+    before: Float[np.ndarray, "rows n"]  # the predicted state
+    after: Float[np.ndarray, "rows n"]  # the state, once the row's sensors are used
+    spread: Float[np.ndarray, "rows n"]  # and the variance of its entries
+    e_slopes: np.ndarray | None = None
+    s_slopes: np.ndarray | None = None
+
+    @property
+    def z(self) -> Float[np.ndarray, "rows p"]:
+        return self.e / np.sqrt(self.s)
+
+
+class Predictor(NamedTuple):
+    unknowns: Unknowns
+    samples: Samples
+    starts: Float[np.ndarray, "records n"]  # the mean of each record's first state, before any sensor is read
+    start_spread: Float[np.ndarray, " n"]  # and its standard deviation
+    sample_time: float  # at which q is stated
+    substeps: int = 1
+
+    @property
+    def slices(self) -> Slices:
+        return Slices.of(len(self.unknowns.places), *self.unknowns.C.shape[::-1])
+
+    def run(self, values: np.ndarray) -> Innovations:
+        chunks = [chunk[:5] for _, chunk in self.chunks(values, slopes=False)]
+        return Innovations(*map(np.concatenate, zip(*chunks, strict=True)))
+
+    def chunks(self, values: np.ndarray, *, slopes: bool) -> Iterator[tuple[slice, Innovations]]:
+        unknowns, samples, n = self.unknowns, self.samples, len(self.start_spread)
+        fixed = {name: getattr(unknowns, name) for name in ("coefficients", "places", "C", "point")}
+        fixed |= {name: np.asarray(getattr(self, name)) for name in ("start_spread", "sample_time", "substeps")}
+        state: Any = {"x": np.zeros(n), "P": np.zeros((n, n))}
+        if slopes:
+            state = state, {name: np.zeros((len(values), *part.shape)) for name, part in state.items()}
+        record, kernel = np.cumsum(samples.is_first) - 1, None
+        for first in range(0, len(samples.t), _CHUNK):
+            rows = slice(first, min(first + _CHUNK, len(samples.t)))
+            chunk = {name: getattr(samples, name)[rows] for name in _READ} | {"start": self.starts[record[rows]]}
+            count = rows.stop - first
+            if count < _CHUNK:
+                chunk = {name: part[np.minimum(np.arange(_CHUNK), count - 1)] for name, part in chunk.items()}
+            arguments = unknowns.form, fixed, chunk, values, state
+            with jax.enable_x64(True):
+                kernel = kernel or _compiled(_with_slopes if slopes else _filter, *arguments)
+                found = kernel(*arrays_of(*arguments))
+            state = (found["state"], found["state_slopes"]) if slopes else found["state"]
+            parts = [np.asarray(found["rows"][name])[:count] for name in Innovations._fields[:5]]
+            yield rows, Innovations(*parts, *(np.asarray(found[name])[:count] for name in "es" if slopes))
+
+
+_READ = ("t", "step", "y", "u", "u_change", "u_doubt", "is_first")
+
+
+def _compiled(function: Callable[..., Arrays], form: RateForm, *arguments: Any) -> Callable[..., Arrays]:
+    return compiled(function, form, *arguments, keep=form.model is None or not form.model.is_code)
+
+
+def _with_slopes(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, both: tuple[Arrays, Arrays]) -> Arrays:
+    def along(direction: Array, state_slope: Arrays) -> tuple[Arrays, Arrays]:
+        return jax.jvp(lambda *at: _filter(form, fixed, rows, *at), (values, both[0]), (direction, state_slope))
+
+    found, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(values)), both[1])
+    return found | {"state_slopes": slopes["state"]} | {k: jnp.moveaxis(slopes["rows"][k], 0, -1) for k in "es"}
+
+
+def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: Arrays) -> Arrays:
+    C, n = fixed["C"], len(state["x"])
+    at = Slices.of(len(fixed["places"]), n, len(C))
+    coefficients = fixed["coefficients"].at[fixed["places"]].set(values[at.plant])
+    process, sensor, filled_input = (jnp.exp(2 * values[part]) for part in at[1:4])
+
+    def rate(t: Array, x: Array, u: Array) -> Array:
+        return form.rate(t, x, u, coefficients, fixed["point"], jnp)
+
+    prepare = _exact_hold if form.is_affine else _runge_kutta
+    advance, memory = prepare(rate, process * fixed["sample_time"], fixed)
+
+    def step(carried: tuple[Array, Array, Any], row: Arrays) -> tuple[tuple[Array, Array, Any], Arrays]:
+        x = before = jnp.where(row["is_first"], row["start"], carried[0])
+        P = jnp.where(row["is_first"], jnp.diag(fixed["start_spread"] ** 2), carried[1])
+        errors, variances = [], []
+        for c, y, r in zip(C, row["y"], sensor, strict=True):
+            cross, seen = dot(P, c), jnp.isfinite(y)
+            e = jnp.where(seen, jnp.where(seen, y, 0) - dot(c, x), 0)
+            s = jnp.where(seen, jnp.maximum(dot(cross, c), 0) + r, 1)
+            gain = jnp.where(seen, cross / s, 0)
+            # Joseph's form, which survives a first variance that is 10¹² times the sensor's.
+            P = P - gain[:, None] * cross
+            x, P = x + gain * e, P - (dot(P, c) - r * gain)[:, None] * gain
+            errors.append(e)
+            variances.append(s)
+        found = {"e": jnp.stack(errors), "s": jnp.stack(variances), "before": before, "after": x}
+        found["spread"] = jnp.sum(P * jnp.eye(n), axis=1)
+        u = row["u"] + values[at.lead] * row["u_change"]
+        x, F, G, Q, memory = advance(carried[2], row["t"], row["step"], x, u)
+        P = _times(_times(F, P), F.T) + Q + _times(G * (filled_input * row["u_doubt"]), G.T)
+        return (x, symmetric(P), memory), found
+
+    (x, P, _), found = jax.lax.scan(step, (state["x"], state["P"], memory), rows)
+    return {"state": {"x": x, "P": P}, "rows": found}
+
+
+def _exact_hold(rate: Callable[..., Array], intensity: Array, fixed: Arrays) -> tuple[Callable[..., Any], Any]:
+    """The step as (x⁺, ∂x⁺/∂x, ∂x⁺/∂u, its noise's covariance). The hold is redone only if h changes."""
+    n = len(intensity)
+    origin = jnp.zeros(()), jnp.zeros(n), jnp.zeros(len(fixed["point"]) - n)
+    (A, B), constant = jax.jacfwd(rate, (1, 2))(*origin), rate(*origin)
+
+    def hold(h: Array) -> tuple[Array, ...]:
+        Psi = hold_integral(A, h)
+        return h, jnp.eye(n) + Psi @ A, Psi @ B, Psi @ constant, (Psi * intensity / h) @ Psi.T
+
+    def advance(memory: tuple[Array, ...], t: Array, h: Array, x: Array, u: Array) -> tuple[Any, ...]:
+        _, F, G, drift, Q = memory = jax.lax.cond(h == memory[0], lambda: memory, lambda: hold(h))
+        return dot(F, x) + dot(G, u) + drift, F, G, Q, memory
+
+    return advance, (-jnp.ones(()), jnp.zeros_like(A), jnp.zeros_like(B), jnp.zeros(n), jnp.zeros_like(A))
+
+
+def _runge_kutta(rate: Callable[..., Array], intensity: Array, fixed: Arrays) -> tuple[Callable[..., Any], Any]:
+    """Classical steps for the state. The covariance only weighs the errors, so second order serves it."""
+    n, count = len(intensity), fixed["substeps"]
+
+    def advance(memory: None, t: Array, h: Array, x: Array, u: Array) -> tuple[Any, ...]:
+        dt, eye = h / count, jnp.eye(n)
+
+        def substep(index: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
+            (x, F, Psi, _), now = carried, t + index * dt
+            first = rate(now, x, u)
+            second = rate(now + dt / 2, x + dt / 2 * first, u)
+            third = rate(now + dt / 2, x + dt / 2 * second, u)
+            fourth = rate(now + dt, x + dt * third, u)
+            A, B = jax.jacfwd(rate, (1, 2))(now + dt / 2, x + dt / 2 * first, u)
+            part = dt * (eye + dt / 2 * A)
+            flow = eye + _times(part, A)
+            x = x + dt / 6 * (first + 2 * second + 2 * third + fourth)
+            return x, _times(flow, F), _times(flow, Psi) + part, B
+
+        x, F, Psi, B = jax.lax.fori_loop(0, count, substep, (x, eye, 0 * eye, jnp.zeros((n, len(u)))))
+        return x, F, _times(Psi, B), _times(Psi * intensity / h, Psi.T), memory
+
+    return advance, None
+
+
+def _times(left: Float[Array, "rows k"], right: Float[Array, "k columns"]) -> Float[Array, "rows columns"]:
+    """`left @ right`, as sums that fuse into the loop and vectorise across the slopes."""
+    return dot(left[:, None, :] * right.T[None], jnp.ones(len(right))) if len(right) <= 10 else left @ right
