@@ -1,6 +1,8 @@
 """What the commands share: their common options, lists of values, and JSON."""
 
+import os
 import re
+from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Parameter
@@ -33,3 +35,12 @@ def split_list(flag: str, text: str) -> list[str]:
     if not all(items):
         raise InputError(f"{flag}: expected values separated by commas, got {text!r}")
     return items
+
+
+def check_target(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
+    """Refuse now what could not be written after a search."""
+    if path.suffix.lower() not in suffixes or os.path.isdir(path):
+        raise InputError(f"{flag}: expected a file that ends in {' or '.join(suffixes)}, got {path}")
+    folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))
+    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise InputError(f"{flag}: cannot write {path}, for {folder} is not a folder that may be written to")

@@ -4,7 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from sqjax._cli.common import JsonOption, SetOption, print_json
+from sqjax._cli.common import JsonOption, SetOption, check_target, print_json
 from sqjax._errors import InputError
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._tune.execute import execute
@@ -61,11 +61,6 @@ def tune(
 
 
 def _check_target(flag: str, path: Path, suffixes: tuple[str, ...], source: Path) -> None:
-    """Refuse now what could not be written after the search."""
-    if path.suffix.lower() not in suffixes or os.path.isdir(path):
-        raise InputError(f"{flag}: expected a file that ends in {' or '.join(suffixes)}, got {path}")
+    check_target(flag, path, suffixes)
     if os.path.exists(path) and path.samefile(source):
         raise InputError(f"{flag}: {path} is the scenario that is being tuned; choose another name")
-    folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))
-    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
-        raise InputError(f"{flag}: cannot write {path}, for {folder} is not a folder that may be written to")
