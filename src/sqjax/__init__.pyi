@@ -12,6 +12,8 @@ from ._control.sampled import Flag as Flag
 from ._deploy.controller import Controller as Controller
 from ._errors import InputError as InputError
 from ._errors import SqjaxWarning as SqjaxWarning
+from ._fit.execute import fit as fit
+from ._fit.result import Fitting as Fitting
 from ._loop.closed_loop import ClosedLoop as ClosedLoop
 from ._loop.result import STATUS_NAMES as STATUS_NAMES
 from ._loop.result import Result as Result

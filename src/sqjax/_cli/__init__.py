@@ -16,6 +16,7 @@ from sqjax._errors import InputError, SqjaxWarning
 # A command's module is imported only when it is used, so its one line of help lives here.
 _COMMANDS = {
     "init": "Write a commented scenario from a plant file or a bundled example.",
+    "fit": "Fit a plant and a prior with bounds to logs of a rig.",
     "check": "Tell what can be told about a scenario without simulating it.",
     "run": "Simulate one scenario.",
     "sweep": "Simulate a grid of scenarios into a Zarr store.",

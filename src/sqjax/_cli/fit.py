@@ -8,7 +8,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from sqjax._cli.common import JsonOption, SetOption, print_json
+from sqjax._cli.common import JsonOption, SetOption, check_target, print_json
 from sqjax._errors import InputError
 from sqjax._fit import execute
 from sqjax.plot._style import save_figure

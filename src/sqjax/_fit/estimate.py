@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.stats import qmc
+from jaxtyping import Bool, Float
+from scipy import ndimage, stats
 
 from sqjax._errors import InputError
 from sqjax._fit.likelihood import Descent, SearchBox, Values, cost_of, descend
@@ -27,6 +27,10 @@ _STEP_SHARE, _MOST_SUBSTEPS = 0.2, 200
 _SMOOTHED_ROWS = 3000
 # The log's own times replace a regular clock if they raise the log-likelihood by this much.
 _CLEARLY_BETTER = 3.0
+# Rows are set aside within this many of an innovation past so many standard deviations, which chance gives in
+# this share of logs. If that would be more than a small share of the log, it is the model that is at fault.
+_BURST_MARGIN, _OUTLYING, _FALSE_BURSTS = 4, 5.0, 0.01
+_MOST_SET_ASIDE, _BURST_ROUNDS = 0.05, 4
 
 
 class PlantEstimate(NamedTuple):
@@ -36,6 +40,7 @@ class PlantEstimate(NamedTuple):
     values: Values
     converged: bool
     innovations: Innovations
+    set_aside: Bool[np.ndarray, " rows"]
 
 
 def estimate(unknowns: Unknowns, samples: Samples, report: Callable[[str], None]) -> PlantEstimate:
@@ -45,6 +50,22 @@ def estimate(unknowns: Unknowns, samples: Samples, report: Callable[[str], None]
 
     def search(stage: str, predictor: Predictor, values: Values, steps: int = _MOST_STEPS) -> Descent:
         return descend(predictor, box, values, steps=steps, on_step=lambda: report(stage))
+
+    def without_bursts(stage: str, samples: Samples, values: Values) -> tuple[Predictor, Descent, np.ndarray]:
+        """A hand on the rig, or a drive that is not yet on, spoils a fit in a few rows. A row that is set
+        aside starts a record of its own, so it tells nothing.
+        """
+        set_aside = np.zeros(len(samples.t), bool)
+        rounds = 0
+        while True:
+            marked = samples._replace(is_first=samples.is_first | set_aside)
+            predictor = settled(make_predictor(unknowns, marked, scales, values), values)
+            values = (best := search(stage, predictor, values)).values
+            more = set_aside | _bursts(predictor.run(values).z, _BURST_MARGIN + len(scales.x))
+            is_few = more.sum() <= _MOST_SET_ASIDE * len(more) + 2 * (_BURST_MARGIN + len(scales.x)) + 1
+            if (more == set_aside).all() or not is_few or (rounds := rounds + 1) == _BURST_ROUNDS:
+                return predictor, best, set_aside
+            set_aside = more
 
     report("compiling")
     predictor = make_predictor(unknowns, part, scales, values)
@@ -57,17 +78,27 @@ def estimate(unknowns: Unknowns, samples: Samples, report: Callable[[str], None]
         )
     # The states' sizes and the first states were guesses until now.
     scales = _rescaled(scales, predictor, best.values)
-    predictor = settled(make_predictor(unknowns, part, scales, best.values), best.values)
-    best = search("fitting", predictor, best.values)
+    predictor, best, set_aside = without_bursts("fitting", part, best.values)
+    is_stamped = False
     if np.abs(part.stamped_step / part.step - 1).max() > 1e-4:
-        stamped = predictor._replace(samples=part._replace(step=part.stamped_step))
+        stamped = predictor._replace(samples=predictor.samples._replace(step=part.stamped_step))
         rival = search("trying the log's own times", stamped, best.values, _RIVAL_STEPS)
-        if rival.cost < best.cost - _CLEARLY_BETTER:
-            best, samples = rival, samples._replace(step=samples.stamped_step)
-    predictor = settled(make_predictor(unknowns, samples, scales, best.values), best.values)
-    best = search("fitting all rows", predictor, best.values)
+        if is_stamped := rival.cost < best.cost - _CLEARLY_BETTER:
+            best = rival
+    if is_stamped or part is not samples:
+        samples = samples._replace(step=samples.stamped_step) if is_stamped else samples
+        predictor, best, set_aside = without_bursts("fitting all rows", samples, best.values)
     predictor = settled(predictor, best.values)
-    return PlantEstimate(predictor, box, scales, best.values, best.converged, predictor.run(best.values))
+    innovations = predictor.run(best.values)
+    return PlantEstimate(predictor, box, scales, best.values, best.converged, innovations, set_aside)
+
+
+def _bursts(z: Float[np.ndarray, "rows p"], margin: int) -> Bool[np.ndarray, " rows"]:
+    """The rows around each innovation that neither the model's noise nor the log's other rows can explain."""
+    sizes = np.abs(z).max(axis=1)
+    by_chance = max(_OUTLYING, stats.norm.isf(_FALSE_BURSTS / 2 / z.size))
+    limit = max(by_chance, 2 * np.quantile(sizes, 1 - _MOST_SET_ASIDE))
+    return ndimage.maximum_filter1d(sizes > limit, 2 * margin + 1)
 
 
 def make_predictor(unknowns: Unknowns, samples: Samples, scales: SignalScales, values: Values) -> Predictor:
@@ -155,7 +186,7 @@ def _starts(predictor: Predictor, box: SearchBox, values: Values) -> list[Values
     if not len(bounded) or (unknowns.form.model is None and np.linalg.matrix_rank(unknowns.C) == unknowns.C.shape[1]):
         return [values]
     points = np.tile(values, (_SCREENED, 1))
-    shares = qmc.Sobol(len(bounded), rng=0).random(_SCREENED)
+    shares = stats.qmc.Sobol(len(bounded), rng=0).random(_SCREENED)
     points[:, bounded] = divide_range(np.stack([box.lower[bounded], box.upper[bounded]]), shares, np)
     costs = [cost_of(predictor, box, point) for point in points]
     return [values, *points[np.argsort(costs)[:_RIVALS]]]

@@ -16,13 +16,13 @@ from jaxtyping import Float
 from sqjax._fit.estimate import PlantEstimate
 from sqjax._fit.samples import quantum
 
-_MOST_ROWS, _RATE_ROWS = 50_000, 1000
+_MOST_ROWS, _RATE_ROWS = 20_000, 1000
 # An input is explained if less than this share of its motion is left.
 _EXPLAINED = 1e-3
 # A law on the true state leaves the filter's own error, times the gain; excitation must be well above that.
 _ABOVE_FILTER_ERROR = 1.5
-# A law with memory is recognised by passing on the sensors' noise, and leaving this share of that or less.
-_BELOW_PASSED_NOISE = 0.15
+# A law with memory passes on the noise of a new sample, so knowing that sample cuts the residual to this share.
+_BELOW_PASSED_NOISE = 0.1
 _LAGS, _TIME_CONSTANTS = 4, 2.0 ** np.arange(0, 10)
 # A direction is excited if predicting it raises twice the log-likelihood by this much for each coefficient.
 _EVIDENCE = 12.0
@@ -96,15 +96,13 @@ def _is_feedback(found: PlantEstimate, rows: np.ndarray, at: int) -> bool:
     left, gain, _ = _left_over(u, x)
     if left < min(_ABOVE_FILTER_ERROR * np.abs(gain) @ np.sqrt(np.median(innovations.spread[rows], axis=0)), 0.3 * u.std()):
         return True
-    predicted = innovations.before @ C.T
-    surprise = np.nan_to_num(samples.y - predicted) * (samples.age() >= 2 * len(C.T))[:, None]
-    if (surprise[rows].std(axis=0) < _FAINT * found.scales.y).all():
+    readings = np.where(np.isfinite(samples.y), samples.y, innovations.before @ C.T)
+    history = _history(readings, np.maximum(rows - np.arange(3)[:, None], 0))
+    if len(rows) < 5 * history.shape[-1]:
         return False
-    history = _history(np.where(np.isfinite(samples.y), samples.y, predicted), rows)
-    if len(rows) < 5 * history.shape[1]:
-        return False
-    left, law, _ = _left_over(u, history)
-    return left < _BELOW_PASSED_NOISE * np.std(_history(surprise, rows) @ law)
+    # The law may take the newest sample, or the one before it.
+    left = np.array([_left_over(u, delayed)[0] for delayed in history])
+    return bool(((left[:-1] < _BELOW_PASSED_NOISE * left[1:]) & (left[1:] > _FAINT * u.std())).any())
 
 
 def _history(signals: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -113,7 +111,7 @@ def _history(signals: np.ndarray, rows: np.ndarray) -> np.ndarray:
     columns = [signals[np.maximum(rows - lag, 0)] for lag in range(_LAGS)] + [np.cumsum(signals, axis=0)[rows]]
     for pole in np.exp(-1 / _TIME_CONSTANTS):
         columns += [np.asarray(scipy.signal.lfilter([1 - pole], [1, -pole], signals, axis=0))[rows]]
-    return np.hstack([*columns, rows[:, None]])
+    return np.concatenate([*columns, rows[..., None]], axis=-1)
 
 
 def _unexcited(found: PlantEstimate, rows: np.ndarray) -> list[np.ndarray]:

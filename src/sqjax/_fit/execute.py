@@ -148,7 +148,7 @@ def _fit(
     table = list(zip(labels, *(part.tolist() for part in (found.values[at.plant], *intervals[:2])), strict=True))
     named = [] if unknowns.form.model is None else table
     doubts = [f"{log.source}: {doubt}" for log in (*training, *checking) for doubt in log.doubts]
-    is_log_start = np.diff(samples.log[samples.is_first], prepend=-1) > 0
+    is_log_start = np.diff(samples.log[found.predictor.samples.is_first], prepend=-1) > 0
     return Fitting(
         scenario,
         *(part for matrix in linear for part in (matrix[:, :n], matrix[:, n:-1], matrix[:, -1])),
@@ -162,7 +162,7 @@ def _fit(
         validation_error=comparison.error if checking else None,
         horizon=ahead,
         undetermined=tuple(intervals.undetermined),
-        counts=counts,
+        counts=counts | {"rows_set_aside": int(found.set_aside.sum())},
         converged=found.converged,
         warnings=(*doubts, *blindness.findings, *_cautions(found, bounds, intervals, blindness.findings), *notes),
         _unknowns=table,
@@ -179,6 +179,13 @@ def _cautions(found: PlantEstimate, bounds: FitBounds, intervals: Intervals, fin
         cautions.append(
             "the search did not converge, so neither the fit nor its bounds can be trusted. Check that the "
             "scenario's structure suits the rig, and narrow the prior"
+        )
+    if found.set_aside.any():
+        samples, firsts = found.predictor.samples, np.flatnonzero(np.diff(found.set_aside * 1, prepend=0) > 0)
+        places = [f"{samples.t[at]:.6g} s" + f" of log {samples.log[at] + 1}" * bool(samples.log[-1]) for at in firsts]
+        cautions.append(
+            f"{found.set_aside.sum():,} rows were set aside, from {listed(places)}: the model cannot follow them, "
+            "as in a start-up, a knock or a sensor's fault. The bounds do not cover what happened there"
         )
     if intervals.undetermined:
         is_lost = np.isinf(intervals.high).any()

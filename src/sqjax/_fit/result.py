@@ -39,7 +39,7 @@ class Fitting:
         validation_error: The mean absolute error of each sensor on the validation log, or None.
         horizon: How many samples ahead that log is predicted; None for a free simulation.
         undetermined: The unknowns that the logs do not narrow.
-        counts: Of rows, gaps, missing rows, empty cells, repeated rows and spikes, over the fitted logs.
+        counts: Of rows, gaps, missing rows, empty cells, repeated rows, spikes and rows set aside, in the fitted logs.
         converged: Whether the search ended at a maximum of the likelihood.
         warnings: What the logs cannot tell, and what else needs care.
     """
