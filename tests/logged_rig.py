@@ -59,4 +59,6 @@ def simulate(
 
 
 def holds_truth(fitting):
-    return bool((abs(fitting.A - A) <= fitting.A_error).all() and (abs(fitting.B - B) <= fitting.B_error).all())
+    return bool(
+        (abs(fitting.A - A) <= fitting.A_error).all() and (abs(fitting.B - B) <= fitting.B_error).all()
+    )

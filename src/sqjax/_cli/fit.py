@@ -51,7 +51,9 @@ def fit(
         force: Replace `--out` if it exists.
     """
     if not logs:
-        raise InputError("expected at least one log after the scenario: sqjax fit SCENARIO LOG --out FITTED.toml")
+        raise InputError(
+            "expected at least one log after the scenario: sqjax fit SCENARIO LOG --out FITTED.toml"
+        )
     sources = [file, *logs, *([validate] if validate else [])]
     _check_target("--out", out, (".toml",), sources)
     if os.path.lexists(out) and not force:
@@ -75,7 +77,9 @@ def fit(
     if json:
         names = [field.name for field in dataclasses.fields(fitting)[1:] if not field.name.startswith("_")]
         content = {name: getattr(fitting, name) for name in ("ok", *names)}
-        content = {name: value for name, value in content.items() if fitting.parameters or "parameter" not in name}
+        content = {
+            name: value for name, value in content.items() if fitting.parameters or "parameter" not in name
+        }
         print_json(content | {"out": out if written else None, "plot": plot})
     else:
         where = f"The fitted scenario is in {out}, and the" if written else "No scenario was written. The"

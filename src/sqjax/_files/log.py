@@ -188,7 +188,7 @@ def _times(table: LogTable, request: LogRequest, rows: int) -> tuple[Float[np.nd
 
 def _in_order(
     times: Float[np.ndarray, " rows"], values: Float[np.ndarray, "rows names"], table: LogTable
-) -> tuple[Float[np.ndarray, " kept"], Float[np.ndarray, "kept names"]]:
+) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows names"]]:
     rows = np.flatnonzero(np.isfinite(times))
     if (np.diff(times[rows]) <= 0).all():
         rows = rows[::-1]  # the newest row came first
@@ -203,7 +203,9 @@ def _in_order(
         )
     if len(rows) < _LEAST_ROWS or not steps.any():
         raise InputError("its time does not advance; pick another column, or give --sample-time SECONDS")
-    # A row with no time, between two that have one, is taken to lie evenly between them.
-    every = np.arange(rows.min(), rows.max() + 1)
+    # A row with no time is taken to keep the pace of those around it.
     order = slice(None, None, 1 if rows[0] < rows[-1] else -1)
-    return np.interp(every, rows[order], times[rows[order]])[order], values[every[order]]
+    every, known = np.arange(len(times)), rows[order]
+    pace = (times[known[-1]] - times[known[0]]) / (known[-1] - known[0])
+    times = np.interp(every, known, times[known]) + pace * (every - np.clip(every, known[0], known[-1]))
+    return times[order], values[order]

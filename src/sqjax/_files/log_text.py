@@ -22,7 +22,7 @@ _HEAD_LINES, _BLOCK_CHARACTERS = 400, 2 * MEGABYTE
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[ ;,]*$', re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#+[,;])|%|//)+")
 _EMPTY = re.compile(r"|-+|\?|n/?a|<na>|[-+]?nan|nat|null|none|missing|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE)
-_STAMP = re.compile(r".*\d:\d\d.*|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}")
+_STAMP = re.compile(r".{0,40}\d:\d\d[^,;|]*(,\d+)?|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}")
 # Between spaces, a unit stays with its name and a time of day with its date.
 _WORD = re.compile(r'"[^"]*"|[\d/.-]{8,10} \d\d?:\S+(?: [AP]M)?|\S+(?: [(\[][^()\[\]]*[)\]])?')
 _SWITCH = {"true": "1", "false": "0", "on": "1", "off": "0"}
@@ -63,7 +63,7 @@ def _inspect(path: Path) -> str:
     """The encoding. A file with too many lines is refused here, before any of it is parsed."""
     with path.open("rb") as file:
         wide = wide_encoding(start := file.read(4096))
-        if not wide and re.search(rb"[\x00-\x08]", start.rstrip(b"\0")):
+        if not wide and re.search(rb"[\x01-\x08]", start):
             raise InputError("it is not a text file, a MAT file or a NumPy file")
         file.seek(0)
         decoder, encoding, feeds, returns = codecs.getincrementaldecoder("utf-8")(), "utf-8", 0, 0
@@ -81,7 +81,9 @@ def _inspect(path: Path) -> str:
 
 
 def _plain(lines: list[str]) -> list[str]:
-    return [(line if line.isascii() else without_typography(line)).rstrip("\n\x1a\0") for line in lines]
+    """A logger that loses power leaves NUL bytes."""
+    lines = [line if line.isascii() else without_typography(line) for line in lines]
+    return [line.replace("\0", "").rstrip("\n\x1a") for line in lines]
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -89,7 +91,9 @@ def _split(line: str, separator: str) -> list[str]:
         line = re.sub(r"(?<=\d)\s+[#%]\s.*", "", line)
     if separator == " ":
         line = line.rstrip().removesuffix(";")
-        return [word.strip('"') for word in _WORD.findall(line)] if re.search(r'[":(\[]', line) else line.split()
+        return (
+            [word.strip('"') for word in _WORD.findall(line)] if re.search(r'[":(\[]', line) else line.split()
+        )
     if '"' not in line:
         return line.split(separator)
     try:
@@ -116,18 +120,16 @@ def _find_layout(head: list[str]) -> _TextLayout:
     def cells_of(line: str, separator: str) -> list[str]:
         return [_cleaned(cell) for cell in _split(line, separator)]
 
-    def score(separator: str) -> tuple[bool, int]:
-        """Whether it parts most lines into values, and how many."""
-        rows = [cells_of(line, separator) for _, line in content[-100:]]
-        rows = [row for row in rows if sum(map(_is_value, row)) > 1]
-        return 2 * len(rows) >= len(content[-100:]), len(rows)
+    def score(separator: str) -> float:
+        """The share of values among the cells, in the lines that it parts into several."""
+        rows = [[cell for cell in cells_of(line, separator) if cell] for _, line in content[-100:]]
+        counts = [sum(map(_is_value, row)) for row in rows]
+        return sum(count / len(row) for count, row in zip(counts, rows, strict=True) if count > 1)
 
     scores = {separator: score(separator) for separator in _SEPARATORS}
-    # Decimal commas make a comma look like a separator, so it is one only if no other will do.
-    separator = next((mark for mark in _SEPARATORS[:3] if scores[mark][0]), None)
-    if separator is None:
-        spaced = scores[" "][0] and not any(re.search(r",\s|\s,", line) for _, line in content[-20:])
-        separator = " " if spaced else max(_SEPARATORS, key=scores.__getitem__)
+    # Decimal commas make a comma look like a separator, so the unmistakable ones come first.
+    plain = [mark for mark in _SEPARATORS[:3] if scores[mark] > 0.3 * max(scores.values())]
+    separator = max(plain or _SEPARATORS[3:], key=scores.__getitem__)
     separator = declared[1] if declared else separator
     rows = {at: cells_of(line, separator) for at, line in content}
     counts = {at: sum(map(_is_value, row)) for at, row in rows.items()}
@@ -140,7 +142,9 @@ def _find_layout(head: list[str]) -> _TextLayout:
 
     def is_data(at: int) -> bool:
         others = sum(not _is_value(cell) and not _EMPTY.fullmatch(cell) for cell in rows[at])
-        return counts[at] > 0 and others <= words and 2 * len(rows[at]) > len(typical)
+        # A row with one spoilt cell must be reported, and not skipped as a title.
+        is_spoilt = others == words + 1 and counts[at] > 1 and len(rows[at]) == len(typical)
+        return is_spoilt or (counts[at] > 0 and others <= words and 2 * len(rows[at]) > len(typical))
 
     start = next(at for at in rows if is_data(at) and (counts[at] > 1 or at > data[0] - 20))
     above = [cells_of(_COMMENT.sub("", line, count=1) if at not in rows else line, separator)
@@ -156,7 +160,9 @@ def _find_layout(head: list[str]) -> _TextLayout:
 def _find_headings(above: list[list[str]], typical: list[str], numbered: bool) -> tuple[list[str], list[str]]:
     """The last line of names before the data, and the headings, with units from a line below the names."""
     filled = sum(map(bool, typical))
-    wide = [row for row in above if sum(bool(re.search(r"[^\W\d]", cell)) for cell in row) >= max(filled - 2, 2)]
+    wide = [
+        row for row in above if sum(bool(re.search(r"[^\W\d]", cell)) for cell in row) >= max(filled - 2, 2)
+    ]
     # A title in words parts into many cells too, but seldom into the right number.
     wide = [row for row in wide if abs(len(row) - len(typical)) <= 1] or wide[-1:]
     if not wide:
@@ -228,7 +234,9 @@ class _Numerals:
                 continue
             column, row = divmod(at, len(lines))
             if not is_number(text):
-                raise InputError(f"line {lines[row]}, column {headings[column]}: {text[:40]!r} is not a number")
+                raise InputError(
+                    f"line {lines[row]}, column {headings[column]}: {text[:40]!r} is not a number"
+                )
             places.append(at)
             cells.append(Cell(lines[row], text))
         values[places] = parse_numbers(cells, comma_is_usual=self.comma_is_usual)[len(self.witnesses) :]

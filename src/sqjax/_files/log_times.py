@@ -16,6 +16,8 @@ _DAY = 86400.0
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d*)?)\s*([AP]M)?", re.IGNORECASE)
 # Counts since 1970 are told apart by their size, for any date from 1973 to 2100.
 _EPOCHS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"))
+# The years 1990 to 2100 as a spreadsheet and as MATLAB count days, and a step too fine for a clock in seconds.
+_DAY_COUNTS, _MINUTE_IN_DAYS = ((32_874, 73_051), (726_834, 767_011)), 7e-4
 
 
 def to_seconds(
@@ -45,6 +47,11 @@ def _guess_unit(times: np.ndarray, heading: str, expected_step: float | None) ->
     for unit in ("s", "ms", "us") if expected_step else ():
         if 0.5 < step * SECONDS_IN[unit] / (expected_step or 1) < 2:
             return unit, [f"{heading} is taken to be in {unit}, as the sample time suggests"] * (unit != "s")
+    if any(first < times[0] < last for first, last in _DAY_COUNTS) and step < _MINUTE_IN_DAYS:
+        raise InputError(
+            f"{heading} starts at {times[0]:.10g}, which could be seconds, or a date in days as spreadsheets "
+            "and MATLAB keep it; say --time-unit s or --time-unit d"
+        )
     if step >= 2 and times[0] < 1e8 and (times == np.round(times)).all():
         return "s", [
             f"{heading} has no unit, and goes up in whole steps of {step:g}. It is taken to be in seconds; "

@@ -1,4 +1,4 @@
-"""Bounds that hold all the fitted numbers at once. Each is the widest of three accounts of its error.
+"""Bounds that hold all the fitted numbers at once. Each is the widest of four accounts of its error.
 
 1. The inverse of the information H, which is right if the model and its white noise are.
 2. The scatter of the gradient over blocks of the log, which needs neither white nor even residuals. Each
@@ -6,6 +6,8 @@
 3. The distance to a richer model's estimate, plus that estimate's own bound. Under feedback, coloured noise
    biases the fit, which no scatter shows. So this model whitens the innovations by an autoregression. It
    also lets the input act early or late, if the log shows that it does, and is not held to the prior's box.
+4. The same for the fits with the most process noise that the likelihood allows. In a short log the plant's
+   own numbers can absorb all of that noise, and H is then far too large.
 """
 
 from typing import NamedTuple
@@ -15,10 +17,10 @@ from jaxtyping import Float
 from scipy import stats
 
 from sqjax._fit.estimate import PlantEstimate
-from sqjax._fit.likelihood import score_terms
+from sqjax._fit.likelihood import cost_of, descend, gradient_and_information, score_terms
 
 # The chance that any bound fails, in each account. The promise is 5%, and the rest allows for short logs.
-_RISK = 0.02
+_RISK = 0.01
 _BLOCKS, _LEAST_BLOCK_ROWS = 24, 10
 _MOST_LAGS = 64  # over all the sensors
 _WIDTH_OF_LOG_NOISE = 1.0
@@ -26,6 +28,12 @@ _WIDTH_OF_LOG_NOISE = 1.0
 _SIGNIFICANT = 4.0
 # Of the number's size. The hold and the Runge-Kutta steps are no more exact than this.
 _LEAST_BOUND = 1e-5
+# Innovations with less than this share of their expected variance are those of a sensor that has no noise.
+_EXACT = 0.05
+# A process noise is raised until the log-likelihood has fallen by this much, if its logarithm is less sure than
+# this and the log is no longer than this. The levels are logarithms below the search's first guess.
+_ALLOWED_LOSS, _UNSURE_NOISE, _SHORT_LOG = 3.0, 0.15, 5000
+_NOISE_LEVELS = np.array([0.5, 1.2, 1.9, 2.6, 3.4, 4.4, 5.6])
 _ROWS_AT_ONCE = 20_000
 
 
@@ -60,8 +68,28 @@ def find_bounds(found: PlantEstimate) -> FitBounds:
         np.abs(shift) + shift_error,
         _LEAST_BOUND * np.abs(values[at.plant]),
     ]
+    if len(found.predictor.samples.t) <= _SHORT_LOG:
+        unsure = np.arange(len(plain))[at.process][plain[at.process] > _UNSURE_NOISE**2]
+        accounts += [_with_more_noise(found, noise, precision, normal) for noise in unsure]
     error = np.nan_to_num(np.max(accounts, axis=0), nan=np.inf, posinf=np.inf)
     return FitBounds(error, shift, shift_error, lead, len(whitener) // whitener.shape[1])
+
+
+def _with_more_noise(found: PlantEstimate, noise: int, precision: np.ndarray, normal: float) -> np.ndarray:
+    """The levels are tried from the top, as the likelihood may have a second peak beyond a dip."""
+    predictor, box, at = found.predictor, found.box, found.predictor.slices.plant
+    least, is_pinned = cost_of(predictor, box, found.values), np.arange(len(found.values)) == noise
+    levels = box.centre[noise] - _NOISE_LEVELS
+    for level in levels[levels > found.values[noise]]:
+        lower, upper, start = (
+            np.where(is_pinned, level, part) for part in (box.lower, box.upper, found.values)
+        )
+        trial = descend(predictor, box._replace(lower=lower, upper=upper), start, steps=3)
+        if (loss := max(trial.cost - least, 0.0)) < _ALLOWED_LOSS:
+            H = gradient_and_information(predictor, box._replace(width=precision**-0.5), trial.values)[1]
+            spread = np.sqrt(max(normal**2 - 2 * loss, 1) * np.diag(_inverse(H[:-1, :-1]))[at])
+            return np.abs(trial.values - found.values)[at] + spread
+    return np.zeros(at.stop)
 
 
 def _lagged(padded: np.ndarray, lags: int) -> np.ndarray:
@@ -75,10 +103,18 @@ def _lagged(padded: np.ndarray, lags: int) -> np.ndarray:
 def _autoregression(z: Float[np.ndarray, "rows p"], seen: np.ndarray) -> Float[np.ndarray, "_ p"]:
     """The weights of the earlier innovations in each one, for the order that Hannan and Quinn's rule picks."""
     (rows, p), counts = z.shape, np.maximum(seen.sum(axis=0), 3)
+    z = z * (np.sum(z**2, axis=0) > _EXACT * counts)
     most = min(max(_MOST_LAGS // p, 2), 32, rows // (10 * p))
-    padded, gram, cross = np.pad(z, ((most, 0), (0, 0))), np.zeros((p, most * p, most * p)), np.zeros((most * p, p))
+    padded, gram, cross = (
+        np.pad(z, ((most, 0), (0, 0))),
+        np.zeros((p, most * p, most * p)),
+        np.zeros((most * p, p)),
+    )
     for first in range(0, rows, _ROWS_AT_ONCE):
-        past, part = _lagged(padded[first : first + _ROWS_AT_ONCE + most], most), slice(first, first + _ROWS_AT_ONCE)
+        past, part = (
+            _lagged(padded[first : first + _ROWS_AT_ONCE + most], most),
+            slice(first, first + _ROWS_AT_ONCE),
+        )
         gram += past.T @ past if seen[part].all() else [past[used].T @ past[used] for used in seen[part].T]
         cross += past.T @ z[part]
     total = np.sum(z**2, axis=0) + 1e-300
@@ -118,13 +154,14 @@ def _accumulate(found: PlantEstimate, whitener: np.ndarray) -> tuple[np.ndarray,
     for gram, count in zip(grams, np.isfinite(samples.y).sum(axis=0), strict=True):
         # The autoregression's weights are estimated too, which costs information.
         rest = gram[k:, k:] - gram[k:, :k] @ _inverse(gram[:k, :k]) @ gram[:k, k:]
-        # Innovations smaller than the filter expects are those of a sensor at its least noise.
-        variance = max(rest[-1, -1], 0.05 * count) / max(count - k - size / p, 1)
+        variance = max(rest[-1, -1], _EXACT * count) / max(count - k - size / p, 1)
         white_g, white_H = white_g + rest[:-1, -1] / variance, white_H + rest[:-1, :-1] / variance
     return gradients, informations, white_g, white_H
 
 
-def _block_covariances(gradients: np.ndarray, informations: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _block_covariances(
+    gradients: np.ndarray, informations: np.ndarray, precision: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The variances by accounts 1 and 2."""
     root = _inverse_root(informations.sum(axis=0) + np.diag(precision))
     centred = gradients - informations @ (root @ root.T @ gradients.sum(axis=0))
@@ -137,8 +174,8 @@ def _block_covariances(gradients: np.ndarray, informations: np.ndarray, precisio
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
     """R with RRᵀ the inverse, in any units. A direction lost to round-off gets a very large variance."""
-    size = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    levels, axes = np.linalg.eigh(np.nan_to_num(matrix / size / size[:, None]))
+    size = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
+    levels, axes = np.linalg.eigh(np.clip(np.nan_to_num(matrix / size / size[:, None]), -1, 1))
     return axes / np.sqrt(np.maximum(levels, 1e-15)) / size[:, None]
 
 

@@ -69,7 +69,9 @@ def estimate(unknowns: Unknowns, samples: Samples, report: Callable[[str], None]
 
     report("compiling")
     predictor = make_predictor(unknowns, part, scales, values)
-    rivals = [search("searching", predictor, start, _RIVAL_STEPS) for start in _starts(predictor, box, values)]
+    rivals = [
+        search("searching", predictor, start, _RIVAL_STEPS) for start in _starts(predictor, box, values)
+    ]
     best = min(rivals, key=lambda rival: rival.cost)
     if not np.isfinite(best.cost):
         raise InputError(
@@ -115,7 +117,9 @@ def make_predictor(unknowns: Unknowns, samples: Samples, scales: SignalScales, v
 
 def settled(predictor: Predictor, values: Values) -> Predictor:
     """With each start moved to its mean given the rows that follow: m − P ∂V/∂m, which is the smoother's."""
-    early = predictor._replace(samples=predictor.samples.take(np.flatnonzero(predictor.samples.age() < _SMOOTHED_ROWS)))
+    early = predictor._replace(
+        samples=predictor.samples.take(np.flatnonzero(predictor.samples.age() < _SMOOTHED_ROWS))
+    )
     firsts, base = np.flatnonzero(early.samples.is_first), early.run(values)
     shifts = np.zeros_like(predictor.starts)
     for state, spread in enumerate(predictor.start_spread):
@@ -132,7 +136,9 @@ def settled(predictor: Predictor, values: Values) -> Predictor:
 def _with_substeps(predictor: Predictor, values: Values, x: np.ndarray, u: np.ndarray) -> Predictor:
     if predictor.unknowns.form.is_affine:
         return predictor
-    slopes = [predictor.unknowns.linearise(values, *point)[:, : x.shape[1]] for point in zip(x, u, strict=True)]
+    slopes = [
+        predictor.unknowns.linearise(values, *point)[:, : x.shape[1]] for point in zip(x, u, strict=True)
+    ]
     fastest = max((np.abs(np.linalg.eigvals(A)).max() for A in slopes if np.isfinite(A).all()), default=0.0)
     count = np.ceil(fastest * predictor.samples.step.max() / _STEP_SHARE)
     return predictor._replace(substeps=int(np.clip(count, 1, _MOST_SUBSTEPS)))
@@ -183,7 +189,9 @@ def _starts(predictor: Predictor, box: SearchBox, values: Values) -> list[Values
     """With every state measured and the rates linear in the unknowns, the cost has one valley."""
     unknowns = predictor.unknowns
     bounded = np.flatnonzero(np.isfinite(unknowns.upper))
-    if not len(bounded) or (unknowns.form.model is None and np.linalg.matrix_rank(unknowns.C) == unknowns.C.shape[1]):
+    if not len(bounded) or (
+        unknowns.form.model is None and np.linalg.matrix_rank(unknowns.C) == unknowns.C.shape[1]
+    ):
         return [values]
     points = np.tile(values, (_SCREENED, 1))
     shares = stats.qmc.Sobol(len(bounded), rng=0).random(_SCREENED)
@@ -193,7 +201,9 @@ def _starts(predictor: Predictor, box: SearchBox, values: Values) -> list[Values
 
 
 def _rescaled(scales: SignalScales, predictor: Predictor, values: Values) -> SignalScales:
-    states = predictor.run(values).after[predictor.samples.age() >= min(len(values), len(predictor.samples.t) // 4)]
+    states = predictor.run(values).after[
+        predictor.samples.age() >= min(len(values), len(predictor.samples.t) // 4)
+    ]
     spread = states.std(axis=0) if len(states) else scales.x
     is_measured = predictor.unknowns.C.any(axis=0)
     return scales._replace(x=np.where(is_measured, scales.x, np.maximum(spread, 0.03 * scales.x)))

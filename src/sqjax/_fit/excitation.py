@@ -77,7 +77,11 @@ def _left_over(target: np.ndarray, regressors: np.ndarray) -> tuple[float, np.nd
     size = np.where(centred.any(axis=0), centred.std(axis=0), 1.0)
     weights = np.linalg.lstsq(centred / size, target - target.mean(), rcond=1e-9)[0] / size
     fitted = centred @ weights + target.mean()
-    return float(np.sqrt(np.sum((target - fitted) ** 2) / max(len(target) - len(size) - 1, 1))), weights, fitted
+    return (
+        float(np.sqrt(np.sum((target - fitted) ** 2) / max(len(target) - len(size) - 1, 1))),
+        weights,
+        fitted,
+    )
 
 
 def _is_feedback(found: PlantEstimate, rows: np.ndarray, at: int) -> bool:
@@ -94,7 +98,10 @@ def _is_feedback(found: PlantEstimate, rows: np.ndarray, at: int) -> bool:
     if _left_over(u, np.hstack([x, samples.y[rows]]))[0] < _EXPLAINED * u.std() + rounding:
         return True
     left, gain, _ = _left_over(u, x)
-    if left < min(_ABOVE_FILTER_ERROR * np.abs(gain) @ np.sqrt(np.median(innovations.spread[rows], axis=0)), 0.3 * u.std()):
+    if left < min(
+        _ABOVE_FILTER_ERROR * np.abs(gain) @ np.sqrt(np.median(innovations.spread[rows], axis=0)),
+        0.3 * u.std(),
+    ):
         return True
     readings = np.where(np.isfinite(samples.y), samples.y, innovations.before @ C.T)
     history = _history(readings, np.maximum(rows - np.arange(3)[:, None], 0))
@@ -108,7 +115,9 @@ def _is_feedback(found: PlantEstimate, rows: np.ndarray, at: int) -> bool:
 def _history(signals: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Lags, low-pass filters and the sum, of which any ordinary controller is nearly a linear function."""
     signals = signals - signals[0]
-    columns = [signals[np.maximum(rows - lag, 0)] for lag in range(_LAGS)] + [np.cumsum(signals, axis=0)[rows]]
+    columns = [signals[np.maximum(rows - lag, 0)] for lag in range(_LAGS)] + [
+        np.cumsum(signals, axis=0)[rows]
+    ]
     for pole in np.exp(-1 / _TIME_CONSTANTS):
         columns += [np.asarray(scipy.signal.lfilter([1 - pole], [1, -pole], signals, axis=0))[rows]]
     return np.concatenate([*columns, rows[..., None]], axis=-1)

@@ -22,10 +22,12 @@ from sqjax._fit.samples import check_units, make_samples
 from sqjax._fit.unknowns import Unknowns, read_unknowns
 from sqjax._fit.validation import compare, default_horizon
 from sqjax._scenario import Scenario
+from sqjax._scenario.geometry import format_point
 
 _MOST_LISTED = 12
 _READINGS_AN_UNKNOWN = 3
 _DRAWN_ROWS = 100_000  # of the fitted logs, when there is no other to draw
+_FAR = 3.0  # standard deviations of a state
 _NOTABLE_LEAD = 0.2  # samples
 _LONGEST_HORIZON = 10_000
 
@@ -67,7 +69,9 @@ def fit(
     if not (isinstance(skip, Real) and 0 <= float(skip) < math.inf):
         raise InputError(f"skip: expected seconds, zero or more, got {skip!r}")
     if horizon is not None and not (isinstance(horizon, Integral) and 1 <= horizon <= _LONGEST_HORIZON):
-        raise InputError(f"horizon: expected a number of samples from 1 to {_LONGEST_HORIZON:,}, got {horizon!r}")
+        raise InputError(
+            f"horizon: expected a number of samples from 1 to {_LONGEST_HORIZON:,}, got {horizon!r}"
+        )
     # In a log file, a line every few seconds is plenty.
     pause = 0.1 if sys.stderr.isatty() else 5
     form = "{desc}, pass {n} [{elapsed}]"
@@ -113,7 +117,9 @@ def _read(sources: Any, argument: str, request: LogRequest, skip: float) -> list
         log = read_log(source, request, f"{argument}[{at}]" if len(sources) > 1 else argument)
         kept = log.times >= skip
         if kept.sum() < 10 or np.isnan(log.values[kept]).all(axis=0).any():
-            raise InputError(f"skip: {skip:g} s leaves too little of {log.source}, which lasts {log.times[-1]:g} s")
+            raise InputError(
+                f"skip: {skip:g} s leaves too little of {log.source}, which lasts {log.times[-1]:g} s"
+            )
         logs.append(log._replace(times=log.times[kept], values=log.values[kept]))
     return logs
 
@@ -145,7 +151,9 @@ def _fit(
     comparison = compare(found, held_out, ahead)
 
     at, n, labels = found.predictor.slices, unknowns.scenario.n, unknowns.labels
-    table = list(zip(labels, *(part.tolist() for part in (found.values[at.plant], *intervals[:2])), strict=True))
+    table = list(
+        zip(labels, *(part.tolist() for part in (found.values[at.plant], *intervals[:2])), strict=True)
+    )
     named = [] if unknowns.form.model is None else table
     doubts = [f"{log.source}: {doubt}" for log in (*training, *checking) for doubt in log.doubts]
     is_log_start = np.diff(samples.log[found.predictor.samples.is_first], prepend=-1) > 0
@@ -164,15 +172,24 @@ def _fit(
         undetermined=tuple(intervals.undetermined),
         counts=counts | {"rows_set_aside": int(found.set_aside.sum())},
         converged=found.converged,
-        warnings=(*doubts, *blindness.findings, *_cautions(found, bounds, intervals, blindness.findings), *notes),
+        warnings=(
+            *doubts,
+            *blindness.findings,
+            *_cautions(found, bounds, intervals, blindness.findings),
+            *notes,
+        ),
         _unknowns=table,
         _comparison=comparison,
     )
 
 
-def _cautions(found: PlantEstimate, bounds: FitBounds, intervals: Intervals, findings: list[str]) -> list[str]:
+def _cautions(
+    found: PlantEstimate, bounds: FitBounds, intervals: Intervals, findings: list[str]
+) -> list[str]:
     def listed(labels: list[str]) -> str:
-        return ", ".join(labels[:_MOST_LISTED]) + f" and {len(labels) - _MOST_LISTED} more" * (len(labels) > _MOST_LISTED)
+        return ", ".join(labels[:_MOST_LISTED]) + f" and {len(labels) - _MOST_LISTED} more" * (
+            len(labels) > _MOST_LISTED
+        )
 
     cautions = []
     if not found.converged:
@@ -182,7 +199,10 @@ def _cautions(found: PlantEstimate, bounds: FitBounds, intervals: Intervals, fin
         )
     if found.set_aside.any():
         samples, firsts = found.predictor.samples, np.flatnonzero(np.diff(found.set_aside * 1, prepend=0) > 0)
-        places = [f"{samples.t[at]:.6g} s" + f" of log {samples.log[at] + 1}" * bool(samples.log[-1]) for at in firsts]
+        places = [
+            f"{samples.t[at]:.6g} s" + f" of log {samples.log[at] + 1}" * bool(samples.log[-1])
+            for at in firsts
+        ]
         cautions.append(
             f"{found.set_aside.sum():,} rows were set aside, from {listed(places)}: the model cannot follow them, "
             "as in a start-up, a knock or a sensor's fault. The bounds do not cover what happened there"
@@ -190,14 +210,27 @@ def _cautions(found: PlantEstimate, bounds: FitBounds, intervals: Intervals, fin
     if intervals.undetermined:
         is_lost = np.isinf(intervals.high).any()
         outcome = "so the fit is only a guess, with no bound" if is_lost else "so the prior's range is kept"
-        advice = ". Log a longer run with larger inputs, both slow and fast; measure more states; or state what you know"
-        cautions.append(f"the logs do not determine {listed(intervals.undetermined)}, {outcome}{advice * (not findings)}")
+        advice = (
+            ". Log a longer run with a larger signal of your own, both slow and fast, on top of any feedback; "
+            "measure more states; or state what you know"
+        )
+        cautions.append(
+            f"the logs do not determine {listed(intervals.undetermined)}, {outcome}{advice * (not findings)}"
+        )
     if intervals.contradicted:
         cautions.append(
             f"the logs put {listed(intervals.contradicted)} outside the prior's range, and the fit is at its "
-            "edge. The bounds now reach past it; widen the range or check the units, and fit again"
+            "edge. The bounds now reach past it. Widen the range, check the units, and see that the scenario has "
+            "every sensor that the rig's controller used; then fit again"
         )
-    if abs(bounds.lead) > _NOTABLE_LEAD:
+    unknowns, scales, n = found.predictor.unknowns, found.scales, len(found.scales.x)
+    x, u = found.innovations.after.mean(axis=0), scales.centre[n:]
+    if unknowns.scenario.operating_point is None and (np.abs(x) > _FAR * scales.x).any():
+        cautions.append(
+            "the logs lie far from 0, to which the fitted scenario's controller will steer. To hold the rig "
+            f"where it was logged, give operating_point.x = {format_point(x)} and .u = {format_point(u)}"
+        )
+    if abs(bounds.lead) > _NOTABLE_LEAD and not findings:
         cause = "a delay or a lag in the actuator or the sensors" if bounds.lead < 0 else (
             "an input that is not held between samples, or is logged a row late"
         )  # fmt: skip

@@ -39,7 +39,12 @@ class LinearFit(NamedTuple):
 def find_intervals(found: PlantEstimate, bounds: FitBounds, blindness: Blindness) -> Intervals:
     """The bounds, cut to the prior's range unless the log contradicts it."""
     unknowns, at = found.predictor.unknowns, found.predictor.slices
-    values, widths, lower, upper = found.values[at.plant], found.box.width[at.plant], unknowns.lower, unknowns.upper
+    values, widths, lower, upper = (
+        found.values[at.plant],
+        found.box.width[at.plant],
+        unknowns.lower,
+        unknowns.upper,
+    )
     error = bounds.error + _UNSEEN * blindness.spread
     is_lost = np.isinf(upper) & (error > _UNBOUNDED * widths)
     error = np.where(is_lost & ~unknowns.is_unstated_offset, np.inf, error)
@@ -54,12 +59,23 @@ def find_intervals(found: PlantEstimate, bounds: FitBounds, blindness: Blindness
     else:
         lower, upper = np.where(below, -np.inf, lower), np.where(above, np.inf, upper)
     low, high = np.maximum(values - error, lower), np.minimum(values + error, upper)
+    # Either the prior or the model is wrong, so what the prior allowed stays allowed. Feedback from a sensor
+    # that is not logged shows as a wrong B, and spoils every entry.
+    is_doubted = below | above
+    if unknowns.form.model is None and any(
+        label.startswith("B[") for label in np.array(unknowns.labels)[is_doubted]
+    ):
+        is_doubted = np.isfinite(unknowns.upper)
+    low = np.where(is_doubted, np.minimum(low, unknowns.lower), low)
+    high = np.where(is_doubted, np.maximum(high, unknowns.upper), high)
     is_open = (low <= unknowns.lower) & (high >= unknowns.upper) & ~below & ~above
     labels = np.array(unknowns.labels)
     return Intervals(low, high, labels[is_open].tolist(), labels[below | above].tolist())
 
 
-def write_scenario(found: PlantEstimate, intervals: Intervals) -> tuple[LinearFit, Scenario | None, list[str]]:
+def write_scenario(
+    found: PlantEstimate, intervals: Intervals
+) -> tuple[LinearFit, Scenario | None, list[str]]:
     """The linear model, the scenario if there can be one, and what a user must know of them."""
     unknowns, n = found.predictor.unknowns, len(found.scales.x)
     values = found.values[found.predictor.slices.plant]
@@ -125,7 +141,9 @@ def _put_parameters(
     document: dict[str, Any], unknowns: Unknowns, values: np.ndarray, intervals: Intervals, matrix: np.ndarray
 ) -> np.ndarray:
     """Returns the bound on [A B offset] that follows from the ranges."""
-    document["plant"]["parameters"] = dict(zip(unknowns.form.names, unknowns.filled(values).tolist(), strict=True))
+    document["plant"]["parameters"] = dict(
+        zip(unknowns.form.names, unknowns.filled(values).tolist(), strict=True)
+    )
     ranges = zip(unknowns.labels, intervals.low.tolist(), intervals.high.tolist(), strict=True)
     document["prior"]["parameters"] |= {name: [low, high] for name, low, high in ranges}
     prior = prior_bounds(read_scenario(document, context="draft"))
@@ -139,7 +157,10 @@ def _doubts_of_control(linear: LinearFit) -> list[str]:
     if not np.isfinite(linear.matrix).all():
         return []
     poles, left = np.linalg.eig(linear.matrix[:, :n].T)
-    reach, doubt = np.abs(left.T @ linear.matrix[:, n:-1]), np.abs(left.T) @ np.minimum(linear.error[:, n:-1], 1e150)
+    reach, doubt = (
+        np.abs(left.T @ linear.matrix[:, n:-1]),
+        np.abs(left.T) @ np.minimum(linear.error[:, n:-1], 1e150),
+    )
     lost = poles[(poles.real > 0) & (poles.imag >= 0) & (reach <= doubt).all(axis=1)]
     return [
         f"the plant may not be stabilisable: the fit has an unstable mode at {np.real_if_close(pole):.4g}, "

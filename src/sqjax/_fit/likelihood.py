@@ -44,12 +44,14 @@ class Descent(NamedTuple):
 
 def cost_of(predictor: Predictor, box: SearchBox, values: Values) -> float:
     with np.errstate(all="ignore"):
-        total = sum(np.sum(chunk.z**2 + np.log(chunk.s)) for _, chunk in predictor.chunks(values, slopes=False))
+        total = sum(
+            np.sum(chunk.z**2 + np.log(chunk.s)) for _, chunk in predictor.chunks(values, slopes=False)
+        )
     return float(total / 2 + box.penalty(values)) if np.isfinite(total) else np.inf
 
 
 def score_terms(chunk: Innovations) -> tuple[np.ndarray, np.ndarray]:
-    """J and r for each row, such that g = JᵀR and H = JᵀJ."""
+    """J and r for each row, such that g = Jᵀr and H = JᵀJ."""
     assert chunk.e_slopes is not None and chunk.s_slopes is not None
     s = chunk.s[..., None]
     slopes = np.concatenate([chunk.e_slopes / np.sqrt(s), chunk.s_slopes / (np.sqrt(2) * s)], axis=1)
@@ -57,13 +59,18 @@ def score_terms(chunk: Innovations) -> tuple[np.ndarray, np.ndarray]:
 
 
 def descend(
-    predictor: Predictor, box: SearchBox, values: Values, *, steps: int, on_step: Callable[[], None]
+    predictor: Predictor,
+    box: SearchBox,
+    values: Values,
+    *,
+    steps: int,
+    on_step: Callable[[], None] = lambda: None,
 ) -> Descent:
     cost, damping = cost_of(predictor, box, values), _FIRST_DAMPING
     is_noise = np.zeros(len(values), bool)
     is_noise[predictor.slices.process.start : predictor.slices.lead] = True
     for _ in range(steps if np.isfinite(cost) else 0):
-        g, H = _gradient_and_information(predictor, box, values)
+        g, H = gradient_and_information(predictor, box, values)
         on_step()
         if not (np.isfinite(H).all() and np.isfinite(g).all()):
             break
@@ -93,7 +100,7 @@ def descend(
     return Descent(values, cost, False)
 
 
-def _gradient_and_information(
+def gradient_and_information(
     predictor: Predictor, box: SearchBox, values: Values
 ) -> tuple[Values, Float[np.ndarray, "values values"]]:
     g, H = (values - box.centre) / box.width**2, np.diag(box.width**-2.0)

@@ -17,7 +17,11 @@ def draw_comparison(comparison: Comparison, names: Sequence[str], title: str) ->
     for at, (name, (signal, residual)) in enumerate(zip(names, panels, strict=True)):
         rows = np.flatnonzero(np.isfinite(comparison.measured[:, at]))
         rows = rows[:: len(rows) // _MOST_POINTS + 1]
-        t, measured, predicted = comparison.t[rows], comparison.measured[rows, at], comparison.predicted[rows, at]
+        t, measured, predicted = (
+            comparison.t[rows],
+            comparison.measured[rows, at],
+            comparison.predicted[rows, at],
+        )
         prepare(signal).plot(t, measured, color=GREY, linewidth=0.8, label="measured")
         signal.plot(t, predicted, color=COLOURS[1], linewidth=1.1, label="predicted")
         signal.set_ylabel(literal(name))
@@ -28,5 +32,7 @@ def draw_comparison(comparison: Comparison, names: Sequence[str], title: str) ->
     for ax in panels[-1]:
         ax.set_xlabel("time (s)")
     figure.suptitle(title)
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
     return figure

@@ -39,7 +39,9 @@ class Slices(NamedTuple):
 
     @classmethod
     def of(cls, unknowns: int, n: int, p: int) -> "Slices":
-        return cls(slice(unknowns), slice(unknowns, unknowns + n), slice(unknowns + n, unknowns + n + p), -2, -1)
+        return cls(
+            slice(unknowns), slice(unknowns, unknowns + n), slice(unknowns + n, unknowns + n + p), -2, -1
+        )
 
 
 class Innovations(NamedTuple):
@@ -77,14 +79,18 @@ class Predictor(NamedTuple):
     def chunks(self, values: np.ndarray, *, slopes: bool) -> Iterator[tuple[slice, Innovations]]:
         unknowns, samples, n = self.unknowns, self.samples, len(self.start_spread)
         fixed = {name: getattr(unknowns, name) for name in ("coefficients", "places", "C", "point")}
-        fixed |= {name: np.asarray(getattr(self, name)) for name in ("start_spread", "sample_time", "substeps")}
+        fixed |= {
+            name: np.asarray(getattr(self, name)) for name in ("start_spread", "sample_time", "substeps")
+        }
         state: Any = {"x": np.zeros(n), "P": np.zeros((n, n))}
         if slopes:
             state = state, {name: np.zeros((len(values), *part.shape)) for name, part in state.items()}
         record, kernel = np.cumsum(samples.is_first) - 1, None
         for first in range(0, len(samples.t), _CHUNK):
             rows = slice(first, min(first + _CHUNK, len(samples.t)))
-            chunk = {name: getattr(samples, name)[rows] for name in _READ} | {"start": self.starts[record[rows]]}
+            chunk = {name: getattr(samples, name)[rows] for name in _READ} | {
+                "start": self.starts[record[rows]]
+            }
             count = rows.stop - first
             if count < _CHUNK:
                 chunk = {name: part[np.minimum(np.arange(_CHUNK), count - 1)] for name, part in chunk.items()}
@@ -104,12 +110,18 @@ def _compiled(function: Callable[..., Arrays], form: RateForm, *arguments: Any) 
     return compiled(function, form, *arguments, keep=form.model is None or not form.model.is_code)
 
 
-def _with_slopes(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, both: tuple[Arrays, Arrays]) -> Arrays:
+def _with_slopes(
+    form: RateForm, fixed: Arrays, rows: Arrays, values: Array, both: tuple[Arrays, Arrays]
+) -> Arrays:
     def along(direction: Array, state_slope: Arrays) -> tuple[Arrays, Arrays]:
-        return jax.jvp(lambda *at: _filter(form, fixed, rows, *at), (values, both[0]), (direction, state_slope))
+        return jax.jvp(
+            lambda *at: _filter(form, fixed, rows, *at), (values, both[0]), (direction, state_slope)
+        )
 
     found, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(values)), both[1])
-    return found | {"state_slopes": slopes["state"]} | {k: jnp.moveaxis(slopes["rows"][k], 0, -1) for k in "es"}
+    return (
+        found | {"state_slopes": slopes["state"]} | {k: jnp.moveaxis(slopes["rows"][k], 0, -1) for k in "es"}
+    )
 
 
 def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: Arrays) -> Arrays:
@@ -149,7 +161,9 @@ def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: A
     return {"state": {"x": x, "P": P}, "rows": found}
 
 
-def _exact_hold(rate: Callable[..., Array], intensity: Array, fixed: Arrays) -> tuple[Callable[..., Any], Any]:
+def _exact_hold(
+    rate: Callable[..., Array], intensity: Array, fixed: Arrays
+) -> tuple[Callable[..., Any], Any]:
     """The step as (x⁺, ∂x⁺/∂x, ∂x⁺/∂u, its noise's covariance). The hold is redone only if h changes."""
     n = len(intensity)
     origin = jnp.zeros(()), jnp.zeros(n), jnp.zeros(len(fixed["point"]) - n)
@@ -166,7 +180,9 @@ def _exact_hold(rate: Callable[..., Array], intensity: Array, fixed: Arrays) -> 
     return advance, (-jnp.ones(()), jnp.zeros_like(A), jnp.zeros_like(B), jnp.zeros(n), jnp.zeros_like(A))
 
 
-def _runge_kutta(rate: Callable[..., Array], intensity: Array, fixed: Arrays) -> tuple[Callable[..., Any], Any]:
+def _runge_kutta(
+    rate: Callable[..., Array], intensity: Array, fixed: Arrays
+) -> tuple[Callable[..., Any], Any]:
     """Classical steps for the state. The covariance only weighs the errors, so second order serves it."""
     n, count = len(intensity), fixed["substeps"]
 

@@ -54,7 +54,9 @@ def check_units(logs: Sequence[RigLog], names: Sequence[str]) -> None:
 
 def make_samples(logs: Sequence[RigLog], p: int, *, drop_spikes: bool) -> tuple[Samples, dict[str, int]]:
     """The rows, and counts of what was wrong with them. The first p columns are sensors."""
-    counts = Counter(dict.fromkeys(("rows", "gaps", "missing_rows", "empty_cells", "repeated_rows", "spikes"), 0))
+    counts = Counter(
+        dict.fromkeys(("rows", "gaps", "missing_rows", "empty_cells", "repeated_rows", "spikes"), 0)
+    )
     parts = [_prepare(log, number, p, counts, drop_spikes) for number, log in enumerate(logs)]
     return Samples(*map(np.concatenate, zip(*parts, strict=True))), dict(counts)
 
@@ -88,7 +90,9 @@ def _prepare(log: RigLog, number: int, p: int, counts: Counter[str], drop_spikes
     return Samples(t, step, stamped, y, u, change, doubt, is_first, np.full(len(t), number, np.int32))
 
 
-def _without_repeats(times: np.ndarray, values: np.ndarray, counts: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+def _without_repeats(
+    times: np.ndarray, values: np.ndarray, counts: Counter[str]
+) -> tuple[np.ndarray, np.ndarray]:
     ticks = np.flatnonzero(np.diff(times, prepend=-1) > 0)
     same = np.flatnonzero(np.diff(times) == 0)
     is_copy = (values[same] == values[same + 1]) | np.isnan(values[same]) | np.isnan(values[same + 1])
@@ -97,7 +101,9 @@ def _without_repeats(times: np.ndarray, values: np.ndarray, counts: Counter[str]
         counts["repeated_rows"] += len(same)
         return times[ticks], np.fmax.reduceat(values, ticks) if is_copy.all() else values[ticks]
     if len(ticks) < 4:
-        raise InputError("the log's clock ticks too seldom to tell the sample time; give --sample-time SECONDS")
+        raise InputError(
+            "the log's clock ticks too seldom to tell the sample time; give --sample-time SECONDS"
+        )
     # The clock is coarser than the samples. Its first and last ticks may be cut short.
     rows, inner = np.arange(len(times)), ticks[1:]
     usual = np.median(np.diff(times[inner]) / np.diff(inner))

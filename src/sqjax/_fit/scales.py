@@ -34,7 +34,9 @@ def measure_scales(unknowns: Unknowns, samples: Samples) -> SignalScales:
 
     # A state that is not measured is as large as would move some sensor by its size within its time.
     reach = np.where(np.isfinite(unknowns.upper), unknowns.upper - guess, 0.0)
-    A = np.nan_to_num(unknowns.linearise(guess + 0.3 * reach, x_centre, u_centre)[:, : C.shape[1]], posinf=0, neginf=0)
+    A = np.nan_to_num(
+        unknowns.linearise(guess + 0.3 * reach, x_centre, u_centre)[:, : C.shape[1]], posinf=0, neginf=0
+    )
     fastest = max(np.linalg.eigvals(A).real.max(), 1e-300)
     effects = [
         np.abs(row @ scipy.linalg.expm(A * min(time, 1 / fastest) * share)) / size
@@ -48,7 +50,9 @@ def measure_scales(unknowns: Unknowns, samples: Samples) -> SignalScales:
     # The third differences of white noise have 20 times its variance, and little of a smooth signal.
     rough = [np.std(np.diff(signal, 3)) / np.sqrt(20) if len(signal) > 4 else 0.0 for signal in measured]
     x_size, centre = 1 / np.where(effect > 0, effect, 1.0), np.concatenate([x_centre, u_centre])
-    return SignalScales(h, float(times.min()), x_size, u_size, y_size, centre, np.maximum(rough, 2 * least), least)
+    return SignalScales(
+        h, float(times.min()), x_size, u_size, y_size, centre, np.maximum(rough, 2 * least), least
+    )
 
 
 def resting_states(

@@ -87,7 +87,9 @@ def read_unknowns(source: Any, changes: Mapping[str, Any] | Sequence[str] = ()) 
     C = np.eye(scenario.n) if scenario.sensors is None else np.array(scenario.sensors.C)
     model = nonlinear.model_of(scenario)
     parts = _parameters(scenario, model) if model else _entries(scenario, C, has_B=not stand_ins)
-    unknowns = Unknowns(scenario, *parts, C, np.concatenate(operating_point(scenario)), _sensor_names(scenario))
+    unknowns = Unknowns(
+        scenario, *parts, C, np.concatenate(operating_point(scenario)), _sensor_names(scenario)
+    )
     if len(unknowns.places) > MAX_UNKNOWNS:
         raise InputError(
             f"prior: leaves {len(unknowns.places)} numbers open, and a fit takes at most {MAX_UNKNOWNS}; "
@@ -159,7 +161,9 @@ def _parameters(scenario: Scenario, model: AbstractModel) -> tuple[Any, ...]:
         raise InputError(
             "prior.parameters: missing; give a range [low, high] for each parameter that is to be fitted"
         )
-    middles = {name: np.sign(a) * np.sqrt(a * b) if a * b > 0 else (a + b) / 2 for name, (a, b) in ranges.items()}
+    middles = {
+        name: np.sign(a) * np.sqrt(a * b) if a * b > 0 else (a + b) / 2 for name, (a, b) in ranges.items()
+    }
     values = {**nonlinear.parameters_of(scenario), **middles}
     names = tuple(sorted(values))
     lower, upper = np.array([ranges[name] for name in free], float).T

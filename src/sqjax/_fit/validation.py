@@ -53,13 +53,19 @@ def compare(found: PlantEstimate, samples: Samples, horizon: int | None) -> Comp
     ends = np.maximum.reduceat(samples.t, np.flatnonzero(np.diff(samples.log, prepend=-1)))
     t = samples.t + (np.cumsum(ends) - ends)[samples.log - samples.log[0]]
     if horizon is None:
-        return Comparison(None, t, samples.y, predictor._replace(samples=blind).run(values).before @ unknowns.C.T)
+        return Comparison(
+            None, t, samples.y, predictor._replace(samples=blind).run(values).before @ unknowns.C.T
+        )
     # The filter needs a few rows to find the states that are not measured.
     last = np.flatnonzero(samples.age() >= horizon + len(found.scales.x))
     if not len(last):
         raise InputError(f"horizon: the log is too short to be predicted {horizon} samples ahead")
     last = last[:: -(-len(last) * (horizon + 1) // _MOST_SIMULATED_ROWS)]
     offsets = np.arange(-horizon, 1)
-    windows = blind.take((last[:, None] + offsets).ravel())._replace(is_first=np.tile(offsets == -horizon, len(last)))
-    ahead = predictor._replace(samples=windows, starts=predictor.run(values).after[last - horizon]).run(values)
+    windows = blind.take((last[:, None] + offsets).ravel())._replace(
+        is_first=np.tile(offsets == -horizon, len(last))
+    )
+    ahead = predictor._replace(samples=windows, starts=predictor.run(values).after[last - horizon]).run(
+        values
+    )
     return Comparison(horizon, t[last], samples.y[last], ahead.before[horizon :: horizon + 1] @ unknowns.C.T)
