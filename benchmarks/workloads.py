@@ -183,9 +183,16 @@ def tuning(quick):
     return tuning(quick)
 
 
+def fit(quick):
+    """`fit` against a subspace method on closed-loop logs, and on a million rows; docs/fitting.md has more."""
+    from benchmarks.fitting import fitting
+
+    return fitting(quick)
+
+
 WORKLOADS = {
     workload.__name__: workload
-    for workload in (printed, published, identify, single, stiff, warm, scaling, step, gradients, tuning)
+    for workload in (printed, published, identify, single, stiff, warm, scaling, step, gradients, tuning, fit)
 }
 # Tuning takes minutes by itself.
 DEFAULT = [name for name in WORKLOADS if name != "tuning"]

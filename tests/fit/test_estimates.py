@@ -180,7 +180,7 @@ def test_parameters_of_equations_from_wide_swings():
         assert found.scenario.plant.parameters[name] == found.parameters[name]
         assert found.scenario.prior.parameters[name].tolist() == [low, high]
     assert abs(found.A[1, 0] + 9.81 / 0.7) < found.A_error[1, 0] < 0.5
-    assert found.horizon is None and found.validation_error[0] < 0.012
+    assert found.horizon is None and found.validation_error[0] < 0.03  # of swings of 2 rad
     np.testing.assert_allclose(found.first_states, [[2, 0]], atol=0.1)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import ndimage, stats
 
 from sqjax._errors import InputError
@@ -31,6 +31,8 @@ _CLEARLY_BETTER = 3.0
 # this share of logs. If that would be more than a small share of the log, it is the model that is at fault.
 _BURST_MARGIN, _OUTLYING, _FALSE_BURSTS = 4, 5.0, 0.01
 _MOST_SET_ASIDE, _BURST_ROUNDS = 0.05, 4
+# A start-up has dragged the fit if the other rows gain this much, and one for each fitted number, without it.
+_DRAGGED, _LONGEST_START_UP = 10.0, 500
 
 
 class PlantEstimate(NamedTuple):
@@ -46,31 +48,13 @@ class PlantEstimate(NamedTuple):
 def estimate(unknowns: Unknowns, samples: Samples, report: Callable[[str], None]) -> PlantEstimate:
     scales = measure_scales(unknowns, samples)
     box, values = _search_box(unknowns, scales, samples)
-    part = _liveliest(samples, scales)
-
-    def search(stage: str, predictor: Predictor, values: Values, steps: int = _MOST_STEPS) -> Descent:
-        return descend(predictor, box, values, steps=steps, on_step=lambda: report(stage))
-
-    def without_bursts(stage: str, samples: Samples, values: Values) -> tuple[Predictor, Descent, np.ndarray]:
-        """A hand on the rig, or a drive that is not yet on, spoils a fit in a few rows. A row that is set
-        aside starts a record of its own, so it tells nothing.
-        """
-        set_aside = np.zeros(len(samples.t), bool)
-        rounds = 0
-        while True:
-            marked = samples._replace(is_first=samples.is_first | set_aside)
-            predictor = settled(make_predictor(unknowns, marked, scales, values), values)
-            values = (best := search(stage, predictor, values)).values
-            more = set_aside | _bursts(predictor.run(values).z, _BURST_MARGIN + len(scales.x))
-            is_few = more.sum() <= _MOST_SET_ASIDE * len(more) + 2 * (_BURST_MARGIN + len(scales.x)) + 1
-            if (more == set_aside).all() or not is_few or (rounds := rounds + 1) == _BURST_ROUNDS:
-                return predictor, best, set_aside
-            set_aside = more
-
+    search, rows = _Search(unknowns, scales, box, report), _liveliest(samples, scales)
+    part, opening = samples.take(rows), _opening(samples)
     report("compiling")
     predictor = make_predictor(unknowns, part, scales, values)
     rivals = [
-        search("searching", predictor, start, _RIVAL_STEPS) for start in _starts(predictor, box, values)
+        search.descend("searching", predictor, start, _RIVAL_STEPS)
+        for start in _starts(predictor, box, values)
     ]
     best = min(rivals, key=lambda rival: rival.cost)
     if not np.isfinite(best.cost):
@@ -79,20 +63,72 @@ def estimate(unknowns: Unknowns, samples: Samples, report: Callable[[str], None]
             "the ranges in [prior], and that no root or logarithm in the equations gets a negative number"
         )
     # The states' sizes and the first states were guesses until now.
-    scales = _rescaled(scales, predictor, best.values)
-    predictor, best, set_aside = without_bursts("fitting", part, best.values)
+    search = search._replace(scales=_rescaled(scales, predictor, best.values))
+    predictor, best, set_aside = search.without_bursts(
+        "fitting", part, best.values, np.zeros(len(part.t), bool)
+    )
+
+    # Rows that are large enough drag the fit to themselves, and then do not stand out. A start-up is the
+    # usual case, so the other rows are asked whether they would prefer another plant.
+    trimmed = search.predictor(part, best.values, set_aside | opening[rows])
+    rival = search.descend("checking the start", trimmed, best.values)
+    is_dragged = cost_of(trimmed, box, best.values) - rival.cost > _DRAGGED + len(values)
+    if is_dragged and (start_up := search.start_up(part, rival.values, opening[rows])).any():
+        predictor, best, set_aside = search.without_bursts("fitting", part, rival.values, start_up)
+
     is_stamped = False
     if np.abs(part.stamped_step / part.step - 1).max() > 1e-4:
         stamped = predictor._replace(samples=predictor.samples._replace(step=part.stamped_step))
-        rival = search("trying the log's own times", stamped, best.values, _RIVAL_STEPS)
+        rival = search.descend("trying the log's own times", stamped, best.values, _RIVAL_STEPS)
         if is_stamped := rival.cost < best.cost - _CLEARLY_BETTER:
             best = rival
-    if is_stamped or part is not samples:
+    if is_stamped or len(part.t) < len(samples.t):
         samples = samples._replace(step=samples.stamped_step) if is_stamped else samples
-        predictor, best, set_aside = without_bursts("fitting all rows", samples, best.values)
+        start_up = search.start_up(samples, best.values, opening)
+        predictor, best, set_aside = search.without_bursts("fitting all rows", samples, best.values, start_up)
     predictor = settled(predictor, best.values)
     innovations = predictor.run(best.values)
-    return PlantEstimate(predictor, box, scales, best.values, best.converged, innovations, set_aside)
+    return PlantEstimate(predictor, box, search.scales, best.values, best.converged, innovations, set_aside)
+
+
+class _Search(NamedTuple):
+    unknowns: Unknowns
+    scales: SignalScales
+    box: SearchBox
+    report: Callable[[str], None]
+
+    def descend(self, stage: str, predictor: Predictor, values: Values, steps: int = _MOST_STEPS) -> Descent:
+        return descend(predictor, self.box, values, steps=steps, on_step=lambda: self.report(stage))
+
+    def predictor(self, samples: Samples, values: Values, set_aside: np.ndarray) -> Predictor:
+        """A row that is set aside starts a record of its own, so it tells nothing."""
+        marked = samples._replace(is_first=samples.is_first | set_aside)
+        return settled(make_predictor(self.unknowns, marked, self.scales, values), values)
+
+    def without_bursts(
+        self, stage: str, samples: Samples, values: Values, set_aside: np.ndarray
+    ) -> tuple[Predictor, Descent, np.ndarray]:
+        """A hand on the rig, or a drive that is not yet on, spoils a fit in a few rows."""
+        margin, rounds = _BURST_MARGIN + len(self.scales.x), 0
+        while True:
+            predictor = self.predictor(samples, values, set_aside)
+            values = (best := self.descend(stage, predictor, values)).values
+            more = set_aside | _bursts(predictor.run(values).z, margin)
+            is_few = more.sum() <= _MOST_SET_ASIDE * len(more) + 2 * margin + 1
+            if (more == set_aside).all() or not is_few or (rounds := rounds + 1) == _BURST_ROUNDS:
+                return predictor, best, set_aside
+            set_aside = more
+
+    def start_up(self, samples: Samples, values: Values, opening: np.ndarray) -> Bool[np.ndarray, " rows"]:
+        z = make_predictor(self.unknowns, samples, self.scales, values).run(values).z
+        return opening & _bursts(z, _BURST_MARGIN + len(self.scales.x))
+
+
+def _opening(samples: Samples) -> Bool[np.ndarray, " rows"]:
+    """The first rows of each log, as many as may be set aside."""
+    lengths = np.bincount(samples.log)
+    place = np.arange(len(samples.log)) - (np.cumsum(lengths) - lengths)[samples.log]
+    return place < np.minimum(_MOST_SET_ASIDE * lengths, _LONGEST_START_UP)[samples.log]
 
 
 def _bursts(z: Float[np.ndarray, "rows p"], margin: int) -> Bool[np.ndarray, " rows"]:
@@ -173,16 +209,16 @@ def _natural_widths(unknowns: Unknowns, scales: SignalScales) -> Float[np.ndarra
     return widths.ravel()[unknowns.places]
 
 
-def _liveliest(samples: Samples, scales: SignalScales) -> Samples:
+def _liveliest(samples: Samples, scales: SignalScales) -> Int[np.ndarray, " rows"]:
     count = len(samples.t) // _WINDOW_ROWS
     if count <= _WINDOWS:
-        return samples
+        return np.arange(len(samples.t))
     windows = np.arange(count * _WINDOW_ROWS).reshape(count, -1)
     signals = np.hstack([samples.y / scales.y, samples.u / scales.u])
     motion = np.ma.masked_invalid(signals[windows]).std(axis=1).filled(0).sum(axis=1)
     # The best of each part of the log, which may have been excited in different ways.
     chosen = [group[motion[group].argmax()] for group in np.array_split(np.arange(count), _WINDOWS)]
-    return samples.take(windows[chosen].ravel())
+    return windows[chosen].ravel()
 
 
 def _starts(predictor: Predictor, box: SearchBox, values: Values) -> list[Values]:

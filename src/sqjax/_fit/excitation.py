@@ -103,6 +103,8 @@ def _is_feedback(found: PlantEstimate, rows: np.ndarray, at: int) -> bool:
         0.3 * u.std(),
     ):
         return True
+    if (innovations.e[rows].std(axis=0) < _FAINT * found.scales.y).all():
+        return False  # there is no noise to pass on
     readings = np.where(np.isfinite(samples.y), samples.y, innovations.before @ C.T)
     history = _history(readings, np.maximum(rows - np.arange(3)[:, None], 0))
     if len(rows) < 5 * history.shape[-1]:
@@ -137,7 +139,11 @@ def _unexcited(found: PlantEstimate, rows: np.ndarray) -> list[np.ndarray]:
     signal, noise = (np.atleast_2d(np.cov(part.T)) + floor for part in (y, errors))
     ratios, directions = scipy.linalg.eigh(signal, noise)
     is_noise = len(rows) * np.log(ratios) < _EVIDENCE * (len(scales.centre) + 1)
-    return list((basis @ directions).T[is_noise])
+    found_directions = (basis @ directions).T[is_noise]
+    # A share within the sampling error is chance, and would spread the doubt to entries that are well known.
+    shares = np.abs(found_directions * scales.y)
+    by_chance = min(4 / np.sqrt(len(rows)), 0.5) * shares.max(axis=1, keepdims=True)
+    return list(found_directions * (shares > by_chance))
 
 
 def _combination(shares: np.ndarray, weights: np.ndarray, names: tuple[str, ...]) -> str:
