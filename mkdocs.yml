@@ -12,6 +12,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Your plant: plants.md
+      - From a log to a prior: fitting.md
       - Choosing a learner: learners.md
       - Set points: set-points.md
       - Nonlinear plants: nonlinear.md

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from logged_rig import ANGLE_ONLY, BOTH_STATES, A, B, holds_truth, simulate
 from scipy.integrate import solve_ivp
+from scipy.signal import lsim
 
 import sqjax
 
@@ -125,6 +126,17 @@ def test_a_state_that_never_moved_has_no_bounds_and_the_rest_have(noise):
     assert abs(found.A[0, 0] + 1) <= found.A_error[0, 0] < 0.2
 
 
+def test_a_model_that_lacks_a_lag_is_fitted_for_simulation():
+    """Each sensor has a lag of its own, which two states cannot hold. The steady gains are 1 and 2."""
+    t, generator = 0.05 * np.arange(1200), np.random.default_rng(0)
+    u = np.repeat(generator.uniform(-1, 1, 12), 100)
+    plants = ([1], [2 * 0.5, 2.5, 1]), ([2], [0.6 * 0.3, 0.9, 1])
+    angle, speed = (lsim(plant, u, t, interp=False)[1] + generator.normal(0, 1e-3, 1200) for plant in plants)
+    found = fit(BOTH_STATES, {"t": t, "angle": angle, "speed": speed, "torque": u})
+    assert says(found, "simulates the logs best")
+    np.testing.assert_allclose(-np.linalg.solve(found.A, found.B)[:, 0], [1, 2], rtol=0.1)
+
+
 def test_a_constant_input_cannot_be_told_from_an_offset():
     found = fit(BOTH_STATES, two_lags(np.ones(300)))
     assert says(found, "torque never changed") and np.isinf(found.B_error[0, 0])
@@ -180,7 +192,7 @@ def test_parameters_of_equations_from_wide_swings():
         assert found.scenario.plant.parameters[name] == found.parameters[name]
         assert found.scenario.prior.parameters[name].tolist() == [low, high]
     assert abs(found.A[1, 0] + 9.81 / 0.7) < found.A_error[1, 0] < 0.5
-    assert found.horizon is None and found.validation_error[0] < 0.03  # of swings of 2 rad
+    assert found.horizon is None and found.validation_error[0] < 0.012
     np.testing.assert_allclose(found.first_states, [[2, 0]], atol=0.1)
 
 

@@ -32,7 +32,8 @@ _LEAST_BOUND = 1e-5
 _EXACT = 0.05
 # A process noise is raised until the log-likelihood has fallen by this much, if its logarithm is less sure than
 # this and the log is no longer than this. The levels are logarithms below the search's first guess.
-_ALLOWED_LOSS, _UNSURE_NOISE, _SHORT_LOG = 3.0, 0.15, 5000
+_ALLOWED_LOSS, _UNSURE_NOISE, _SHORT_LOG = 3.0, 0.3, 5000
+_HOPELESS = 20.0  # a loss, besides one for each fitted number, that no refit makes up
 _NOISE_LEVELS = np.array([0.5, 1.2, 1.9, 2.6, 3.4, 4.4, 5.6])
 _ROWS_AT_ONCE = 20_000
 
@@ -84,6 +85,8 @@ def _with_more_noise(found: PlantEstimate, noise: int, precision: np.ndarray, no
         lower, upper, start = (
             np.where(is_pinned, level, part) for part in (box.lower, box.upper, found.values)
         )
+        if cost_of(predictor, box, start) - least > _HOPELESS + len(start):
+            continue
         trial = descend(predictor, box._replace(lower=lower, upper=upper), start, steps=3)
         if (loss := max(trial.cost - least, 0.0)) < _ALLOWED_LOSS:
             H = gradient_and_information(predictor, box._replace(width=precision**-0.5), trial.values)[1]

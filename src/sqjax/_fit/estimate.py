@@ -23,8 +23,8 @@ _WINDOWS, _WINDOW_ROWS = 4, 3000
 _SCREENED, _RIVALS, _RIVAL_STEPS, _MOST_STEPS = 32, 2, 8, 80
 # A Runge-Kutta step spans at most this share of the fastest time constant: an error of 1e-5 of the change.
 _STEP_SHARE, _MOST_SUBSTEPS = 0.2, 200
-# A first state is estimated from at most this many rows after it.
-_SMOOTHED_ROWS = 3000
+# A first state is estimated from at most this many rows after it, by differences of this share of its spread.
+_SMOOTHED_ROWS, _NUDGE = 3000, 1e-4
 # The log's own times replace a regular clock if they raise the log-likelihood by this much.
 _CLEARLY_BETTER = 3.0
 # Rows are set aside within this many of an innovation past so many standard deviations, which chance gives in
@@ -152,21 +152,27 @@ def make_predictor(unknowns: Unknowns, samples: Samples, scales: SignalScales, v
 
 
 def settled(predictor: Predictor, values: Values) -> Predictor:
-    """With each start moved to its mean given the rows that follow: m − P ∂V/∂m, which is the smoother's."""
-    early = predictor._replace(
-        samples=predictor.samples.take(np.flatnonzero(predictor.samples.age() < _SMOOTHED_ROWS))
-    )
-    firsts, base = np.flatnonzero(early.samples.is_first), early.run(values)
-    shifts = np.zeros_like(predictor.starts)
-    for state, spread in enumerate(predictor.start_spread):
-        nudge = 1e-3 * spread * np.eye(len(predictor.start_spread))[state]
-        slopes = (early._replace(starts=early.starts + nudge).run(values).e - base.e) / nudge[state]
-        shifts[:, state] = -(spread**2) * np.add.reduceat(np.sum(slopes * base.e / base.s, axis=1), firsts)
-    # Past this the formula has failed, by round-off or by a nonlinearity.
-    is_sound = (np.abs(shifts) < 10 * predictor.start_spread).all(axis=1, keepdims=True)
+    """With each start m moved to its mean given the rows that follow. With J = ∂z/∂m, that is m − P₀Jᵀz.
+
+    The extended filter's first gains depend on m as well, so there Gauss-Newton steps follow, on a filter
+    that is nearly sure of its start.
+    """
+    samples, spread = predictor.samples, predictor.start_spread
+    early = predictor._replace(samples=samples.take(np.flatnonzero(samples.age() < _SMOOTHED_ROWS)))
+    firsts, starts = np.flatnonzero(early.samples.is_first), predictor.starts
+    for share in (1.0,) if predictor.unknowns.form.is_affine else (1.0, 0.03, 0.003):
+        early = early._replace(starts=starts, start_spread=share * spread)
+        base, nudges = early.run(values), np.diag(_NUDGE * spread)
+        with np.errstate(all="ignore"):
+            moved = [early._replace(starts=starts + nudge).run(values).e for nudge in nudges]
+            J = np.stack([(e - base.e) / np.sqrt(base.s) / _NUDGE for e in moved], axis=-1)
+            gradient = np.add.reduceat(np.einsum("kpi,kp->ki", J, base.z), firsts)
+            curvature = np.add.reduceat(np.einsum("kpi,kpj->kij", J, J), firsts) if share < 1 else 0.0
+            shifts = -np.linalg.solve(np.eye(len(spread)) + curvature, gradient[..., None])[..., 0]
+        # Past this the formula has failed, by round-off or by a nonlinearity.
+        starts = starts + np.where((np.abs(shifts) < 10).all(axis=1, keepdims=True), shifts * spread, 0.0)
     rows = np.linspace(0, len(base.e) - 1, 30).astype(int)
-    moved = predictor._replace(starts=predictor.starts + np.where(is_sound, shifts, 0.0))
-    return _with_substeps(moved, values, base.after[rows], early.samples.u[rows])
+    return _with_substeps(predictor._replace(starts=starts), values, base.after[rows], early.samples.u[rows])
 
 
 def _with_substeps(predictor: Predictor, values: Values, x: np.ndarray, u: np.ndarray) -> Predictor:

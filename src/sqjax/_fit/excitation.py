@@ -48,6 +48,7 @@ def examine(found: PlantEstimate) -> Blindness:
         normal = direction @ unknowns.C
         along = scales.x**2 * normal / (normal @ (scales.x**2 * normal))
         x = x - np.outer((x - x.mean(axis=0)) @ normal, along)
+        x = np.where(x.std(axis=0) < _FAINT * scales.x, x.mean(axis=0), x)  # what is left is round-off
     for at, name in enumerate(names):
         others = [other for other in range(at) if np.ptp(u[:, other]) > 0]
         if np.ptp(samples.u[:, at]) == 0:
@@ -58,7 +59,7 @@ def examine(found: PlantEstimate) -> Blindness:
                 "effects cannot be told apart. Log a run in which each has a signal of its own"
             )
             u[:, at] = _left_over(u[:, at], u[:, others])[2]
-        elif _is_feedback(found, rows, at):
+        elif _is_feedback(found, rows, x, at):
             findings.append(
                 f"the input {name} was pure feedback: it follows from the sensors, so its effect cannot be "
                 "told from the plant's own motion. Log a run with a signal of your own added to it, such as "
@@ -74,7 +75,7 @@ def examine(found: PlantEstimate) -> Blindness:
 def _left_over(target: np.ndarray, regressors: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """A regression with a constant: the residual's size, the weights and the fitted values."""
     centred = regressors - regressors.mean(axis=0)
-    size = np.where(centred.any(axis=0), centred.std(axis=0), 1.0)
+    size = np.where(centred.std(axis=0) > 0, centred.std(axis=0), 1.0)
     weights = np.linalg.lstsq(centred / size, target - target.mean(), rcond=1e-9)[0] / size
     fitted = centred @ weights + target.mean()
     return (
@@ -84,15 +85,16 @@ def _left_over(target: np.ndarray, regressors: np.ndarray) -> tuple[float, np.nd
     )
 
 
-def _is_feedback(found: PlantEstimate, rows: np.ndarray, at: int) -> bool:
+def _is_feedback(found: PlantEstimate, rows: np.ndarray, x: np.ndarray, at: int) -> bool:
     samples, innovations, C = found.predictor.samples, found.innovations, found.predictor.unknowns.C
     signal = samples.u[:, at]
     # At its limits an input follows no linear law.
     is_free = (signal[rows] > signal.min()) & (signal[rows] < signal.max()) & (samples.u_doubt[rows, at] == 0)
-    rows = rows[is_free & np.isfinite(samples.y[rows]).all(axis=1)]
+    is_free &= np.isfinite(samples.y[rows]).all(axis=1)
+    rows, x = rows[is_free], x[is_free]
     if len(rows) < 10 * len(C.T) or np.ptp(signal[rows]) == 0:
         return False
-    u, x = signal[rows], innovations.after[rows]
+    u = signal[rows]
     # Steps between a few levels are a signal of the user's, and not rounding.
     rounding = step / 2 if (step := quantum(signal)) < 0.2 * u.std() else 0.0
     if _left_over(u, np.hstack([x, samples.y[rows]]))[0] < _EXPLAINED * u.std() + rounding:

@@ -19,6 +19,7 @@ from sqjax._fit.excitation import examine
 from sqjax._fit.fitted import Intervals, find_intervals, write_scenario
 from sqjax._fit.result import Fitting
 from sqjax._fit.samples import check_units, make_samples
+from sqjax._fit.simulation_fit import refit_by_simulation
 from sqjax._fit.unknowns import Unknowns, read_unknowns
 from sqjax._fit.validation import compare, default_horizon
 from sqjax._scenario import Scenario
@@ -141,6 +142,13 @@ def _fit(
     report("bounding")
     bounds, blindness = find_bounds(found), examine(found)
     intervals = find_intervals(found, bounds, blindness)
+    cautions = _cautions(found, bounds, intervals, blindness.findings)
+    if not blindness.findings and (refitted := refit_by_simulation(found, samples, report)):
+        found, intervals = refitted, intervals.holding(refitted, bounds)
+        cautions.append(
+            "the model's fast and slow motion call for different numbers, as when it lacks a lag or a "
+            "nonlinearity. The fit is the one that simulates the logs best, and the bounds hold both"
+        )
     linear, scenario, notes = write_scenario(found, intervals)
     report("validating")
     ahead = horizon or default_horizon(found)
@@ -175,7 +183,7 @@ def _fit(
         warnings=(
             *doubts,
             *blindness.findings,
-            *_cautions(found, bounds, intervals, blindness.findings),
+            *cautions,
             *notes,
         ),
         _unknowns=table,

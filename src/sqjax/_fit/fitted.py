@@ -28,6 +28,15 @@ class Intervals(NamedTuple):
     undetermined: list[str]  # those that the log does not narrow
     contradicted: list[str]  # those that the log puts outside the prior's range
 
+    def holding(self, other: PlantEstimate, bounds: FitBounds) -> "Intervals":
+        """Widened to hold another estimate, with the same error."""
+        unknowns, values = other.predictor.unknowns, other.values[other.predictor.slices.plant]
+        low, high = (
+            np.maximum(values - bounds.error, unknowns.lower),
+            np.minimum(values + bounds.error, unknowns.upper),
+        )
+        return self._replace(low=np.minimum(self.low, low), high=np.maximum(self.high, high))
+
 
 class LinearFit(NamedTuple):
     """[A B offset] about the operating point."""
