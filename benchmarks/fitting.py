@@ -1,6 +1,6 @@
 """`fit` against N4SID (nfoursid) on logs of an unstable plant under feedback, and `fit` on a million rows.
 
-A subspace model has coordinates of its own, so both are judged on what coordinates do not change: the unstable
+A subspace model has coordinates of its own, so both are judged on what those do not change: the unstable
 pole, and the frequency response from the input to the first sensor.
 """
 
@@ -26,7 +26,7 @@ BLOCK_ROWS = (5, 10, 20)
 
 
 def fitting(quick):
-    seeds, rows, most = (2, 500, 20_000) if quick else (7, 2000, 1_000_000)
+    seeds, rows, most = (2, 500, 20_000) if quick else (10, 2000, 1_000_000)
     yield "log", "method", "pole error %", "response error %", "bounds held", "s a log", "first s", "peak MB"
     methods = {"fit": measure("fitting.ours", pinned=True, seeds=seeds, rows=rows)}
     if importlib.util.find_spec("nfoursid"):

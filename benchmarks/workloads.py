@@ -184,7 +184,7 @@ def tuning(quick):
 
 
 def fit(quick):
-    """`fit` against a subspace method on closed-loop logs, and on a million rows; docs/fitting.md has more."""
+    """`fit` against a subspace method on closed-loop logs, and on a million rows."""
     from benchmarks.fitting import fitting
 
     return fitting(quick)

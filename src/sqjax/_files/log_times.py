@@ -16,7 +16,7 @@ _DAY = 86400.0
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d*)?)\s*([AP]M)?", re.IGNORECASE)
 # Counts since 1970 are told apart by their size, for any date from 1973 to 2100.
 _EPOCHS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"))
-# The years 1990 to 2100 as a spreadsheet and as MATLAB count days, and a step too fine for a clock in seconds.
+# The years 1990 to 2100 as a spreadsheet and as MATLAB count days, and a step too fine for seconds.
 _DAY_COUNTS, _MINUTE_IN_DAYS = ((32_874, 73_051), (726_834, 767_011)), 7e-4
 
 

@@ -30,8 +30,8 @@ _SIGNIFICANT = 4.0
 _LEAST_BOUND = 1e-5
 # Innovations with less than this share of their expected variance are those of a sensor that has no noise.
 _EXACT = 0.05
-# A process noise is raised until the log-likelihood has fallen by this much, if its logarithm is less sure than
-# this and the log is no longer than this. The levels are logarithms below the search's first guess.
+# A process noise is raised until the log-likelihood has fallen by this much, if its logarithm is less sure
+# than this and the log is no longer than this. The levels are logarithms below the search's first guess.
 _ALLOWED_LOSS, _UNSURE_NOISE, _SHORT_LOG = 3.0, 0.3, 5000
 _HOPELESS = 20.0  # a loss, besides one for each fitted number, that no refit makes up
 _NOISE_LEVELS = np.array([0.5, 1.2, 1.9, 2.6, 3.4, 4.4, 5.6])
@@ -71,7 +71,7 @@ def find_bounds(found: PlantEstimate) -> FitBounds:
     ]
     if len(found.predictor.samples.t) <= _SHORT_LOG:
         unsure = np.arange(len(plain))[at.process][plain[at.process] > _UNSURE_NOISE**2]
-        accounts += [_with_more_noise(found, noise, precision, normal) for noise in unsure]
+        accounts += [_with_more_noise(found, noise, precision, float(normal)) for noise in unsure]
     error = np.nan_to_num(np.max(accounts, axis=0), nan=np.inf, posinf=np.inf)
     return FitBounds(error, shift, shift_error, lead, len(whitener) // whitener.shape[1])
 
@@ -104,7 +104,7 @@ def _lagged(padded: np.ndarray, lags: int) -> np.ndarray:
 
 
 def _autoregression(z: Float[np.ndarray, "rows p"], seen: np.ndarray) -> Float[np.ndarray, "_ p"]:
-    """The weights of the earlier innovations in each one, for the order that Hannan and Quinn's rule picks."""
+    """The weights of the earlier innovations in each one, at the order of Hannan and Quinn's rule."""
     (rows, p), counts = z.shape, np.maximum(seen.sum(axis=0), 3)
     z = z * (np.sum(z**2, axis=0) > _EXACT * counts)
     most = min(max(_MOST_LAGS // p, 2), 32, rows // (10 * p))
@@ -154,7 +154,8 @@ def _accumulate(found: PlantEstimate, whitener: np.ndarray) -> tuple[np.ndarray,
             columns = np.hstack([past[seen, :, -1], white[seen, sensor]])
             grams[sensor] += columns.T @ columns
     k, white_g, white_H = lags * p, np.zeros(size), np.zeros((size, size))
-    for gram, count in zip(grams, np.isfinite(samples.y).sum(axis=0), strict=True):
+    for sensor, count in enumerate(np.isfinite(samples.y).sum(axis=0)):
+        gram = grams[sensor]
         # The autoregression's weights are estimated too, which costs information.
         rest = gram[k:, k:] - gram[k:, :k] @ _inverse(gram[:k, :k]) @ gram[:k, k:]
         variance = max(rest[-1, -1], _EXACT * count) / max(count - k - size / p, 1)

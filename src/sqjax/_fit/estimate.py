@@ -171,8 +171,9 @@ def settled(predictor: Predictor, values: Values) -> Predictor:
             shifts = -np.linalg.solve(np.eye(len(spread)) + curvature, gradient[..., None])[..., 0]
         # Past this the formula has failed, by round-off or by a nonlinearity.
         starts = starts + np.where((np.abs(shifts) < 10).all(axis=1, keepdims=True), shifts * spread, 0.0)
-    rows = np.linspace(0, len(base.e) - 1, 30).astype(int)
-    return _with_substeps(predictor._replace(starts=starts), values, base.after[rows], early.samples.u[rows])
+        rows = np.linspace(0, len(base.e) - 1, 30).astype(int)
+        predictor = _with_substeps(predictor, values, base.after[rows], early.samples.u[rows])
+    return predictor._replace(starts=starts)
 
 
 def _with_substeps(predictor: Predictor, values: Values, x: np.ndarray, u: np.ndarray) -> Predictor:

@@ -21,7 +21,7 @@ _MOST_ROWS, _RATE_ROWS = 20_000, 1000
 _EXPLAINED = 1e-3
 # A law on the true state leaves the filter's own error, times the gain; excitation must be well above that.
 _ABOVE_FILTER_ERROR = 1.5
-# A law with memory passes on the noise of a new sample, so knowing that sample cuts the residual to this share.
+# A law with memory passes on the noise of a new sample, so that sample cuts the residual to this share.
 _BELOW_PASSED_NOISE = 0.1
 _LAGS, _TIME_CONSTANTS = 4, 2.0 ** np.arange(0, 10)
 # A direction is excited if predicting it raises twice the log-likelihood by this much for each coefficient.
@@ -42,8 +42,8 @@ def examine(found: PlantEstimate) -> Blindness:
     x, u, findings = found.innovations.after[rows], samples.u[rows], []
     for direction in _unexcited(found, rows):
         findings.append(
-            f"{_combination(direction * scales.y, direction, unknowns.sensor_names)} was never excited: it shows "
-            "nothing but noise. Log a run that moves it, from another start or by another input"
+            f"{_combination(direction * scales.y, direction, unknowns.sensor_names)} was never excited: "
+            "it shows nothing but noise. Log a run that moves it, from another start or by another input"
         )
         normal = direction @ unknowns.C
         along = scales.x**2 * normal / (normal @ (scales.x**2 * normal))

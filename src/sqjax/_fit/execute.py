@@ -119,7 +119,7 @@ def _read(sources: Any, argument: str, request: LogRequest, skip: float) -> list
         kept = log.times >= skip
         if kept.sum() < 10 or np.isnan(log.values[kept]).all(axis=0).any():
             raise InputError(
-                f"skip: {skip:g} s leaves too little of {log.source}, which lasts {log.times[-1]:g} s"
+                f"skip: {skip:g} s leaves too little of {log.source}, of {log.times[-1]:g} s"
             )
         logs.append(log._replace(times=log.times[kept], values=log.values[kept]))
     return logs
@@ -212,15 +212,15 @@ def _cautions(
             for at in firsts
         ]
         cautions.append(
-            f"{found.set_aside.sum():,} rows were set aside, from {listed(places)}: the model cannot follow them, "
-            "as in a start-up, a knock or a sensor's fault. The bounds do not cover what happened there"
+            f"{found.set_aside.sum():,} rows were set aside, from {listed(places)}: the model cannot follow "
+            "them, as in a start-up, a knock or a sensor's fault. The bounds do not cover what happened there"
         )
     if intervals.undetermined:
         is_lost = np.isinf(intervals.high).any()
         outcome = "so the fit is only a guess, with no bound" if is_lost else "so the prior's range is kept"
         advice = (
-            ". Log a longer run with a larger signal of your own, both slow and fast, on top of any feedback; "
-            "measure more states; or state what you know"
+            ". Log a longer run with a larger signal of your own, both slow and fast, on top of any "
+            "feedback; measure more states; or state what you know"
         )
         cautions.append(
             f"the logs do not determine {listed(intervals.undetermined)}, {outcome}{advice * (not findings)}"
@@ -228,8 +228,8 @@ def _cautions(
     if intervals.contradicted:
         cautions.append(
             f"the logs put {listed(intervals.contradicted)} outside the prior's range, and the fit is at its "
-            "edge. The bounds now reach past it. Widen the range, check the units, and see that the scenario has "
-            "every sensor that the rig's controller used; then fit again"
+            "edge. The bounds now reach past it. Widen the range, check the units, and see that the "
+            "scenario has every sensor that the rig's controller used; then fit again"
         )
     unknowns, scales, n = found.predictor.unknowns, found.scales, len(found.scales.x)
     x, u = found.innovations.after.mean(axis=0), scales.centre[n:]
@@ -239,11 +239,12 @@ def _cautions(
             f"where it was logged, give operating_point.x = {format_point(x)} and .u = {format_point(u)}"
         )
     if abs(bounds.lead) > _NOTABLE_LEAD and not findings:
+        when = "late" if bounds.lead < 0 else "early"
         cause = "a delay or a lag in the actuator or the sensors" if bounds.lead < 0 else (
             "an input that is not held between samples, or is logged a row late"
         )  # fmt: skip
         cautions.append(
-            f"the input seems to act {abs(bounds.lead):.1f} samples {'late' if bounds.lead < 0 else 'early'}, "
+            f"the input seems to act {abs(bounds.lead):.1f} samples {when}, "
             f"as from {cause}. The model has none of that, and the bounds are wider for it"
         )
     return cautions

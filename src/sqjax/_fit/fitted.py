@@ -170,7 +170,7 @@ def _doubts_of_control(linear: LinearFit) -> list[str]:
         np.abs(left.T @ linear.matrix[:, n:-1]),
         np.abs(left.T) @ np.minimum(linear.error[:, n:-1], 1e150),
     )
-    lost = poles[(poles.real > 0) & (poles.imag >= 0) & (reach <= doubt).all(axis=1)]
+    lost = poles[(np.real(poles) > 0) & (np.imag(poles) >= 0) & (reach <= doubt).all(axis=1)]
     return [
         f"the plant may not be stabilisable: the fit has an unstable mode at {np.real_if_close(pole):.4g}, "
         "and within the bounds no input acts on it. Log a run with larger inputs, or add an input"

@@ -117,7 +117,7 @@ def _bounded_step(g: Values, H: np.ndarray, damping: float, down: Values, up: Va
     free = (up > down) & (np.diag(H) > 1e-200)
     size = np.sqrt(np.diag(H)[free])
     factor = scipy.linalg.cholesky(H[np.ix_(free, free)] / np.outer(size, size) + damping * np.eye(len(size)))
-    target = -scipy.linalg.solve_triangular(factor, g[free] / size, trans="T")
+    target = -scipy.linalg.solve_triangular(factor, g[free] / size, trans=1)
     step = np.zeros(len(g))
     step[free] = lsq_linear(factor, target, (down[free] * size, up[free] * size), method="bvls").x / size
     return np.clip(step, down, up)

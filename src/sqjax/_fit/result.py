@@ -39,7 +39,7 @@ class Fitting:
         validation_error: The mean absolute error of each sensor on the validation log, or None.
         horizon: How many samples ahead that log is predicted; None for a free simulation.
         undetermined: The unknowns that the logs do not narrow.
-        counts: Of rows, gaps, missing rows, empty cells, repeated rows, spikes and rows set aside, in the fitted logs.
+        counts: Of the fitted logs' rows, gaps, missing, repeated and set-aside rows, empty cells and spikes.
         converged: Whether the search ended at a maximum of the likelihood.
         warnings: What the logs cannot tell, and what else needs care.
     """
@@ -85,7 +85,7 @@ class Fitting:
         write_atomically(path, f"{comments}\n{format_toml(self.scenario.to_dict())}".encode(errors="replace"))
 
     def plot(self) -> "Figure":
-        """Draw the measured and predicted signals and the residuals: of the validation log, if there is one."""
+        """Draw the measured and predicted signals and the residuals: of the validation log, if any."""
         from sqjax._fit.picture import draw_comparison
 
         assert self._comparison is not None

@@ -54,7 +54,7 @@ def check_units(logs: Sequence[RigLog], names: Sequence[str]) -> None:
 
 def make_samples(logs: Sequence[RigLog], p: int, *, drop_spikes: bool) -> tuple[Samples, dict[str, int]]:
     """The rows, and counts of what was wrong with them. The first p columns are sensors."""
-    counts = Counter(
+    counts = Counter[str](
         dict.fromkeys(("rows", "gaps", "missing_rows", "empty_cells", "repeated_rows", "spikes"), 0)
     )
     parts = [_prepare(log, number, p, counts, drop_spikes) for number, log in enumerate(logs)]

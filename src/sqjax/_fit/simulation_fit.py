@@ -1,8 +1,8 @@
 """The output-error fit, for a stable plant that was logged in open loop and that its model only approximates.
 
 One-step errors weigh the fast motion most. If the model is right that is best; if it lacks a mode, the slow
-motion and the steady gain can come out far off. Without feedback, the errors of a free simulation are unbiased
-as well, so their fit is taken where it simulates the log much better.
+motion and the steady gain can come out far off. Without feedback, the errors of a free simulation are
+unbiased as well, so their fit is taken where it simulates the log much better.
 """
 
 from collections.abc import Callable

@@ -87,9 +87,8 @@ def read_unknowns(source: Any, changes: Mapping[str, Any] | Sequence[str] = ()) 
     C = np.eye(scenario.n) if scenario.sensors is None else np.array(scenario.sensors.C)
     model = nonlinear.model_of(scenario)
     parts = _parameters(scenario, model) if model else _entries(scenario, C, has_B=not stand_ins)
-    unknowns = Unknowns(
-        scenario, *parts, C, np.concatenate(operating_point(scenario)), _sensor_names(scenario)
-    )
+    point = np.concatenate(operating_point(scenario))
+    unknowns = Unknowns(scenario, *parts, C=C, point=point, sensor_names=_sensor_names(scenario))
     if len(unknowns.places) > MAX_UNKNOWNS:
         raise InputError(
             f"prior: leaves {len(unknowns.places)} numbers open, and a fit takes at most {MAX_UNKNOWNS}; "
