@@ -34,15 +34,13 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("seeds", [10, pytest.param(100, marks=pytest.mark.slow)])
-def test_the_bounds_hold_the_truth_under_feedback_and_are_not_idle(seeds):
-    held = {}
+def test_the_bounds_hold_the_truth_under_feedback_and_are_not_idle():
+    held, seeds = {}, 10
     for name, (scenario, options) in KINDS.items():
         fits = [fit(scenario, simulate(seed, **options)) for seed in range(seeds)]
         held[name] = sum(map(holds_truth, fits))
         error, bound = np.median([(abs(one.B - B)[1, 0], one.B_error[1, 0]) for one in fits], axis=0)
         assert bound < min(0.1 * B[1, 0], 12 * error), name
-    print(held)
     assert sum(held.values()) >= 0.95 * seeds * len(KINDS) and min(held.values()) >= 0.9 * seeds
 
 

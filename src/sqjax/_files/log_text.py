@@ -252,5 +252,7 @@ def _convert(
     if TIME in columns and layout.has_stamps[columns[TIME].position]:
         values[TIME] = np.array([_cleaned(text) for text in texts.pop(TIME)], object)
     headings = [columns[name].heading for name in texts]
-    numbers = numerals.convert(list(itertools.chain(*texts.values())), lines, headings) if rows else np.zeros(0)
+    numbers = (
+        numerals.convert(list(itertools.chain(*texts.values())), lines, headings) if rows else np.zeros(0)
+    )
     return np.array(lines, int), values | dict(zip(texts, numbers.reshape(len(texts), -1), strict=True))

@@ -118,9 +118,7 @@ def _read(sources: Any, argument: str, request: LogRequest, skip: float) -> list
         log = read_log(source, request, f"{argument}[{at}]" if len(sources) > 1 else argument)
         kept = log.times >= skip
         if kept.sum() < 10 or np.isnan(log.values[kept]).all(axis=0).any():
-            raise InputError(
-                f"skip: {skip:g} s leaves too little of {log.source}, of {log.times[-1]:g} s"
-            )
+            raise InputError(f"skip: {skip:g} s leaves too little of {log.source}")
         logs.append(log._replace(times=log.times[kept], values=log.values[kept]))
     return logs
 
