@@ -133,7 +133,7 @@ def _fit(
     readings, wanted = np.isfinite(samples.y).sum(), len(unknowns.places) + unknowns.scenario.n + p
     if readings < _READINGS_AN_UNKNOWN * wanted:
         raise InputError(
-            f"the logs hold {readings} readings, too few to fit {wanted} numbers with the noise; log at least "
+            f"the logs hold {readings} readings, too few to fit {wanted} numbers; log at least "
             f"{_READINGS_AN_UNKNOWN * wanted}, and better a hundred times as many"
         )
     found = estimate(unknowns, samples, report)
