@@ -149,7 +149,8 @@ def _assumptions(scenario: Scenario) -> list[str]:
         "There is no disturbance."
         if scenario.disturbance is None
         else "The disturbance stays within disturbance.amplitude, in each state.",
-        "The first plan is proven for the whole prior, at all times, between the samples too. The filter leaves "
+        "The first plan is proven for the whole prior, at all times, between the samples too. The filter "
+        "leaves "
         "it only for a plan that is proven for the observer's bounds, which must hold the true plant.",
     ]
     if scenario.noise is not None:

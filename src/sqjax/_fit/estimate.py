@@ -1,0 +1,252 @@
+"""The search for the most likely plant, noise and first states."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import ndimage, stats
+
+from sqjax._errors import InputError
+from sqjax._fit.likelihood import Descent, SearchBox, Values, cost_of, descend
+from sqjax._fit.predictor import Innovations, Predictor
+from sqjax._fit.samples import Samples
+from sqjax._fit.scales import SignalScales, measure_scales, resting_states
+from sqjax._fit.unknowns import Unknowns
+from sqjax._nonlinear.model import divide_range
+
+# Before its sensors are read, a first state is known to within this many times the state's size.
+_START_SPREAD = 5.0
+# A long log is first fitted on its liveliest windows, and all of it then takes few steps.
+_WINDOWS, _WINDOW_ROWS = 4, 3000
+# So many points of the prior's box are tried, and the best of them start short searches of their own.
+_SCREENED, _RIVALS, _RIVAL_STEPS, _MOST_STEPS = 32, 2, 8, 80
+# A Runge-Kutta step spans at most this share of the fastest time constant: an error of 1e-5 of the change.
+_STEP_SHARE, _MOST_SUBSTEPS = 0.2, 200
+# A first state is estimated from at most this many rows after it, by differences of this share of its spread.
+_SMOOTHED_ROWS, _NUDGE = 3000, 1e-4
+# The log's own times replace a regular clock if they raise the log-likelihood by this much.
+_CLEARLY_BETTER = 3.0
+# Rows are set aside within this many of an innovation past so many standard deviations, which chance gives in
+# this share of logs. If that would be more than a small share of the log, it is the model that is at fault.
+_BURST_MARGIN, _OUTLYING, _FALSE_BURSTS = 4, 5.0, 0.01
+_MOST_SET_ASIDE, _BURST_ROUNDS = 0.05, 4
+# A start-up has dragged the fit if the other rows gain this much, and one for each fitted number, without it.
+_DRAGGED, _LONGEST_START_UP = 10.0, 500
+
+
+class PlantEstimate(NamedTuple):
+    predictor: Predictor  # whose starts are the estimated first states
+    box: SearchBox
+    scales: SignalScales
+    values: Values
+    converged: bool
+    innovations: Innovations
+    set_aside: Bool[np.ndarray, " rows"]
+
+
+def estimate(unknowns: Unknowns, samples: Samples, report: Callable[[str], None]) -> PlantEstimate:
+    scales = measure_scales(unknowns, samples)
+    box, values = _search_box(unknowns, scales, samples)
+    search, rows = _Search(unknowns, scales, box, report), _liveliest(samples, scales)
+    part, opening = samples.take(rows), _opening(samples)
+    report("compiling")
+    predictor = make_predictor(unknowns, part, scales, values)
+    rivals = [
+        search.descend("searching", predictor, start, _RIVAL_STEPS)
+        for start in _starts(predictor, box, values)
+    ]
+    best = min(rivals, key=lambda rival: rival.cost)
+    if not np.isfinite(best.cost):
+        raise InputError(
+            "the model gives no finite prediction of the log, at any of the values tried; check the units, "
+            "the ranges in [prior], and that no root or logarithm in the equations gets a negative number"
+        )
+    # The states' sizes and the first states were guesses until now.
+    search = search._replace(scales=_rescaled(scales, predictor, best.values))
+    predictor, best, set_aside = search.without_bursts(
+        "fitting", part, best.values, np.zeros(len(part.t), bool)
+    )
+
+    # Rows that are large enough drag the fit to themselves, and then do not stand out. A start-up is the
+    # usual case, so the other rows are asked whether they would prefer another plant.
+    trimmed = search.predictor(part, best.values, set_aside | opening[rows])
+    rival = search.descend("checking the start", trimmed, best.values)
+    is_dragged = cost_of(trimmed, box, best.values) - rival.cost > _DRAGGED + len(values)
+    if is_dragged and (start_up := search.start_up(part, rival.values, opening[rows])).any():
+        predictor, best, set_aside = search.without_bursts("fitting", part, rival.values, start_up)
+
+    is_stamped = False
+    if np.abs(part.stamped_step / part.step - 1).max() > 1e-4:
+        stamped = predictor._replace(samples=predictor.samples._replace(step=part.stamped_step))
+        rival = search.descend("trying the log's own times", stamped, best.values, _RIVAL_STEPS)
+        if is_stamped := rival.cost < best.cost - _CLEARLY_BETTER:
+            best = rival
+    if is_stamped or len(part.t) < len(samples.t):
+        samples = samples._replace(step=samples.stamped_step) if is_stamped else samples
+        start_up = search.start_up(samples, best.values, opening)
+        predictor, best, set_aside = search.without_bursts("fitting all rows", samples, best.values, start_up)
+    predictor = settled(predictor, best.values)
+    innovations = predictor.run(best.values)
+    return PlantEstimate(predictor, box, search.scales, best.values, best.converged, innovations, set_aside)
+
+
+class _Search(NamedTuple):
+    unknowns: Unknowns
+    scales: SignalScales
+    box: SearchBox
+    report: Callable[[str], None]
+
+    def descend(self, stage: str, predictor: Predictor, values: Values, steps: int = _MOST_STEPS) -> Descent:
+        return descend(predictor, self.box, values, steps=steps, on_step=lambda: self.report(stage))
+
+    def predictor(self, samples: Samples, values: Values, set_aside: np.ndarray) -> Predictor:
+        """A row that is set aside starts a record of its own, so it tells nothing."""
+        marked = samples._replace(is_first=samples.is_first | set_aside)
+        return settled(make_predictor(self.unknowns, marked, self.scales, values), values)
+
+    def without_bursts(
+        self, stage: str, samples: Samples, values: Values, set_aside: np.ndarray
+    ) -> tuple[Predictor, Descent, np.ndarray]:
+        """A hand on the rig, or a drive that is not yet on, spoils a fit in a few rows."""
+        margin, rounds = _BURST_MARGIN + len(self.scales.x), 0
+        while True:
+            predictor = self.predictor(samples, values, set_aside)
+            values = (best := self.descend(stage, predictor, values)).values
+            more = set_aside | _bursts(predictor.run(values).z, margin)
+            is_few = more.sum() <= _MOST_SET_ASIDE * len(more) + 2 * margin + 1
+            if (more == set_aside).all() or not is_few or (rounds := rounds + 1) == _BURST_ROUNDS:
+                return predictor, best, set_aside
+            set_aside = more
+
+    def start_up(self, samples: Samples, values: Values, opening: np.ndarray) -> Bool[np.ndarray, " rows"]:
+        z = make_predictor(self.unknowns, samples, self.scales, values).run(values).z
+        return opening & _bursts(z, _BURST_MARGIN + len(self.scales.x))
+
+
+def _opening(samples: Samples) -> Bool[np.ndarray, " rows"]:
+    """The first rows of each log, as many as may be set aside."""
+    lengths = np.bincount(samples.log)
+    place = np.arange(len(samples.log)) - (np.cumsum(lengths) - lengths)[samples.log]
+    return place < np.minimum(_MOST_SET_ASIDE * lengths, _LONGEST_START_UP)[samples.log]
+
+
+def _bursts(z: Float[np.ndarray, "rows p"], margin: int) -> Bool[np.ndarray, " rows"]:
+    """The rows around each innovation that neither the model's noise nor the log's other rows can explain."""
+    sizes = np.abs(z).max(axis=1)
+    by_chance = max(_OUTLYING, stats.norm.isf(_FALSE_BURSTS / 2 / z.size))
+    limit = max(by_chance, 2 * np.quantile(sizes, 1 - _MOST_SET_ASIDE))
+    return ndimage.maximum_filter1d(sizes > limit, 2 * margin + 1)
+
+
+def make_predictor(unknowns: Unknowns, samples: Samples, scales: SignalScales, values: Values) -> Predictor:
+    firsts = np.flatnonzero(samples.is_first)
+    readings = np.empty((len(firsts), len(scales.y)))
+    for sensor, signal in enumerate(samples.y.T):
+        known = np.flatnonzero(np.isfinite(signal))
+        typical = unknowns.C[sensor] @ scales.centre[: len(scales.x)]
+        readings[:, sensor] = np.interp(firsts, known, signal[known]) if len(known) else typical
+    starts = resting_states(unknowns, values, readings, samples.u[firsts])
+    predictor = Predictor(unknowns, samples, starts, _START_SPREAD * scales.x, scales.sample_time)
+    return _with_substeps(predictor, values, starts[:8], samples.u[firsts[:8]])
+
+
+def settled(predictor: Predictor, values: Values) -> Predictor:
+    """With each start m moved to its mean given the rows that follow. With J = ∂z/∂m, that is m − P₀Jᵀz.
+
+    The extended filter's first gains depend on m as well, so there Gauss-Newton steps follow, on a filter
+    that is nearly sure of its start.
+    """
+    samples, spread = predictor.samples, predictor.start_spread
+    early = predictor._replace(samples=samples.take(np.flatnonzero(samples.age() < _SMOOTHED_ROWS)))
+    firsts, starts = np.flatnonzero(early.samples.is_first), predictor.starts
+    for share in (1.0,) if predictor.unknowns.form.is_affine else (1.0, 0.03, 0.003):
+        early = early._replace(starts=starts, start_spread=share * spread)
+        base, nudges = early.run(values), np.diag(_NUDGE * spread)
+        with np.errstate(all="ignore"):
+            moved = [early._replace(starts=starts + nudge).run(values).e for nudge in nudges]
+            J = np.stack([(e - base.e) / np.sqrt(base.s) / _NUDGE for e in moved], axis=-1)
+            gradient = np.add.reduceat(np.einsum("kpi,kp->ki", J, base.z), firsts)
+            curvature = np.add.reduceat(np.einsum("kpi,kpj->kij", J, J), firsts) if share < 1 else 0.0
+            shifts = -np.linalg.solve(np.eye(len(spread)) + curvature, gradient[..., None])[..., 0]
+        # Past this the formula has failed, by round-off or by a nonlinearity.
+        starts = starts + np.where((np.abs(shifts) < 10).all(axis=1, keepdims=True), shifts * spread, 0.0)
+        rows = np.linspace(0, len(base.e) - 1, 30).astype(int)
+        predictor = _with_substeps(predictor, values, base.after[rows], early.samples.u[rows])
+    return predictor._replace(starts=starts)
+
+
+def _with_substeps(predictor: Predictor, values: Values, x: np.ndarray, u: np.ndarray) -> Predictor:
+    if predictor.unknowns.form.is_affine:
+        return predictor
+    slopes = [
+        predictor.unknowns.linearise(values, *point)[:, : x.shape[1]] for point in zip(x, u, strict=True)
+    ]
+    fastest = max((np.abs(np.linalg.eigvals(A)).max() for A in slopes if np.isfinite(A).all()), default=0.0)
+    count = np.ceil(fastest * predictor.samples.step.max() / _STEP_SHARE)
+    return predictor._replace(substeps=int(np.clip(count, 1, _MOST_SUBSTEPS)))
+
+
+def _search_box(unknowns: Unknowns, scales: SignalScales, samples: Samples) -> tuple[SearchBox, Values]:
+    """The search starts with much process noise: the filter then follows the sensors, whatever the plant."""
+    guess, h = unknowns.coefficients[unknowns.places], scales.sample_time
+    width = (unknowns.upper - unknowns.lower) / 2
+    if unknowns.form.model is None:
+        width = np.where(np.isfinite(width), width, _natural_widths(unknowns, scales))
+    process = np.log(0.3 * scales.x / np.sqrt(scales.time * h))
+    has_doubt = 5.0 * samples.u_doubt.any()
+    values = np.concatenate([guess, process, np.log(scales.noise), [0, 0]])
+    lower = np.concatenate([unknowns.lower, process - 20, np.log(scales.least_noise), [-has_doubt, 0]])
+    upper = np.concatenate([unknowns.upper, process + 10, np.log(10 * scales.y), [has_doubt, 0]])
+    width = np.concatenate([width, np.full(len(values) - len(guess), np.inf)])
+    return SearchBox(lower, upper, values, width), values
+
+
+def _natural_widths(unknowns: Unknowns, scales: SignalScales) -> Float[np.ndarray, " unknowns"]:
+    """For an entry with no bound, what would move its state by its whole size within a sample.
+
+    For an offset, what the other terms of its row can amount to.
+    """
+    sizes, n = np.concatenate([scales.x, scales.u]), len(scales.x)
+    widths = np.outer(scales.x / scales.sample_time, np.append(1 / sizes, 0))
+    most = np.abs(unknowns.coefficients)
+    most[unknowns.places] = np.maximum(np.abs(unknowns.lower), np.abs(unknowns.upper))
+    terms = np.where(np.isfinite(most), most, widths.ravel()).reshape(n, -1)[:, :-1]
+    widths[:, -1] = terms @ (sizes + np.abs(scales.centre - unknowns.point))
+    return widths.ravel()[unknowns.places]
+
+
+def _liveliest(samples: Samples, scales: SignalScales) -> Int[np.ndarray, " rows"]:
+    count = len(samples.t) // _WINDOW_ROWS
+    if count <= _WINDOWS:
+        return np.arange(len(samples.t))
+    windows = np.arange(count * _WINDOW_ROWS).reshape(count, -1)
+    signals = np.hstack([samples.y / scales.y, samples.u / scales.u])
+    motion = np.ma.masked_invalid(signals[windows]).std(axis=1).filled(0).sum(axis=1)
+    # The best of each part of the log, which may have been excited in different ways.
+    chosen = [group[motion[group].argmax()] for group in np.array_split(np.arange(count), _WINDOWS)]
+    return windows[chosen].ravel()
+
+
+def _starts(predictor: Predictor, box: SearchBox, values: Values) -> list[Values]:
+    """With every state measured and the rates linear in the unknowns, the cost has one valley."""
+    unknowns = predictor.unknowns
+    bounded = np.flatnonzero(np.isfinite(unknowns.upper))
+    if not len(bounded) or (
+        unknowns.form.model is None and np.linalg.matrix_rank(unknowns.C) == unknowns.C.shape[1]
+    ):
+        return [values]
+    points = np.tile(values, (_SCREENED, 1))
+    shares = stats.qmc.Sobol(len(bounded), rng=0).random(_SCREENED)
+    points[:, bounded] = divide_range(np.stack([box.lower[bounded], box.upper[bounded]]), shares, np)
+    costs = [cost_of(predictor, box, point) for point in points]
+    return [values, *points[np.argsort(costs)[:_RIVALS]]]
+
+
+def _rescaled(scales: SignalScales, predictor: Predictor, values: Values) -> SignalScales:
+    states = predictor.run(values).after[
+        predictor.samples.age() >= min(len(values), len(predictor.samples.t) // 4)
+    ]
+    spread = states.std(axis=0) if len(states) else scales.x
+    is_measured = predictor.unknowns.C.any(axis=0)
+    return scales._replace(x=np.where(is_measured, scales.x, np.maximum(spread, 0.03 * scales.x)))
