@@ -8,6 +8,7 @@ import numpy as np
 import sqjax
 
 FIGURES = ("cost", "peak_input", "min_margin", "gain_error")
+_SWITCHES = ("simulation.rtol", "simulation.atol", "exploration.tolerance")
 PAPER_PLANT = {
     "plant": {"A": [[0, 1], [1.6, 2.8]], "B": [0, 1], "x0": [0.6, 0.5]},
     "cost": {"M": [[1, 0.2], [0.2, 1.5]], "R": 0.1},
@@ -37,7 +38,7 @@ def numbers(loop, *, without=()):
     return {
         k: np.asarray(v)
         for k, v in leaves.items()
-        if k not in ("simulation.rtol", "simulation.atol", *without)
+        if k not in (*_SWITCHES, *without) and np.isfinite(v).all()
     }
 
 

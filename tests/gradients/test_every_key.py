@@ -50,9 +50,35 @@ SCENARIOS = {
         "learner": {"kind": "fixed", "gain": [[1, 2]]},
         "safe_set": {"kind": "polytope", "F": [[1, 0.2], [-1, 0.5], [0.1, -1]], "g": [1, 1.2, 0.9]},
     },
+    "set points": SHARED
+    | {
+        "plant": SHARED["plant"] | {"offset": [0.02, 0.1], "input_lower": -0.9, "input_upper": 1.1},
+        "prior": {
+            "A": A + 0.05,
+            "A_error": 0.1,
+            "B": [0.3, 1.1],
+            "B_error": 0.2,
+            "offset": [0.01, 0.05],
+            "offset_error": 0.2,
+        },
+        "operating_point": {"x": [0.1, 0.05], "u": 0.1},
+        "reference": {"output": [[1, 0.1]], "times": [0.31], "values": [0.2]},
+        "learner": {"kind": "fixed", "gain": [[1, 2]]},
+        "sensors": {"C": [[1, 0.1]]},
+        "noise": {"std": 1e-3},
+        "simulation": SHARED["simulation"] | {"sample_time": 0.02},
+    },
 }
 IN_FULL = ("continuous", "sampled")
 NEVER_ACCEPTED = {"simulation.seed", "simulation.max_steps", "simulation.rtol", "simulation.atol"}
+# These only choose between samples or windows, so the cost is constant in them but for jumps.
+NEVER_ACCEPTED |= {
+    "safety.horizon",
+    "exploration.tolerance",
+    "exploration.budget",
+    "learner.first_window",
+    "reference.times",
+}
 STEP = 1e-6
 
 
@@ -96,4 +122,5 @@ def test_each_slope_is_that_of_differences(name):
             direction = direction + direction.T
         found[key] = float(np.sum(slope * direction))
         expected[key] = (cost(key, at + STEP * direction) - cost(key, at - STEP * direction)) / (2 * STEP)
+    print({k: (found[k], expected[k]) for k in found})
     assert found == pytest.approx(expected, rel=1e-4, abs=1e-7)

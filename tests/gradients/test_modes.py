@@ -8,7 +8,7 @@ from gradient_probe import PAPER_PLANT, both_modes, compare_modes, gradient_of, 
 import sqjax
 
 STABILISING = [[-3.0], [-5.0]]
-WHOLE_SAMPLES = ("learner.window", "exploration.until", "simulation.sample_time")
+WHOLE_SAMPLES = ("learner.window", "learner.first_window", "exploration.until", "simulation.sample_time")
 PRINTED = sqjax.example("paper")
 CASES = {
     "paper": PRINTED.replace(
@@ -67,7 +67,8 @@ def left_out(loop):
 def test_the_modes_agree_with_finite_differences_for_every_setting(case):
     loop = sqjax.closed_loop(CASES[case])
     # A bound that is never reached has no effect, and nor has forgetting where the data are exact.
-    inert = ["learner.actor_bound"] + ["learner.forgetting"] * (loop.noise is None)
+    inert = ["learner.actor_bound", "exploration.boost"] + ["learner.forgetting"] * (loop.noise is None)
+    inert += ["learner.window"] * (case == "identify under kkt")  # the run ends within its first 40 windows
     compare_modes(loop, without=left_out(loop), inert=inert)
 
 

@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from arm import held_optimum
 from safety_cases import cart_pendulum
-from scipy.linalg import expm, solve_continuous_are
+from scipy.linalg import expm
 
 import sqjax
 from sqjax import Controller, Flag, InputError
 
 A, B, STEP = np.array([[0, 1], [1.6, 2.8]]), np.array([[0.0], [1]]), 0.005
 FLOW = expm(np.block([[A, B], [np.zeros((1, 3))]]) * STEP)[:2]
-OPTIMAL = B.T @ solve_continuous_are(A, B, np.eye(2), 0.1) / 0.1
+OPTIMAL = held_optimum(A, B, np.eye(2), np.array([[0.1]]), STEP)
 TABLES = {
     "plant": {"B": [0, 1], "x0": [0.5, 0.5]},
     "prior": {"A": [[0, 1], [0, 0]], "A_error": [[0, 0], [4, 4]]},

@@ -167,7 +167,7 @@ def test_no_barrier_gain_is_unstable_when_held(gain):
 
 
 def test_the_learner_learns_from_the_saturated_input():
-    changes = {"plant.input_limit": 1.0, "exploration.amplitude": 2.0}
+    changes = {"plant.input_limit": 1.0, "exploration.amplitude": 2.0, "exploration.until": 10}
     summary = sqjax.run(cart_pendulum(changes), samples=0).summary
     assert (summary.status, summary.peak_input) == ("ok", 1.0)
     assert summary.saturated_time > 0.5

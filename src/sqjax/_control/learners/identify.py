@@ -155,7 +155,7 @@ class AbstractModelLearner(AbstractLearner):
         estimate, exploration, (n, m), T = memory.estimate, known.exploration, known.B.shape, self.window
         data, row, span = identification.close_window(known, memory.data, window, now, elapsed)
         missed = norm(row[-n:] - dot(data.fit.theta, row[:-n]))
-        surprise = jax.lax.stop_gradient(divide(missed, norm(row[-n:]) + _TRUSTED * norm(row[:n]) / T))
+        surprise = divide(missed, norm(row[-n:]) + _TRUSTED * norm(row[:n]) / T)
         data, alarm = identification.has_changed(data, row, span, T)
         data = when(alarm, lambda: identification.forget_all(known, data), data)
         estimate = select(
@@ -190,7 +190,7 @@ class AbstractModelLearner(AbstractLearner):
 
         # The prior's own gain is worked out at the end of the first window.
         data, estimate = when(due | (has_guess(known) & (now.t < 1.5 * elapsed)), refit, (data, estimate))
-        trust = _trust(jnp.maximum(surprise, estimate.fresh[0]))
+        trust = jnp.minimum(_trust(surprise), _trust_in_steps(estimate.fresh[0]))
         return memory._replace(estimate=estimate, data=data, trust=trust), alarm, stands_out
 
     def _approach(self, gain: Gain, aim: Gain, elapsed: Array) -> Gain:
@@ -250,7 +250,7 @@ class ObservedIdentify(AbstractModelLearner):
         due = (moved > _MOVED * assessed) | ~memory.estimate.usable
         estimate, assessed = when(due, reassess, (memory.estimate, assessed))
         gain = self._approach(memory.gain, estimate.aim, elapsed)
-        memory = Memory(gain, estimate, memory.probing, _trust(estimate.scatter), (model, assessed))
+        memory = Memory(gain, estimate, memory.probing, _trust_in_steps(estimate.scatter), (model, assessed))
         return state._replace(
             memory=steer_exploration(known, memory, now, estimate.scatter, jnp.array(False))
         )
@@ -307,6 +307,11 @@ def round_off_error(like: Array) -> float:
 
 def _trust(error: Array) -> Float[Array, ""]:
     return jnp.clip((_DISTRUSTED - error) / (_DISTRUSTED - _TRUSTED), 0, 1)
+
+
+def _trust_in_steps(scatter: Array) -> Float[Array, ""]:
+    """The scatter is not differentiated, so the trust must have no slope in it either."""
+    return jnp.floor(4 * _trust(scatter)) / 4
 
 
 def _within(gain: Array, bound: Array) -> Array:
