@@ -114,7 +114,7 @@ def _unproven_start(
     plant = "the plant" if model_of(scenario) is None else "the plant's linear model"
     verdict = {
         True: f"A controller that knew {plant} could keep the limits from plant.x0{undisturbed}.",
-        False: f"At this sample time no controller could keep the limits from plant.x0, even knowing {plant}.",
+        False: f"At this sample time no controller could keep the limits from plant.x0, even given {plant}.",
         None: "Whether any controller could keep the limits from plant.x0 is not settled.",
     }[savable]
     if is_certified(centre):
@@ -149,8 +149,8 @@ def _assumptions(scenario: Scenario) -> list[str]:
         "There is no disturbance."
         if scenario.disturbance is None
         else "The disturbance stays within disturbance.amplitude, in each state.",
-        "The first plan is proven for the whole prior, at all times, between the samples too. The filter leaves "
-        "it only for a plan that is proven for the observer's bounds, which must hold the true plant.",
+        "The first plan is proven for the whole prior, at all times, between samples too. The filter leaves "
+        "it only for one that is proven for the observer's bounds, which must hold the true plant.",
     ]
     if scenario.noise is not None:
         found.append(
