@@ -14,7 +14,7 @@ test: lint docs
 	$(DEV_ENV)/bin/pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(DEV_ENV)/installed
-	$(DEV_ENV)/bin/pytest -n 2 --dist loadfile -m slow
+	XLA_FLAGS= $(DEV_ENV)/bin/pytest -n 2 --dist loadfile -m slow
 
 lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/ruff check .

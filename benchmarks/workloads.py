@@ -216,6 +216,13 @@ def tuning(quick):
     return tuning(quick)
 
 
+def fit(quick):
+    """`fit` against a subspace method on closed-loop logs, and on a million rows."""
+    from benchmarks.fitting import fitting
+
+    return fitting(quick)
+
+
 WORKLOADS = {
     workload.__name__: workload
     for workload in (
@@ -230,6 +237,7 @@ WORKLOADS = {
         predictive,
         gradients,
         tuning,
+        fit,
     )
 }
 # Tuning takes minutes by itself.
