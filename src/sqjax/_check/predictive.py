@@ -150,8 +150,7 @@ def _assumptions(scenario: Scenario) -> list[str]:
         if scenario.disturbance is None
         else "The disturbance stays within disturbance.amplitude, in each state.",
         "The first plan is proven for the whole prior, at all times, between the samples too. The filter "
-        "leaves "
-        "it only for a plan that is proven for the observer's bounds, which must hold the true plant.",
+        "leaves it only for one that is proven for the observer's bounds, which must hold the true plant.",
     ]
     if scenario.noise is not None:
         found.append(
