@@ -71,13 +71,12 @@ SCENARIOS = {
 }
 IN_FULL = ("continuous", "sampled")
 NEVER_ACCEPTED = {"simulation.seed", "simulation.max_steps", "simulation.rtol", "simulation.atol"}
-# These only choose between samples or windows, so the cost is constant in them but for jumps.
+# These only choose between samples or windows here, so the cost is constant in them but for jumps.
 NEVER_ACCEPTED |= {
     "safety.horizon",
     "exploration.tolerance",
     "exploration.budget",
     "learner.first_window",
-    "reference.times",
 }
 STEP = 1e-6
 

@@ -87,7 +87,8 @@ def test_it_learns_without_a_and_knows_that_it_has(controller):
 
 def test_it_is_the_step_of_the_sampled_simulation():
     changes = {"simulation.sample_time": 1e-3, "simulation.duration": 2, "noise.std": np.zeros(4)}
-    scenario = cart_pendulum(changes)
+    # A fit to the first few samples magnifies round-off, in which the two loops differ.
+    scenario = cart_pendulum(changes | {"learner.window": 0.05})
     summary, controller = sqjax.run(scenario, samples=0).summary, Controller(scenario)
     flow = expm(np.block([[scenario.plant.A, scenario.plant.B], [np.zeros((1, 5))]]) * 1e-3)[:4]
     state, x, peak = controller.init(), scenario.plant.x0, 0.0
@@ -98,7 +99,9 @@ def test_it_is_the_step_of_the_sampled_simulation():
     assert peak == pytest.approx(summary.peak_input, rel=1e-8)
 
 
-def test_the_step_can_be_traced(controller):
+def test_the_step_can_be_traced():
+    controller = Controller(TABLES | {"learner": {"window": 0.05}})
+
     def advance(carry, _):
         u, state, flag = controller.step(*carry)
         return (state, FLOW @ jnp.append(carry[1], u)), (u[0], flag)

@@ -41,6 +41,8 @@ _INFORMATIVE = 30.0
 _SMOOTH, _LONG = 3.0, 10.0
 # The weight of the latest window in the running mean that is watched for a change.
 _MEAN_WEIGHT = 1 / 16
+# The instruments' dither repeats after a prime number of windows, which are counted away from round-off.
+_DITHER_PERIOD, _OFF_A_TIE = 251, 0.1234
 
 
 class Window(NamedTuple):
@@ -166,7 +168,10 @@ def take(
     if known.exploration is not None:
         angles = known.exploration.frequencies.T.ravel() * t
         waves = sine(jnp.stack([angles, angles + np.pi / 2], axis=1).ravel())
-        instruments = jnp.concatenate([instruments, level * waves])
+        # Over a short time the sines are collinear. Without a dither, round-off would decide what they span.
+        count = jnp.floor(jax.lax.stop_gradient(t / span) + _OFF_A_TIE) % _DITHER_PERIOD
+        dither = resolution(T) ** 0.3 * sine(count**2 * np.sqrt(np.arange(len(waves)) + 0.5).astype(T.dtype))
+        instruments = jnp.concatenate([instruments, level * (waves + dither)])
     # A state far beyond its scale must not drown the rest of the data in its round-off.
     weight = span / T / jnp.maximum(highest(jnp.abs(row[: len(known.B)])), 1)
     evidence = add_row(data.evidence, jnp.concatenate([instruments, weight * row]), keep, level > 0)

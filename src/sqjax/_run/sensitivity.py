@@ -25,6 +25,13 @@ from sqjax._scenario.linear import operating_point, prior_bounds
 # Reverse mode takes so much longer to compile that, for one run, it pays only past this many numbers.
 _MOST_FORWARD = 128
 # Defaults that other defaults follow.
+_SWITCHED_BY = {
+    # Merely stating each key changes these defaults. They are kept, so that the slope is that of the same
+    # run.
+    "exploration.amplitude": ("exploration.boost",),
+    "exploration.until": ("exploration.tolerance", "exploration.budget"),
+    "learner.window": ("learner.first_window",),
+}
 _LEADING = ("learner.window", "learner.actor0", "learner.forgetting", "exploration.frequencies")
 _NOT_SETTINGS = {
     "exploration.tolerance": "it only says at which window the exploration stops",
@@ -176,6 +183,9 @@ class Nudges(AbstractParameters):
             return name not in given, name not in given and name not in _LEADING, bool(index)
 
         for key in sorted(nudges, key=turn):
+            settings = blueprint.settings() if key in _SWITCHED_BY else {}
+            kept = {name: settings[name] for name in _SWITCHED_BY.get(key, ()) if name in settings}
+            blueprint = blueprint.with_values(kept)
             blueprint = blueprint.with_values({key: blueprint.value(key) + nudges[key]})
         return blueprint
 
