@@ -15,7 +15,7 @@ from sqjax._engine.system import Failure
 from sqjax._loop.closed_loop import true_model
 from sqjax._loop.dynamics import AbstractDynamics
 from sqjax._loop.result import DIVERGED, OK, SOLVER_FAILED, UNSAFE, Result, Series, Summary
-from sqjax._numerics.algebra import quadratic, select, solve
+from sqjax._numerics.algebra import quadratic, select, singular_values, solve
 from sqjax._numerics.riccati import Regulator
 from sqjax._plant.task import OperatingPoint
 
@@ -161,7 +161,7 @@ def _excitation(regressor: Float[Array, "time p"]) -> dict[str, Array]:
     """Assumption 1: the least eigenvalue of the regressor's mean outer product, overall and by stretches."""
 
     def weakest(part: Array) -> Array:
-        return jnp.maximum(jnp.linalg.eigvalsh(part.T @ part / max(len(part), 1))[0], 0)
+        return singular_values(part.T @ part / max(len(part), 1))[-1]
 
     each = len(regressor) // _STRETCHES
     stretches = regressor[: each * _STRETCHES].reshape(_STRETCHES, each, regressor.shape[1])

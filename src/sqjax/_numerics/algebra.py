@@ -11,6 +11,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Float
 
 T = TypeVar("T")
@@ -130,6 +131,11 @@ def absorb(triangle: Float[Array, "k width"], rows: Float[Array, "r width"]) -> 
         return jax.lax.dynamic_update_index_in_dim(table, new, column, 0), rows
 
     return jax.lax.fori_loop(0, size, reflect, (triangle, rows))
+
+
+def singular_values(matrix: Float[Array, "r c"]) -> Float[Array, " k"]:
+    """With no derivative, and one run at a time: batched LAPACK calls on all of XLA's threads deadlock."""
+    return sequential_vmap(lambda one: jnp.linalg.svd(one, compute_uv=False))(jax.lax.stop_gradient(matrix))
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sqjax._numerics.algebra import absorb, divide, resolution, root, solve
+from sqjax._numerics.algebra import absorb, divide, resolution, root, singular_values, solve
 
 # Together, the equations that the instruments do not explain weigh as much as this many rows. That bounds
 # their bias however many there are, and still gives the exact answer from exact data (a k-class estimator,
@@ -104,4 +104,4 @@ def posterior(
 def weakest_excitation(evidence: Evidence, columns: slice) -> Float[Array, ""]:
     """The root mean square of those columns of the regressor, along their least excited direction."""
     factor = jax.lax.stop_gradient(jnp.triu(evidence.table)[:, columns])
-    return jnp.linalg.svd(factor, compute_uv=False)[-1] / jnp.sqrt(jnp.maximum(evidence.rows, 1))
+    return singular_values(factor)[-1] / jnp.sqrt(jnp.maximum(evidence.rows, 1))

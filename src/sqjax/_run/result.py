@@ -101,7 +101,7 @@ _MEANINGS = {
     "optimal_cost": "knowing A, with no constraint",
     "peak_input": "",
     "saturated_time": "s at the input limit",
-    "min_margin": "1 at the origin, 0 on the boundary",
+    "min_margin": "1 at the operating point, 0 on the boundary",
     "filter_time": "s in which the filter changed the input",
     "unproven_time": "s in which it had no proof of safety",
     "tracking_error": "from the set point, at the end",

@@ -24,14 +24,13 @@ from sqjax._scenario.linear import operating_point, prior_bounds
 
 # Reverse mode takes so much longer to compile that, for one run, it pays only past this many numbers.
 _MOST_FORWARD = 128
-# Defaults that other defaults follow.
+# Merely stating each key changes these defaults. They are kept, so that the slope is that of the same run.
 _SWITCHED_BY = {
-    # Merely stating each key changes these defaults. They are kept, so that the slope is that of the same
-    # run.
     "exploration.amplitude": ("exploration.boost",),
     "exploration.until": ("exploration.tolerance", "exploration.budget"),
     "learner.window": ("learner.first_window",),
 }
+# Defaults that other defaults follow.
 _LEADING = ("learner.window", "learner.actor0", "learner.forgetting", "exploration.frequencies")
 _NOT_SETTINGS = {
     "exploration.tolerance": "it only says at which window the exploration stops",
