@@ -121,5 +121,4 @@ def test_each_slope_is_that_of_differences(name):
             direction = direction + direction.T
         found[key] = float(np.sum(slope * direction))
         expected[key] = (cost(key, at + STEP * direction) - cost(key, at - STEP * direction)) / (2 * STEP)
-    print({k: (found[k], expected[k]) for k in found})
     assert found == pytest.approx(expected, rel=1e-4, abs=1e-7)

@@ -50,6 +50,15 @@ def unidentifiable_entries(scenario: Scenario) -> list[str]:
         slope = slope.reshape(-1, len(rows))
         slopes.append(slope / _column_sizes(slope.T)[:, None])
     jacobian = np.vstack([part for slope in slopes for part in (slope.real, slope.imag)])
+    if prior.directions is not None:
+        # Ranges move the entries together, so only those directions need telling apart.
+        moves = prior.directions[:, rows, columns] / error[rows, columns]
+        _, sizes, basis = np.linalg.svd(moves, full_matrices=False)
+        basis = basis[sizes > _INVOLVED * sizes[0]]
+        if np.all(
+            np.linalg.svd(jacobian @ basis.T, compute_uv=False) > _UNSEEN * np.linalg.norm(jacobian, 2)
+        ):
+            return []
     _, strengths, mixes = np.linalg.svd(jacobian / _column_sizes(jacobian))
     unseen = mixes[np.count_nonzero(strengths > _UNSEEN) :]
     involved = np.linalg.norm(unseen, axis=0) > _INVOLVED

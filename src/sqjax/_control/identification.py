@@ -41,6 +41,9 @@ _INFORMATIVE = 30.0
 _SMOOTH, _LONG = 3.0, 10.0
 # The weight of the latest window in the running mean that is watched for a change.
 _MEAN_WEIGHT = 1 / 16
+# A saturated input is collinear with the offset. Entries are taken to be below 1 / (this T), which biases
+# none.
+_RIDGE = 1e-4
 # The instruments' dither repeats after a prime number of windows, which are counted away from round-off.
 _DITHER_PERIOD, _OFF_A_TIE = 251, 0.1234
 
@@ -184,7 +187,7 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
     # White noise v on the states puts dv/dt - Av into an equation, whose power at w goes as w^2 + |A|^2.
     own_rate = norm(to_scaled(known, model)[:, :n]) ** 2 / n + known.rig.time_scale**-2
     colour = jnp.minimum((_frequencies(known, data.span) * T) ** 2, 1)
-    reduced = reduce(evidence, instrument_count(known), colour, jnp.minimum(own_rate * T**2, 1))
+    reduced = reduce(evidence, instrument_count(known), colour, jnp.minimum(own_rate * T**2, 1), _RIDGE * T)
     # An estimate of the noise from few equations is itself uncertain.
     noise = reduced.noise * (1 + 4 / reduced.spare)
     # A smooth error, as from a nonlinearity, does not average out, and over a short time most of it is

@@ -57,12 +57,17 @@ def add_row(
 
 
 def reduce(
-    evidence: Evidence, instruments: int = 0, colour: Array | None = None, flat: Array | float = 1.0
+    evidence: Evidence,
+    instruments: int = 0,
+    colour: Array | None = None,
+    flat: Array | float = 1.0,
+    ridge: Array | float = 0.0,
 ) -> Reduced:
     """With no `instruments`, this is ordinary least squares.
 
     With them, it is feasible generalised least squares. Projected equation j is taken to have the variance
-    (a + colour_j) s^2, where s^2 is that of one row. a is estimated, and is at least `flat`.
+    (a + colour_j) s^2, where s^2 is that of one row. a is estimated, and is at least `flat`. A prior of
+    1 / `ridge` on each entry keeps round-off from being fitted where two columns are equal.
     """
     size, rows = len(evidence.table) - instruments, jnp.maximum(evidence.rows, 1)
     rest, projected = evidence.table[instruments:, instruments:], evidence.table[:instruments, instruments:]
@@ -71,7 +76,12 @@ def reduce(
         return Reduced(
             jnp.triu(rest[:, :size]), rest[:, size:], root(evidence.residual / spare), jnp.ones(()), spare
         )
-    scatter = (evidence.residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
+    rough = root(
+        jnp.mean(evidence.residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
+    )
+    rest, freed = absorb(jax.lax.stop_gradient(ridge * rough) * jnp.eye(*rest.shape), rest)
+    residual = evidence.residual + jnp.sum(freed[:, size:] ** 2, axis=0)
+    scatter = (residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
     explained = jnp.minimum(jnp.minimum(evidence.instrumented + 1, rows), instruments)
     weight = jnp.minimum(_UNEXPLAINED_ROWS / rows, 1)
 
@@ -84,7 +94,7 @@ def reduce(
     share = (jnp.arange(instruments) < explained) / variance**2
     variance = colour + jnp.maximum(jnp.sum(share * (found - colour)) / jnp.sum(share), flat)
     table, left = weighted(variance)
-    noise = root((weight * evidence.residual + jnp.sum(left, axis=0)) / spare)
+    noise = root((weight * residual + jnp.sum(left, axis=0)) / spare)
     return Reduced(jnp.triu(table[:, :size]), table[:, size:], noise, jnp.mean(variance), spare)
 
 
