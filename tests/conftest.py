@@ -1,6 +1,8 @@
 import os
 from pathlib import Path
 
+import pytest
+
 # Workers and subprocesses share compiled code, apart from the user's own cache.
 os.environ.setdefault("SQJAX_CACHE_DIR", str(Path(__file__).parent.parent / ".pytest_cache" / "compiled"))
 # Most runs here are short, so compiling takes the time. Unoptimised code compiles in half of it.
@@ -9,3 +11,44 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import sqjax
 
 sqjax.configure()
+
+# Single cases of a parametrised test that are slow, each by the parts of its name. Each compiles a loop of
+# its own.
+SLOW = [
+    *(
+        ("test_examples_run", f"[{page}]")
+        for page in (
+            "tuning",
+            "tutorial",
+            "sweeps",
+            "extending",
+            "learners",
+            "set-points",
+            "predictive",
+            "nonlinear",
+        )
+    ),
+    *(("test_modes.py", f"[{case}") for case in ("published", "identify", "value-iteration", "lqr")),
+    ("test_each_slope_is_that_of_differences", "[sampled"),
+    ("test_value_iteration.py",),
+    *(
+        (test, "[value-iteration]")
+        for test in (
+            "test_defaults_learn_the_diesel",
+            "test_kkt_is_safe",
+            "test_forgetting_loses",
+            "test_with_no_excitation",
+        )
+    ),
+    ("test_no_certified_run_is_unsafe", "[ellipsoid]"),
+    ("test_a_certified_scenario_has_no_violation", "[faces"),
+    ("test_the_arm_loses_nothing", "[forgetting]"),
+    ("test_integral_action_works", "[identify]"),
+]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(all(part in item.nodeid for part in parts) for parts in SLOW):
+            item.add_marker(pytest.mark.slow)

@@ -8,7 +8,8 @@ import numpy as np
 import sqjax
 
 FIGURES = ("cost", "peak_input", "min_margin", "gain_error")
-_SWITCHES = ("simulation.rtol", "simulation.atol", "exploration.tolerance")
+# The last two stand at the ends of their ranges here, where a central difference means nothing.
+_SWITCHES = ("simulation.rtol", "simulation.atol", "exploration.tolerance", "exploration.boost")
 PAPER_PLANT = {
     "plant": {"A": [[0, 1], [1.6, 2.8]], "B": [0, 1], "x0": [0.6, 0.5]},
     "cost": {"M": [[1, 0.2], [0.2, 1.5]], "R": 0.1},

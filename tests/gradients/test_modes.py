@@ -67,7 +67,7 @@ def left_out(loop):
 def test_the_modes_agree_with_finite_differences_for_every_setting(case):
     loop = sqjax.closed_loop(CASES[case])
     # A bound that is never reached has no effect, and nor has forgetting where the data are exact.
-    inert = ["learner.actor_bound", "exploration.boost"] + ["learner.forgetting"] * (loop.noise is None)
+    inert = ["learner.actor_bound"] + ["learner.forgetting"] * (loop.noise is None)
     inert += ["learner.window"] * (case == "identify under kkt")  # the run ends within its first 40 windows
     compare_modes(loop, without=left_out(loop), inert=inert)
 

@@ -102,7 +102,8 @@ class AbstractModelLearner(AbstractLearner):
         rates = {"actor_gain": 0.5 / first_window, "forgetting": 0.0}
         if known.rig.sample_time is not None:
             # Windows are whole samples, so they have no slope. The rate, which follows them, has.
-            window, first_window = jax.lax.stop_gradient((window, first_window))
+            h, both = known.rig.sample_time, jnp.stack([window, first_window])
+            window, first_window = jax.lax.stop_gradient(h * jnp.maximum(jnp.round(both / h), 1))
         return {**scales.actor(first), **rates, "window": window, "first_window": first_window}
 
     @property
