@@ -108,7 +108,7 @@ def judge_gain(
     Over the whole duration, that must not use up the last of the margin.
     """
     gain, barrier = scenario.safety.gain, scenario.safety.barrier
-    if gain is None:
+    if gain is None or barrier is None:
         return None
     s = 1 - (WALLS[barrier] if designed else _LEAST_MARGIN)
     slope, room = max(barrier_slope(barrier, s), least_slope(s)), _MOST_OVERSHOOT if designed else 1 - s

@@ -161,7 +161,7 @@ class HeldGuard:
         shares = np.linalg.svd(effect, compute_uv=False) ** 2
         weakest = shares[shares > _IDLE].min()
         pull = least_held_slope(_LEVELS)
-        if safety.kind == "safeguard" and safety.gain is not None:
+        if safety.kind == "safeguard" and safety.barrier and safety.gain is not None:
             pull = np.maximum(pull, hold * strength * safety.gain * barrier_slope(safety.barrier, _LEVELS))
         return float(np.sqrt(_LEVELS[2 * weakest * pull * np.sqrt(_LEVELS) >= push].min(initial=_LEVELS[-1])))
 

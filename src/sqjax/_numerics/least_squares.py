@@ -79,7 +79,7 @@ def reduce(
     rough = root(
         jnp.mean(evidence.residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
     )
-    rest, freed = absorb(jax.lax.stop_gradient(ridge * rough) * jnp.eye(*rest.shape), rest)
+    rest, freed = absorb(jax.lax.stop_gradient(ridge * rough) * jnp.eye(size, rest.shape[1]), rest)
     residual = evidence.residual + jnp.sum(freed[:, size:] ** 2, axis=0)
     scatter = (residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
     explained = jnp.minimum(jnp.minimum(evidence.instrumented + 1, rows), instruments)
