@@ -61,7 +61,9 @@ def test_uneven_limits_saturate_each_side_and_shrink_the_guard():
 def test_a_set_point_beyond_a_limit_is_named_and_not_chased(changes):
     (run,) = one_by_one(moved({"plant.x0": X, "disturbance.amplitude": [0, 0]}), [changes])
     assert run.summary.status == "ok" and run.summary.tracking_error > 0.05
-    assert any("reference.values[1] cannot be reached" in text for text in run.warnings)
+    assert any(
+        text.startswith("reference.values[1]") and "cannot be reached" in text for text in run.warnings
+    )
 
 
 @pytest.mark.parametrize(
