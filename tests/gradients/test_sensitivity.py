@@ -76,7 +76,7 @@ def test_a_run_that_is_not_ok_is_warned_of():
 def test_defaults_follow_a_key_whichever_others_are_asked_for():
     blueprint = make_blueprint(sqjax.load_scenario(PLANT, set={"simulation.duration": 2.0}))
     # Each default follows the one after it.
-    keys = ["learner.actor_gain", "learner.window", "simulation.duration"]
+    keys = ["learner.actor_gain", "learner.first_window", "simulation.duration"]
     nudges = Nudges(tuple((key, ()) for key in keys))
     moved = jax.jacfwd(lambda numbers: nudges.apply(blueprint, numbers, {}).value(keys[0]))
     slopes = nudges.split(jax.jit(moved)(np.zeros(len(keys))))

@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 
 from sqjax._control.filters.predictive.hold import hold_bounds
 from sqjax._control.filters.predictive.problem import HOLDS, Limits, PlantSet
-from sqjax._control.filters.predictive.search import Design, search
+from sqjax._control.filters.predictive.search import Setup, search
 from sqjax._control.filters.predictive.tube import Feedback, envelope
 from sqjax._invariance.viability import can_be_saved
 from sqjax._numerics.qp import least_distance
@@ -120,7 +120,7 @@ def test_no_plant_of_the_set_leaves_the_envelope():
 @pytest.mark.slow
 def test_the_change_of_input_has_the_slope_of_its_differences():
     limits = Limits(jnp.eye(2), jnp.ones((2, 3)))
-    design = Design(limits, jnp.stack([jnp.eye(3)] * 2), jnp.array(0.05), jnp.array(2.0))
+    design = Setup(limits, jnp.stack([jnp.eye(3)] * 2), jnp.array(0.05), jnp.array(2.0))
 
     @jax.jit
     def change(numbers):

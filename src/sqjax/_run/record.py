@@ -1,26 +1,15 @@
 """Named values that read both as `record.cost` and as `record["cost"]`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from sqjax._errors import did_you_mean
+from sqjax._scenario.plant_keys import NamedNumbers
 
 
-class Record(Mapping[str, Any]):
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self._values = dict(values)
-
-    def __getitem__(self, name: str) -> Any:
-        return self._values[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
+class Record(NamedNumbers):
     def __getattr__(self, name: str) -> Any:
         # Copying and pickling ask for private names before `_values` exists.
         if name.startswith("_"):

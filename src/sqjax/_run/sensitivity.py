@@ -31,7 +31,13 @@ _SWITCHED_BY = {
     "learner.window": ("learner.first_window",),
 }
 # Defaults that other defaults follow.
-_LEADING = ("learner.window", "learner.actor0", "learner.forgetting", "exploration.frequencies")
+_LEADING = (
+    "learner.window",
+    "learner.first_window",
+    "learner.actor0",
+    "learner.forgetting",
+    "exploration.frequencies",
+)
 _NOT_SETTINGS = {
     "exploration.tolerance": "it only says at which window the exploration stops",
     "exploration.budget": "it only says at which window the exploration stops",

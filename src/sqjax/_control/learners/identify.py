@@ -99,7 +99,10 @@ class AbstractModelLearner(AbstractLearner):
             # A stated window holds from the start. Over a short time, a disturbance would look like a mode.
             window, short = scales.given.get("learner.window", window), 1.0
         first_window = jnp.maximum(short * window, jnp.minimum(scales.sample_time, window))
-        rates = {"actor_gain": 0.5 / first_window, "forgetting": 0.0}
+        rates = {
+            "actor_gain": 0.5 / scales.given.get("learner.first_window", first_window),
+            "forgetting": 0.0,
+        }
         if known.rig.sample_time is not None:
             # Windows are whole samples, so they have no slope. The rate, which follows them, has.
             h, both = known.rig.sample_time, jnp.stack([window, first_window])

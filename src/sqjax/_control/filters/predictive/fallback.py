@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet, lengths
-from sqjax._control.filters.predictive.search import Design, Found, Proof, search
+from sqjax._control.filters.predictive.search import Found, Proof, Setup, search
 from sqjax._control.filters.predictive.tube import Feedback
 from sqjax._numerics.algebra import dot, select, when
 from sqjax._numerics.kernels import one_by_one
@@ -44,7 +44,7 @@ def no_fallback(limits: Limits) -> Fallback:
 
 
 def choose(
-    design: Design,
+    design: Setup,
     fallback: Fallback,
     plants: PlantSet,
     nominal: Float[Array, " m"],

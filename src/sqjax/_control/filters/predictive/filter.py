@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.filters.predictive.fallback import Fallback, choose, no_fallback
 from sqjax._control.filters.predictive.problem import HOLDS, Limits, PlantSet
-from sqjax._control.filters.predictive.search import Design
+from sqjax._control.filters.predictive.search import Setup
 from sqjax._control.known import Known, prior_error, prior_generators, prior_model
 from sqjax._control.scales import Scales
 from sqjax._control.stage import Input, Model, Situation
@@ -64,7 +64,7 @@ class Predictive(AbstractFilter):
         n, units, h = len(now.x), _units(known), known.rig.sample_time
         assert now.belief.model is not None and h is not None
         stride = jnp.maximum(jnp.floor(jax.lax.stop_gradient(self.horizon / (HOLDS * h)) + 1e-3), 1)
-        design = Design(_limits(known, units), _weights(known, units), h, stride)
+        design = Setup(_limits(known, units), _weights(known, units), h, stride)
         plants = _plants(known, units, now.belief.model, now.x, first=~state.has_begun)
         target = jnp.zeros_like(units) if now.target is None else jnp.concatenate(now.target)
         change, fallback = choose(design, state.fallback, plants, nominal / units[n:], target / units)

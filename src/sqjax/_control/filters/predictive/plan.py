@@ -35,7 +35,7 @@ _DISTANCE_WEIGHT = 1e-2
 _DOUBLINGS = 9
 
 
-class Regulator(NamedTuple):
+class HeldRegulator(NamedTuple):
     K: Float[Array, "m n"]
     P: Float[Array, "n n"]
     curvature: Float[Array, "m m"]  # R + B'PB
@@ -48,7 +48,7 @@ def held_weights(plants: PlantSet, hold: HoldBounds, W: Float[Array, "k k"]) -> 
     return (W + 4 * middle.T @ W @ middle + end.T @ W @ end) / 6
 
 
-def regulator(plants: PlantSet, hold: HoldBounds, W: Float[Array, "k k"]) -> Regulator:
+def regulator(plants: PlantSet, hold: HoldBounds, W: Float[Array, "k k"]) -> HeldRegulator:
     """The optimal gain for the hold, by structure-preserving doubling (Chu, Fan, Lin and Wang, 2004)."""
     n, W = len(plants.x), held_weights(plants, hold, W)
     eye, step = jnp.eye(n, dtype=W.dtype), hold.whole @ plants.centre[:, :-1]
@@ -63,7 +63,7 @@ def regulator(plants: PlantSet, hold: HoldBounds, W: Float[Array, "k k"]) -> Reg
     start = A - B @ cross, B @ steer, W[:n, :n] - W[:n, n:] @ cross
     P = symmetric(jax.lax.fori_loop(0, _DOUBLINGS, double, start)[2])
     curvature = W[n:, n:] + B.T @ P @ B
-    return Regulator(solve(curvature, B.T @ P @ A + W[n:, :n]), P, curvature)
+    return HeldRegulator(solve(curvature, B.T @ P @ A + W[n:, :n]), P, curvature)
 
 
 def _blend() -> np.ndarray:
@@ -87,7 +87,7 @@ def _inverse_root(W: Float[Array, "m m"]) -> Float[Array, "m m"]:
 def paths(
     plants: PlantSet,
     holds: HoldBounds,
-    optimal: Regulator,
+    optimal: HeldRegulator,
     first_share: Float[Array, ""],
     nominal: Float[Array, " m"],
     target: Float[Array, " size"],

@@ -25,7 +25,7 @@ _HALVINGS, _WIDE = 4, 0.2
 _TRUSTED_HOLD, _LARGEST_SHARE = 2, 0.25
 
 
-class Design(NamedTuple):
+class Setup(NamedTuple):
     """What is fixed for a run. Every state and input is in units of its scale."""
 
     limits: Limits
@@ -71,7 +71,7 @@ class _Attempt(NamedTuple):
 
 
 def search(
-    design: Design,
+    design: Setup,
     plants: PlantSet,
     nominal: Float[Array, " m"],
     target: Float[Array, " size"],
