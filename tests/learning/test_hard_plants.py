@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from arm import error
+from scipy.linalg import solve_continuous_are
 
 import sqjax
 
@@ -77,3 +78,14 @@ def test_the_error_estimate_can_be_trusted(tmp_path, capsys):
     _, within, missed, needless = study["figures"](list(results.values()))
     assert within >= 0.9 and missed <= 0.02 and needless <= 0.25
     assert "| all | 24 |" in capsys.readouterr().out and (tmp_path / "estimate.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_a_plant_that_is_large_enough_for_lapack_is_learnt_exactly():
+    n, m, generator = 50, 12, np.random.default_rng(0)
+    S, B = generator.normal(size=(n, n)), generator.normal(size=(n, m))
+    A = 3 * (S - S.T) / np.sqrt(n) - np.diag(np.linspace(0.5, 3, n))
+    run = sqjax.run({"plant": {"A": A, "B": B, "x0": generator.normal(size=n)}}, samples=0)
+    np.testing.assert_allclose(
+        run.summary.gain, B.T @ solve_continuous_are(A, B, np.eye(n), np.eye(m)), atol=1e-6
+    )

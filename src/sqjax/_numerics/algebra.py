@@ -113,7 +113,7 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
 
 
 def absorb(triangle: Float[Array, "k width"], rows: Float[Array, "r width"]) -> tuple[Array, Array]:
-    """Householder QR of [triangle; rows] in its first k columns: R, and what is left of `rows`."""
+    """Householder QR of [triangle; rows] in its first k columns: R, and the residuals, `rows`' last."""
     size = len(triangle)
     if size > LAPACK_ABOVE and len(rows) > 1:
         orthogonal = jnp.linalg.qr(jnp.vstack([triangle, rows])[:, :size])[0]

@@ -90,7 +90,9 @@ def reduce(
         return table, left[:, size:] ** 2
 
     variance, spare = flat + colour, jnp.maximum(explained + weight * (rows - explained) - size, 1)
-    found = jnp.mean(divide(weighted(variance)[1], scatter), axis=1) * variance * explained / spare
+    found = (
+        jnp.mean(divide(weighted(variance)[1][-instruments:], scatter), axis=1) * variance * explained / spare
+    )
     share = (jnp.arange(instruments) < explained) / variance**2
     variance = colour + jnp.maximum(jnp.sum(share * (found - colour)) / jnp.sum(share), flat)
     table, left = weighted(variance)
