@@ -28,7 +28,7 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._numerics.algebra import LAPACK_ABOVE
 from sqjax._numerics.kernels import in_one_kernel
 from sqjax._runtime.batches import resolve_settings
-from sqjax._runtime.configure import cpu_options
+from sqjax._runtime.xla_options import cpu_options
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import has_plant, prior_bounds
 from sqjax._scenario.load import read_scenario

@@ -21,9 +21,10 @@ from jaxtyping import PyTree
 
 from sqjax._errors import InputError
 from sqjax._files.writing import write_atomically
-from sqjax._runtime.configure import cpu_options, trace_folder
+from sqjax._runtime.configure import trace_folder
 from sqjax._runtime.identity import current_code, fixed_options
 from sqjax._runtime.source import code_version, is_as_imported, tracing_libraries
+from sqjax._runtime.xla_options import cpu_options
 
 _MOST_TRACES = 256
 # JAX's options that bear on neither a trace nor a result. Any other, a new one too, is part of the key.
@@ -31,16 +32,18 @@ _IDLE_OPTIONS = re.compile("compilation_cache|persistent_cache|_log_|logging|_du
 _compiling = threading.Lock()
 
 
-def compiled(function: Callable[..., PyTree], *arguments: PyTree, keep: bool) -> Callable[..., PyTree]:
+def compiled(
+    function: Callable[..., PyTree], *arguments: PyTree, keep: bool, brief: bool = False
+) -> Callable[..., PyTree]:
     """`function`, compiled for arguments like these. It takes their arrays, in the order of `arrays_of`.
 
     With `keep`, the function and its arguments must be sqjax's own code alone, which is all that the stored
-    trace's key can vouch for, and its result must be made of dicts.
+    trace's key can vouch for, and its result must be made of dicts. `brief` is as in `cpu_options`.
     """
     leaves, structure = jax.tree.flatten(arguments)
     like = tuple(_shape_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
     with _compiling, fixed_options():
-        return _compile(function, structure, like, keep, (_jax_options(), current_code()))
+        return _compile(function, structure, like, keep, brief, (_jax_options(), current_code()))
 
 
 def arrays_of(*arguments: PyTree) -> list[Any]:
@@ -57,7 +60,12 @@ def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
 
 @functools.lru_cache(maxsize=64)
 def _compile(
-    function: Callable[..., PyTree], structure: Any, like: tuple[Any, ...], keep: bool, context: Any
+    function: Callable[..., PyTree],
+    structure: Any,
+    like: tuple[Any, ...],
+    keep: bool,
+    brief: bool,
+    context: Any,
 ) -> Any:
     def on_arrays(*arrays: Any) -> PyTree:
         given = iter(arrays)
@@ -79,7 +87,9 @@ def _compile(
             exported = jax.export.deserialize(bytearray(content))
         traced = exported.call
         jax.monitoring.record_event_time_span("/jax/core/compile/sqjax_trace", started, time.time())
-    return jax.jit(traced).lower(*shapes).compile(cpu_options() if jax.default_backend() == "cpu" else None)
+    return (
+        jax.jit(traced).lower(*shapes).compile(cpu_options(brief) if jax.default_backend() == "cpu" else None)
+    )
 
 
 def _read(path: Path) -> jax.export.Exported | None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib.metadata
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -10,12 +9,9 @@ from typing import Any
 
 import platformdirs
 
-from sqjax._errors import InputError
+from sqjax._runtime.xla_options import give_xla_its_flags
 
 _LARGEST_CACHE = 2**30
-# Compile the solver's loop as one kernel, in place of one call for each operation of each step.
-# XLA takes this option only among its flags, and not for a single compilation.
-_WHOLE_LOOPS = f"--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold={2**40}"
 _traces: list[Path] = []
 
 
@@ -26,7 +22,7 @@ def configure() -> None:
     usual place. An empty `SQJAX_CACHE_DIR` turns the cache off. Settings of your own are kept: put
     `XLA_FLAGS` and JAX's variables in the environment before this call. The environment is left as it was.
     """
-    _give_xla_its_flags()
+    give_xla_its_flags()
     folder = os.environ.get("SQJAX_CACHE_DIR", platformdirs.user_cache_dir("sqjax"))
     if not folder:
         return
@@ -43,52 +39,6 @@ def configure() -> None:
 def trace_folder() -> Path | None:
     """Where traced functions are kept, once `configure` has been called."""
     return _traces[0] if _traces else None
-
-
-@functools.cache
-def cpu_options() -> dict[str, Any]:
-    """Compiler options. XLA refuses one that it does not know, so a newer version than these gets none."""
-    version = tuple(int(part) for part in importlib.metadata.version("jaxlib").split(".")[:2])
-    if version > (0, 12):
-        return {}
-    # A call to the YNN library would split a loop's kernel.
-    options = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
-    if version == (0, 10):
-        options["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in 60% of the time
-    theirs = _users_flags()
-    return {name: value for name, value in options.items() if f"--{name}" not in theirs}
-
-
-@functools.cache
-def _give_xla_its_flags() -> None:
-    """XLA reads `XLA_FLAGS` once. Ours are there only meanwhile, as they would abort a child's other XLA."""
-    import jax  # noqa: F401  # it sets XLA's level of logging, which jaxlib reads as it loads
-    from jaxlib import xla_client
-
-    ours = [f"--{name}={str(value).lower()}" for name, value in cpu_options().items()]
-    before = os.environ.get("XLA_FLAGS")
-    # Of two values for one option, the later holds.
-    os.environ["XLA_FLAGS"] = " ".join([_WHOLE_LOOPS, *ours, _users_flags()])
-    try:
-        xla_client.CompileOptions()  # reads the flags, and starts no backend
-    finally:
-        if before is None:
-            del os.environ["XLA_FLAGS"]
-        else:
-            os.environ["XLA_FLAGS"] = before
-
-
-def _users_flags() -> str:
-    """`XLA_FLAGS` holds flags, or else the name of a file of them."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    if not flags.strip() or flags.lstrip().startswith("-"):
-        return flags
-    try:
-        return os.fsdecode(Path(flags).read_bytes())
-    except OSError as error:
-        raise InputError(
-            f"XLA_FLAGS: expected flags that begin with --, or a file of them; {flags}: {error.strerror}"
-        ) from None
 
 
 def _set_jax_option(name: str, value: str | float) -> None:
