@@ -103,7 +103,7 @@ def test_each_failure_is_named(settings, failure):
 def test_the_bound_on_a_quartic_holds():
     values = np.random.default_rng(0).choice([-1.0, 1.0, 0.3], (5, 500))
     dense = np.polyval(np.polyfit(polynomial.NODES, values, 4), np.linspace(0, 1, 401)[:, None])
-    assert np.all(dense.max(axis=0) <= polynomial.upper_bound(values) + 1e-12)
+    assert np.all(dense.max(axis=0) <= polynomial.upper_bound(values, of_magnitude=False) + 1e-12)
 
 
 def test_batch_last_agrees_with_vmap():

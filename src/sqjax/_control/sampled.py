@@ -17,7 +17,8 @@ from sqjax._control.policy import Action, Policy, StageStates
 from sqjax._control.servo import ServoState
 from sqjax._control.stage import Model, Target, ZeroOrderHold
 from sqjax._errors import InputError
-from sqjax._numerics.algebra import dot, highest, select, when
+from sqjax._numerics.algebra import dot, highest, select
+from sqjax._numerics.branching import updated
 
 # A measurement this many times its scale counts as not finite. A simulated run has diverged before then.
 _IMPLAUSIBLE = 1e9
@@ -293,7 +294,7 @@ class SampledLaw(eqx.Module):
         due = in_window >= length
         elapsed = jnp.maximum(in_window, 1).astype(dt.dtype) * dt
 
-        def update() -> LearnerState:
+        def update(learnt: LearnerState) -> LearnerState:
             informed = (
                 learnt
                 if state.observer is None
@@ -301,7 +302,7 @@ class SampledLaw(eqx.Module):
             )
             return learner.update(known, informed, now, elapsed)
 
-        return when(due, update, learnt), jnp.where(due, 0, in_window)
+        return updated(due, update, learnt), jnp.where(due, 0, in_window)
 
     def _recall_before(self, line: DelayLine | None, now: Observation) -> Observation | None:
         """`recall`, with the input that was held up to that time: `now` has not had its new one either."""

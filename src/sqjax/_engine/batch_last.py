@@ -22,7 +22,7 @@ _SHAPED = (
 _ELEMENTWISE = (
     "add add_any sub mul div rem neg abs sign max min pow integer_pow square sqrt rsqrt exp expm1 log log1p "
     "sin cos tanh round floor ceil is_finite eq ne lt le gt ge and or not select_n convert_element_type "
-    "stop_gradient"
+    "stop_gradient materialise xor shift_left shift_right_logical bitcast_convert_type clamp"
 )
 # Every parameter that those rules, and the ones written out below, allow for.
 _PARAMETERS = (
@@ -94,6 +94,13 @@ def _apply(equation: Any, values: list[_Value], width: int, wanted: Array | None
         return _evaluate(params["jaxpr"], values, width, wanted)
     if name == "unvmap_any":
         return [_Value(bind(values[0].array)[0], False)]
+    if name == "select_if_vmap":
+        condition, new, old = values
+        both = _spread(new, width), _spread(old, width)
+        chosen = jnp.where(condition.array, *both) if condition.varies else bind(condition.array, *both)[0]
+        return [_Value(chosen, True)]
+    if name == "while" and (results := _while(params, values, width, wanted)) is not None:
+        return results
     if name == "scan" and _only_carries(equation):
         return _loop(params["jaxpr"], params["length"], values, width)
 
@@ -198,27 +205,52 @@ def _only_carries(equation: Any) -> bool:
 def _loop(body: Any, length: int, values: list[_Value], width: int) -> list[_Value]:
     split = len(values) - len(body.jaxpr.outvars)
     constants, start = values[:split], values[split:]
-    # The counter must stay shared, so that what it indexes is a slice and not a gather.
+    varies = _carried(body, constants, start)
+
+    def step(carry: list[Array], _: None) -> tuple[list[Array], None]:
+        return _pack(_evaluate(body, [*constants, *map(_Value, carry, varies)], width), varies, width), None
+
+    return list(map(_Value, lax.scan(step, _pack(start, varies, width), length=length)[0], varies))
+
+
+def _while(
+    params: dict[str, Any], values: list[_Value], width: int, wanted: Array | None
+) -> list[_Value] | None:
+    """A loop that all runs leave together, or None if they may not."""
+    test, body, first = params["cond_jaxpr"], params["body_jaxpr"], params["cond_nconsts"]
+    split = first + params["body_nconsts"]
+    of_test, of_body, start = values[:first], values[first:split], values[split:]
+    varies = _carried(body, of_body, start)
+    if _dependent(test.jaxpr, [value.varies for value in of_test] + varies)[0]:
+        return None
+
+    def goes_on(carry: list[Array]) -> Array:
+        return _evaluate(test, [*of_test, *map(_Value, carry, varies)], width)[0].array
+
+    def step(carry: list[Array]) -> list[Array]:
+        return _pack(_evaluate(body, [*of_body, *map(_Value, carry, varies)], width, wanted), varies, width)
+
+    return list(map(_Value, lax.while_loop(goes_on, step, _pack(start, varies, width)), varies))
+
+
+def _pack(carry: list[_Value], varies: list[bool], width: int) -> list[Array]:
+    return [_spread(value, width) if own else value.array for value, own in zip(carry, varies, strict=True)]
+
+
+def _carried(body: Any, constants: list[_Value], start: list[_Value]) -> list[bool]:
+    """Which carries differ among runs. A counter stays shared, so that it gives a slice and not a gather."""
     varies, before = [value.varies for value in start], None
     while varies != before:
         reached = _dependent(body.jaxpr, [value.varies for value in constants] + varies)
         varies, before = [a or b for a, b in zip(varies, reached, strict=True)], varies
-
-    def pack(carry: list[_Value]) -> list[Array]:
-        return [
-            _spread(value, width) if own else value.array for value, own in zip(carry, varies, strict=True)
-        ]
-
-    def step(carry: list[Array], _: None) -> tuple[list[Array], None]:
-        return pack(_evaluate(body, [*constants, *map(_Value, carry, varies)], width)), None
-
-    return list(map(_Value, lax.scan(step, pack(start), length=length)[0], varies))
+    return varies
 
 
 def _dependent(jaxpr: Any, inputs: list[bool]) -> list[bool]:
     reached = {name for name, varies in zip(jaxpr.invars, inputs, strict=True) if varies}
     for equation in jaxpr.eqns:
-        if any(not isinstance(name, Literal) and name in reached for name in equation.invars):
+        reads = any(not isinstance(name, Literal) and name in reached for name in equation.invars)
+        if reads and equation.primitive.name != "unvmap_any":
             reached.update(equation.outvars)
     return [not isinstance(name, Literal) and name in reached for name in jaxpr.outvars]
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from sqjax._engine.polynomial import NODES, combine
 from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio, largest
 from sqjax._numerics.algebra import divide
+from sqjax._numerics.kernels import materialised
 
 _TABLEAU = diffrax.Tsit5.tableau
 # The last two stages share their time.
@@ -55,11 +56,24 @@ def explicit_step(
         rate = kept[1]
 
     nodes = jnp.asarray(NODES.astype(dtype))
-    inside = jax.vmap(solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate)(nodes)
-    flow, error, inside, stages = (unpack(packed, given.flow) for packed in (flow, error, inside, dense["k"]))
+    flow, error, stages = (unpack(packed, given.flow) for packed in (flow, error, dense["k"]))
+    weights = _node_weights(dtype)
+
+    def at_nodes(first: Array, moves: Array) -> Array:
+        return materialised(first + combine(jnp.expand_dims(weights, range(2, 2 + first.ndim)), moves))
+
+    inside = jax.tree.map(at_nodes, given.flow, stages)
     frozen = jax.lax.stop_gradient((given.rtol_cap, given.flow, flow, error, stages.x))
     ratio, stiffness = lanes.map(_judge, *frozen)
     return Trial(flow, ratio, given.watch(nodes, inside), stiffness), rate
+
+
+def _node_weights(dtype: Any) -> Float[Array, "stages nodes"]:
+    """Of diffrax's interpolant. Left to itself it makes a matrix product, which splits the loop's kernel."""
+    count = len(_STAGE_WEIGHTS)
+    zero, each = jnp.zeros(count, dtype), jnp.eye(count, dtype=dtype)
+    interpolant = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zero, y1=zero, k=each)
+    return jax.vmap(interpolant.evaluate, out_axes=1)(NODES.astype(dtype))
 
 
 def _replay(

@@ -16,6 +16,7 @@ from sqjax._engine.step_control import start_control
 from sqjax._engine.stepper import State, Stepper
 from sqjax._engine.system import AbstractSystem, Failure, Flow, Lanes
 from sqjax._engine.tally import Tally, start_tally
+from sqjax._numerics.algebra import select
 
 # Numbers a lane that reverse mode may spend on checkpoints.
 _CHECKPOINT_BUDGET = 2**17
@@ -71,6 +72,7 @@ def integrate(
         control=start_control(longest, lanes.width),
         flow=flow,
         held=held,
+        held_at_stop=held if may_evict and lanes.width > 1 and schedule.periods else None,
         rate=jnp.zeros_like(pack(flow)),
         rate_is_stale=jnp.array(True),
         tally=tally,
@@ -104,7 +106,10 @@ def integrate(
         return jnp.where(index < state.saved, rows[:samples], jnp.nan)
 
     steps = jnp.broadcast_to(state.steps, lanes.width)
-    return Solution(state.flow, state.held, state.tally, state.failure, steps, jax.tree.map(mask, log))
+    held = state.held
+    if state.held_at_stop is not None:
+        held = select(state.failure == Failure.NONE, held, state.held_at_stop)
+    return Solution(state.flow, held, state.tally, state.failure, steps, jax.tree.map(mask, log))
 
 
 def _strong(leaf: Array) -> Array:

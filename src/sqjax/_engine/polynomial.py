@@ -1,5 +1,7 @@
 """Signals within a step, as quartics through their values at five nodes of [0, 1]."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,9 +33,9 @@ def node_weights(fraction: Array) -> list[Array]:
     return [_evaluate([jnp.asarray(c, fraction.dtype) for c in column], fraction) for column in _TO_POWERS.T]
 
 
-def upper_bound(values: Values) -> Array:
-    top = highest(values)
-    return top + _OVERSHOOT * (top + highest(-values))
+def upper_bound(values: Values, *, of_magnitude: bool) -> Array:
+    top, bottom = highest(values), functools.reduce(jnp.minimum, values)
+    return (jnp.maximum(top, -bottom) if of_magnitude else top) + _OVERSHOOT * (top - bottom)
 
 
 def maximum(values: Values) -> tuple[Array, Array]:

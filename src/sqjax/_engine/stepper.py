@@ -17,7 +17,9 @@ from sqjax._engine.history import Segment, interpolate, locate
 from sqjax._engine.step_control import NEGLIGIBLE_ERROR, StepControl, StepOutcome, better_alone, next_control
 from sqjax._engine.system import Failure, Flow, Lanes, Schedule, StepInput, Trial, largest
 from sqjax._engine.tally import Tally, extend_tally, time_to_exit
-from sqjax._numerics.algebra import select, when
+from sqjax._numerics.algebra import select
+from sqjax._numerics.branching import forward_only, updated, when
+from sqjax._numerics.kernels import materialised
 
 # In units of the state's scale.
 _ESCAPE = 1e8
@@ -38,6 +40,8 @@ class State(NamedTuple):
     control: StepControl
     flow: Flow
     held: PyTree
+    # In a chunk a stopped lane goes on ticking, to spare the rest a mask. It held this as it stopped.
+    held_at_stop: PyTree
     rate: Float[Array, "size lanes"]
     rate_is_stale: Bool[Array, ""]
     tally: Tally
@@ -82,22 +86,26 @@ class Stepper(AbstractMachine):
     def step(
         self, state: State, read: list[Segment], rows: list[Array], *, reversible: bool
     ) -> tuple[State, Buffers, Bool[Array, ""]]:
+        with forward_only(not reversible):
+            return self._step(state, read, rows, reversible)
+
+    def _step(
+        self, state: State, read: list[Segment], rows: list[Array], reversible: bool
+    ) -> tuple[State, Buffers, Bool[Array, ""]]:
         stride = self._stride(state)
         alive = (state.failure == Failure.NONE) & ~state.clock.ended
         past = interpolate(read, self._delayed_times(state, stride)) if read else None
         trial, rate = self._try(state, stride, past, alive, reversible)
 
-        error = jnp.where(alive, trial.error, 0)
+        error, stiffness = materialised([jnp.where(alive, one, 0) for one in (trial.error, trial.stiffness)])
         accurate = alive & (error <= 1)
         tally = extend_tally(state.tally, trial.signals, state.clock.t, stride, accurate)
         crossed = accurate & self.stops_at_exit & (tally.exit >= 0) & ~stride.blank
-        accepted = jnp.any(alive) & ~jnp.any(crossed | (error > 1))
+        accepted = materialised(jnp.any(alive) & ~jnp.any(crossed | (error > 1)))
         moved = accepted & alive
         inside_for = jnp.where(crossed, tally.exit_time - state.clock.t, jnp.inf)
-        outcome = StepOutcome(
-            stride.length, accepted, error, jnp.where(alive, trial.stiffness, 0), inside_for
-        )
-        control = self._next_control(state, stride, jax.lax.stop_gradient(outcome))
+        outcome = StepOutcome(stride.length, accepted, error, stiffness, inside_for)
+        control = materialised(self._next_control(state, stride, jax.lax.stop_gradient(outcome)))
 
         reached = stride.reaches & accepted
         after = state._replace(
@@ -113,7 +121,10 @@ class Stepper(AbstractMachine):
         )
         after = self._retire(state, after, stride, outcome, alive)
         stale = jnp.where(accepted, jnp.any(reached[:-2]) | state.control.implicit, state.rate_is_stale)
-        after = after._replace(rate_is_stale=stale | jnp.any(after.failure != state.failure))
+        stopped = after.failure != state.failure
+        after = after._replace(rate_is_stale=stale | jnp.any(stopped))
+        if state.held_at_stop is not None:
+            after = after._replace(held_at_stop=updated(stopped, lambda _: state.held, state.held_at_stop))
         after = self._tick(after, reached, reversible)
 
         segment = None
@@ -124,9 +135,8 @@ class Stepper(AbstractMachine):
         return after, Buffers(segment, self._snapshot(after, reached[-2], past)), accepted
 
     def _stride(self, state: State) -> Stride:
-        return plan_stride(
-            self.schedule, state.clock, jax.lax.stop_gradient(state.control.length), self.samples
-        )
+        wanted = jax.lax.stop_gradient(state.control.length)
+        return materialised(plan_stride(self.schedule, state.clock, wanted, self.samples))
 
     def _delayed_times(self, state: State, stride: Stride) -> Float[Array, " stages"]:
         assert self.schedule.delay is not None
@@ -174,11 +184,41 @@ class Stepper(AbstractMachine):
         self, before: State, after: State, stride: Stride, outcome: StepOutcome, alive: Array
     ) -> State:
         """Stop each lane that cannot go on, with its cause."""
-        number = jnp.finfo(stride.length.dtype)
-        t, tally = after.clock.t, after.tally
-        stalled = ~outcome.accepted & (
-            stride.blank | (stride.length < 16 * number.eps * t + number.tiny**0.5)
+        number, t = jnp.finfo(stride.length.dtype), after.clock.t
+        too_short = stride.blank | (stride.length < 16 * number.eps * t + number.tiny**0.5)
+        stalled = materialised(~outcome.accepted & too_short)
+        size = self.lanes.map(
+            lambda system, x: largest(x * (1 / largest(system.accuracy.units.x))), after.flow.x
         )
+        causes = {
+            Failure.ESCAPED: size > _ESCAPE,
+            Failure.NOT_FINITE: stalled & jnp.isinf(outcome.error),
+            Failure.STEP_TOO_SMALL: stalled & (outcome.error > 1),
+            Failure.TOO_MANY_STEPS: (after.steps >= self.max_steps) & ~after.clock.ended,
+            Failure.HISTORY_FULL: after.written - after.oldest >= self.history,
+        }
+        if self.may_evict:
+            fewest = self.schedule.duration / longest_step(self.schedule)
+            crowded = 2 * (after.written - after.oldest) > self.history
+            causes[Failure.SET_ASIDE] = better_alone(after.control, after.steps, fewest, crowded)
+
+        def retire() -> tuple[Tally, Array]:
+            tally, exited = self._exits(before, after, stride, outcome, alive, stalled)
+            failure = before.failure
+            for cause, happened in reversed(({Failure.EXITED: exited} | causes).items()):
+                failure = jnp.where(alive & happened, jnp.int32(cause), failure)
+            return tally, failure
+
+        close = self.stops_at_exit & (after.tally.gap < _CLOSE)
+        in_doubt = jnp.any(alive & functools.reduce(jnp.logical_or, causes.values(), close | stalled))
+        tally, failure = when(in_doubt, retire, (after.tally, before.failure))
+        return after._replace(tally=tally, failure=failure)
+
+    def _exits(
+        self, before: State, after: State, stride: Stride, outcome: StepOutcome, alive: Array, stalled: Array
+    ) -> tuple[Tally, Bool[Array, " lanes"]]:
+        """The lanes that count as having reached the boundary, and the tally that says when."""
+        number, t, tally = jnp.finfo(stride.length.dtype), after.clock.t, after.tally
 
         # A barrier with no authority grows without bound as the state nears the boundary, and the last of
         # the approach cannot be resolved. There the state is taken to go on at its present speed.
@@ -190,43 +230,26 @@ class Stepper(AbstractMachine):
         touched = alive & self.stops_at_exit & ~stride.blank & (touching | unresolved)
         exited = touched | (stalled & jnp.isfinite(outcome.inside_for))
         exit_time = tally.t + jnp.where(touched, jnp.minimum(remaining, _SOON * t), 0)
-        tally = tally._replace(
-            exit=jnp.where(exited, 0, tally.exit), exit_time=jnp.where(exited, exit_time, tally.exit_time)
-        )
-
-        size = self.lanes.map(lambda system, x: largest(x) / largest(system.accuracy.units.x), after.flow.x)
-        causes = {
-            Failure.EXITED: exited,
-            Failure.ESCAPED: size > _ESCAPE,
-            Failure.NOT_FINITE: stalled & jnp.isinf(outcome.error),
-            Failure.STEP_TOO_SMALL: stalled & (outcome.error > 1),
-            Failure.TOO_MANY_STEPS: (after.steps >= self.max_steps) & ~after.clock.ended,
-            Failure.HISTORY_FULL: after.written - after.oldest >= self.history,
-        }
-        if self.may_evict:
-            fewest = self.schedule.duration / longest_step(self.schedule)
-            crowded = 2 * (after.written - after.oldest) > self.history
-            causes[Failure.SET_ASIDE] = better_alone(after.control, after.steps, fewest, crowded)
-        failure = before.failure
-        for cause, happened in reversed(causes.items()):
-            failure = jnp.where(alive & happened, jnp.int32(cause), failure)
-        return after._replace(tally=tally, failure=failure)
+        exit_time = jnp.where(exited, exit_time, tally.exit_time)
+        return tally._replace(exit=jnp.where(exited, 0, tally.exit), exit_time=exit_time), exited
 
     def _tick(self, state: State, reached: Bool[Array, " events"], reversible: bool) -> State:
         clock, passed = state.clock, passed_stops(self.schedule, state.clock)
+        alive = state.failure == Failure.NONE
 
-        def tick(name: str, event: int, flow: Flow, held: PyTree) -> tuple[Flow, PyTree]:
-            return self.lanes.map(
+        def tick(name: str, event: int, both: tuple[Flow, PyTree]) -> tuple[Flow, PyTree]:
+            flow, held = self.lanes.map(
                 lambda system, *own: system.tick(name, clock.counts[event], clock.t, passed, *own),
-                flow,
-                held,
-                wanted=state.failure == Failure.NONE,
+                *both,
+                wanted=alive,
             )
+            return (flow if state.held_at_stop is None else select(alive, flow, both[0])), held
 
-        both = state.flow, state.held
+        both, ticking = (state.flow, state.held), alive if state.held_at_stop is None else jnp.any(alive)
         for name, event in period_events(self.schedule).items():
-            due = reached[event] & (state.failure == Failure.NONE)
-            both = when(due, _recomputed(functools.partial(tick, name, event, *both), reversible), both)
+            both = updated(
+                reached[event] & ticking, _recomputed(functools.partial(tick, name, event), reversible), both
+            )
         return state._replace(flow=both[0], held=both[1])
 
     def _snapshot(self, state: State, due: Array, past: Array | None) -> PyTree:
@@ -241,6 +264,6 @@ class Stepper(AbstractMachine):
         )
 
 
-def _recomputed(compute: Callable[[], Any], reversible: bool) -> Callable[[], Any]:
+def _recomputed(compute: Callable[..., Any], reversible: bool) -> Callable[..., Any]:
     """A rare branch keeps no residuals, which reverse mode would fill with zeros at every other step."""
     return jax.checkpoint(compute, prevent_cse=False) if reversible else compute  # pyright: ignore[reportPrivateImportUsage]

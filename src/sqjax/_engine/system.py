@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from sqjax._engine.batch_last import vmap_last
 from sqjax._numerics.algebra import highest
+from sqjax._numerics.kernels import materialised
 
 Passed = dict[str, Bool[Array, ""]]
 
@@ -174,7 +175,7 @@ class StepInput(NamedTuple):
 
             return jax.vmap(at)(fractions, flows)
 
-        return self.lanes.map(along, flows, self.held)
+        return materialised(self.lanes.map(along, flows, self.held))
 
 
 class Trial(NamedTuple):

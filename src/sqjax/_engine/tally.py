@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 from sqjax._engine.clock import Stride
 from sqjax._engine.polynomial import first_zero, maximum, positive_share, upper_bound
 from sqjax._engine.system import Signals
-from sqjax._numerics.algebra import divide, highest, when
+from sqjax._numerics.algebra import divide, highest
+from sqjax._numerics.branching import when
 
 PerLane = Float[Array, " lanes"]
 
@@ -33,8 +34,8 @@ def extend_tally(
     tally: Tally, signals: Signals, t: Array, stride: Stride, wanted: Bool[Array, " lanes"]
 ) -> Tally:
     """The tally at the end of a trial step. Only the `wanted` lanes are sure to be right."""
-    exits, peaks = signals.exits, jnp.concatenate([signals.peaks, -signals.peaks], axis=1)
-    worst_exit = _raise_record(tally.exit, exits, wanted)
+    exits = signals.exits
+    worst_exit = _raise_record(tally.exit, exits, wanted, of_magnitude=False)
 
     def exit_time() -> PerLane:
         tops, places = maximum(exits)
@@ -47,7 +48,9 @@ def extend_tally(
         exit=worst_exit,
         exit_time=when(wanted & (tally.exit < 0) & (worst_exit >= 0), exit_time, tally.exit_time),
         # What holds for no time, such as an input chosen as the run ends, is no peak.
-        peak=jnp.where(stride.blank, tally.peak, _raise_record(tally.peak, peaks, wanted)),
+        peak=jnp.where(
+            stride.blank, tally.peak, _raise_record(tally.peak, signals.peaks, wanted, of_magnitude=True)
+        ),
         excess_time=excess_time,
         gap=-highest(exits[-1]),
         t=jnp.broadcast_to(stride.end, tally.t.shape),
@@ -59,7 +62,12 @@ def time_to_exit(before: Tally, after: Tally, length: Array) -> PerLane:
     return divide(after.gap * length, jnp.maximum(before.gap - after.gap, 0), otherwise=jnp.inf)
 
 
-def _raise_record(record: PerLane, values: Array, wanted: Array) -> PerLane:
+def _raise_record(record: PerLane, values: Array, wanted: Array, *, of_magnitude: bool) -> PerLane:
+    def search() -> PerLane:
+        return jnp.maximum(
+            record, highest(maximum(jnp.hstack([values, -values]) if of_magnitude else values)[0])
+        )
+
     # Most steps cannot beat the record, and need no search between their nodes.
-    may_beat = wanted & (highest(upper_bound(jax.lax.stop_gradient(values))) > record)
-    return when(may_beat, lambda: jnp.maximum(record, highest(maximum(values)[0])), record)
+    bound = highest(upper_bound(jax.lax.stop_gradient(values), of_magnitude=of_magnitude))
+    return when(wanted & (bound > record), search, record)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from sqjax._control.known import Observation
 from sqjax._control.learners.base import LearnerState
@@ -19,6 +19,7 @@ from sqjax._engine.system import FROM_ZERO, AbstractSystem, Accuracy, Flow, Pass
 from sqjax._loop.closed_loop import ClosedLoop, centred_plant, policy_of
 from sqjax._loop.goals import Goals, true_goals
 from sqjax._numerics.algebra import dot, quadratic, select
+from sqjax._numerics.normal import normal
 
 _NOISE_STREAM, _DISTURBANCE_STREAM = 0, 1
 
@@ -161,16 +162,13 @@ class AbstractDynamics(AbstractSystem):
         started = passed.get("disturbance", jnp.array(True))
         return rate + disturbance.amplitude * disturbance.shape(t, started, held.drawn)
 
-    def _key(self, stream: int, count: Array) -> PRNGKeyArray:
-        seed = self.loop.simulation.seed.astype(jnp.uint32)
-        key = jax.random.wrap_key_data(jnp.stack([seed, jnp.uint32(stream)]), impl="threefry2x32")
-        return jax.random.fold_in(key, count)
-
     def _draw(self, count: Array) -> Array | None:
         if self.loop.disturbance is None:
             return None
+        words = jnp.stack([self.loop.simulation.seed.astype(jnp.uint32), jnp.uint32(_DISTURBANCE_STREAM)])
+        key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), count)
         with jax.threefry_partitionable(True):  # the other setting draws other numbers from a seed
-            return self.loop.disturbance.draw(self._key(_DISTURBANCE_STREAM, count), len(self.loop.plant.x0))
+            return self.loop.disturbance.draw(key, len(self.loop.plant.x0))
 
 
 class ContinuousDynamics(AbstractDynamics):
@@ -328,9 +326,8 @@ class SampledDynamics(AbstractDynamics):
     ) -> tuple[Flow, Held]:
         measured = flow.x if self.loop.sensors is None else dot(self.loop.sensors.C, flow.x)
         if self.loop.noise is not None:
-            with jax.threefry_partitionable(True):
-                drawn = jax.random.normal(self._key(_NOISE_STREAM, count), measured.shape)
-            measured += self.loop.noise * drawn
+            seed = self.loop.simulation.seed.astype(jnp.uint32)
+            measured += self.loop.noise * normal(seed, _NOISE_STREAM, count, len(measured))
         return flow, held._replace(
             control=self._controller(self.policy_at(passed)).step(held.control, measured, first=first)[1]
         )

@@ -4,11 +4,9 @@ A LAPACK call inside the solver's loop would keep XLA from compiling that loop a
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
@@ -162,10 +160,3 @@ def resolution(like: Array) -> float:
 
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
-
-
-def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`select(condition, compute(), otherwise)`, skipped if no run needs it, even under `vmap`."""
-    return jax.lax.cond(
-        eqxi.unvmap_any(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
-    )

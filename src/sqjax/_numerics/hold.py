@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from sqjax._numerics.algebra import solve
+from sqjax._numerics.algebra import norm, solve
+from sqjax._numerics.branching import updated
 
 Square = Float[Array, "n n"]
 
 # With the series below, these give 1e-11 up to |A|h = 10^4 for the cost, and up to |A|h = 5 for the state.
 _COST_SQUARINGS, _STATE_SQUARINGS = 22, 8
+# The cost's series is summed to this order, over a time in which |F|t is below 2 to this power.
+_COST_ORDER, _SHORT = 6, -7
 _NODES, _WEIGHTS = (part[12:] for part in np.polynomial.legendre.leggauss(24))
 
 
@@ -26,18 +29,24 @@ def hold_with_cost(F: Square, W: Square, h: Array) -> tuple[Square, Square]:
 
     For F = [A B; 0 0] and W = diag(M, R), these are the sampled plant and the cost of one interval.
     """
-    X, eye = F * (h / 2**_COST_SQUARINGS), jnp.eye(len(F), dtype=F.dtype)
+    size = jax.lax.stop_gradient(norm(F) * h)
+    squarings = jnp.clip(jnp.ceil(jnp.log2(size)) - _SHORT, 0, _COST_SQUARINGS)
+    short = h * 2**-squarings
+    X, eye = F * short, jnp.eye(len(F), dtype=F.dtype)
 
     def term(k: Array, sums: tuple[Square, Square]) -> tuple[Square, Square]:
         flow, cost = sums
-        return eye + X @ flow / (4 - k), W + (X.T @ cost + cost @ X) / (4 - k)
+        share = 1 / (_COST_ORDER - k).astype(F.dtype)
+        return eye + share * X @ flow, W + share * (X.T @ cost + cost @ X)
 
-    def double(_: Array, both: tuple[Square, Square]) -> tuple[Square, Square]:
+    def double(both: tuple[Square, Square]) -> tuple[Square, Square]:
         E, cost = both
         return 2 * E + E @ E, cost + (eye + E).T @ cost @ (eye + E)
 
-    flow, cost = jax.lax.fori_loop(0, 3, term, (eye, W))
-    return jax.lax.fori_loop(0, _COST_SQUARINGS, double, (X @ flow, cost * (h / 2**_COST_SQUARINGS)))
+    flow, cost = jax.lax.fori_loop(0, _COST_ORDER - 1, term, (eye, W))
+    return jax.lax.fori_loop(
+        0, _COST_SQUARINGS, lambda k, both: updated(k < squarings, double, both), (X @ flow, cost * short)
+    )
 
 
 def from_trapezoid(A: Square, h: Array) -> Square:

@@ -11,14 +11,15 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax._control import identification
 from sqjax._control.exploration import Probing, start_probing
-from sqjax._control.identification import Data, Window
+from sqjax._control.identification import Fit, Window
 from sqjax._control.known import Known, Observation, has_guess, prior_model
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.observer import CONFIDENCE, estimated_model, start_observer
 from sqjax._control.optimum import Gain, assess, draws_for, optimum, relative_error, stabilises
 from sqjax._control.scales import Scales
 from sqjax._control.stage import Model
-from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, resolution, select, when
+from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, resolution, select
+from sqjax._numerics.branching import updated, when
 from sqjax._numerics.least_squares import weakest_excitation
 
 # By default a window is this share of tau, which puts the exploration's fastest sine at 0.75 rad a window.
@@ -161,7 +162,7 @@ class AbstractModelLearner(AbstractLearner):
         missed = norm(row[-n:] - dot(data.fit.theta, row[:-n]))
         surprise = divide(missed, norm(row[-n:]) + _TRUSTED * norm(row[:n]) / T)
         data, alarm = identification.has_changed(data, row, span, T)
-        data = when(alarm, lambda: identification.forget_all(known, data), data)
+        data = updated(alarm, lambda data: identification.forget_all(known, data), data)
         estimate = select(
             alarm, estimate._replace(inherited=estimate.usable, fresh=jnp.ones(2), alarmed=alarm), estimate
         )
@@ -175,25 +176,29 @@ class AbstractModelLearner(AbstractLearner):
         wanted = ~alarm & ((level > 0) | (stands_out & (unsettled(estimate.fresh) > round_off_error(T))))
         # Nothing is forgotten while nothing replaces it.
         keep = jnp.exp(-jnp.where(level > 0, self.forgetting, 0) * elapsed)
-        data = when(
-            wanted, lambda: identification.take(known, data, row, now.t - elapsed, span, T, level, keep), data
+        data = updated(
+            wanted,
+            lambda data: identification.take(known, data, row, now.t - elapsed, span, T, level, keep),
+            data,
         )
 
         # Forgetting may hold the rows below the count that a fit needs without it.
         enough = (data.evidence.rows > n + m + 2.5) | (data.unfitted > 2 * (n + m + 3) * T)
         due = enough & (data.unfitted > jnp.where(wanted, _GROWTH * data.span, 0))
 
-        def refit() -> tuple[Data, Estimate]:
+        def refit() -> tuple[Fit, Estimate]:
             fit, model, errors, refuted = identification.refit(known, data, estimate.model, T)
             model, errors = jnp.where(due, model, prior_model(known)), jnp.where(due, errors, 0)
             new = _consider(
                 known, memory._replace(estimate=estimate), now, model, errors, refuted=refuted, vouched=~due
             )
-            of_prior = data, new._replace(scatter=jnp.ones(()), fresh=jnp.ones(2))
-            return select(due, (data._replace(fit=fit, unfitted=jnp.zeros(())), new), of_prior)
+            of_prior = data.fit, new._replace(scatter=jnp.ones(()), fresh=jnp.ones(2))
+            return select(due, (fit, new), of_prior)
 
         # The prior's own gain is worked out at the end of the first window.
-        data, estimate = when(due | (has_guess(known) & (now.t < 1.5 * elapsed)), refit, (data, estimate))
+        first = has_guess(known) & (now.t < 1.5 * elapsed)
+        fit, estimate = when(due | first, refit, (data.fit, estimate))
+        data = data._replace(fit=fit, unfitted=jnp.where(due, 0, data.unfitted))
         trust = jnp.minimum(_trust(surprise), _trust_in_steps(estimate.fresh[0]))
         return memory._replace(estimate=estimate, data=data, trust=trust), alarm, stands_out
 

@@ -11,7 +11,8 @@ from sqjax._control.known import Known, Observation
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.learners.q_function import basis, cross_block, input_block, to_critic
 from sqjax._control.scales import Scales
-from sqjax._numerics.algebra import as_float, divide, dot, norm, solve, when
+from sqjax._numerics.algebra import as_float, divide, dot, norm, solve
+from sqjax._numerics.branching import when
 
 # The estimate of Q_uu is kept above this share of R.
 _QUU_FLOOR = 0.01

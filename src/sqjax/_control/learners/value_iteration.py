@@ -28,7 +28,8 @@ from sqjax._control.learners.identify import (
 )
 from sqjax._control.learners.q_function import basis, from_upper_triangle, q_matrix, upper_triangle
 from sqjax._control.optimum import optimum, relative_error, stabilises
-from sqjax._numerics.algebra import dot, norm, resolution, root, select, solve, when
+from sqjax._numerics.algebra import dot, norm, resolution, root, select, solve
+from sqjax._numerics.branching import when
 from sqjax._numerics.least_squares import (
     Evidence,
     add_row,

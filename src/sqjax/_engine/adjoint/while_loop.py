@@ -16,6 +16,7 @@ from jaxtyping import Array, Int, PyTree
 from sqjax._engine.adjoint.linear_map import linear_map
 from sqjax._engine.adjoint.machine import AbstractMachine, Buffers, floats, get_row, set_row
 from sqjax._engine.adjoint.reverse import reverse_pass
+from sqjax._numerics.kernels import while_in_one_kernel
 
 
 def run_machine(machine: AbstractMachine, state: PyTree) -> tuple[Any, PyTree]:
@@ -36,7 +37,7 @@ def _loop(inputs: tuple[AbstractMachine, PyTree]) -> tuple[PyTree, PyTree, Int[A
         return state, Buffers(*map(set_row, buffers, writes, written)), count + 1
 
     start = state, machine.empty_buffers(), jnp.zeros((), jnp.int32)
-    state, buffers, count = jax.lax.while_loop(
+    state, buffers, count = while_in_one_kernel(
         lambda carry: eqxi.unvmap_any(machine.running(carry[0])), advance, start
     )
     return *_as_batched_as(inputs, (state, buffers.log)), count

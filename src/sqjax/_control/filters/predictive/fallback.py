@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet, lengths
 from sqjax._control.filters.predictive.search import Found, Proof, Setup, search
 from sqjax._control.filters.predictive.tube import Feedback
-from sqjax._numerics.algebra import dot, select, when
+from sqjax._numerics.algebra import dot, select
+from sqjax._numerics.branching import when
 from sqjax._numerics.kernels import one_by_one
 
 # A terminal set is drawn anew after this many samples, so that it follows the model.

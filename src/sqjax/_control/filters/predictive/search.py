@@ -10,7 +10,8 @@ from sqjax._control.filters.predictive import plan
 from sqjax._control.filters.predictive.hold import HoldBounds, hold_bounds
 from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet
 from sqjax._control.filters.predictive.tube import Envelope, Feedback, envelope
-from sqjax._numerics.algebra import divide, select, when
+from sqjax._numerics.algebra import divide, select
+from sqjax._numerics.branching import when
 from sqjax._numerics.kernels import apart
 
 # After the first plan there are at most this many.
