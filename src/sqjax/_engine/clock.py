@@ -35,7 +35,7 @@ class Stride(NamedTuple):
 
 def start_clock(schedule: Schedule) -> Clock:
     at_once = [schedule.stops[name] <= 0 for name in sorted(schedule.stops)]
-    ticks = [-1 if name == FROM_ZERO else 0 for name in sorted(schedule.periods)]
+    ticks = [-1 if name == FROM_ZERO else 0 for name in schedule.clocks]
     counts = jnp.array([*at_once, *ticks, 0, 0], dtype=jnp.int32)
     return Clock(jnp.zeros_like(schedule.duration), counts)
 
@@ -45,7 +45,7 @@ def passed_stops(schedule: Schedule, clock: Clock) -> Passed:
 
 
 def period_events(schedule: Schedule) -> dict[str, int]:
-    return {name: len(schedule.stops) + index for index, name in enumerate(sorted(schedule.periods))}
+    return {name: len(schedule.stops) + index for index, name in enumerate(schedule.clocks)}
 
 
 def longest_step(schedule: Schedule) -> Float[Array, ""]:

@@ -45,7 +45,7 @@ def integrate(
     `history` is the most steps that one delay may span. With `may_evict`, a lane that holds the others back,
     or that is stiff when there is no `implicit` method, stops as `Failure.SET_ASIDE`.
     """
-    schedule = jax.tree.map(lambda leaf: leaf[0], lanes.map(lambda system: system.schedule))
+    schedule = jax.tree.map(lambda leaf: leaf[..., 0], lanes.map(lambda system: system.schedule))
     clock = start_clock(schedule)
     passed, longest = passed_stops(schedule, clock), longest_step(schedule)
 
@@ -72,7 +72,7 @@ def integrate(
         control=start_control(longest, lanes.width),
         flow=flow,
         held=held,
-        held_at_stop=held if may_evict and lanes.width > 1 and schedule.periods else None,
+        held_at_stop=held if may_evict and lanes.width > 1 and schedule.clocks else None,
         rate=jnp.zeros_like(pack(flow)),
         rate_is_stale=jnp.array(True),
         tally=tally,
@@ -109,7 +109,8 @@ def integrate(
     held = state.held
     if state.held_at_stop is not None:
         held = select(state.failure == Failure.NONE, held, state.held_at_stop)
-    return Solution(state.flow, held, state.tally, state.failure, steps, jax.tree.map(mask, log))
+    failure = jnp.where(state.failure == Failure.ENDED, jnp.int32(Failure.NONE), state.failure)
+    return Solution(state.flow, held, state.tally, failure, steps, jax.tree.map(mask, log))
 
 
 def _strong(leaf: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from sqjax._engine import explicit, implicit
+from sqjax._engine import exact, explicit, implicit
 from sqjax._engine.adjoint.machine import AbstractMachine, Buffers
 from sqjax._engine.clock import Clock, Stride, longest_step, passed_stops, period_events, plan_stride
 from sqjax._engine.history import Segment, interpolate, locate
@@ -92,7 +92,11 @@ class Stepper(AbstractMachine):
     def _step(
         self, state: State, read: list[Segment], rows: list[Array], reversible: bool
     ) -> tuple[State, Buffers, Bool[Array, ""]]:
-        stride = self._stride(state)
+        stride, was_going = self._stride(state), state.failure == Failure.NONE
+        if (ended := self.lanes.map(lambda system, held: system.has_ended(held), state.held)) is not None:
+            state = state._replace(
+                failure=jnp.where(was_going & ended, jnp.int32(Failure.ENDED), state.failure)
+            )
         alive = (state.failure == Failure.NONE) & ~state.clock.ended
         past = interpolate(read, self._delayed_times(state, stride)) if read else None
         trial, rate = self._try(state, stride, past, alive, reversible)
@@ -121,7 +125,7 @@ class Stepper(AbstractMachine):
         )
         after = self._retire(state, after, stride, outcome, alive)
         stale = jnp.where(accepted, jnp.any(reached[:-2]) | state.control.implicit, state.rate_is_stale)
-        stopped = after.failure != state.failure
+        stopped = was_going & (after.failure != Failure.NONE)
         after = after._replace(rate_is_stale=stale | jnp.any(stopped))
         if state.held_at_stop is not None:
             after = after._replace(held_at_stop=updated(stopped, lambda _: state.held, state.held_at_stop))
@@ -161,7 +165,13 @@ class Stepper(AbstractMachine):
             alive=alive,
             rtol_cap=jax.lax.stop_gradient(rtol_cap),
         )
-        trial, rate = explicit.explicit_step(given, state.rate, state.rate_is_stale, reversible=reversible)
+        step = functools.partial(
+            explicit.explicit_step, given, state.rate, state.rate_is_stale, reversible=reversible
+        )
+        if self.lanes.system.propagator is not None:
+            # It ends on a tick, so the rate is stale after it.
+            return jax.lax.cond(exact.is_exact(given), lambda: (exact.exact_step(given), state.rate), step)
+        trial, rate = step()
         if not self.implicit:
             return trial, rate
         stiff = given._replace(length=jnp.where(state.control.implicit, stride.length, 0))

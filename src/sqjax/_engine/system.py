@@ -27,8 +27,17 @@ class Schedule(NamedTuple):
     delay: Float[Array, ""] | None
     # For some periods: a shorter one with which they begin, and for how many ticks.
     leads: dict[str, tuple[Array, Array]] | None = None
+    tables: dict[str, Array] | None = None  # each ticks at its own times, which rise and end with inf
+
+    @property
+    def clocks(self) -> list[str]:
+        """All that tick, in the order in which they do when their times coincide."""
+        return sorted([*self.periods, *(self.tables or ())])
 
     def tick_time(self, name: str, count: Array) -> Float[Array, ""]:
+        if self.tables and name in self.tables:
+            time = jax.lax.dynamic_index_in_dim(self.tables[name], count - 1, keepdims=False)
+            return jnp.minimum(time, 2 * self.duration)
         if not self.leads or name not in self.leads:
             return count * self.periods[name]
         short, ticks = self.leads[name]
@@ -65,6 +74,14 @@ class Accuracy(NamedTuple):
     max_steps: Array
 
 
+class Propagator(NamedTuple):
+    """The exact solution over one sample, for a system whose dx/dt is affine in x and constant in t."""
+
+    Psi: Float[Array, "nodes n n"]
+    length: Float[Array, ""]
+    defect: Float[Array, ""]  # the quartic's error between the nodes, relative to the change in x
+
+
 class AbstractSystem(eqx.Module):
     """One run of a hybrid delay equation: `flow` is integrated, and `held` changes only at ticks.
 
@@ -82,6 +99,14 @@ class AbstractSystem(eqx.Module):
     @property
     @abc.abstractmethod
     def stops_at_exit(self) -> Bool[Array, ""]: ...
+
+    @property
+    def propagator(self) -> Propagator | None:
+        return None
+
+    def has_ended(self, held: PyTree) -> Bool[Array, ""] | None:
+        """For a lane that may end before its clock does."""
+        return None
 
     @abc.abstractmethod
     def start(self, passed: Passed) -> tuple[Flow, PyTree]:
@@ -212,3 +237,4 @@ class Failure(enum.IntEnum):
     HISTORY_FULL = 6
     PRECISION = 7  # the tolerance is below what the floating-point type can meet
     SET_ASIDE = 8  # it held its chunk back, and is to be run alone
+    ENDED = 9  # it finished before the other lanes, which is no failure

@@ -15,11 +15,22 @@ from sqjax._control.policy import Action, Policy
 from sqjax._control.sampled import SampledLaw
 from sqjax._control.servo import ServoState
 from sqjax._control.stage import Target
-from sqjax._engine.system import FROM_ZERO, AbstractSystem, Accuracy, Flow, Passed, Schedule, Signals
+from sqjax._engine.exact import make_propagator
+from sqjax._engine.system import (
+    FROM_ZERO,
+    AbstractSystem,
+    Accuracy,
+    Flow,
+    Passed,
+    Propagator,
+    Schedule,
+    Signals,
+)
 from sqjax._loop.closed_loop import ClosedLoop, centred_plant, policy_of
 from sqjax._loop.goals import Goals, true_goals
 from sqjax._numerics.algebra import dot, quadratic, select
 from sqjax._numerics.normal import normal
+from sqjax._plant.plant import LinearPlant
 
 _NOISE_STREAM, _DISTURBANCE_STREAM = 0, 1
 
@@ -275,6 +286,12 @@ class ContinuousDynamics(AbstractDynamics):
 class SampledDynamics(AbstractDynamics):
     """The plant flows under a held input, and the controller steps at each sample."""
 
+    exact: Propagator | None = None
+
+    @property
+    def propagator(self) -> Propagator | None:
+        return self.exact
+
     @property
     def schedule(self) -> Schedule:
         schedule = self._plant_schedule()
@@ -352,10 +369,14 @@ class SampledDynamics(AbstractDynamics):
         return SampledLaw(policy, self.loop.simulation.sample_time)
 
 
-def make_dynamics(loop: ClosedLoop, *, itemised: bool = False) -> AbstractDynamics:
-    told = isinstance(loop.learner, LQR) and loop.plant.change is not None
-    kind = ContinuousDynamics if loop.simulation.sample_time is None else SampledDynamics
-    policy = policy_of(loop)
-    return kind(
-        loop, policy, policy_of(loop, changed=True) if told else None, true_goals(loop, policy), itemised
-    )
+def make_dynamics(loop: ClosedLoop, *, itemised: bool = False, exact: bool = False) -> AbstractDynamics:
+    """`exact` allows steps by the exact hold, which have no slope in the times of events."""
+    plant, h, policy = loop.plant, loop.simulation.sample_time, policy_of(loop)
+    told = isinstance(loop.learner, LQR) and plant.change is not None
+    parts = loop, policy, policy_of(loop, changed=True) if told else None, true_goals(loop, policy), itemised
+    if h is None:
+        return ContinuousDynamics(*parts)
+    steady = plant.change is None and (loop.disturbance is None or loop.disturbance._steady_between_events)
+    if exact and steady and isinstance(plant, LinearPlant):
+        return SampledDynamics(*parts, make_propagator(plant.A, h, policy.known.scale))
+    return SampledDynamics(*parts)

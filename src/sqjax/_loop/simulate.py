@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import PyTree
 
-from sqjax._engine.integrate import finest_tolerance, integrate
+from sqjax._engine.integrate import Solution, finest_tolerance, integrate
+from sqjax._engine.staggered import Staggered, stagger
 from sqjax._engine.system import Lanes
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._loop.closed_loop import ClosedLoop
@@ -46,7 +48,9 @@ def simulate(loop: ClosedLoop, *, samples: int = 0, history: int = HISTORY) -> R
 def simulate_alone(
     loop: ClosedLoop, samples: int, history: int, *, may_evict: bool = False, itemised: bool = False
 ) -> Result:
-    result = _solve(Lanes.single(make_dynamics(loop, itemised=itemised)), samples, history, may_evict)
+    result = _solve(
+        Lanes.single(make_dynamics(loop, itemised=itemised, exact=may_evict)), samples, history, may_evict
+    )
     return jax.tree.map(lambda leaf: leaf[0], result)
 
 
@@ -57,24 +61,32 @@ def simulate_together(
     samples: int = 0,
     history: int = HISTORY,
     may_evict: bool = False,
+    staggered: bool = False,
 ) -> Result:
     """`vmap(lambda row: simulate(build(row)))(values)`, many times faster, for runs that share a schedule.
 
     All take the same steps, so the hardest sets the pace, unless it may be evicted.  The schedule (duration,
     windows, sample time, switching times) is the first run's, and so is any gradient with respect to it.
+    Runs that are `staggered` need only share a `rhythm`, and have no gradient.
     """
 
     def dynamics(row: PyTree) -> AbstractDynamics:
-        return make_dynamics(_in_current_precision(build(row)))
+        return make_dynamics(_in_current_precision(build(row)), exact=may_evict)
 
-    return _solve(Lanes.stack(dynamics, values), samples, history, may_evict)
+    return _solve((stagger if staggered else Lanes.stack)(dynamics, values), samples, history, may_evict)
 
 
 def _solve(lanes: Lanes, samples: int, history: int, may_evict: bool) -> Result:
     # A held input has no barrier in the field, and so no need of the implicit method.
     implicit = not may_evict and not isinstance(lanes.system, SampledDynamics)
     solution = integrate(lanes, samples=samples, history=history, implicit=implicit, may_evict=may_evict)
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lanes.map(report, solution))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lanes.map(_report, solution))
+
+
+def _report(system: AbstractDynamics | Staggered, solution: Solution) -> Result:
+    if isinstance(system, Staggered):
+        return report(cast(AbstractDynamics, system.system), system.in_own_time(solution))
+    return report(system, solution)
 
 
 def _in_current_precision(loop: ClosedLoop) -> ClosedLoop:

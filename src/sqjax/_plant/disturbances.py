@@ -16,6 +16,7 @@ class AbstractDisturbance(eqx.Module):
 
     amplitude: eqx.AbstractVar[Array]
     bound_name: ClassVar[str] = "disturbance"  # under which a controller is told its size
+    _steady_between_events: ClassVar[bool] = False
 
     @abc.abstractmethod
     def shape(self, t: Float[Array, ""], started: Bool[Array, ""], drawn: Array | None) -> Array:
@@ -30,6 +31,7 @@ class StepDisturbance(AbstractDisturbance):
     """`amplitude`, from `start` on."""
 
     bound_name: ClassVar[str] = "load"
+    _steady_between_events: ClassVar[bool] = True
 
     amplitude: Array = eqx.field(converter=as_float)
     start: Float[Array, ""] = eqx.field(converter=as_float)
@@ -51,6 +53,8 @@ class SineDisturbance(AbstractDisturbance):
 
 class RandomDisturbance(AbstractDisturbance):
     """Uniform within +-amplitude in each state, drawn afresh every `hold` seconds."""
+
+    _steady_between_events: ClassVar[bool] = True
 
     amplitude: Array = eqx.field(converter=as_float)
     hold: Float[Array, ""] = eqx.field(converter=as_float)

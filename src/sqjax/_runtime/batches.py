@@ -22,9 +22,19 @@ Piece = tuple[Rows, kernels.Plain]
 
 # Fewer runs than this on one clock go faster alone than in a padded chunk.
 _FEWEST_TOGETHER = 12
+# A chunk of runs with different schedules takes about this many times as long as one of a single schedule.
+_COST_STAGGERED = 2
 _SCHEDULE_BLOCK = 2048
 # Failures that a run may owe to its neighbours, or to the lack of an implicit method.
 _REDONE = (Failure.SET_ASIDE, Failure.HISTORY_FULL, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL)
+
+
+class Schedules(NamedTuple):
+    """As in `kernels.schedules`."""
+
+    times: Float[np.ndarray, "runs _times"]
+    rhythm: Float[np.ndarray, "runs _ratios"]
+    span: Float[np.ndarray, "runs _spans"]
 
 
 class ChunkWidths(NamedTuple):
@@ -61,12 +71,12 @@ def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: 
     """One run for each row of `values`, as NumPy arrays with the runs first."""
     count = len(next(iter(values.values())))
     widths = chunk_widths(len(blueprint.numbers["plant.x0"]), jax.default_backend())
-    groups = _clock_groups(schedules(blueprint, values, dtype))
+    kernel, groups = _plan(schedules(blueprint, values, dtype), widths.shared_clock, samples)
     chunks = [chunk for group in groups for chunk in _split(group, widths.shared_clock)]
     lone = [chunk for chunk in chunks if len(chunk) < _FEWEST_TOGETHER]
     chunks = [chunk for chunk in chunks if len(chunk) >= _FEWEST_TOGETHER]
 
-    pieces = _run_chunks(kernels.shared_clock, blueprint, values, chunks, widths.shared_clock, samples, dtype)
+    pieces = _run_chunks(kernel, blueprint, values, chunks, widths.shared_clock, samples, dtype)
     lone += [rows[np.isin(plain["summary"]["failure"], _REDONE)] for rows, plain in pieces]
     lone = _split(np.concatenate(lone), widths.own_clocks)
     pieces += _run_chunks(kernels.own_clocks, blueprint, values, lone, widths.own_clocks, samples, dtype)
@@ -139,9 +149,7 @@ def on_cores(function: Callable[[Any], Any], items: Iterable[Any], *, threads: b
         pool.shutdown(cancel_futures=True)
 
 
-def schedules(
-    blueprint: Blueprint, values: Values, dtype: str = "float64"
-) -> Float[np.ndarray, "runs times"]:
+def schedules(blueprint: Blueprint, values: Values, dtype: str = "float64") -> Schedules:
     """`kernels.schedules`, for any number of runs."""
     count = len(next(iter(values.values())))
     # Blocks of one size, so that one compiled function serves every batch.
@@ -152,7 +160,28 @@ def schedules(
         )
         for rows in blocks
     ]
-    return np.concatenate(parts)[:count]
+    return Schedules(*(np.concatenate([part[name] for part in parts])[:count] for name in Schedules._fields))
+
+
+def _plan(found: Schedules, width: int, samples: int) -> tuple[kernels.Kernel, list[Rows]]:
+    """Runs of one schedule go together, unless staggering fills the chunks far better."""
+
+    def cost(groups: list[Rows]) -> float:
+        """In full chunks."""
+        full, left = np.divmod([len(group) for group in groups], width)
+        return full.sum() + np.minimum(left / _FEWEST_TOGETHER, 1).sum()
+
+    alike = _clock_groups(found.times)
+    if len(alike) == 1:
+        return kernels.shared_clock, alike
+    # Only round-off parts the ratios of times that are in proportion.
+    mantissa, exponent = np.frexp(found.rhythm.astype(float))
+    rounded = np.round(mantissa, np.finfo(found.rhythm.dtype).precision - 1)
+    similar = _clock_groups(found.span if samples else np.ldexp(rounded, exponent))
+    if width < _FEWEST_TOGETHER or _COST_STAGGERED * cost(similar) >= cost(alike):
+        return kernels.shared_clock, alike
+    # Runs of about one length, whose stops lie close together.
+    return kernels.staggered_clocks, [rows[np.lexsort(found.times[rows].T[::-1])] for rows in similar]
 
 
 def _clock_groups(times: Float[np.ndarray, "runs times"]) -> list[Rows]:

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from sqjax._build.blueprint import Blueprint
 from sqjax._engine.clock import longest_step
+from sqjax._engine.staggered import rhythm
 from sqjax._loop.dynamics import make_dynamics
 from sqjax._loop.result import Result, Series, Summary, fields_of
 from sqjax._loop.simulate import CHUNK_HISTORY, LONGEST_HISTORY, simulate_alone, simulate_together
@@ -28,7 +29,7 @@ def one_run(blueprint: Blueprint, samples: int, explicit: bool = False, itemised
     )
 
 
-def shared_clock(blueprint: Blueprint, values: Values, samples: int) -> Plain:
+def shared_clock(blueprint: Blueprint, values: Values, samples: int, staggered: bool = False) -> Plain:
     """A chunk on one clock. Runs that are stiff, or that hold the others back, are set aside."""
     result = simulate_together(
         lambda row: blueprint.with_values(row).build(),
@@ -36,8 +37,14 @@ def shared_clock(blueprint: Blueprint, values: Values, samples: int) -> Plain:
         samples=samples,
         history=CHUNK_HISTORY,
         may_evict=True,
+        staggered=staggered,
     )
     return _to_plain(result)
+
+
+def staggered_clocks(blueprint: Blueprint, values: Values, samples: int) -> Plain:
+    """`shared_clock`, for runs whose schedules agree only in their rhythm."""
+    return shared_clock(blueprint, values, samples, staggered=True)
 
 
 def own_clocks(blueprint: Blueprint, values: Values, samples: int) -> Plain:
@@ -64,12 +71,19 @@ def across_devices(kernel: Kernel, blueprint: Blueprint, values: Values, samples
     )(arrays, values)
 
 
-def schedules(blueprint: Blueprint, values: Values) -> Array:
-    """For each run, the fewest steps that it can take, and then the times at which its steps must end."""
+def schedules(blueprint: Blueprint, values: Values) -> Plain:
+    """For each run: the fewest steps that it can take and then all its schedule's times; and its rhythm.
 
-    def times(row: Values) -> Array:
+    A grid of saved samples also needs the `span` to agree.
+    """
+
+    def times(row: Values) -> Plain:
         schedule = make_dynamics(blueprint.with_values(row).build()).schedule
-        return jnp.stack([schedule.duration / longest_step(schedule), *jax.tree.leaves(schedule)])
+        return {
+            "times": jnp.stack([schedule.duration / longest_step(schedule), *jax.tree.leaves(schedule)]),
+            "rhythm": rhythm(schedule),
+            "span": jnp.stack(jax.tree.leaves(schedule._replace(stops={}))),
+        }
 
     return jax.vmap(times)(values)
 

@@ -40,7 +40,7 @@ class TrialRunner:
         """`width` is how many runs are differentiated together. Keeping it saves compiling again."""
         self.problem, self.batch, size = problem, batch, len(problem.guess)
         probes = np.vstack([np.zeros(size), np.ones(size), np.random.default_rng(0).random((2, size))])
-        times = schedules(problem.blueprint, problem.runs(probes, batch))
+        times = schedules(problem.blueprint, problem.runs(probes, batch)).times
         times = times.reshape(len(probes), batch.size, -1)
         self.points_share_clock = bool((times == times[:1]).all())
         figures = Figures(problem.objective, problem.table.goal.watched)
