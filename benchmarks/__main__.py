@@ -3,14 +3,43 @@
 import argparse
 import os
 import platform
+import shutil
+import subprocess
 import sys
+import tempfile
 import time
 from importlib.metadata import version
 
+from benchmarks import versions
+from benchmarks.plan import Plan
+from benchmarks.process import prepare
 from benchmarks.workloads import DEFAULT, WORKLOADS
 
 
 def main():
+    arguments = _arguments()
+    packages = ", ".join(f"{name} {version(name)}" for name in ("sqjax", "jax", "diffrax", "scipy"))
+    cpus = f"{len(os.sched_getaffinity(0))} CPUs ({platform.machine()})"
+    print(f"{cpus}, Python {platform.python_version()}, {packages}", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        release = None if arguments.only_ours else versions.install_release(folder)
+        if release is None and not arguments.only_ours:
+            print(f"Release 0.1 is skipped: git does not have commit {versions.RELEASE_COMMIT[:7]} here.")
+        plan = Plan(arguments.quick, not arguments.only_ours, release, arguments.also)
+        try:
+            for measured in plan.versions:
+                prepare(measured)
+        except RuntimeError as error:
+            return str(error)
+        for name in arguments.workloads or DEFAULT:
+            _run(name, plan)
+    if rows := list(plan.summary()):
+        print("\n### Summary\n")
+        _print_table(rows)
+    return int(plan.failed)
+
+
+def _arguments():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}; by default all but tuning"
@@ -18,27 +47,36 @@ def main():
     parser.add_argument(
         "--quick", action="store_true", help="small sizes: checks the benchmark, not the speed"
     )
+    parser.add_argument("--only-ours", action="store_true", help="skip every peer, and release 0.1")
+    parser.add_argument(
+        "--also", metavar="PYTHON", type=_interpreter, help="measure this checkout under that Python too"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.workloads) - set(WORKLOADS):
         parser.error(f"no workload is named {', '.join(sorted(unknown))}; choose from {', '.join(WORKLOADS)}")
     if not hasattr(os, "sched_setaffinity"):
         parser.error("pinning a process to one CPU needs Linux")
+    return arguments
 
-    packages = ", ".join(f"{name} {version(name)}" for name in ("sqjax", "jax", "diffrax", "scipy"))
-    cpus = f"{len(os.sched_getaffinity(0))} CPUs ({platform.machine()})"
-    print(f"{cpus}, Python {platform.python_version()}, {packages}")
-    failed = False
-    for name in arguments.workloads or DEFAULT:
-        print(f"\n### {name}\n\n{WORKLOADS[name].__doc__}\n", flush=True)
-        started, rows, failure = time.perf_counter(), [], None
-        try:
-            for row in WORKLOADS[name](arguments.quick):
-                rows.append([str(cell) for cell in row])
-        except RuntimeError as error:
-            failed, failure = True, error
-        _print_table(rows)
-        print(failure or f"({name} took {time.perf_counter() - started:.0f} s)", file=sys.stderr)
-    return int(failed)
+
+def _interpreter(python):
+    try:
+        # Not resolved: a virtual environment's Python is a link out of it.
+        return versions.on_interpreter(os.path.abspath(shutil.which(python) or python))
+    except (OSError, subprocess.CalledProcessError):
+        raise argparse.ArgumentTypeError(f"{python} is not a Python that has JAX") from None
+
+
+def _run(name, plan):
+    print(f"\n### {name}\n\n{WORKLOADS[name].__doc__}\n", flush=True)
+    started, rows = time.perf_counter(), []
+    try:
+        for row in WORKLOADS[name](plan):
+            rows.append([str(cell) for cell in row])
+    except RuntimeError as error:
+        plan.fail(error)
+    _print_table(rows)
+    print(f"({name} took {time.perf_counter() - started:.0f} s)", file=sys.stderr)
 
 
 def _print_table(rows):

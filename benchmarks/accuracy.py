@@ -14,6 +14,8 @@ def error(found, reference):
     """The worst relative error of the cost, or of K in the Frobenius norm, over the probed runs."""
     found, reference = np.asarray(found), np.asarray(reference)
     cost = np.abs(found[:, 0] / reference[:, 0] - 1)
+    if reference.shape[1] == 1:  # no gain is learnt
+        return float(np.nan_to_num(cost, nan=np.inf).max())
     gain = np.linalg.norm(found[:, 1:] - reference[:, 1:], axis=1) / np.linalg.norm(reference[:, 1:], axis=1)
     return float(np.nan_to_num(np.maximum(cost, gain), nan=np.inf).max())
 
@@ -22,42 +24,41 @@ def reference(problem, probes):
     return {"values": _prepare("scipy", problem, len(probes))(probes, REFERENCE_RTOL).tolist()}
 
 
-def peer(name, problem, probes, truth, target, gains):
+def peer(name, problem, probes, truth, target, members, rtol=None):
+    """Time `members`, at `rtol` if it is given. A batched peer's first members are the probes."""
     started = time.perf_counter()
-    solve = _prepare(name, problem, len(gains))
+    solve = _prepare(name, problem, len(members))
     compile_seconds = time.perf_counter() - started
-    batched = name == "vmap"
-    probe = _prepare(name, problem, len(probes)) if batched and len(gains) != len(probes) else solve
-
-    def error_at(rtol, give_up=target):
-        if batched:
-            return error(probe(probes, rtol), truth)
-        worst = 0.0
-        for gain, row in zip(probes, truth, strict=True):
-            if (worst := max(worst, error(probe([gain], rtol), [row]))) > give_up:
-                break
-        return worst
-
-    # Tighten by decades until it matches, then bisect the last decade twice.
-    errors = {}
-    for decade in range(3, 11):
-        errors[decade] = error_at(10.0**-decade, target if decade < 10 else np.inf)
-        if errors[decade] <= target:
-            break
-    digits = max(errors)
-    for step in (0.5, 0.25) if digits > 3 else ():
-        errors[digits - step] = error_at(10.0 ** (step - digits))
-        if errors[digits - step] <= target:
-            digits -= step
-    rtol = 10.0**-digits
-    seconds = best_time(lambda: solve(gains, rtol))
+    batched, found = name == "vmap", []
+    if rtol is None:
+        probe = _prepare(name, problem, len(probes)) if batched and len(members) != len(probes) else solve
+        rtol = _loosest(probe, batched, probes, truth, target)
+    seconds = best_time(lambda: found.append(solve(members, rtol)), budget=2.0)
+    probed = found[0][: len(probes)] if members[: len(probes)] == probes else solve(probes, rtol)
     return {
         "seconds": seconds,
-        "runs": len(gains),
+        "runs": len(members),
         "rtol": rtol,
-        "error": errors[digits],
+        "error": error(probed, truth),
         "compile_seconds": compile_seconds,
     }
+
+
+def _loosest(solve, batched, probes, truth, target):
+    def matches(digits):
+        if batched:
+            return error(solve(probes, 10.0**-digits), truth) <= target
+        return all(
+            error(solve([member], 10.0**-digits), [row]) <= target
+            for member, row in zip(probes, truth, strict=True)
+        )
+
+    # Tighten by decades until it matches, then bisect the last decade twice.
+    digits = next(filter(matches, range(3, 10)), 10)
+    for step in (0.5, 0.25) if digits > 3 else ():
+        if matches(digits - step):
+            digits -= step
+    return 10.0**-digits
 
 
 def _prepare(name, problem, runs):

@@ -9,6 +9,8 @@ LIMITS, FORCE_LIMIT = np.array([2, 2, 0.18, 2]), 10.0
 GOAL, FORCE_WEIGHT = np.array([0.7, 0, 0, 0]), 0.1
 SAMPLE_TIME, SAMPLES = 1 / 15, 150
 HARD_START = np.array([0.1, -1.5, -0.175, 0.5])
+# The regulator of the upright pole for a held force, rounded: u = -K (x - GOAL).
+GAIN = np.array([-2.06, -3.88, -36.41, -9.54])
 # The limits and the cost are followed at this many points in each sample.
 _SUBSTEPS = 10
 
@@ -30,12 +32,22 @@ def rates(x, force, sin=np.sin, cos=np.cos):
     ]
 
 
+def regulator(x, xp=np):
+    return xp.clip(xp.dot(GAIN, GOAL - x), -FORCE_LIMIT, FORCE_LIMIT)
+
+
+def field(y, force, xp=np):
+    """`y` is the state and the cost."""
+    miss = y[:4] - GOAL
+    return xp.array([*rates(y, force, xp.sin, xp.cos), (miss @ miss + FORCE_WEIGHT * force**2) / 2])
+
+
 def drive(make_controller, count):
     """Figures for `count` starts. `make_controller(x0)` gives a function from the state to the force."""
     costs, shares, times = zip(*(_drive(make_controller(x0), x0) for x0 in starts(count)), strict=True)
     times = np.concatenate(times)
     return {
-        "starts": count,
+        "runs": count,
         "costs": costs,
         "violations": int(np.sum(np.array(shares) > 1)),
         "largest_share": max(shares),

@@ -9,25 +9,29 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import sqjax
-from benchmarks.ours import scenario_of
 from benchmarks.process import best_time
+from benchmarks.scenarios import scenario_of
 
+sqjax.configure()
 jax.config.update("jax_enable_x64", True)
 
+_CALLS = {"run": lambda cost: cost, "jax.jacfwd": jax.jacfwd, "jax.grad": jax.grad}
 
-def _time(function, parameters):
+
+def _time(call, cost, parameters):
     started = time.perf_counter()
-    compiled = jax.jit(function).lower(parameters).compile()
+    compiled = jax.jit(_CALLS[call](cost)).lower(parameters).compile()
     compile_seconds = time.perf_counter() - started
     value = compiled(parameters)
     if not np.isfinite(value).all():
         raise ArithmeticError(f"not finite: {value}")
     seconds = best_time(lambda: compiled(parameters).block_until_ready(), repeats=5)
     working_mb = compiled.memory_analysis().temp_size_in_bytes / 1e6
-    return {"seconds": seconds, "compile_seconds": compile_seconds, "working_mb": working_mb}
+    figures = {"seconds": seconds, "compile_seconds": compile_seconds, "working_mb": working_mb}
+    return figures | {"parameters": parameters.size}
 
 
-def four_parameters(duration):
+def four_parameters(call, duration):
     loop = sqjax.closed_loop(scenario_of("printed", duration))
 
     def chosen(loop):
@@ -38,11 +42,10 @@ def four_parameters(duration):
         return sqjax.simulate(eqx.tree_at(chosen, loop, changed)).summary.cost
 
     parameters = jnp.concatenate([value.ravel() for value in chosen(loop)])
-    functions = {"run": cost, "jax.jacfwd": jax.jacfwd(cost), "jax.grad": jax.grad(cost)}
-    return {"calls": {name: _time(function, parameters) for name, function in functions.items()}}
+    return _time(call, cost, parameters) | {"runs": 1}
 
 
-def hundred_parameters(duration, runs):
+def hundred_parameters(call, duration, runs):
     """The mean cost of many runs, each from its own start, in 100 of their numbers."""
     loop = sqjax.closed_loop(scenario_of("printed", duration))
     angles = np.linspace(0, 2 * np.pi, runs, endpoint=False)
@@ -67,5 +70,4 @@ def hundred_parameters(duration, runs):
         return jax.vmap(one)(moved).mean()
 
     parameters = jnp.concatenate([first, starts.ravel()[:entries]])
-    calls = {"run": _time(cost, parameters), "jax.grad": _time(jax.grad(cost), parameters)}
-    return {"calls": calls, "parameters": parameters.size}
+    return _time(call, cost, parameters) | {"runs": runs}

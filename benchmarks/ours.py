@@ -1,7 +1,8 @@
-"""What is measured of sqjax: its public interface at default settings, as the command line sets it up."""
+"""What is measured of sqjax: its public interface at default settings, as the command line sets it up.
 
-import subprocess
-import sys
+Release 0.1 is measured by the same functions.
+"""
+
 import tempfile
 import time
 import warnings
@@ -12,29 +13,16 @@ import numpy as np
 import sqjax
 from benchmarks import cart_pole
 from benchmarks.process import best_time
+from benchmarks.scenarios import chain, filtered_cart_pole, scenario_of
 
 # A sweep this long is timed once.
-_LONG_SECONDS = 15
+_LONG_SECONDS = 5
 
 sqjax.configure()
 warnings.simplefilter("ignore", sqjax.SqjaxWarning)
 
 
-def scenario_of(name, duration):
-    if name == "published":
-        from sqjax._control.learners.published import published_scenario
-
-        scenario = sqjax.load_scenario(published_scenario())
-    elif name == "identify":
-        # Stated, so that a peer can follow the same closed loop.
-        stated = {"learner.window": 0.025, "exploration.amplitude": 1.0, "exploration.until": duration / 2}
-        scenario = sqjax.example("diesel-engine").replace(stated)
-    else:
-        scenario = sqjax.example("paper")
-    return scenario.replace({"simulation.duration": duration})
-
-
-def _timed_sweep(scenario, axes, *, repeats=3, budget=4.0, read=lambda results: {}, **options):
+def _timed_sweep(scenario, axes, *, repeats=3, budget=2.0, read=lambda results: {}, **options):
     """The least time to simulate and store, and the first time to compile."""
     calls = []
     while len(calls) < repeats and sum(call["seconds"] for call in calls[1:]) < budget:
@@ -42,29 +30,46 @@ def _timed_sweep(scenario, axes, *, repeats=3, budget=4.0, read=lambda results: 
             results = sqjax.sweep(
                 scenario, axes=axes, out=Path(folder, "runs.zarr"), progress=False, **options
             )
-            calls.append(
-                {name: results.attrs[name] for name in ("runs", "seconds", "compile_seconds")} | read(results)
-            )
+            figures = {name: results.attrs[name] for name in ("runs", "seconds", "compile_seconds")}
+            calls.append(figures | {"not_ok": int((results.status != "ok").sum())} | read(results))
         if calls[0]["seconds"] > _LONG_SECONDS:
             break
     return calls[0] | {"seconds": min(call["seconds"] for call in calls)}
 
 
-def sweep(problem, gains, runs, probed, dtype="float64"):
-    import jax
-
-    from sqjax._build.blueprint import Blueprint, make_blueprint
+def sweep(problem, axes, probed=(), dtype="float64"):
+    """`probed` has an index along each axis for each member whose cost and gain are wanted."""
 
     def read(results):
-        rows = results.isel({"safety.gain": probed})
-        return {"values": np.column_stack([rows.cost, rows.gain.values.reshape(len(probed), -1)]).tolist()}
+        members = [results.isel(dict(zip(results.cost.dims, cell, strict=True))) for cell in probed]
+        values = [[float(member.cost), *member.gain.values.ravel().tolist()] for member in members]
+        return {"values": values, "costs": results.cost.values.tolist()}
 
+    return _timed_sweep(scenario_of(**problem), axes, read=read, dtype=dtype)
+
+
+def ranges(problem, ranges, runs):
+    """A sweep of each key by itself."""
     scenario = scenario_of(**problem)
-    figures = _timed_sweep(scenario, {"safety.gain": {"linspace": [*gains, runs]}}, read=read, dtype=dtype)
-    with jax.enable_x64(True):
-        settings = jax.jit(Blueprint.settings)(make_blueprint(scenario))
-    settings["cost.M"], settings["cost.R"] = scenario.cost_matrices()
-    return figures | {"settings": {key: value.tolist() for key, value in settings.items()}}
+    return {key: _timed_sweep(scenario, {key: {"linspace": [*ends, runs]}}) for key, ends in ranges.items()}
+
+
+def settings(problem):
+    """The scenario's numbers with the defaults that sqjax chooses, for a peer to follow."""
+    scenario = scenario_of(**problem)
+    numbers = dict(sqjax.run(scenario, samples=0).settings)
+    numbers["cost.M"], numbers["cost.R"] = scenario.cost_matrices()
+    return {"settings": {key: np.asarray(value).tolist() for key, value in numbers.items()}}
+
+
+def files(run):
+    """The text of the example to run, and of a short one to tune."""
+    texts = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, scenario in (("run", sqjax.example(run)), ("tune", scenario_of("printed", 2))):
+            scenario.save(file := Path(folder, f"{name}.toml"))
+            texts[name] = file.read_text()
+    return texts
 
 
 def single(problem, gain):
@@ -75,6 +80,27 @@ def single(problem, gain):
     seconds = best_time(lambda: sqjax.run(scenario, samples=0), repeats=10)
     values = [[summary.cost, *summary.gain.ravel().tolist()]]
     return {"runs": 1, "seconds": seconds, "compile_seconds": first - seconds, "values": values}
+
+
+def large(states, duration):
+    """A short run does the compiling, since a long one can take longer than that."""
+    from jax import monitoring
+
+    started = time.perf_counter()
+    sqjax.run(chain(states, duration / 100), samples=0)
+    compile_seconds = time.perf_counter() - started
+    scenario, events, times = chain(states, duration), [], []
+    monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+    for _ in range(5):
+        events.clear()
+        started = time.perf_counter()
+        summary = sqjax.run(scenario, samples=0).summary
+        times.append(time.perf_counter() - started)
+        compiled = any(event.endswith("backend_compile_duration") for event in events)
+        if sum(times) > 2 and not compiled:
+            break
+    figures = {"seconds": min(times), "compile_seconds": compile_seconds}
+    return figures | {"status": summary.status, "gain_error": float(summary.gain_error)}
 
 
 def stiff(runs, duration):
@@ -88,16 +114,13 @@ def stiff(runs, duration):
         "diverging": {"safety.gain": 0.0, "learner.actor0": zero, "learner.actor_gain": 0.0},
     }
 
-    def read(results):
-        return {"not_ok": int((results.status != "ok").sum())}
-
     figures = {}
     for name, changes in mixes.items():
         columns = {key: np.array([value] * runs) for key, value in usual.items()}
         columns["safety.gain"] = np.linspace(0.05, 0.5, runs)
         for key, value in changes.items():
             columns[key][50::100] = value
-        figures[name] = _timed_sweep(scenario_of("printed", duration), {"member": columns}, read=read)
+        figures[name] = _timed_sweep(scenario_of("printed", duration), {"member": columns})
     return {"mixes": figures}
 
 
@@ -109,19 +132,6 @@ def grid(rows, columns, duration):
         "exploration.amplitude": {"linspace": [1, 3, columns]},
     }
     return _timed_sweep(scenario, axes)
-
-
-def command():
-    """`sqjax run`, from starting Python to its exit: with an empty cache, and then again."""
-    with tempfile.TemporaryDirectory() as folder:
-        sqjax.example("paper").save(file := Path(folder, "printed.toml"))
-
-        def run():
-            subprocess.run(
-                [sys.executable, "-m", "sqjax", "run", file, "--json"], check=True, capture_output=True
-            )
-
-        return {"cold": best_time(run, repeats=1), "warm": best_time(run, budget=10.0)}
 
 
 def step(steps):
@@ -146,46 +156,8 @@ def step(steps):
     return figures | {"states": n, "compile_seconds": making + times[0]}
 
 
-def _cart_pole():
-    """The rig of `benchmarks.cart_pole`, with a prior whose A is 8% off."""
-    inertia = "(4*(M + m) - 3*m*cos(angle)^2)"
-    push = "(F + m*l*rate^2*sin(angle))"
-    return {
-        "plant": {
-            "state_names": ["x", "v", "angle", "rate"],
-            "input_names": ["F"],
-            "parameters": {
-                "M": cart_pole.CART,
-                "m": cart_pole.POLE,
-                "l": cart_pole.LENGTH,
-                "g": cart_pole.GRAVITY,
-            },
-            "equations": [
-                "v",
-                f"(4*{push} - 3*m*g*sin(angle)*cos(angle)) / {inertia}",
-                "rate",
-                f"3*((M + m)*g*sin(angle) - {push}*cos(angle)) / (l*{inertia})",
-            ],
-            "x0": cart_pole.HARD_START,
-            "input_limit": cart_pole.FORCE_LIMIT,
-        },
-        "prior": {
-            "A": [[0, 1, 0, 0], [0, 0, -0.66, 0], [0, 0, 0, 1], [0, 0, 14.5, 0]],
-            "A_error": [[0, 0, 0, 0], [0, 0, 0.07, 0], [0, 0, 0, 0], [0, 0, 1.45, 0]],
-        },
-        "cost": {"M": 1, "R": cart_pole.FORCE_WEIGHT},
-        "safe_set": {"kind": "box", "lower": -cart_pole.LIMITS, "upper": cart_pole.LIMITS},
-        "safety": {"kind": "predictive"},
-        "reference": {"output": [[1, 0, 0, 0]], "values": [cart_pole.GOAL[:1]]},
-        "simulation": {
-            "duration": cart_pole.SAMPLES * cart_pole.SAMPLE_TIME,
-            "sample_time": cart_pole.SAMPLE_TIME,
-        },
-    }
-
-
 def predictive_steps(count):
-    controller = sqjax.Controller(_cart_pole())
+    controller = sqjax.Controller(filtered_cart_pole())
 
     def start(_):
         state = controller.init()
@@ -208,6 +180,4 @@ def predictive_sweep(count):
             "largest_share": 1 - float(results.min_margin.min()),
         }
 
-    return {"starts": count} | _timed_sweep(
-        _cart_pole(), {"plant.x0": cart_pole.starts(count).tolist()}, read=read
-    )
+    return _timed_sweep(filtered_cart_pole(), {"plant.x0": cart_pole.starts(count).tolist()}, read=read)

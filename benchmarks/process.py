@@ -10,30 +10,53 @@ import tempfile
 import time
 from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
+from benchmarks.versions import OURS, ROOT
+
 # Taken before anything can call `sqjax.configure`, whose flags must not reach the peers.
 _ENVIRONMENT = dict(os.environ)
 
 
-def measure(target, /, *, pinned=False, **arguments):
+def measure(target, /, *, version=OURS, pinned=False, **arguments):
     """Call `module.function` of this package. With `pinned`, the process may use one CPU only."""
     with tempfile.TemporaryDirectory() as scratch:
         answer = Path(scratch, "answer.json")
-        request = json.dumps(
-            {"target": target, "pinned": pinned, "arguments": arguments, "answer": str(answer)}
-        )
+        request = {"target": target, "pinned": pinned, "arguments": arguments, "answer": str(answer)}
         # An empty cache, so that compile times are those of a first use.
-        environment = _ENVIRONMENT | {"SQJAX_CACHE_DIR": scratch}
-        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-        if pinned:
-            environment |= {"OPENBLAS_NUM_THREADS": "1"}
-        command = [sys.executable, "-m", "benchmarks.process"]
-        done = subprocess.run(
-            command, input=request, cwd=ROOT, env=environment, text=True, capture_output=True
+        run_python(
+            ["-m", "benchmarks.process", target],
+            version,
+            scratch,
+            input=json.dumps(request | {"source": str(version.source)}),
+            variables={"OPENBLAS_NUM_THREADS": "1"} if pinned else {},
         )
-        if done.returncode:
-            raise RuntimeError(f"{target} failed:\n{done.stderr[-3000:]}")
         return json.loads(answer.read_text())
+
+
+def run_python(arguments, version, scratch, *, cwd=ROOT, input="", variables=()):
+    """Run a version's Python with its sqjax first on the path, and its cache in `scratch`."""
+    path = filter(None, [str(version.source), _ENVIRONMENT.get("PYTHONPATH")])
+    environment = _ENVIRONMENT | dict(variables)
+    environment |= {"PYTHONPATH": os.pathsep.join(path), "SQJAX_CACHE_DIR": str(Path(scratch, "cache"))}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    done = subprocess.run(
+        [version.python, *arguments], input=input, cwd=cwd, env=environment, text=True, capture_output=True
+    )
+    if done.returncode:
+        raise RuntimeError(f"{version.label}: python {' '.join(arguments)} failed:\n{done.stderr[-3000:]}")
+    return done.stdout
+
+
+def prepare(version):
+    """Compile a version's bytecode, as installing it would, and see that it is the one that is imported."""
+    with tempfile.TemporaryDirectory() as scratch:
+        run_python(["-m", "compileall", "-q", str(version.source)], version, scratch)
+        found = run_python(["-c", "import sqjax; print(sqjax.__file__)"], version, scratch, cwd=scratch)
+    _check_source(found.strip(), version.source)
+
+
+def _check_source(file, source):
+    if not Path(file).resolve().is_relative_to(source):
+        raise RuntimeError(f"sqjax was imported from {file}, and not from {source}")
 
 
 def best_time(work, *, repeats=3, budget=4.0):
@@ -52,6 +75,9 @@ def _serve(request):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     module, function = request["target"].rsplit(".", 1)
     answer = getattr(importlib.import_module(f"benchmarks.{module}"), function)(**request["arguments"])
+    if "sqjax" in sys.modules:
+        _check_source(sys.modules["sqjax"].__file__, request["source"])
+    answer["cpus"] = len(os.sched_getaffinity(0))
     answer["peak_mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     Path(request["answer"]).write_text(json.dumps(answer))
 

@@ -1,5 +1,6 @@
 """The workloads solved without sqjax: nothing here imports it.
 
-Each solver is a function `(problem, runs) -> solve`, which does all its compiling. `solve(gains, rtol)` takes
-`runs` safety gains, and returns a row for each: the cost, then the entries of the final K.
+A solver with a tolerance is a function `(problem, runs) -> solve`, which does all its compiling.
+`solve(members, rtol)` takes `runs` members, which are safety gains, starts or both. It returns a row for
+each: the cost, then the entries of the final K where that is learnt.
 """

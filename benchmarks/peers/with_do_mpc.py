@@ -1,5 +1,6 @@
 """do-mpc on the cart and pole, with the true nonlinear equations, and its own collocation and IPOPT."""
 
+import time
 import warnings
 
 import casadi
@@ -40,7 +41,9 @@ def make_mpc():
 
 
 def drive(count):
+    started = time.perf_counter()
     mpc = make_mpc()
+    compile_seconds = time.perf_counter() - started
 
     def start(x0):
         mpc.reset_history()
@@ -48,4 +51,4 @@ def drive(count):
         mpc.set_initial_guess()
         return lambda x: mpc.make_step(x[:, None]).item()
 
-    return rig.drive(start, count)
+    return rig.drive(start, count) | {"compile_seconds": compile_seconds}

@@ -12,6 +12,12 @@ from benchmarks.peers import paper
 
 
 def printed(problem, runs):
+    solve = starts(problem, runs)
+    return lambda gains, rtol: solve([(gain, *paper.X0) for gain in gains], rtol)
+
+
+def starts(problem, runs):
+    """The printed algorithm. A member is a gain and then a start."""
     gain, exploring, explored, learning, u, past_u = symengine.symbols(
         "gain exploring explored learning u past_u"
     )
@@ -47,9 +53,9 @@ def printed(problem, runs):
         (paper.UNTIL + paper.WINDOW, (0, 0, 1)),
     ]
 
-    def run(value, rtol):
+    def run(value, x0, rtol):
         equation.purge_past()
-        equation.constant_past(paper.PRINTED_START)
+        equation.constant_past((*x0, *paper.PRINTED_START[2:]))
         equation.set_integration_parameters(
             rtol=rtol, atol=rtol / 100, first_step=1e-7, min_step=1e-15, max_step=1.0
         )
@@ -64,9 +70,9 @@ def printed(problem, runs):
         end = equation.integrate(problem["duration"])
         return [end[10], -end[8], -end[9]]
 
-    def solve(gains, rtol):
+    def solve(members, rtol):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # it remarks on steps longer than the delay, which it handles
-            return np.array([run(float(value), rtol) for value in gains])
+            return np.array([run(float(value), x0, rtol) for value, *x0 in members])
 
     return solve

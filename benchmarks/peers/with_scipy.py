@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from benchmarks import cart_pole as rig
 from benchmarks.peers import paper
 from benchmarks.peers.identify import Identify
 
@@ -19,7 +20,15 @@ def _options(rtol):
 
 
 def printed(problem, runs):
-    """The method of steps: a solve a window, whose dense output is the next window's history."""
+    solve = starts(problem, runs)
+    return lambda gains, rtol: solve([(gain, *paper.X0) for gain in gains], rtol)
+
+
+def starts(problem, runs):
+    """The printed algorithm by the method of steps: a window's dense output is the next window's history.
+
+    A member is a gain and then a start.
+    """
 
     def exploration(t, window):
         if window >= paper.EXPLORING_WINDOWS:
@@ -35,8 +44,8 @@ def printed(problem, runs):
         past_u = paper.printed_input(past, gain, exploration(t - paper.WINDOW, window - 1))
         return paper.printed_field(z, u, past, past_u, 1.0)
 
-    def run(gain, rtol):
-        z, history = np.array(paper.PRINTED_START), None
+    def run(gain, x0, rtol):
+        z, history = np.array((*x0, *paper.PRINTED_START[2:])), None
         for window in range(round(problem["duration"] / paper.WINDOW)):
             start, end = window * paper.WINDOW, (window + 1) * paper.WINDOW
             solution = solve_ivp(
@@ -51,7 +60,7 @@ def printed(problem, runs):
             z, history = solution.y[:, -1], solution.sol
         return [z[10], -z[8], -z[9]]
 
-    return _each(run)
+    return lambda members, rtol: np.array([run(float(gain), x0, rtol) for gain, *x0 in members])
 
 
 def published(problem, runs):
@@ -101,3 +110,18 @@ def identify(problem, runs):
         return learner.answer(y)
 
     return _each(run)
+
+
+def cart_pole(problem, runs):
+    def field(t, y, force):
+        return rig.field(y, force)
+
+    def run(x0, rtol):
+        y = np.append(x0, 0.0)
+        for _ in range(round(problem["duration"] / rig.SAMPLE_TIME)):
+            y = solve_ivp(field, (0, rig.SAMPLE_TIME), y, args=(rig.regulator(y[:4]),), **_options(rtol)).y[
+                :, -1
+            ]
+        return y[4:]
+
+    return lambda starts, rtol: np.array([run(x0, rtol) for x0 in starts])

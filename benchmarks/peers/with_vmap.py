@@ -5,15 +5,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks import cart_pole as rig
 from benchmarks.peers import paper
 from benchmarks.peers.identify import Identify
 
 jax.config.update("jax_enable_x64", True)
 
 
-def _batched(run, runs):
-    compiled = jax.jit(jax.vmap(run, in_axes=(0, None))).lower(np.ones(runs), np.float64(1)).compile()
-    return lambda gains, rtol: np.asarray(compiled(np.asarray(gains), np.float64(rtol)))
+def _batched(run, shape):
+    compiled = jax.jit(jax.vmap(run, in_axes=(0, None))).lower(np.ones(shape), np.float64(1)).compile()
+    return lambda members, rtol: np.asarray(compiled(np.asarray(members), np.float64(rtol)))
 
 
 def _solve(field, start, end, first_step, y0, rtol, **options):
@@ -124,3 +125,15 @@ def identify(problem, runs):
         )
 
     return _batched(run, runs)
+
+
+def cart_pole(problem, runs):
+    def run(x0, rtol):
+        def advance(y, _):
+            force, end = rig.regulator(y[:4], jnp), rig.SAMPLE_TIME
+            return _solve(lambda t, y: rig.field(y, force, jnp), 0.0, end, end, y, rtol).ys[0], None
+
+        samples = round(problem["duration"] / rig.SAMPLE_TIME)
+        return jax.lax.scan(advance, jnp.append(x0, 0.0), length=samples)[0][4:]
+
+    return _batched(run, (runs, 4))
