@@ -48,7 +48,7 @@ def _published():
 
 
 def chain(states, duration):
-    """Unit masses between two walls, joined by unit springs and lightly damped, with a force on each."""
+    """Unit masses and springs between two walls, lightly damped, with a force on every tenth mass."""
     masses = states // 2
     one, zero = np.eye(masses), np.zeros((masses, masses))
     springs = 2 * one - np.eye(masses, k=1) - np.eye(masses, k=-1)
@@ -56,10 +56,11 @@ def chain(states, duration):
         {
             "plant": {
                 "A": np.block([[zero, one], [-springs, -0.1 * one]]),
-                "B": np.vstack([zero, one]),
+                "B": np.vstack([zero, one])[:, ::10],
                 "x0": np.cos(np.arange(states) ** 2) / np.sqrt(states),
             },
-            "safe_set": {"kind": "ball", "radius": 2.0},
+            # A bound on the energy, which the chain cannot gain by itself.
+            "safe_set": {"kind": "ellipsoid", "S": np.block([[springs, zero], [zero, one]]) / 4},
             "learner": {"kind": "identify"},
             "simulation": {"duration": duration},
         }

@@ -32,7 +32,8 @@ def row(label, figures, ratio=""):
 def version_rows(plan, case, measured, truth):
     """A row for each version, compared core for core."""
     for version, figures in measured.items():
-        figures["error"] = error(figures["values"], truth)
+        if "values" in figures:
+            figures["error"] = error(figures["values"], truth)
         yield row(version.label, figures, plan.score(case, version, per_run(figures) * figures["cpus"]))
 
 
@@ -64,6 +65,8 @@ def _race(plan, problem, ends, runs, peers, *, float32=False):
     case = problem["name"]
     if case == "identify":
         problem = problem | {"settings": measure("ours.settings", problem=problem)["settings"]}
+        # Release 0.1 learns along another path than the one that the reference follows.
+        measured.get(plan.release, {}).pop("values", None)
     truth = measure("accuracy.reference", problem=problem, probes=probes)["values"]
     yield HEADING
     yield from version_rows(plan, case, measured, truth)

@@ -106,7 +106,7 @@ def schedules(plan):
 
 def large(plan):
     """One run of `identify` on a chain of masses, once compiled. One core."""
-    duration, sizes = (1, (100,)) if plan.quick else (20, (10, 30, 100))
+    duration, sizes = (5, (10,)) if plan.quick else (20, (10, 30, 100))
     yield "states", "solver", "status", "gain error", "s a run", "sqjax is faster by", "compile s", "peak MB"
     for states in sizes:
         for version, figures in plan.each("ours.large", pinned=True, states=states, duration=duration):
