@@ -12,7 +12,8 @@ import sqjax
 from sqjax._cli import main
 
 
-def test_check_designs_an_ellipsoid(tmp_path, capsys):
+def test_check_designs_an_ellipsoid(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("SQJAX_CACHE_DIR", str(tmp_path))
     boxed = {"plant": {"A": A, "B": B, "x0": [0.1, 0]}, "prior": {"A": A, "A_error": 0.05}}
     sqjax.load_scenario(boxed | {"safe_set": {"kind": "box", "lower": -1, "upper": 1}}).save(
         tmp_path / "a.toml"

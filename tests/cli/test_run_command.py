@@ -31,7 +31,7 @@ def test_json_has_the_summary_at_its_top(file, capsys):
 def test_an_unsafe_run_exits_1_and_is_stored(file, capsys):
     assert run(file, "--set", "learner.gain=[[2, 3.5]]", "--out", "out") == 1
     output = capsys.readouterr()
-    assert "unsafe" in output.out and "angle" in output.out and output.err.startswith("warning: ")
+    assert "unsafe" in output.out and "angle" in output.out and "warning: " in output.err
     assert sqjax.load_run("out").summary.gain.tolist() == [[2, 3.5]]
 
 

@@ -93,11 +93,11 @@ def test_old_code_is_not_kept_under_the_name_of_the_new(tmp_path):
     environment = {"PYTHONPATH": str(tmp_path), "SQJAX_CACHE_DIR": str(tmp_path / "cache")}
     assert python(EDITED, "edit", **environment) == ["2"]
     assert python(EDITED, **environment) == ["30"]
-    assert len(list((tmp_path / "cache" / "traces").iterdir())) == 1
+    assert len(list((tmp_path / "cache" / "calls").iterdir())) == 1
 
 
 def test_a_trace_is_kept_for_the_options_that_it_was_made_under(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "trace_folder", lambda: tmp_path)
+    monkeypatch.setenv("SQJAX_CACHE_DIR", str(tmp_path))
 
     def draw(seed):
         return {"y": jax.random.uniform(jax.random.key(seed), (3,))}
@@ -133,10 +133,13 @@ def test_a_seed_keeps_its_draws_whatever_jax_is_set_to():
     jax.tree.map(np.testing.assert_array_equal, draws(True), draws(False))
 
 
-def test_float32_products_keep_their_digits_on_a_gpu(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "trace_folder", lambda: tmp_path)
-    x = np.ones((50, 50), np.float32)
+def test_float32_products_keep_their_digits_on_a_gpu():
+    x, programs = np.ones((50, 50), np.float32), []
+
+    def square(x):
+        programs.append(str(jax.make_jaxpr(jnp.dot)(x, x)))
+        return x
+
     with jax.default_matmul_precision("tensorfloat32"):
-        cache.compiled(lambda x: {"y": jnp.dot(x, x)}, x, keep=True)
-    (stored,) = tmp_path.iterdir()
-    assert "precision = [HIGHEST, HIGHEST]" in cache._read(stored).mlir_module()
+        cache.compiled(square, x, keep=False)
+    assert "Precision.HIGHEST" in programs[0]

@@ -1,4 +1,4 @@
-"""Other devices and precisions, and the cache of traces."""
+"""Other devices and precisions."""
 
 import os
 import subprocess
@@ -10,7 +10,7 @@ import pytest
 
 import sqjax
 from sqjax._build.blueprint import make_blueprint
-from sqjax._runtime import cache, kernels
+from sqjax._runtime import kernels
 from sqjax._runtime.batches import chunk_widths, run_batch
 
 ON_THREE_DEVICES = """
@@ -52,26 +52,3 @@ def test_float32_meets_its_stated_accuracy():
     assert summary.cost.dtype == np.float32
     np.testing.assert_allclose(summary.cost, 12.903294333, rtol=1e-3)
     np.testing.assert_allclose(summary.gain[0], [[7.147443832, 6.791567966]], rtol=1e-3)
-
-
-def test_a_stored_trace_is_reused_and_a_damaged_one_replaced(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "trace_folder", lambda: tmp_path)
-    traces = []
-
-    def double(x):
-        traces.append(None)
-        return {"y": 2 * x}
-
-    def call():
-        x = np.arange(3, dtype=np.float32)
-        # Past the cache in memory, as a new process would be.
-        with monkeypatch.context() as patch:
-            patch.setattr(cache, "_compile", cache._compile.__wrapped__)
-            return cache.compiled(double, x, keep=True)(x)["y"].tolist()
-
-    assert call() == call() == [0, 2, 4]
-    assert len(traces) == 1
-    (stored,) = tmp_path.iterdir()
-    stored.write_bytes(stored.read_bytes()[:-9])
-    assert call() == [0, 2, 4]
-    assert len(traces) == 2

@@ -31,6 +31,7 @@ from sqjax._plant.plant import AbstractPlant, LinearPlant, NonlinearPlant, Plant
 from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
 from sqjax._plant.task import OperatingPoint, Reference, Sensors
 from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario.before_jax import prepare_xla
 from sqjax._scenario.guard import GUARD_KEY, choose_guard
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.kinds import BARRIERS, DISTURBANCES, FILTERS, LEARNERS, SETS, Kind
@@ -194,6 +195,7 @@ class Blueprint(eqx.Module):
 
 def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
     """`modules` are the user's own, by their `ROLES`."""
+    prepare_xla()
     numbers, choices, own = scenario.numbers(), scenario.choices(), check_own(modules)
     for role, module in own.items():
         numbers = {key: value for key, value in numbers.items() if not key.startswith(ROLES[role].prefix)}

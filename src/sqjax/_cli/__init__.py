@@ -1,16 +1,19 @@
 """The command line: finds the command, and turns every way of ending into an exit status."""
 
 import codecs
+import contextlib
 import gc
 import io
 import os
 import sys
+import threading
 import unicodedata
 import warnings
 from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
+from sqjax._cache.notice import on_first_compile
 from sqjax._errors import InputError, SqjaxWarning
 
 # A command's module is imported only when it is used, so its one line of help lives here.
@@ -35,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     tokens = list(sys.argv[1:] if arguments is None else arguments)
     _never_fail_to_print()
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), on_first_compile(_say_compiling):
             warnings.simplefilter("default", SqjaxWarning)
             warnings.showwarning = _show_warning
             status = _dispatch(tokens)
@@ -55,10 +58,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def launch() -> int:
     """`main`, in a process of its own. Collecting garbage among JAX's modules would slow a short run."""
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     status = main()
+    # Python would wait for a compilation that is no longer wanted, as XLA cannot be interrupted.
+    is_busy = any(thread.name == "sqjax" for thread in threading.enumerate())
+    # `run` leaves nothing to tidy up, and taking JAX apart would slow it.
+    if (is_busy or sys.argv[1:2] == ["run"]) and _is_whole_process():
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError):
+                stream.flush()
+        os._exit(status)
     gc.freeze()
     return status
+
+
+def _is_whole_process() -> bool:
+    """Not so under `runpy`, a profiler or a debugger, which have more to do when the command ends."""
+    program = vars(sys.modules["__main__"])
+    spec = program.get("__spec__")
+    name = spec.name if spec else os.path.basename(program.get("__file__", ""))
+    return name in ("sqjax", "sqjax.__main__") and sys.getprofile() is None and sys.gettrace() is None
 
 
 def _never_fail_to_print() -> None:
@@ -84,15 +103,26 @@ def _spell_out(error: UnicodeError) -> tuple[str | bytes, int]:
 def _dispatch(tokens: list[str]) -> int:
     app = _make_app()
     name = tokens[0] if tokens and tokens[0] in _COMMANDS else None
-    if name and name not in _WITHOUT_JAX and not set(tokens) & set(app.help_flags):
-        from sqjax._runtime.configure import configure
+    with contextlib.ExitStack() as held:
+        if name and name not in _WITHOUT_JAX and not set(tokens) & set(app.help_flags):
+            from sqjax._runtime.configure import configure
+            from sqjax._runtime.executables import foreseeing
 
-        configure()
-    try:
-        command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
-    except CycloptsError as error:
-        raise InputError(f"{error}\nSee `sqjax {name + ' ' if name else ''}--help`.") from None
-    return command(*bound.args, **bound.kwargs) or 0
+            configure()
+            # A program that calls `main` has its modules, and perhaps the functions, already.
+            if name == "run" and _is_whole_process():
+                held.enter_context(foreseeing(_task(tokens)))
+        try:
+            command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
+        except CycloptsError as error:
+            raise InputError(f"{error}\nSee `sqjax {name + ' ' if name else ''}--help`.") from None
+        return command(*bound.args, **bound.kwargs) or 0
+
+
+def _task(tokens: list[str]) -> str:
+    """What mostly decides which functions a run needs. Other numbers, as by `--set`, need the same ones."""
+    files = [os.path.abspath(token) for token in tokens if os.path.isfile(token)]
+    return repr((files, any(token.startswith("--sensitivity") for token in tokens)))
 
 
 def _make_app() -> App:
@@ -112,6 +142,13 @@ def _version() -> str:
     from importlib.metadata import version
 
     return version("sqjax")
+
+
+def _say_compiling() -> None:
+    # tqdm takes its bar away for the line, and draws it again below.
+    write = sys.modules["tqdm"].tqdm.write if "tqdm" in sys.modules else print
+    with contextlib.suppress(OSError):
+        write("compiling...", file=sys.stderr)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -28,6 +28,7 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._numerics.algebra import LAPACK_ABOVE
 from sqjax._numerics.kernels import in_one_kernel
 from sqjax._runtime.batches import resolve_settings
+from sqjax._runtime.configure import prepare_xla
 from sqjax._runtime.xla_options import cpu_options
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import has_plant, prior_bounds
@@ -159,6 +160,7 @@ class Controller:
         A file holds no code. If the controller had a learner, a barrier or a filter of your own, pass an
         instance of the same class: its numbers are replaced by the saved ones.
         """
+        prepare_xla()
         saved = read_controller(path)
         if saved.version == 1:
             saved = settings_from_1(saved)

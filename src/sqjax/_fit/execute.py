@@ -22,6 +22,7 @@ from sqjax._fit.samples import check_units, make_samples
 from sqjax._fit.simulation_fit import refit_by_simulation
 from sqjax._fit.unknowns import Unknowns, read_unknowns
 from sqjax._fit.validation import compare, default_horizon
+from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point
 
@@ -65,6 +66,7 @@ def fit(
     """
     from tqdm import tqdm
 
+    configure_or_warn()
     unknowns = read_unknowns(scenario, set)
     request = _request(unknowns, columns or {}, time_unit, sample_time)
     if not (isinstance(skip, Real) and 0 <= float(skip) < math.inf):

@@ -4,6 +4,7 @@ Maximise det X under the LMIs of `lmi.py`, trade some volume for decay, and veri
 `examine_ellipsoid`. The LMI AX + XAᵀ ⪯ 2·growth·X keeps the shape from needing fast feedback.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import Float
 from sqjax._invariance.ellipsoid import examine_ellipsoid
 from sqjax._invariance.hazards import Hazards, unreached
 from sqjax._invariance.lmi import EllipsoidLMI
+from sqjax._invariance.proposals import recall, remember
 
 COMFORTABLE_LEVEL = 0.9  # a start with x0ᵀSx0 above this would get a violent kick from the barrier
 _CLEARANCE = 0.98  # room between the ellipsoid and the limits, for sampling and noise
@@ -38,7 +40,14 @@ def design_ellipsoid(
     """An ellipsoid inside Fx ≤ 1 that the guard is proven to hold, or None if none is found."""
     # With no `assured` this is the best that can be done, and the check will not certify it.
     forms = replace(hazards, assured=hazards.limited_for_proof).symmetric_forms()
-    return next(filter(None, (_design_symmetric(F, form, sample_time) for form in forms)), None)
+    question = "design", F, hazards, sample_time
+    if design := recall(question, functools.partial(_restore, F, forms)):
+        return design
+    for index, form in enumerate(forms):
+        if design := _design_symmetric(F, form, sample_time):
+            remember(question, *_as_arrays(design, index))
+            return design
+    return None
 
 
 def _design_symmetric(
@@ -69,6 +78,16 @@ def cover(design: Design, F: Float[np.ndarray, "faces n"], x0: Float[np.ndarray,
     """The design reshaped to hold x0, with as little more feedback as will do. None if it cannot be."""
     if np.abs(F @ x0).max() >= 1:  # the ellipsoid is symmetric, and -x0 is past a limit
         return None
+    question = "cover", design, F, x0
+    covering = recall(question, functools.partial(_restore, F, [design.lmi.hazards]))
+    if covering is not None and x0 @ covering.S @ x0 < 1:
+        return covering
+    if covering := _reshape(design, F, x0):
+        remember(question, *_as_arrays(covering, 0))
+    return covering
+
+
+def _reshape(design: Design, F: Float[np.ndarray, "faces n"], x0: Float[np.ndarray, " n"]) -> Design | None:
     base = design.lmi
     room = max(1.0, 4 * np.abs(base.caps @ x0).max(initial=0.0))
 
@@ -124,7 +143,15 @@ def _finish(
     frame = lmi.steadiest(largest, x0)
     if frame is None:
         return None
-    frame = frame / max(1.0, np.linalg.norm(F @ frame, axis=1).max() * (1 + 1e-9))
+    return _proven(lmi, frame / max(1.0, np.linalg.norm(F @ frame, axis=1).max() * (1 + 1e-9)), F)
+
+
+def _proven(
+    lmi: EllipsoidLMI, frame: Float[np.ndarray, "n n"], F: Float[np.ndarray, "faces n"]
+) -> Design | None:
+    """The design of this frame, if its ellipsoid is inside the limits and invariant."""
+    if np.linalg.norm(F @ frame, axis=1).max() > 1:
+        return None
     inverse = np.linalg.inv(frame)
     S = inverse.T @ inverse
     S = (S + S.T) / 2
@@ -135,6 +162,21 @@ def _finish(
         return None
     S.flags.writeable = False
     return Design(S, frame, lmi)
+
+
+def _as_arrays(design: Design, form: int) -> tuple[np.ndarray, ...]:
+    lmi = design.lmi
+    return design.frame, lmi.F, lmi.caps, np.array([form, lmi.rate, lmi.growth, lmi.push_rate])
+
+
+def _restore(F: Float[np.ndarray, "faces n"], forms: list[Hazards], *arrays: np.ndarray) -> Design | None:
+    """The limits and the hazards of the proof are the caller's, never stored ones."""
+    frame, faces, caps, numbers = arrays
+    form, rate, growth, push_rate = numbers.tolist()
+    n = F.shape[1]
+    if (frame.shape, faces.shape, caps.shape[1:]) != ((n, n), F.shape, (n,)):
+        return None
+    return _proven(EllipsoidLMI(faces, caps, forms[int(form)], rate, growth, push_rate), frame, F)
 
 
 def natural_rate(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> float:

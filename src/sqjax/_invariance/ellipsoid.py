@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._invariance.hazards import Finding, Hazards, unreached
+from sqjax._invariance.proposals import recall, remember
 from sqjax._invariance.sdp import solve
 
 # Corners are exact, but k entries have 2ᵏ. Each costs an eigenvalue problem or, if solved, an SDP.
@@ -143,6 +144,24 @@ def _closed_form_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"])
 
 
 def _solved_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"]) -> bool:
+    """`_proves`, with the multipliers that the solver gives, or gave to an earlier process."""
+
+    def proves(feedback: np.ndarray, entry: np.ndarray, push: np.ndarray) -> bool:
+        entries, pushes = len(sphere.pairs()[0]), sphere.pushes.shape[1]
+        if (feedback.shape, entry.shape, push.shape) != (assured.T.shape, (entries,), (pushes,)):
+            return False
+        return _proves(sphere, assured, feedback, *(np.maximum(w, _LEAST_MULTIPLIER) for w in (entry, push)))
+
+    question = "multipliers", sphere, assured
+    if recall(question, proves):
+        return True
+    if (found := _multipliers(sphere, assured)) is None or not proves(*found):
+        return False
+    remember(question, *found)
+    return True
+
+
+def _multipliers(sphere: _Sphere, assured: Float[np.ndarray, "k limited"]) -> tuple[np.ndarray, ...] | None:
     """Find the K, λ and μ of `_proves` by semidefinite programming."""
     import cvxpy as cp
 
@@ -170,13 +189,11 @@ def _solved_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"]) -> b
         form += squares((directions * np.sqrt(lengths)).T, push)
         offset = lengths @ cp.inv_pos(push) / rate
     if not solve(cp.Minimize(worst + offset), [*constraints, form / rate << worst * np.eye(k)]):
-        return False
-    return _proves(
-        sphere,
-        assured,
+        return None
+    return (
         np.asarray(feedback.value) / strength[:, None] if m else np.zeros((0, k)),
-        np.maximum(np.asarray(entry.value), _LEAST_MULTIPLIER) if len(p) else 1.0,
-        np.maximum(np.asarray(push.value), _LEAST_MULTIPLIER) if len(lengths) else 1.0,
+        np.asarray(entry.value) if len(p) else np.zeros(0),
+        np.asarray(push.value) if len(lengths) else np.zeros(0),
     )
 
 

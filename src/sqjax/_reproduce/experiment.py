@@ -15,6 +15,7 @@ from sqjax._run.advice import blame
 from sqjax._run.export import table_bytes
 from sqjax._run.result import Run
 from sqjax._run.single import run
+from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import load_scenario
 from sqjax.plot._style import save_figure
 
@@ -82,6 +83,7 @@ def reproduce(*, safety_gains: Iterable[float] | None = None) -> Reproduction:
     """
     asked = _checked(TABLE_I if safety_gains is None else safety_gains)
 
+    configure_or_warn()
     scenario = load_scenario(published_scenario())
     with warnings.catch_warnings():
         # The baseline is meant to be unsafe. The table's own rows are warned of below.

@@ -14,7 +14,8 @@ from jaxtyping import Array
 from sqjax._build.blueprint import Blueprint, make_blueprint
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._invariance.authority import acts_on
-from sqjax._loop.result import OK, STATUS_NAMES, Result
+from sqjax._loop.result import OK, STATUS_NAMES, Result, Summary
+from sqjax._runtime.configure import configure_or_warn
 from sqjax._runtime.gradients import AbstractParameters, jacobians
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.geometry import has_faces, own_faces, per_size_of
@@ -70,25 +71,38 @@ def sensitivity(
     Raises:
         InputError: A key is unknown, or the cost has no gradient with respect to it.
     """
+    configure_or_warn()
     scenario, keys = load_scenario(scenario), list(dict.fromkeys([keys] if isinstance(keys, str) else keys))
     if not keys or not all(isinstance(key, str) for key in keys):
         raise InputError(f'keys: expected one or more keys, such as ["safety.gain"], got {keys!r:.60}')
+    return warn_of_slopes(*find_slopes(scenario, keys, learner=learner, barrier=barrier, safety=safety))
+
+
+def find_slopes(
+    scenario: Scenario, keys: Sequence[str], **modules: Any
+) -> tuple[dict[str, np.ndarray], Summary]:
+    """The slopes for distinct keys, and the summary of their run. It gives no warning, so any thread may."""
     with jax.enable_x64(True):
-        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier, safety=safety)
+        blueprint = make_blueprint(scenario, **modules)
         nudges = checked_nudges(scenario, blueprint, keys)
     zeros = np.zeros((1, sum(math.prod(shape) for _, shape in nudges.shapes)))
     _, found, summary = jacobians(blueprint, nudges, zeros, {}, _cost, reverse=zeros.size > _MOST_FORWARD)
-    slopes, summary = nudges.split(found[0, 0]), jax.tree.map(lambda leaf: leaf[0], summary)
+    slopes = nudges.split(found[0, 0])
+    return {key: np.asarray(slopes[key]) for key in keys}, jax.tree.map(lambda leaf: leaf[0], summary)
+
+
+def warn_of_slopes(slopes: dict[str, np.ndarray], summary: Summary) -> dict[str, np.ndarray]:
+    """Say where the slopes need care, and hand them on."""
     if summary.status != OK:
         warnings.warn(
             f"the run is {STATUS_NAMES[summary.status]}, so these are slopes of a failed run's cost, up to "
             f"t = {float(summary.end_time):.6g}",
             SqjaxWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    if broken := [key for key in keys if not np.isfinite(slopes[key]).all()]:
-        warnings.warn(f"the slope for {', '.join(broken)} is not finite", SqjaxWarning, stacklevel=2)
-    return {key: np.asarray(slopes[key]) for key in keys}
+    if broken := [key for key, slope in slopes.items() if not np.isfinite(slope).all()]:
+        warnings.warn(f"the slope for {', '.join(broken)} is not finite", SqjaxWarning, stacklevel=3)
+    return slopes
 
 
 def checked_nudges(scenario: Scenario, blueprint: Blueprint, keys: Sequence[str]) -> "Nudges":

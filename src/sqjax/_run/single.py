@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +12,7 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._run.advice import scenario_advice
 from sqjax._run.record import as_record
 from sqjax._run.result import Run
+from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.guard import GUARD_KEY
 
@@ -39,22 +40,36 @@ def run(
         barrier: A barrier of your own, in place of the scenario's.
         safety: A safety filter of your own, in place of the scenario's.
     """
-    scenario = load_scenario(scenario)
+    configure_or_warn()
+    return execute(load_scenario(scenario), samples, learner=learner, barrier=barrier, safety=safety)
+
+
+def execute(
+    scenario: Scenario, samples: Any, *, once_checked: Callable[[], None] = lambda: None, **modules: Any
+) -> Run:
+    """`once_checked` may start other threads: by then warnings are no longer being recorded."""
     check_samples(scenario, samples)
 
     from sqjax._build.blueprint import make_blueprint
     from sqjax._control.servo import REACH
     from sqjax._loop.result import STATUS_NAMES, advice, fields_of, has_not_learnt
     from sqjax._runtime.batches import resolve_settings, run_one
+    from sqjax._runtime.threads import Aside
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SqjaxWarning)
-        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier, safety=safety)
-        if safety is None:
+        blueprint = make_blueprint(scenario, **modules)
+        if modules.get("safety") is None:
             warn_if_uncertified(scenario)
     for warning in caught:
-        warnings.warn(warning.message, stacklevel=2)
-    result = run_one(blueprint, samples=int(samples))
+        warnings.warn(warning.message, stacklevel=3)
+    once_checked()
+    settings = Aside(lambda: resolve_settings(blueprint))
+    try:
+        result = run_one(blueprint, samples=int(samples))
+    except BaseException:
+        settings.withdraw()
+        raise
     beforehand = [str(warning.message) for warning in caught if warning.category is SqjaxWarning]
 
     summary = fields_of(result.summary) | {"status": STATUS_NAMES[int(result.summary.status)]}
@@ -67,13 +82,13 @@ def run(
         summary=as_record(summary),
         series=as_record({name: values for name, values in series.items() if values is not None}),
         diagnostics=as_record(result.diagnostics | guard),
-        settings=as_record(resolve_settings(blueprint)),
+        settings=as_record(settings.result()),
         warnings=tuple(beforehand),
     )
     not_learnt = bool(has_not_learnt(result.summary))
     afterwards = [*advice(result), *scenario_advice(finished, reach=REACH, not_learnt=not_learnt)]
     for message in afterwards:
-        warnings.warn(message, SqjaxWarning, stacklevel=2)
+        warnings.warn(message, SqjaxWarning, stacklevel=3)
     return dataclasses.replace(finished, warnings=(*beforehand, *afterwards))
 
 

@@ -1,94 +1,57 @@
-"""Settings for the whole process. The command line applies them; importing sqjax does not."""
+"""Settings for the whole process. Simulating applies them; importing sqjax does not."""
 
-import contextlib
 import functools
-import os
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+import itertools
+import warnings
 
-import platformdirs
-
+from sqjax._cache.shelf import cache_folder
+from sqjax._errors import SqjaxWarning
 from sqjax._runtime.xla_options import give_xla_its_flags
 
-_LARGEST_CACHE = 2**30
-_traces: list[Path] = []
+_times_late = itertools.count()
 
 
 def configure() -> None:
-    """Make this process as fast as the command line. Call it before JAX computes anything.
+    """Give XLA the options that make sqjax fast, and have JAX keep compiled code in sqjax's cache.
 
-    It gives XLA some options, and keeps compiled code in a per-user cache: `SQJAX_CACHE_DIR`, or the system's
-    usual place. An empty `SQJAX_CACHE_DIR` turns the cache off. Settings of your own are kept: put
-    `XLA_FLAGS` and JAX's variables in the environment before this call. The environment is left as it was.
+    `run`, `sweep`, `tune`, `sensitivity` and `fit` do this themselves. Call it only if JAX is to compute
+    something before them, and then call it first: XLA reads its options once, as JAX starts.
+
+    The cache is `SQJAX_CACHE_DIR`, or the system's usual place. An empty `SQJAX_CACHE_DIR` turns it off.
+    Settings of your own are kept: put `XLA_FLAGS` and JAX's variables in the environment before this call.
+    The environment is left as it was.
     """
-    give_xla_its_flags()
-    folder = os.environ.get("SQJAX_CACHE_DIR", platformdirs.user_cache_dir("sqjax"))
-    if not folder:
-        return
-    with contextlib.suppress(OSError):
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-    if os.access(folder, os.W_OK):
-        _traces[:] = [Path(folder, "traces")]
-        _set_jax_option("jax_compilation_cache_dir", os.path.join(folder, "code"))
-        _set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.02)
-        _set_jax_option("jax_compilation_cache_max_size", _LARGEST_CACHE)
-        _heal_compiled_code()
+    from sqjax._runtime.jax_cache import keep_compiled_code
+
+    prepare_xla()
+    if (folder := cache_folder()) is not None:
+        keep_compiled_code(folder / "code")
 
 
-def trace_folder() -> Path | None:
-    """Where traced functions are kept, once `configure` has been called."""
-    return _traces[0] if _traces else None
-
-
-def _set_jax_option(name: str, value: str | float) -> None:
-    import jax
-
-    if name.upper() not in os.environ:
-        jax.config.update(name, value)
+def configure_or_warn() -> None:
+    """`configure`, for a public function to call itself. If it is too late, its caller is told, once."""
+    configure()
+    if not prepare_xla() and next(_times_late) == 0:
+        warnings.warn(
+            "JAX had started before sqjax could give XLA its options, so simulating is slower. The results "
+            "are as accurate. Call sqjax.configure() before JAX makes its first array",
+            SqjaxWarning,
+            stacklevel=3,
+        )
 
 
 @functools.cache
-def _heal_compiled_code() -> None:
-    """JAX never replaces a damaged entry of its cache: it warns and compiles again, in every process.
-
-    It has no public hook for that, so its reader and writer are wrapped, where they are as expected.
-    """
-    with contextlib.suppress(ImportError, AttributeError):
-        from jax._src import compilation_cache as cache
-
-        cache.get_executable_and_time = _dropping_damaged(cache.get_executable_and_time)
-        cache.put_executable_and_time = _restoring_access_times(cache.put_executable_and_time)
+def prepare_xla() -> bool:
+    """Whether XLA has our flags. Whatever may be the first to start JAX calls this beforehand."""
+    in_time = not _has_started()
+    give_xla_its_flags()
+    return in_time
 
 
-def _dropping_damaged(read: Callable[..., Any]) -> Callable[..., Any]:
-    def read_or_drop(key: str, *more: Any, **named: Any) -> Any:
-        try:
-            return read(key, *more, **named)
-        except Exception:  # each decompressor, and XLA, has errors of its own
-            if not (entries := _entries(key)):
-                raise
-            entries[0].unlink(missing_ok=True)
-            return None, None
-
-    return read_or_drop
-
-
-def _restoring_access_times(write: Callable[..., Any]) -> Callable[..., Any]:
-    def restore_and_write(*given: Any, **named: Any) -> Any:
-        try:
-            return write(*given, **named)
-        except FileNotFoundError:
-            # One entry without its time of access, as a kill can leave it, stops every later write.
-            for entry in _entries("*"):
-                entry.with_name(entry.name.removesuffix("-cache") + "-atime").touch()
-            return write(*given, **named)
-
-    return restore_and_write
-
-
-def _entries(key: str) -> list[Path]:
-    import jax
-
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    return list(Path(folder).glob(f"{key}-cache")) if folder else []
+def _has_started() -> bool:
+    """JAX has no public way to ask this that does not start it."""
+    try:
+        from jax._src.xla_bridge import backends_are_initialized
+    except ImportError:
+        return False
+    return backends_are_initialized()

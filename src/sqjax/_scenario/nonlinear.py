@@ -13,6 +13,7 @@ from sqjax._errors import InputError, did_you_mean
 from sqjax._nonlinear.equations import TIME, Equations, read_equations
 from sqjax._nonlinear.model import AbstractModel
 from sqjax._nonlinear.ranges import DerivedPrior, derive_prior
+from sqjax._scenario.before_jax import prepare_xla
 from sqjax._scenario.numeric import LARGEST
 from sqjax._scenario.plant_keys import PARAMETERS, RANGES, NamedNumbers, PlantFunction
 
@@ -116,6 +117,7 @@ def trace_plant(scenario: "Scenario") -> dict[str, Any]:
     given = scenario.plant.function
     if given is None or given.source is None:
         return {}
+    prepare_xla()
     tracing = importlib.import_module("sqjax._nonlinear.function")  # which imports JAX
     parameters = {**tracing.own_parameters(given.source), **parameters_of(scenario)}
     names = tuple(sorted({*parameters, *ranges_of(scenario)}))

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from sqjax._axes.axes import Block, blocks
 from sqjax._errors import InputError, SqjaxWarning
+from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._sweep.job import Outcome
 from sqjax._sweep.layout import MemoryStore
@@ -77,6 +78,7 @@ def sweep(
         The summary and the diagnostics of each run, with a dimension for each axis. The attributes `runs`,
         `resumed`, `seconds` and `compile_seconds` describe this call.
     """
+    configure_or_warn()
     scenario = load_scenario(scenario, set=() if axes is None else {"sweep": axes})
     options = Options(samples, dtype, learner, barrier, safety)
     report = execute(scenario, options, out=out, block_size=block_size, client=client, progress=progress)

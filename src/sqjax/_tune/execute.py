@@ -13,6 +13,7 @@ from sqjax._errors import SqjaxWarning
 from sqjax._run.record import Record
 from sqjax._run.result import Run
 from sqjax._run.single import check_samples, run
+from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._tune.evaluation import TrialRunner
 from sqjax._tune.goal import Goal
@@ -53,6 +54,7 @@ def tune(
         safety: A safety filter of your own. Its numeric fields can be tuned, as `"safety.<field>"`.
         progress: Whether to show a progress bar on standard error.
     """
+    configure_or_warn()
     given = {"tune.parameters": parameters, "tune.limits": limits}
     scenario = load_scenario(scenario, set={key: table for key, table in given.items() if table is not None})
     modules = {"learner": learner, "barrier": barrier, "safety": safety}

@@ -19,13 +19,20 @@ def is_as_imported() -> bool:
     return bool(_AT_IMPORT) and _stamps() == _AT_IMPORT
 
 
-@functools.cache
 def tracing_libraries() -> str:
     """The versions that decide what a function is traced to."""
-    from importlib.metadata import version
+    return versions_of("jax", "jaxlib", "diffrax", "equinox")
 
-    names = ("jax", "jaxlib", "diffrax", "equinox")
-    return ", ".join(f"{name} {version(name)}" for name in names)
+
+@functools.cache
+def versions_of(*names: str) -> str:
+    """Of installed distributions, without importing them."""
+    from importlib.metadata import PackageNotFoundError, version
+
+    try:
+        return ", ".join(f"{name} {version(name)}" for name in names)
+    except PackageNotFoundError:
+        return _EDITED
 
 
 @functools.cache
@@ -37,14 +44,19 @@ def _source_hash() -> str:
 
 
 def _stamps() -> dict[str, tuple[int, int]]:
+    found, folders = {}, [""]
     try:
-        found = {path: path.stat() for path in _PACKAGE.rglob("[!.]*.py")}
+        for folder in folders:
+            # Several times as fast as `Path.rglob`, and every use of the cache asks.
+            with os.scandir(_PACKAGE / folder) as entries:
+                for entry in entries:
+                    if entry.name.endswith(".py") and not entry.name.startswith("."):
+                        found[folder + entry.name] = entry.stat().st_mtime_ns, entry.stat().st_size
+                    elif entry.name != "__pycache__" and entry.is_dir(follow_symlinks=False):
+                        folders.append(f"{folder}{entry.name}/")
     except OSError:
         return {}
-    return {
-        path.relative_to(_PACKAGE).as_posix(): (stat.st_mtime_ns, stat.st_size)
-        for path, stat in found.items()
-    }
+    return found
 
 
 _AT_IMPORT = _stamps()
