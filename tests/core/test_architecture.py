@@ -5,11 +5,13 @@ import collections
 import dataclasses
 from pathlib import Path
 
+import diffrax
 import jaxtyping
 import numpy as np
 import pytest
 
 import sqjax
+from sqjax._engine import explicit
 from sqjax._numerics.algebra import quadratic
 from sqjax._scenario import kinds
 from sqjax._scenario.tables import TABLES
@@ -31,6 +33,10 @@ def test_a_class_name_means_one_thing():
 def test_three_modules_lie_loose_and_the_package_is_typed():
     assert sorted(path.name for path in PACKAGE.glob("*.py")) == ["__init__.py", "__main__.py", "_errors.py"]
     assert (PACKAGE / "py.typed").exists()
+
+
+def test_the_stage_times_are_those_of_diffrax():
+    np.testing.assert_array_equal(explicit.FRACTIONS, [0, *diffrax.Tsit5.tableau.c[:-1]])
 
 
 def test_shapes_are_enforced():

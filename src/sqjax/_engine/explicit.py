@@ -1,25 +1,36 @@
 """The explicit method: diffrax's Tsit5, stepping all lanes at once."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import Array, Bool, Float
 
 from sqjax._engine.polynomial import NODES, combine
 from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio, largest
 from sqjax._numerics.algebra import divide
 
-_TABLEAU = diffrax.Tsit5.tableau
-# The last two stages share their time.
-FRACTIONS = np.concatenate([[0], _TABLEAU.c[:-1]])
+# Tsit5's stage times. The last two stages share theirs.
+FRACTIONS = np.array([0, 0.161, 0.327, 0.9, 0.9800255409045097, 1])
 ERROR_ORDER = 5
 _BETWEEN_STAGES = (FRACTIONS[1:] + FRACTIONS[:-1]) / 2
-_STAGE_WEIGHTS = np.array([np.pad(row, (0, len(FRACTIONS) - len(row))) for row in ([], *_TABLEAU.a_lower)])
-_LAST_STAGES_APART = _STAGE_WEIGHTS[-1] - _STAGE_WEIGHTS[-2]
+
+
+@functools.cache
+def _diffrax() -> Any:
+    """Imported by the first trace, but outside it: a run from the cache does without."""
+    with eval_context():
+        import diffrax
+    return diffrax
+
+
+def _stage_weights() -> np.ndarray:
+    rows = [], *_diffrax().Tsit5.tableau.a_lower
+    return np.array([np.pad(row, (0, len(FRACTIONS) - len(row))) for row in rows])
 
 
 def explicit_step(
@@ -43,11 +54,11 @@ def explicit_step(
         # A stopped lane must stay finite, or it would put NaN in the gradient of what all lanes share.
         return jnp.where(given.alive, pack(rates), 0) if reversible else pack(rates)
 
-    solver, start = diffrax.Tsit5(scan_kind="lax"), pack(given.flow)
+    solver, start = _diffrax().Tsit5(scan_kind="lax"), pack(given.flow)
     if reversible:
         flow, error, dense, rate = _replay(field, length, start)
     else:
-        term = diffrax.ODETerm(field)  # pyright: ignore[reportArgumentType]
+        term = _diffrax().ODETerm(field)
         flow, error, dense, kept, _ = solver.step(
             term, 0 * length, length, start, None, (rate_is_stale, rate), False
         )
@@ -73,10 +84,14 @@ def _replay(
         move = length * field(fraction * length, flow, None)
         return (jax.lax.dynamic_update_index_in_dim(stages, move, index, 0), flow), None
 
-    count = len(_STAGE_WEIGHTS)
-    rows = jnp.arange(count), np.append(FRACTIONS, 1).astype(start.dtype), _STAGE_WEIGHTS.astype(start.dtype)
+    count = len(_stage_weights())
+    rows = (
+        jnp.arange(count),
+        np.append(FRACTIONS, 1).astype(start.dtype),
+        _stage_weights().astype(start.dtype),
+    )
     (stages, flow), _ = jax.lax.scan(stage, (jnp.zeros((count, *start.shape), start.dtype), start), rows)
-    error = combine(_TABLEAU.b_error.astype(start.dtype), stages)
+    error = combine(_diffrax().Tsit5.tableau.b_error.astype(start.dtype), stages)
     # The first rate is computed afresh here, so none is handed on.
     return flow, error, {"y0": start, "y1": flow, "k": stages}, jnp.zeros_like(start)
 
@@ -100,6 +115,6 @@ def _judge(
     accuracy = jax.lax.stop_gradient(system.accuracy)
     ratio = error_ratio(accuracy, jnp.minimum(accuracy.rtol, rtol_cap), before, after, error)
     # Two stages at one time give the fastest rate for nothing (Hairer and Wanner, section IV.2).
-    apart = combine(_LAST_STAGES_APART.astype(stages.dtype), stages)
+    apart = combine((_stage_weights()[-1] - _stage_weights()[-2]).astype(stages.dtype), stages)
     per_unit = 1 / accuracy.units.x
     return ratio, divide(largest((stages[-1] - stages[-2]) * per_unit), largest(apart * per_unit))
