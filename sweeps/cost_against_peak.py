@@ -65,7 +65,6 @@ def main() -> None:
     parser.add_argument("--out", default="front.png")
     parser.add_argument("--peaks", type=float, nargs="+", default=[6, 7, 9, 13, 17, 21, 27, 40])
     arguments = parser.parse_args()
-    sqjax.configure()
     warnings.simplefilter("ignore", sqjax.SqjaxWarning)  # The table says which limits are not met.
     scenario = sqjax.example("paper")
     tunings = front(scenario, arguments.peaks)

@@ -82,7 +82,6 @@ def main(arguments=None):
     parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--out", default="estimate.png")
     options = parser.parse_args(arguments)
-    sqjax.configure()
 
     print("| Plant | Runs | Warned | Within 5% | Not warned, but over 10% wrong | Within 1%, but warned |")
     print("|---|---|---|---|---|---|")
