@@ -11,6 +11,7 @@ import pytest
 
 from sqjax._cache.notice import on_first_compile
 from sqjax._cache.shelf import Shelf
+from sqjax._plant.cost import Cost
 from sqjax._runtime import cache, executables, jax_cache
 from sqjax._runtime.threads import Aside
 
@@ -108,6 +109,17 @@ def test_what_jax_s_cache_gave_is_not_stored(folder, monkeypatch):
     monkeypatch.setattr(cache, "announce_compile", hit)
     work_of()
     assert not (folder / "programs").exists()
+
+
+def test_a_result_may_be_a_module():
+    def cost(x):
+        traces.append(None)
+        return Cost(jnp.diag(x[:2]), jnp.eye(1))
+
+    traces = []
+    for _ in range(2):
+        np.testing.assert_array_equal(cache.compiled(cost, X, keep=True)(X).M, np.diag(X[:2]))
+    assert len(traces) == 1
 
 
 def test_a_task_s_programs_are_loaded_before_they_are_asked_for():

@@ -5,12 +5,11 @@ it was. A second, small entry leads to it from the call that was traced.
 """
 
 import contextlib
-import functools
 import hashlib
 import json
 import pickle
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,10 +27,15 @@ _CALLS = Shelf("calls", format=1, most_entries=4096, most_bytes=2**20)
 _HABITS = Shelf("habits", format=1, most_entries=256, most_bytes=2**20)
 _MOST_FORESEEN = 4
 
-# Within `foreseeing`: the loads that were begun early, and the programs that were asked for, with whether
-# that was in float64.
-_foreseen: dict[str, Aside[Compiled | None]] = {}
-_asked: list[dict[str, bool]] = []
+
+class _Loading(NamedTuple):
+    function: Aside[Compiled]
+    calls_lapack: bool
+
+
+# Within `foreseeing`: the loads that were begun early, and the programs that were asked for.
+_foreseen: dict[str, _Loading | None] = {}
+_asked: list[list[str]] = []
 
 
 @contextlib.contextmanager
@@ -40,17 +44,16 @@ def foreseeing(task: str) -> Iterator[None]:
 
     A wrong guess is never asked for, and so only wastes the load.
     """
-    key, asked = _call_key(task, ""), {}
-    habit = json.loads(_HABITS.read(key) or b"{}")
-    for program, x64 in habit.items():
-        _foreseen[program] = Aside(functools.partial(_read_in, program, x64), at_once=True)
+    key, asked = _call_key(task, ""), []
+    habit = json.loads(_HABITS.read(key) or b"[]")
+    _foreseen.update({program: _begin_loading(program) for program in habit})
     _asked.append(asked)
     try:
         yield
     finally:
         _asked.clear()
         _foreseen.clear()
-    if asked and asked != habit:
+    if asked and set(asked) != set(habit):
         _HABITS.write(key, json.dumps(asked).encode())
 
 
@@ -104,44 +107,47 @@ def _store(program: str, function: Compiled) -> None:
     with contextlib.suppress(ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
         executable: Any = function.runtime_executable()
         devices = [device.id for device in executable.local_devices()]
-        _PROGRAMS.write(program, pickle.dumps((devices, *serialize_executable.serialize(function))))
+        code, in_tree, out_tree = serialize_executable.serialize(function)
+        # The structure of an Equinox module does not survive pickling, though the module does.
+        result = out_tree.unflatten(range(out_tree.num_leaves))
+        if jax.tree.structure(pickle.loads(pickle.dumps(result))) == out_tree:
+            x64 = jax.config.values["jax_enable_x64"]
+            _PROGRAMS.write(program, pickle.dumps((code, in_tree, result, devices, x64)))
 
 
 def _load(program: str) -> Compiled | None:
     for asked in _asked:
-        if len(asked) < _MOST_FORESEEN:
-            asked[program] = jax.config.values["jax_enable_x64"]
-    if (begun := _foreseen.pop(program, None)) is None:
-        return _read(program)
-    entering_xla()
-    return begun.result()
+        if len(asked) < _MOST_FORESEEN and program not in asked:
+            asked.append(program)
+    if (loading := _foreseen.pop(program, None) or _begin_loading(program)) is None:
+        return None
+    try:
+        if loading.calls_lapack:
+            # Lowering would have done this, and without it the call crashes.
+            from jaxlib.cpu import _lapack
+
+            _lapack.initialize()
+        entering_xla()
+        return loading.function.result()
+    except Exception:  # JAX and XLA each have errors of their own; compiling replaces the entry
+        return None
 
 
-def _read_in(program: str, x64: bool) -> Compiled | None:
-    with jax.enable_x64(x64):
-        return _read(program)
-
-
-def _read(program: str) -> Compiled | None:
+def _begin_loading(program: str) -> _Loading | None:
+    """All that imports a module stays on this thread: two threads that import one package can deadlock."""
     if (content := _PROGRAMS.read(program)) is None:
         return None
-    entering_xla()
-    # Lowering would have done this. It imports SciPy's LAPACK, which takes as long as a small load.
-    lapack = Aside(_link_lapack, at_once=True) if b"lapack_" in content else None
     try:
-        ids, *serialised = pickle.loads(content)
-        devices = {device.id: device for device in jax.local_devices()}
-        function = serialize_executable.deserialize_and_load(
-            *serialised, execution_devices=[devices[number] for number in ids]
-        )
-        if lapack is not None:
-            lapack.result()
-    except Exception:  # pickle, JAX and XLA each have errors of their own; compiling replaces the entry
+        code, in_tree, result, numbers, x64 = pickle.loads(content)
+        by_number = {device.id: device for device in jax.local_devices()}
+        devices, out_tree = [by_number[number] for number in numbers], jax.tree.structure(result)
+    except Exception:  # unpickling may raise anything
         return None
-    return function
 
+    def deserialise() -> Compiled:
+        with jax.enable_x64(x64):
+            return serialize_executable.deserialize_and_load(
+                code, in_tree, out_tree, devices[0].client, devices
+            )
 
-def _link_lapack() -> None:
-    from jaxlib.cpu import _lapack
-
-    _lapack.initialize()
+    return _Loading(Aside(deserialise, at_once=True), calls_lapack=b"lapack_" in code)
