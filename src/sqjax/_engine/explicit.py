@@ -81,9 +81,9 @@ def explicit_step(
 
 def _node_weights(dtype: Any) -> Float[Array, "stages nodes"]:
     """Of diffrax's interpolant. Left to itself it makes a matrix product, which splits the loop's kernel."""
-    count = len(_STAGE_WEIGHTS)
+    count = len(FRACTIONS) + 1
     zero, each = jnp.zeros(count, dtype), jnp.eye(count, dtype=dtype)
-    interpolant = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zero, y1=zero, k=each)
+    interpolant = _diffrax().Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zero, y1=zero, k=each)
     return jax.vmap(interpolant.evaluate, out_axes=1)(NODES.astype(dtype))
 
 

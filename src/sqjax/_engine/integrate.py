@@ -12,7 +12,7 @@ from sqjax._engine.clock import longest_step, passed_stops, start_clock
 from sqjax._engine.explicit import pack
 from sqjax._engine.history import Segment
 from sqjax._engine.polynomial import NODES
-from sqjax._engine.step_control import start_control
+from sqjax._engine.step_control import IfStiff, start_control
 from sqjax._engine.stepper import State, Stepper
 from sqjax._engine.system import AbstractSystem, Failure, Flow, Lanes
 from sqjax._engine.tally import Tally, start_tally
@@ -38,12 +38,17 @@ def finest_tolerance(dtype: jnp.dtype) -> float:
 
 
 def integrate(
-    lanes: Lanes, *, samples: int = 0, history: int = 512, implicit: bool = True, may_evict: bool = False
+    lanes: Lanes,
+    *,
+    samples: int = 0,
+    history: int = 512,
+    if_stiff: IfStiff = IfStiff.SWITCH,
+    may_evict: bool = False,
 ) -> Solution:
     """Run every lane to the end of the first lane's schedule, or until it fails.
 
-    `history` is the most steps that one delay may span. With `may_evict`, a lane that holds the others back,
-    or that is stiff when there is no `implicit` method, stops as `Failure.SET_ASIDE`.
+    `history` is the most steps that one delay may span. With `may_evict`, a lane that holds the others back
+    stops as `Failure.SET_ASIDE`, and there is no gradient.
     """
     schedule = jax.tree.map(lambda leaf: leaf[..., 0], lanes.map(lambda system: system.schedule))
     clock = start_clock(schedule)
@@ -95,7 +100,7 @@ def integrate(
         blank_rows=jax.tree.map(jnp.zeros_like, Buffers(segment, snapshot)),
         samples=samples,
         history=history,
-        implicit=implicit,
+        if_stiff=if_stiff,
         may_evict=may_evict,
         checkpoints=min(max(_CHECKPOINT_BUDGET // size, 16), 512),
     )

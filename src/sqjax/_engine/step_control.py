@@ -4,6 +4,7 @@ The step is h+ = h max(SAFETY err^(-1/order), MOST_SHRINK), for the worst lane's
 tolerance (Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, section II.4).
 """
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,6 +32,14 @@ _NEAR_WORST, NEGLIGIBLE_ERROR = 32, 0.01
 _COST_ALONE = 0.08
 # Setting a run aside costs at least this many steps. With a crowded history, this little blame is enough.
 _SHORTEST_RUN, _BLAME_IF_CROWDED = 500, 8
+
+
+class IfStiff(enum.Enum):
+    """What a stiff lane does. Leaving out the implicit method halves the time to compile."""
+
+    SWITCH = enum.auto()
+    SET_ASIDE = enum.auto()
+    GO_ON = enum.auto()
 
 
 class StepControl(NamedTuple):

@@ -14,7 +14,14 @@ from sqjax._engine import exact, explicit, implicit
 from sqjax._engine.adjoint.machine import AbstractMachine, Buffers
 from sqjax._engine.clock import Clock, Stride, longest_step, passed_stops, period_events, plan_stride
 from sqjax._engine.history import Segment, interpolate, locate
-from sqjax._engine.step_control import NEGLIGIBLE_ERROR, StepControl, StepOutcome, better_alone, next_control
+from sqjax._engine.step_control import (
+    NEGLIGIBLE_ERROR,
+    IfStiff,
+    StepControl,
+    StepOutcome,
+    better_alone,
+    next_control,
+)
 from sqjax._engine.system import Failure, Flow, Lanes, Schedule, StepInput, Trial, largest
 from sqjax._engine.tally import Tally, extend_tally, time_to_exit
 from sqjax._numerics.algebra import select
@@ -60,7 +67,7 @@ class Stepper(AbstractMachine):
     blank_rows: Buffers
     samples: int = eqx.field(static=True)
     history: int = eqx.field(static=True)
-    implicit: bool = eqx.field(static=True)
+    if_stiff: IfStiff = eqx.field(static=True)
     may_evict: bool = eqx.field(static=True)
     checkpoints: int = eqx.field(static=True)
 
@@ -172,7 +179,7 @@ class Stepper(AbstractMachine):
             # It ends on a tick, so the rate is stale after it.
             return jax.lax.cond(exact.is_exact(given), lambda: (exact.exact_step(given), state.rate), step)
         trial, rate = step()
-        if not self.implicit:
+        if self.if_stiff != IfStiff.SWITCH:
             return trial, rate
         stiff = given._replace(length=jnp.where(state.control.implicit, stride.length, 0))
         attempt = _recomputed(lambda: implicit.implicit_step(stiff), reversible)
@@ -185,7 +192,7 @@ class Stepper(AbstractMachine):
             longest=longest_step(self.schedule),
             duration=jax.lax.stop_gradient(self.schedule.duration),
             states=len(state.flow.x),
-            may_switch=self.implicit,
+            may_switch=self.if_stiff == IfStiff.SWITCH,
             may_evict=self.may_evict and self.lanes.width > 1,
         )
         return select(stride.blank, jax.lax.stop_gradient(state.control), control)
@@ -207,7 +214,7 @@ class Stepper(AbstractMachine):
             Failure.TOO_MANY_STEPS: (after.steps >= self.max_steps) & ~after.clock.ended,
             Failure.HISTORY_FULL: after.written - after.oldest >= self.history,
         }
-        if self.may_evict:
+        if self.if_stiff == IfStiff.SET_ASIDE:
             fewest = self.schedule.duration / longest_step(self.schedule)
             crowded = 2 * (after.written - after.oldest) > self.history
             causes[Failure.SET_ASIDE] = better_alone(after.control, after.steps, fewest, crowded)

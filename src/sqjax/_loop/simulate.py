@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from sqjax._engine.integrate import Solution, finest_tolerance, integrate
 from sqjax._engine.staggered import Staggered, stagger
+from sqjax._engine.step_control import IfStiff
 from sqjax._engine.system import Lanes
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._loop.closed_loop import ClosedLoop
@@ -61,6 +62,7 @@ def simulate_together(
     samples: int = 0,
     history: int = HISTORY,
     may_evict: bool = False,
+    explicit: bool = False,
     staggered: bool = False,
 ) -> Result:
     """`vmap(lambda row: simulate(build(row)))(values)`, many times faster, for runs that share a schedule.
@@ -68,18 +70,23 @@ def simulate_together(
     All take the same steps, so the hardest sets the pace, unless it may be evicted.  The schedule (duration,
     windows, sample time, switching times) is the first run's, and so is any gradient with respect to it.
     Runs that are `staggered` need only share a `rhythm`, and have no gradient.
+    With `explicit`, or `may_evict`, a stiff run is set aside.
     """
 
     def dynamics(row: PyTree) -> AbstractDynamics:
         return make_dynamics(_in_current_precision(build(row)), exact=may_evict)
 
-    return _solve((stagger if staggered else Lanes.stack)(dynamics, values), samples, history, may_evict)
+    return _solve(
+        (stagger if staggered else Lanes.stack)(dynamics, values), samples, history, may_evict, explicit
+    )
 
 
-def _solve(lanes: Lanes, samples: int, history: int, may_evict: bool) -> Result:
+def _solve(lanes: Lanes, samples: int, history: int, may_evict: bool, explicit: bool = False) -> Result:
+    if_stiff = IfStiff.SET_ASIDE if may_evict or explicit else IfStiff.SWITCH
     # A held input has no barrier in the field, and so no need of the implicit method.
-    implicit = not may_evict and not isinstance(lanes.system, SampledDynamics)
-    solution = integrate(lanes, samples=samples, history=history, implicit=implicit, may_evict=may_evict)
+    if isinstance(lanes.system, SampledDynamics) and not may_evict:
+        if_stiff = IfStiff.GO_ON
+    solution = integrate(lanes, samples=samples, history=history, if_stiff=if_stiff, may_evict=may_evict)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lanes.map(_report, solution))
 
 

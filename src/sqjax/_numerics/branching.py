@@ -26,7 +26,7 @@ def updated(condition: Array, update: Callable[[T], T], state: T) -> T:
 
     XLA copies what passes through a branch, but not what passes through a loop of no turns.
     """
-    if not _forward_only.value:
+    if not is_forward_only():
         return when(condition, lambda: update(state), state)
 
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
@@ -38,6 +38,10 @@ def updated(condition: Array, update: Callable[[T], T], state: T) -> T:
 def forward_only(promised: bool) -> contextlib.AbstractContextManager[None]:
     """For tracing what reverse mode will never see, and so may hold a `while_loop`."""
     return _forward_only(promised)
+
+
+def is_forward_only() -> bool:
+    return bool(_forward_only.value)
 
 
 def repeat(step: Callable[[T], T], start: T, *, unsettled: Callable[[T], Bool[Array, ""]], most: int) -> T:

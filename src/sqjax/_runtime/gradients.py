@@ -15,6 +15,7 @@ from sqjax._engine.system import Failure
 from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._loop.result import Result, Summary
 from sqjax._loop.simulate import HISTORY, LONGEST_HISTORY, simulate_together
+from sqjax._numerics.branching import forward_only
 from sqjax._runtime.cache import arrays_of, compiled
 from sqjax._runtime.identity import own_code
 
@@ -34,16 +35,27 @@ def jacobians(
     *,
     samples: int = 0,
     reverse: bool = False,
+    own_figures: bool = False,
+    brief: bool = False,
 ) -> tuple[Float[np.ndarray, "runs figures"], Float[np.ndarray, "runs figures size"], Summary]:
-    """Each run's `figures`, their derivatives by its `numbers`, and its summary, in float64."""
+    """Each run's `figures`, their derivatives by its `numbers`, and its summary, in float64.
+
+    `own_figures` says that they hold a user's code. `brief` is as in `compiled`.
+    """
+    keep = not (own_figures or blueprint.has_own_code)
     arguments = blueprint, parameters, (numbers, members), figures, samples, reverse
 
-    def with_history(history: int) -> Any:
-        return jax.device_get(compiled(_jacobians, *arguments, history, keep=False)(*arrays_of(*arguments)))
+    def attempt(history: int, *, explicit: bool) -> Any:
+        function = compiled(_jacobians, *arguments, history, explicit, keep=keep, brief=brief and explicit)
+        return jax.device_get(function(*arrays_of(*arguments)))
 
     with jax.enable_x64(True), own_code(blueprint):
-        found = with_history(HISTORY)
-        return with_history(LONGEST_HISTORY) if np.any(found[2].failure == Failure.HISTORY_FULL) else found
+        found = attempt(HISTORY, explicit=True)
+        if np.any(np.isin(found[2].failure, (Failure.SET_ASIDE, Failure.HISTORY_FULL))):
+            found = attempt(HISTORY, explicit=False)
+        if np.any(found[2].failure == Failure.HISTORY_FULL):
+            found = attempt(LONGEST_HISTORY, explicit=False)
+        return found
 
 
 def _jacobians(
@@ -54,6 +66,7 @@ def _jacobians(
     samples: int,
     reverse: bool,
     history: int,
+    explicit: bool,
 ) -> tuple[Array, Array, Summary]:
     """Each run has numbers of its own, so one pass gives a row or a column of every run's Jacobian."""
     numbers, members = rows
@@ -62,7 +75,9 @@ def _jacobians(
         return parameters.apply(blueprint, *row).build()
 
     def evaluate(numbers: Array) -> tuple[Array, tuple[Array, Summary]]:
-        results = simulate_together(build, (numbers, members), samples=samples, history=history)
+        results = simulate_together(
+            build, (numbers, members), samples=samples, history=history, explicit=explicit
+        )
         values = jax.vmap(figures)(results)
         return values, (values, results.summary)
 
@@ -71,5 +86,6 @@ def _jacobians(
         row_of = jax.vmap(lambda unit: pull(jnp.broadcast_to(unit, values.shape))[0], out_axes=1)
         return values, row_of(jnp.eye(values.shape[1])), summary
     shift = jnp.zeros(numbers.shape[1])
-    slopes, (values, summary) = jax.jacfwd(lambda shift: evaluate(numbers + shift), has_aux=True)(shift)
+    with forward_only(True):
+        slopes, (values, summary) = jax.jacfwd(lambda shift: evaluate(numbers + shift), has_aux=True)(shift)
     return values, slopes, summary

@@ -19,7 +19,7 @@ from sqjax._runtime.batches import on_cores, run_batch, run_one, schedules
 from sqjax._runtime.gradients import jacobians
 from sqjax._runtime.identity import digest_of, outline
 from sqjax._tune.goal import Points, Trials
-from sqjax._tune.problem import Batch, Objective, Problem
+from sqjax._tune.problem import Batch, Objective, Problem, cost
 
 _WIDEST = 32
 # Reverse mode needs a pass for each figure and compiles slowly, so it pays past this many numbers a figure.
@@ -113,7 +113,12 @@ class TrialRunner:
     def _with_slopes(self, blueprint: Blueprint, points: Points) -> tuple[Reading, np.ndarray]:
         problem, size = self.problem, self.batch.size
         numbers = problem.space.numbers(points)
-        slopes_of = functools.partial(jacobians, samples=problem.samples, reverse=self._reverse)
+        slopes_of = functools.partial(
+            jacobians,
+            samples=problem.samples,
+            reverse=self._reverse,
+            own_figures=problem.objective is not cost,
+        )
         groups = np.arange(len(points) * size).reshape(-1, self._sharing)
         chunks = [chunk for group in groups for chunk in np.array_split(group, -(-len(group) // self.width))]
 

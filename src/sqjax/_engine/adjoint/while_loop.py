@@ -16,12 +16,14 @@ from jaxtyping import Array, Int, PyTree
 from sqjax._engine.adjoint.linear_map import linear_map
 from sqjax._engine.adjoint.machine import AbstractMachine, Buffers, floats, get_row, set_row
 from sqjax._engine.adjoint.reverse import reverse_pass
+from sqjax._numerics.branching import is_forward_only
 from sqjax._numerics.kernels import while_in_one_kernel
 
 
 def run_machine(machine: AbstractMachine, state: PyTree) -> tuple[Any, PyTree]:
     """The last state and the log."""
-    return _run((machine, state))[:2]
+    # The custom rule compiles the loop twice, for the values and for the tangents.
+    return (_loop if is_forward_only() else _run)((machine, state))[:2]
 
 
 @eqx.filter_jit
