@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._invariance.slopes import WALLS, least_held_slope, least_slope
+from sqjax._numerics.kernels import materialised
 from sqjax._plant.sets import AbstractSafeSet
 
 Multiplier = Callable[[Array], Array]
@@ -69,7 +70,7 @@ class SetBarrier(eqx.Module):
         return jnp.sum(self.barrier.value(self._forms(x)))
 
     def gradient(self, x: Float[Array, " n"], multiplier: Multiplier) -> Float[Array, " n"]:
-        return self.region.form_gradient(x, 2 * self._slopes(x, multiplier))
+        return self.region.form_gradient(x, 2 * materialised(self._slopes(x, multiplier)))
 
     def weight(self, x: Float[Array, " n"], multiplier: Multiplier) -> Float[Array, "n n"]:
         """W(x), for which the gradient is 2 W(x) x."""
@@ -81,7 +82,7 @@ class SetBarrier(eqx.Module):
         return jnp.minimum(self.region.quadratic_forms(x), 1 - gap)
 
     def _slopes(self, x: Float[Array, " n"], multiplier: Multiplier) -> Float[Array, " faces"]:
-        forms = self._forms(x)
+        forms = materialised(self._forms(x))
         slopes = multiplier(forms) * jnp.maximum(self.barrier.slope(forms), least_slope(forms))
         if self.held_gain is None:
             return slopes

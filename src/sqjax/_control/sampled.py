@@ -268,7 +268,7 @@ class SampledLaw(eqx.Module):
         # has boundary points at any distance, so it is the guarded set's boundary that counts.
         if self.policy.region is not None:
             reach = jnp.maximum(reach, highest(self.policy.region.quadratic_forms(x)))
-        return Measurement(x * jnp.where(stray, reach, 1) ** -0.5, flag, finite & ~stray)
+        return Measurement(x * (1 / jnp.sqrt(jnp.where(stray, reach, 1))), flag, finite & ~stray)
 
     def _learn(
         self, state: SampledState, now: Observation, line: DelayLine | None, continues: Array

@@ -134,9 +134,12 @@ class Stepper(AbstractMachine):
         stale = jnp.where(accepted, jnp.any(reached[:-2]) | state.control.implicit, state.rate_is_stale)
         stopped = was_going & (after.failure != Failure.NONE)
         after = after._replace(rate_is_stale=stale | jnp.any(stopped))
+        going = after.failure == Failure.NONE
         if state.held_at_stop is not None:
-            after = after._replace(held_at_stop=updated(stopped, lambda _: state.held, state.held_at_stop))
-        after = self._tick(after, reached, reversible)
+            # The ticks wait for `going`, and so for this read. XLA would otherwise copy all that is held.
+            kept, going = updated(stopped, lambda _: (state.held, going), (state.held_at_stop, was_going))
+            after = after._replace(held_at_stop=kept)
+        after = self._tick(after, reached, going, reversible)
 
         segment = None
         if read:
@@ -250,9 +253,10 @@ class Stepper(AbstractMachine):
         exit_time = jnp.where(exited, exit_time, tally.exit_time)
         return tally._replace(exit=jnp.where(exited, 0, tally.exit), exit_time=exit_time), exited
 
-    def _tick(self, state: State, reached: Bool[Array, " events"], reversible: bool) -> State:
+    def _tick(
+        self, state: State, reached: Bool[Array, " events"], alive: Bool[Array, " lanes"], reversible: bool
+    ) -> State:
         clock, passed = state.clock, passed_stops(self.schedule, state.clock)
-        alive = state.failure == Failure.NONE
 
         def tick(name: str, event: int, both: tuple[Flow, PyTree]) -> tuple[Flow, PyTree]:
             flow, held = self.lanes.map(

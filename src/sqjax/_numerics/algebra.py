@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Float
 
+from sqjax._numerics.kernels import materialised
+
 T = TypeVar("T")
 
 # Below this length, multiplying and adding vectorises across a batch; a dot does not.
@@ -103,9 +105,10 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
         here = (rows == column)[:, None]
         pivot_row = jnp.sum(jnp.where(chosen, table, 0), axis=0)
         pivot_row = pivot_row / jax.lax.dynamic_index_in_dim(pivot_row, column)
-        swapped = jnp.where(chosen, jax.lax.dynamic_index_in_dim(table, column), table)
-        multiples = jax.lax.dynamic_index_in_dim(swapped, column, 1)
-        return jnp.where(here, pivot_row, swapped - multiples * pivot_row)
+        displaced = materialised(jax.lax.dynamic_index_in_dim(table, column))
+        multiples = jnp.where(chosen, jax.lax.dynamic_index_in_dim(displaced, column, 1), entries[:, None])
+        pivot_row, multiples = materialised((pivot_row, multiples))
+        return jnp.where(here, pivot_row, jnp.where(chosen, displaced, table) - multiples * pivot_row)
 
     return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], axis=1))[:, size:]
 
@@ -120,7 +123,8 @@ def absorb(triangle: Float[Array, "k width"], rows: Float[Array, "r width"]) -> 
 
     def reflect(column: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
         table, rows = both
-        top = jax.lax.dynamic_index_in_dim(table, column, keepdims=False)
+        # Read apart from the write below, or XLA would copy the table for each column.
+        top = materialised(jax.lax.dynamic_index_in_dim(table, column, keepdims=False))
         corner = jax.lax.dynamic_index_in_dim(top, column, keepdims=False)
         below = jax.lax.dynamic_index_in_dim(rows, column, 1)
         length = jnp.sqrt(corner**2 + jnp.sum(below**2) + jnp.finfo(table.dtype).tiny ** 0.9)

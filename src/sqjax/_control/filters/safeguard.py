@@ -10,6 +10,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from sqjax._control.barriers import Multiplier, SetBarrier
@@ -17,12 +18,14 @@ from sqjax._control.filters.base import AbstractBarrierFilter
 from sqjax._control.known import Known
 from sqjax._control.stage import Input, Situation, State
 from sqjax._numerics.algebra import divide, dot, quadratic, solve
+from sqjax._numerics.branching import when
 
 # Each pass can free or saturate one more input, or meet one more face. In 20,000 drawn corners of a box with
 # two saturating inputs, 4 passes left the predicted state outside in 12, and 10 in none.
 _PASSES_FOR_ONE_FORM, _PASSES_FOR_FACES = 4, 10
 # These bracket the step to 2^-12, from where one Newton step finishes it and carries its derivative.
 _BISECTIONS = 12
+_HALVES = 0.5 ** np.arange(1, _BISECTIONS + 1)
 
 
 class Safeguard(AbstractBarrierFilter):
@@ -93,14 +96,17 @@ def _line_search(
     def derivative(share: Array) -> Array:
         return spent + share * effort + dot(velocity, guard.gradient(start + h * share * velocity, k))
 
-    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        over = derivative(middle) > 0
-        return jnp.where(over, low, middle), jnp.where(over, middle, high)
+    def bisect(turn: Array, low: Array) -> Array:
+        middle = low + jnp.asarray(_HALVES, low.dtype)[turn]
+        return jnp.where(derivative(middle) > 0, low, middle)
 
-    # The barrier eases as the state retreats, so at most the full step is called for.
-    low, high = jax.lax.fori_loop(0, _BISECTIONS, bisect, (jnp.zeros_like(effort), jnp.ones_like(effort)))
-    middle = (low + high) / 2
+    # The barrier eases as the state retreats, so at most the full step is called for. Well inside the set
+    # it is all but that, and there is nothing to search for.
+    width = float(_HALVES[-1])
+    last = jnp.full_like(effort, 1 - width)
+    low = when(
+        derivative(last) > 0, lambda: jax.lax.fori_loop(0, _BISECTIONS, bisect, jnp.zeros_like(last)), last
+    )
+    middle = jax.lax.stop_gradient(low) + width / 2
     value, slope = jax.jvp(derivative, (middle,), (jnp.ones_like(middle),))
-    return newton * jnp.clip(middle - divide(value, slope), 2 * low - high, 2 * high - low)
+    return newton * jnp.clip(middle - divide(value, slope), middle - 1.5 * width, middle + 1.5 * width)
