@@ -207,22 +207,20 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
         )
         guess, model = guess + shift, model + shift
 
+    draws = np.random.RandomState(0).standard_normal((draws_for(n), n, n + m + 1)).astype(T.dtype)
+
     def fit_within(doubt: Array) -> tuple[Array, Array]:
-        return jax.vmap(posterior, (None, 1, 0, 0, 0))(reduced.R, reduced.y, reduced.noise, guess, doubt)
+        each_state = jax.vmap(posterior, (None, 1, 0, 0, 0, 1), (0, 1))
+        return each_state(reduced.R, reduced.y, reduced.noise, guess, doubt, draws)
 
     if known.prior is None:
-        theta, spread = fit_within(tight)
+        theta, errors = fit_within(tight)
     else:
         # Data may overrule the prior's bounds.
-        thetas, spreads = jax.vmap(fit_within)(jnp.stack([tight, loose]))
+        thetas, errors = jax.vmap(fit_within)(jnp.stack([tight, loose]))
         overruled = _refutes(reduced, thetas[0], free_offset=False)
-        theta, spread = (
-            jnp.where(overruled, thetas[1], thetas[0]),
-            jnp.where(overruled, spreads[1], spreads[0]),
-        )
+        theta, errors = (jnp.where(overruled, both[1], both[0]) for both in (thetas, errors))
 
-    draws = np.random.RandomState(0).standard_normal((draws_for(n), n, n + m + 1)).astype(T.dtype)
-    errors = jnp.sum(jax.lax.stop_gradient(spread) * draws[:, :, None, :], axis=-1)
     table = evidence.table[:, instrument_count(known) :]
     missed = (
         jnp.sum((table[:, : n + m + 1] @ theta.T - table[:, n + m + 1 :]) ** 2, axis=0) + evidence.residual

@@ -34,7 +34,9 @@ def node_weights(fraction: Array) -> list[Array]:
 
 
 def upper_bound(values: Values, *, of_magnitude: bool) -> Array:
-    top, bottom = highest(values), functools.reduce(jnp.minimum, values)
+    """For finite values. `jnp.maximum` would spend most of its time on looking out for NaN."""
+    top = functools.reduce(lambda a, b: jnp.where(a > b, a, b), values)
+    bottom = functools.reduce(lambda a, b: jnp.where(a < b, a, b), values)
     return (jnp.maximum(top, -bottom) if of_magnitude else top) + _OVERSHOOT * (top - bottom)
 
 

@@ -69,5 +69,5 @@ def _raise_record(record: PerLane, values: Array, wanted: Array, *, of_magnitude
         )
 
     # Most steps cannot beat the record, and need no search between their nodes.
-    bound = highest(upper_bound(jax.lax.stop_gradient(values), of_magnitude=of_magnitude))
-    return when(wanted & (bound > record), search, record)
+    bounds = upper_bound(jax.lax.stop_gradient(values), of_magnitude=of_magnitude)
+    return when(wanted & (highest(bounds) > record), search, record)

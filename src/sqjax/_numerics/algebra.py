@@ -135,6 +135,29 @@ def absorb(triangle: Float[Array, "k width"], rows: Float[Array, "r width"]) -> 
     return jax.lax.fori_loop(0, size, reflect, (triangle, rows))
 
 
+def triangular_factor(triangle: Float[Array, "k width"], rows: Float[Array, "r width"]) -> Array:
+    """The R of `absorb`. For a large matrix that saves forming Q."""
+    if len(triangle) <= LAPACK_ABOVE:
+        return absorb(triangle, rows)[0]
+    return jnp.linalg.qr(jnp.vstack([triangle, rows]), mode="r")[: len(triangle)]
+
+
+def solve_upper(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Back substitution, which reads only the upper triangle."""
+    size = len(matrix)
+    if size > LAPACK_ABOVE:
+        return jax.lax.linalg.triangular_solve(matrix, right, left_side=True)
+    rows = jnp.arange(size)[:, None]
+
+    def substitute(turn: Array, right: Array) -> Array:
+        at = size - 1 - turn
+        column = jax.lax.dynamic_index_in_dim(matrix, at, 1)
+        found = jax.lax.dynamic_index_in_dim(right, at) / jax.lax.dynamic_index_in_dim(column, at)
+        return jnp.where(rows == at, found, right - jnp.where(rows < at, column, 0) * found)
+
+    return jax.lax.fori_loop(0, size, substitute, right)
+
+
 def singular_values(matrix: Float[Array, "r c"]) -> Float[Array, " k"]:
     """With no derivative, and one run at a time: batched LAPACK calls on all of XLA's threads deadlock."""
     return sequential_vmap(lambda one: jnp.linalg.svd(one, compute_uv=False))(jax.lax.stop_gradient(matrix))

@@ -16,7 +16,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sqjax._numerics.algebra import absorb, divide, resolution, root, singular_values, solve
+from sqjax._numerics.algebra import (
+    absorb,
+    divide,
+    resolution,
+    root,
+    singular_values,
+    solve_upper,
+    triangular_factor,
+)
 
 # Together, the equations that the instruments do not explain weigh as much as this many rows. That bounds
 # their bias however many there are, and still gives the exact answer from exact data (a k-class estimator,
@@ -101,16 +109,21 @@ def reduce(
 
 
 def posterior(
-    R: Float[Array, "size size"], y: Float[Array, " size"], noise: Array, guess: Array, doubt: Array
-) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
-    """The posterior mean of theta for the prior N(guess, doubt^2), and L of its covariance LL'.
+    R: Float[Array, "size size"],
+    y: Float[Array, " size"],
+    noise: Array,
+    guess: Array,
+    doubt: Array,
+    draws: Float[Array, "count size"],
+) -> tuple[Float[Array, " size"], Float[Array, "count size"]]:
+    """The posterior mean of theta for the prior N(guess, doubt^2), and its errors at standard `draws`.
 
     The pull towards the guess follows the noise, so exact data feel none. A doubt of zero fixes an entry.
     """
-    size, eye = len(guess), jnp.eye(len(guess))
-    table = absorb(jnp.eye(size, size + 1), jnp.column_stack([R * doubt, y - R @ guess]) / noise)[0]
-    solved = doubt[:, None] * solve(jnp.triu(table[:, :size]), jnp.column_stack([table[:, size], eye]))
-    return guess + solved[:, 0], solved[:, 1:]
+    size = len(guess)
+    table = triangular_factor(jnp.eye(size, size + 1), jnp.column_stack([R * doubt, y - R @ guess]) / noise)
+    solved = doubt[:, None] * solve_upper(table[:, :size], jnp.column_stack([table[:, size], draws.T]))
+    return guess + solved[:, 0], jax.lax.stop_gradient(solved[:, 1:].T)
 
 
 def weakest_excitation(evidence: Evidence, columns: slice) -> Float[Array, ""]:

@@ -24,8 +24,8 @@ Square = Float[Array, "n n"]
 
 # A pass settles modes over eight decades. The next starts from its residual, which removes its round-off.
 _DOUBLINGS, _PASSES = 18, 3
-# A pass that moves the diagonal by less than this power of the round-off, 1e-11 in float64, is the last.
-_SETTLED = 0.8
+# A pass that moves P by less than this power of the round-off is the last: it errs by the square.
+_SETTLED = 0.5
 # A power with a norm below 1 proves decay. This leaves room for round-off.
 _DECAYED = 0.9
 # A horizon of 2^28 samples.

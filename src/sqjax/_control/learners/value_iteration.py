@@ -157,7 +157,9 @@ def _take(
     R, y, noise, *_ = reduce(evidence)
     doubt, guess = jnp.full(len(R), _DOUBT / T), _guess(known)
     noise = root(jnp.mean(noise**2) + (resolution(T) * _DOUBT / T) ** 2)
-    theta = jax.vmap(lambda y, guess: posterior(R, y, noise, guess, doubt)[0], 1, 1)(y, guess)
+    theta = jax.vmap(lambda y, guess: posterior(R, y, noise, guess, doubt, jnp.zeros((0, len(R))))[0], 1, 1)(
+        y, guess
+    )
     ready = (evidence.rows > len(R) + 1.5) | (keep < 1) & (evidence.rows * (1 - keep) > 0.9)
     return own._replace(evidence=evidence, theta=jnp.where(ready, theta, own.theta))
 
