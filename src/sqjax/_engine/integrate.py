@@ -76,7 +76,7 @@ def integrate(
         clock=clock,
         control=start_control(longest, lanes.width),
         flow=flow,
-        held=held,
+        held=lanes.stored(held),
         held_at_stop=held if may_evict and lanes.width > 1 and schedule.clocks else None,
         rate=jnp.zeros_like(pack(flow)),
         rate_is_stale=jnp.array(True),
@@ -111,7 +111,7 @@ def integrate(
         return jnp.where(index < state.saved, rows[:samples], jnp.nan)
 
     steps = jnp.broadcast_to(state.steps, lanes.width)
-    held = state.held
+    held = lanes.restored(state.held)
     if state.held_at_stop is not None:
         held = select(state.failure == Failure.NONE, held, state.held_at_stop)
     failure = jnp.where(state.failure == Failure.ENDED, jnp.int32(Failure.NONE), state.failure)

@@ -46,7 +46,7 @@ class State(NamedTuple):
     clock: Clock
     control: StepControl
     flow: Flow
-    held: PyTree
+    held: PyTree  # as `Lanes.stored`
     # In a chunk a stopped lane goes on ticking, to spare the rest a mask. It held this as it stopped.
     held_at_stop: PyTree
     rate: Float[Array, "size lanes"]
@@ -100,7 +100,8 @@ class Stepper(AbstractMachine):
         self, state: State, read: list[Segment], rows: list[Array], reversible: bool
     ) -> tuple[State, Buffers, Bool[Array, ""]]:
         stride, was_going = self._stride(state), state.failure == Failure.NONE
-        if (ended := self.lanes.map(lambda system, held: system.has_ended(held), state.held)) is not None:
+        ended = self.lanes.map(lambda system, held: system.has_ended(held), self.lanes.restored(state.held))
+        if ended is not None:
             state = state._replace(
                 failure=jnp.where(was_going & ended, jnp.int32(Failure.ENDED), state.failure)
             )
@@ -170,7 +171,7 @@ class Stepper(AbstractMachine):
             length=jnp.where(state.control.implicit, 0, stride.length),
             passed=passed_stops(self.schedule, state.clock),
             flow=state.flow,
-            held=state.held,
+            held=self.lanes.restored(state.held),
             past=past,
             alive=alive,
             rtol_cap=jax.lax.stop_gradient(rtol_cap),
@@ -261,10 +262,13 @@ class Stepper(AbstractMachine):
         def tick(name: str, event: int, both: tuple[Flow, PyTree]) -> tuple[Flow, PyTree]:
             flow, held = self.lanes.map(
                 lambda system, *own: system.tick(name, clock.counts[event], clock.t, passed, *own),
-                *both,
+                both[0],
+                self.lanes.restored(both[1]),
                 wanted=alive,
             )
-            return (flow if state.held_at_stop is None else select(alive, flow, both[0])), held
+            return (flow if state.held_at_stop is None else select(alive, flow, both[0])), self.lanes.stored(
+                held
+            )
 
         both, ticking = (state.flow, state.held), alive if state.held_at_stop is None else jnp.any(alive)
         for name, event in period_events(self.schedule).items():
@@ -277,7 +281,7 @@ class Stepper(AbstractMachine):
         if not self.samples:
             return None
         t, passed = state.clock.t, passed_stops(self.schedule, state.clock)
-        own = state.flow, state.held, None if past is None else past[-1]
+        own = state.flow, self.lanes.restored(state.held), None if past is None else past[-1]
         return when(
             due,
             lambda: self.lanes.map(lambda system, *own: system.snapshot(t, passed, *own), *own),

@@ -167,6 +167,13 @@ class Lanes(eqx.Module):
         system = eqx.combine(jax.tree.unflatten(structure[0], leaves), structure[1])
         return cls(system, tuple(axes), len(jax.tree.leaves(rows)[0]))
 
+    def stored(self, tree: PyTree) -> PyTree:
+        """For a loop's carry. One lane goes without its axis, across which XLA would not update in place."""
+        return jax.tree.map(lambda leaf: leaf[..., 0], tree) if self.width == 1 else tree
+
+    def restored(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[..., None], tree) if self.width == 1 else tree
+
     def map(self, function: Callable[..., Any], *arguments: PyTree, wanted: Array | None = None) -> Any:
         """`function(system, *arguments)` in each lane, or at least in those that are `wanted`."""
         dynamic, static = eqx.partition(self.system, eqx.is_array)

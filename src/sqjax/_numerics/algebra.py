@@ -113,18 +113,21 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
     return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], axis=1))[:, size:]
 
 
-def absorb(triangle: Float[Array, "k width"], rows: Float[Array, "r width"]) -> tuple[Array, Array]:
-    """Householder QR of [triangle; rows] in its first k columns: R, and the residuals, `rows`' last."""
+def absorb(
+    triangle: Float[Array, "k width"], rows: Float[Array, "r width"], weight: ArrayLike = 1.0
+) -> tuple[Array, Array]:
+    """Householder QR of [weight triangle; rows] in its first k columns: R, and the residuals of `rows`."""
     size = len(triangle)
     if size > LAPACK_ABOVE and len(rows) > 1:
-        orthogonal = jnp.linalg.qr(jnp.vstack([triangle, rows])[:, :size])[0]
-        top = orthogonal.T @ jnp.vstack([triangle, rows])
-        return top, jnp.vstack([triangle, rows]) - orthogonal @ top
+        stacked = jnp.vstack([weight * triangle, rows])
+        orthogonal = jnp.linalg.qr(stacked[:, :size])[0]
+        top = orthogonal.T @ stacked
+        return top, stacked - orthogonal @ top
 
     def reflect(column: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
         table, rows = both
         # Read apart from the write below, or XLA would copy the table for each column.
-        top = materialised(jax.lax.dynamic_index_in_dim(table, column, keepdims=False))
+        top = materialised(weight * jax.lax.dynamic_index_in_dim(table, column, keepdims=False))
         corner = jax.lax.dynamic_index_in_dim(top, column, keepdims=False)
         below = jax.lax.dynamic_index_in_dim(rows, column, 1)
         length = jnp.sqrt(corner**2 + jnp.sum(below**2) + jnp.finfo(table.dtype).tiny ** 0.9)

@@ -65,6 +65,6 @@ def _where_due(condition: Array, new: T, old: T) -> T:
         both = [jnp.broadcast_to(jax.lax.convert_element_type(one, kind), shape) for one in (new, old)]
         return eqxi.select_if_vmap_p.bind(jnp.asarray(condition), *both)
 
-    if jnp.shape(condition) == (1,):
+    if jnp.shape(condition) == (1,):  # a single lane
         condition = condition[0]
     return jax.tree.map(choose, new, old)

@@ -59,7 +59,7 @@ def add_row(
     evidence: Evidence, row: Float[Array, " width"], keep: Array, instrumented: Array | bool
 ) -> Evidence:
     """Add [instruments, regressor, target], after weighing the old rows by `keep`."""
-    table, left = absorb(jnp.sqrt(keep) * evidence.table, row[None])
+    table, left = absorb(evidence.table, row[None], jnp.sqrt(keep))
     residual = keep * evidence.residual + left[0, len(table) :] ** 2
     return Evidence(table, residual, keep * evidence.rows + 1, keep * evidence.instrumented + instrumented)
 

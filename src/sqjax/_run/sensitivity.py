@@ -15,6 +15,7 @@ from sqjax._build.blueprint import Blueprint, make_blueprint
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._invariance.authority import acts_on
 from sqjax._loop.result import OK, STATUS_NAMES, Result, Summary
+from sqjax._runtime.batches import is_brief
 from sqjax._runtime.configure import configure_or_warn
 from sqjax._runtime.gradients import AbstractParameters, jacobians
 from sqjax._scenario import Scenario, load_scenario
@@ -25,6 +26,8 @@ from sqjax._scenario.linear import operating_point, prior_bounds
 
 # Reverse mode takes so much longer to compile that, for one run, it pays only past this many numbers.
 _MOST_FORWARD = 128
+# Up to this many, a short run is differentiated for one number at a time.
+_MOST_IN_TURN = 16
 # Merely stating each key changes these defaults. They are kept, so that the slope is that of the same run.
 _SWITCHED_BY = {
     "exploration.amplitude": ("exploration.boost",),
@@ -86,7 +89,15 @@ def find_slopes(
         blueprint = make_blueprint(scenario, **modules)
         nudges = checked_nudges(scenario, blueprint, keys)
     zeros = np.zeros((1, sum(math.prod(shape) for _, shape in nudges.shapes)))
-    _, found, summary = jacobians(blueprint, nudges, zeros, {}, _cost, reverse=zeros.size > _MOST_FORWARD)
+    _, found, summary = jacobians(
+        blueprint,
+        nudges,
+        zeros,
+        {},
+        _cost,
+        reverse=zeros.size > _MOST_FORWARD,
+        brief=zeros.size <= _MOST_IN_TURN and is_brief(blueprint),
+    )
     slopes = nudges.split(found[0, 0])
     return {key: np.asarray(slopes[key]) for key in keys}, jax.tree.map(lambda leaf: leaf[0], summary)
 

@@ -15,6 +15,7 @@ from sqjax._loop.result import Result
 from sqjax._runtime import kernels
 from sqjax._runtime.cache import arrays_of, compiled
 from sqjax._runtime.identity import own_code
+from sqjax._scenario.kinds import FILTERS, LEARNERS
 
 Values = Mapping[str, np.ndarray]
 Rows = Int[np.ndarray, " _runs"]
@@ -25,6 +26,8 @@ _FEWEST_TOGETHER = 12
 # A chunk of runs with different schedules takes about this many times as long as one of a single schedule.
 _COST_STAGGERED = 2
 _SCHEDULE_BLOCK = 2048
+# Up to these sizes, unoptimised code loses at most half a second a run. A filter's plan counts as many steps.
+_BRIEF_STATES, _BRIEF_STEPS, _STEPS_A_PLAN = 6, 20_000, 40
 # Failures that a run may owe to its neighbours, or to the lack of an implicit method.
 _REDONE = (Failure.SET_ASIDE, Failure.HISTORY_FULL, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL)
 
@@ -53,17 +56,31 @@ def chunk_widths(states: int, platform: str) -> ChunkWidths:
 
 def run_one(blueprint: Blueprint, *, samples: int = 0) -> Result:
     """One run in float64, as NumPy arrays."""
-    plain = _call(kernels.one_run, blueprint, samples, True, True)
+    plain = _call(kernels.one_run, blueprint, samples, True, True, brief=is_brief(blueprint))
     if plain["summary"]["failure"] == Failure.SET_ASIDE:
         plain = _call(kernels.one_run, blueprint, samples, False, True)
     return kernels.to_result(plain)
+
+
+def is_brief(blueprint: Blueprint) -> bool:
+    """Whether one run takes a moment even as unoptimised code, while optimising it takes many seconds."""
+    numbers, choices = blueprint.numbers, dict(blueprint.choices)
+    learner, safety = LEARNERS.get(choices["learner.kind"]), FILTERS.get(choices["safety.kind"])
+    plans = safety is not None and safety.home is not None and safety.load().needs_model
+    if not (plans or (learner is not None and learner.learns and learner.load()._has_model)):
+        return False
+    ticks = [float(numbers[key]) for key in ("simulation.sample_time", "learner.window") if key in numbers]
+    steps = float(numbers["simulation.duration"]) / min(ticks, default=np.inf)
+    return (
+        len(numbers["plant.x0"]) <= _BRIEF_STATES and steps * (_STEPS_A_PLAN if plans else 1) <= _BRIEF_STEPS
+    )
 
 
 def resolve_settings(blueprint: Blueprint) -> dict[str, np.ndarray]:
     """`Blueprint.settings` in float64, as NumPy arrays."""
     with jax.enable_x64(True):
         # No default calls a user's code, and a controller's blueprint has no plant to trace it with.
-        function = compiled(Blueprint.settings, blueprint, keep=not blueprint.has_own_code)
+        function = compiled(Blueprint.settings, blueprint, keep=not blueprint.has_own_code, brief=True)
         return jax.device_get(function(*arrays_of(blueprint)))
 
 
@@ -90,13 +107,16 @@ def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: 
     return kernels.to_result(jax.tree.map(gather, *[plain for _, plain in pieces]))
 
 
-def _call(function: Callable[..., Any], blueprint: Blueprint, *more: Any, dtype: str = "float64") -> Any:
+def _call(
+    function: Callable[..., Any],
+    blueprint: Blueprint,
+    *more: Any,
+    dtype: str = "float64",
+    brief: bool = False,
+) -> Any:
     with jax.enable_x64(dtype == "float64"), own_code(blueprint):
-        return jax.device_get(
-            compiled(function, blueprint, *more, keep=not blueprint.has_own_code)(
-                *arrays_of(blueprint, *more)
-            )
-        )
+        ready = compiled(function, blueprint, *more, keep=not blueprint.has_own_code, brief=brief)
+        return jax.device_get(ready(*arrays_of(blueprint, *more)))
 
 
 def _run_chunks(

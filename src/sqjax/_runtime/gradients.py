@@ -40,14 +40,23 @@ def jacobians(
 ) -> tuple[Float[np.ndarray, "runs figures"], Float[np.ndarray, "runs figures size"], Summary]:
     """Each run's `figures`, their derivatives by its `numbers`, and its summary, in float64.
 
-    `own_figures` says that they hold a user's code. `brief` is as in `compiled`.
+    `own_figures` says that they hold a user's code. A `brief` run is repeated for each number, which takes
+    far less time than compiling for all of them at once.
     """
     keep = not (own_figures or blueprint.has_own_code)
     arguments = blueprint, parameters, (numbers, members), figures, samples, reverse
 
     def attempt(history: int, *, explicit: bool) -> Any:
-        function = compiled(_jacobians, *arguments, history, explicit, keep=keep, brief=brief and explicit)
-        return jax.device_get(function(*arrays_of(*arguments)))
+        def along(direction: np.ndarray | None) -> Any:
+            given = *arguments, direction, history, explicit
+            return jax.device_get(
+                compiled(_jacobians, *given, keep=keep, brief=brief and explicit)(*arrays_of(*given))
+            )
+
+        if reverse or not brief:
+            return along(None)
+        values, slopes, summaries = zip(*map(along, np.eye(numbers.shape[1])), strict=True)
+        return values[0], np.stack(slopes, axis=-1), summaries[0]
 
     with jax.enable_x64(True), own_code(blueprint):
         found = attempt(HISTORY, explicit=True)
@@ -65,6 +74,7 @@ def _jacobians(
     figures: Any,
     samples: int,
     reverse: bool,
+    direction: Array | None,
     history: int,
     explicit: bool,
 ) -> tuple[Array, Array, Summary]:
@@ -85,7 +95,14 @@ def _jacobians(
         values, pull, (_, summary) = jax.vjp(evaluate, numbers, has_aux=True)
         row_of = jax.vmap(lambda unit: pull(jnp.broadcast_to(unit, values.shape))[0], out_axes=1)
         return values, row_of(jnp.eye(values.shape[1])), summary
+
+    def shifted(shift: Array) -> tuple[Array, tuple[Array, Summary]]:
+        return evaluate(numbers + shift)
+
     shift = jnp.zeros(numbers.shape[1])
     with forward_only(True):
-        slopes, (values, summary) = jax.jacfwd(lambda shift: evaluate(numbers + shift), has_aux=True)(shift)
+        if direction is None:
+            slopes, (values, summary) = jax.jacfwd(shifted, has_aux=True)(shift)
+        else:
+            _, slopes, (values, summary) = jax.jvp(shifted, (shift,), (direction,), has_aux=True)
     return values, slopes, summary

@@ -27,7 +27,7 @@ def cpu_options(brief: bool = False) -> dict[str, Any]:
     if version == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in 60% of the time
     if brief:
-        options["xla_backend_optimization_level"] = 0
+        options |= {"xla_backend_optimization_level": 0, "xla_llvm_enable_alias_scope_metadata": False}
     theirs = _users_flags()
     return {name: value for name, value in options.items() if f"--{name}" not in theirs}
 
