@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from sqjax._engine.polynomial import combine, node_weights
 from sqjax._numerics.algebra import divide
+from sqjax._numerics.kernels import materialised
 
 
 class Segment(NamedTuple):
@@ -41,4 +42,7 @@ def interpolate(segments: list[Segment], times: Float[Array, " stages"]) -> Arra
     starts = jnp.stack([segment.start for segment in segments])
     lengths = jnp.stack([segment.length for segment in segments])
     weights = jnp.stack(node_weights(jnp.clip(divide(times - starts, lengths), -0.5, 1.5)), axis=1)
-    return jnp.stack([combine(weights[stage], one.record) for stage, one in enumerate(segments)])
+    weights = materialised(weights)
+    return jnp.stack(
+        [materialised(combine(weights[stage], one.record)) for stage, one in enumerate(segments)]
+    )

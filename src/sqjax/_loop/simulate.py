@@ -1,5 +1,6 @@
 """Simulating closed loops: one, or a batch on one clock."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import cast
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import PyTree
 
+from sqjax._engine.adjoint.few_numbers import forward_if_few
 from sqjax._engine.integrate import Solution, finest_tolerance, integrate
 from sqjax._engine.staggered import Staggered, stagger
 from sqjax._engine.step_control import IfStiff
@@ -42,7 +44,8 @@ def simulate(loop: ClosedLoop, *, samples: int = 0, history: int = HISTORY) -> R
     if history < 4:
         raise InputError(f"history must be 4 or more, not {history}")
     _check_precision(loop)
-    return simulate_alone(_in_current_precision(loop), samples, history)
+    alone = functools.partial(simulate_alone, samples=samples, history=history)
+    return forward_if_few(_in_current_precision(loop), function=alone)
 
 
 @eqx.filter_jit

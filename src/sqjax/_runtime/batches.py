@@ -89,6 +89,8 @@ def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: 
     count = len(next(iter(values.values())))
     widths = chunk_widths(len(blueprint.numbers["plant.x0"]), jax.default_backend())
     kernel, groups = _plan(schedules(blueprint, values, dtype), widths.shared_clock, samples)
+    if kernel is kernels.shared_clock:
+        groups = [_by_start(group, values) for group in groups]
     chunks = [chunk for group in groups for chunk in _split(group, widths.shared_clock)]
     lone = [chunk for chunk in chunks if len(chunk) < _FEWEST_TOGETHER]
     chunks = [chunk for chunk in chunks if len(chunk) >= _FEWEST_TOGETHER]
@@ -202,6 +204,18 @@ def _plan(found: Schedules, width: int, samples: int) -> tuple[kernels.Kernel, l
         return kernels.shared_clock, alike
     # Runs of about one length, whose stops lie close together.
     return kernels.staggered_clocks, [rows[np.lexsort(found.times[rows].T[::-1])] for rows in similar]
+
+
+def _by_start(rows: Rows, values: Values) -> Rows:
+    """The start decides when a run needs short steps, so a chunk takes equal starts, or ones as far out."""
+    columns = [
+        column[rows].reshape(len(rows), -1) for key, column in values.items() if key.startswith("plant.x0")
+    ]
+    if not columns:
+        return rows
+    starts = np.hstack(columns)
+    reach = np.abs(starts).max(axis=0)
+    return rows[np.lexsort([*starts.T, np.sum((starts / np.where(reach > 0, reach, 1)) ** 2, axis=1)])]
 
 
 def _clock_groups(times: Float[np.ndarray, "runs times"]) -> list[Rows]:
