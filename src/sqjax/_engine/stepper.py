@@ -80,6 +80,15 @@ class Stepper(AbstractMachine):
             zeros(self.history, self.blank_rows.ring), zeros(self.samples + 1, self.blank_rows.log)
         )
 
+    def map_moving(
+        self, function: Callable[[PyTree], PyTree], state: State, buffers: Buffers
+    ) -> tuple[State, Buffers]:
+        tally, ring = function(state.tally)._replace(t=state.tally.t), buffers.ring
+        state = state._replace(
+            flow=function(state.flow), held=function(state.held), rate=function(state.rate), tally=tally
+        )
+        return state, Buffers(ring and ring._replace(record=function(ring.record)), function(buffers.log))
+
     def running(self, state: State) -> Bool[Array, ""]:
         return ~state.clock.ended & jnp.any(state.failure == Failure.NONE)
 

@@ -1,6 +1,7 @@
 """A loop's body, with buffers that it reads and writes a row at a time."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,12 @@ class AbstractMachine(eqx.Module):
 
     @abc.abstractmethod
     def empty_buffers(self) -> Buffers: ...
+
+    def map_moving(
+        self, function: Callable[[PyTree], PyTree], state: Any, buffers: Buffers
+    ) -> tuple[Any, Buffers]:
+        """Apply `function` to the parts that will depend on nearly every parameter."""
+        return state, buffers
 
     @abc.abstractmethod
     def running(self, state: Any) -> Bool[Array, ""]: ...

@@ -5,6 +5,7 @@ at each step. Here the tangent is a linear primitive: evaluating it runs forward
 runs a checkpointed reverse pass.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -38,11 +39,26 @@ def _loop(inputs: tuple[AbstractMachine, PyTree]) -> tuple[PyTree, PyTree, Int[A
         )
         return state, Buffers(*map(set_row, buffers, writes, written)), count + 1
 
-    start = state, machine.empty_buffers(), jnp.zeros((), jnp.int32)
+    start = state, machine.empty_buffers()
+    if is_forward_only():
+        start = machine.map_moving(functools.partial(_depending_on, _probe(inputs)), *start)
+    start = *start, jnp.zeros((), jnp.int32)
     state, buffers, count = while_in_one_kernel(
         lambda carry: eqxi.unvmap_any(machine.running(carry[0])), advance, start
     )
     return *_as_batched_as(inputs, (state, buffers.log)), count
+
+
+def _probe(inputs: PyTree) -> Array:
+    return sum((leaf.ravel()[0] for leaf in jax.tree.leaves(floats(inputs)) if leaf.size), jnp.zeros(()))
+
+
+def _depending_on(probe: Array, tree: PyTree) -> PyTree:
+    """The same, with tangents from the start. JAX traces a loop again whenever another carry gets one."""
+    return jax.tree.map(
+        lambda leaf: jnp.where(False, probe.astype(leaf.dtype), leaf) if eqx.is_inexact_array(leaf) else leaf,
+        tree,
+    )
 
 
 def _as_batched_as(inputs: PyTree, outputs: PyTree) -> PyTree:
