@@ -9,6 +9,7 @@ from gradient_probe import quick_jit
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import sqjax
+from sqjax._engine.adjoint import few_numbers
 
 A, B, X0, R, DURATION = np.array([[0, 1], [1.6, 2.8]]), np.array([[0], [1.0]]), np.array([0.6, 0.5]), 0.1, 2.0
 SCENARIO = {
@@ -44,8 +45,25 @@ COMPOSITIONS = {
 }
 
 
+@pytest.fixture(params=["as for a few numbers", "as for many"])
+def either_rule(request, monkeypatch):
+    if request.param == "as for many":
+        monkeypatch.setattr(few_numbers, "FEW_NUMBERS", 0)
+
+
+def test_failed_members_leave_the_gradient_in_a_shared_number_exact(either_rule):
+    loop = sqjax.closed_loop(SCENARIO)
+
+    def cost(scale, gain):
+        changed = eqx.tree_at(lambda loop: (loop.plant.x0, loop.learner.K), loop, (scale * X0, gain))
+        return sqjax.simulate(changed).summary.cost
+
+    slope = quick_jit(jax.grad(lambda scale: total(lambda gain: cost(scale, gain))(jnp.asarray(GAINS))))(1.0)
+    assert slope == pytest.approx(2 * sum(exact_cost(GAINS[member]) for member in SOUND), rel=1e-6)
+
+
 @pytest.mark.parametrize("composition", COMPOSITIONS)
-def test_failed_members_leave_the_gradients_of_the_others_exact(composition):
+def test_failed_members_leave_the_gradients_of_the_others_exact(composition, either_rule):
     loop = sqjax.closed_loop(SCENARIO)
 
     def cost(gain):

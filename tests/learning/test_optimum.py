@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from arm import error, held, held_optimum
+from scipy.linalg import solve_continuous_are
 
 from sqjax._numerics.algebra import LAPACK_ABOVE, absorb, cholesky
 from sqjax._numerics.hold import from_trapezoid, hold_integral, to_trapezoid
@@ -61,3 +62,25 @@ def test_cholesky_takes_a_singular_matrix():
     columns = np.random.default_rng(0).normal(size=(4, 2))
     factor = cholesky(columns @ columns.T)
     np.testing.assert_allclose(factor @ factor.T, columns @ columns.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("h", [None, 0.05])
+def test_the_slope_of_the_gain_is_that_of_scipys(h):
+    draw = np.random.default_rng(0).standard_normal
+    parts, moves = (draw((3, 3)), draw((3, 2)), np.eye(3), np.eye(2)), [draw((3, 3)), draw((3, 2))]
+    moves += [np.diag(draw(3)), np.diag(draw(2))]
+
+    def theirs(step):
+        A, B, M, R = (part + step * move for part, move in zip(parts, moves, strict=True))
+        return (
+            np.linalg.solve(R, B.T @ solve_continuous_are(A, B, M, R))
+            if h is None
+            else held_optimum(A, B, M, R, h)
+        )
+
+    def ours(step):
+        return regulator(
+            *(part + step * move for part, move in zip(parts, moves, strict=True)), h and np.array(h)
+        ).K
+
+    assert error(jax.jit(jax.jacrev(ours))(0.0), (theirs(1e-5) - theirs(-1e-5)) / 2e-5) < 1e-6
