@@ -211,7 +211,7 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
 
     def fit_within(doubt: Array) -> tuple[Array, Array]:
         each_state = jax.vmap(posterior, (None, 1, 0, 0, 0, 1), (0, 1))
-        return each_state(reduced.R, reduced.y, reduced.noise, guess, doubt, draws)
+        return each_state(reduced.R, reduced.y, reduced.noise, guess, doubt, jnp.asarray(draws))
 
     if known.prior is None:
         theta, errors = fit_within(tight)

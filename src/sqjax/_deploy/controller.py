@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -26,7 +25,7 @@ from sqjax._deploy.migration import settings_from_1, state_from_1
 from sqjax._deploy.saved import SavedController, read_controller, write_controller
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._numerics.algebra import LAPACK_ABOVE
-from sqjax._numerics.kernels import in_one_kernel
+from sqjax._numerics.kernels import as_one_kernel, in_one_kernel
 from sqjax._runtime.batches import resolve_settings
 from sqjax._runtime.configure import prepare_xla
 from sqjax._runtime.xla_options import cpu_options
@@ -257,11 +256,8 @@ def _for_low_latency(step: Callable[[Array], Array], *, one_kernel: bool) -> Cal
     """On the CPU, and as one kernel: XLA would spend most of a step handing tiny operations among threads."""
 
     def whole(packed: Array) -> Any:
-        # The mark that XLA itself puts on the small loops that it compiles whole.
         with in_one_kernel():
-            return set_xla_metadata(
-                jax.jit(lambda packed: step(packed))(packed), xla_cpu_small_call="true", inlineable="false"
-            )
+            return as_one_kernel(lambda: step(packed))
 
     cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
     options = cpu_options()

@@ -15,6 +15,7 @@ from sqjax._engine.integrate import Solution
 from sqjax._engine.system import (
     AbstractSystem,
     Accuracy,
+    Failure,
     Flow,
     Lanes,
     Passed,
@@ -29,7 +30,7 @@ _STOPS, _ENDS = "!stops", "~ends"
 _ROUNDINGS = 8
 
 
-class Held(NamedTuple):
+class LaneState(NamedTuple):
     own: PyTree
     passed: Passed
     ended: Bool[Array, ""]
@@ -57,24 +58,24 @@ class Staggered(AbstractSystem):
         own = self.system.propagator
         return own and Propagator(own.Psi * (1 / self.pace), own.length / self.pace, own.defect)
 
-    def has_ended(self, held: Held) -> Bool[Array, ""]:
+    def has_ended(self, held: LaneState) -> Bool[Array, ""]:
         return held.ended
 
-    def start(self, passed: Passed) -> tuple[Flow, Held]:
+    def start(self, passed: Passed) -> tuple[Flow, LaneState]:
         passed = self._passed(jnp.zeros_like(self.pace))
         flow, held = self.system.start(passed)
-        return flow, Held(held, passed, jnp.array(False))
+        return flow, LaneState(held, passed, jnp.array(False))
 
-    def field(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> Flow:
+    def field(self, t: Array, passed: Passed, flow: Flow, held: LaneState, past: Array | None) -> Flow:
         rates = self.system.field(self.pace * t, held.passed, flow, held.own, past)
         return jax.tree.map(lambda rate: self.pace * rate, rates)
 
-    def watch(self, t: Array, passed: Passed, flow: Flow, held: Held) -> Signals:
+    def watch(self, t: Array, passed: Passed, flow: Flow, held: LaneState) -> Signals:
         return self.system.watch(self.pace * t, held.passed, flow, held.own)
 
     def tick(
-        self, name: str, count: Array, t: Array, passed: Passed, flow: Flow, held: Held
-    ) -> tuple[Flow, Held]:
+        self, name: str, count: Array, t: Array, passed: Passed, flow: Flow, held: LaneState
+    ) -> tuple[Flow, LaneState]:
         if name == _STOPS:
             return flow, held._replace(passed=self._passed(t))
         if name == _ENDS:
@@ -82,13 +83,13 @@ class Staggered(AbstractSystem):
         flow, own = self.system.tick(name, count, self.pace * t, held.passed, flow, held.own)
         return flow, held._replace(own=own)
 
-    def snapshot(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> PyTree:
+    def snapshot(self, t: Array, passed: Passed, flow: Flow, held: LaneState, past: Array | None) -> PyTree:
         return self.system.snapshot(self.pace * t, held.passed, flow, held.own, past)
 
     def in_own_time(self, solution: Solution) -> Solution:
         tally = solution.tally
         times = {name: self.pace * getattr(tally, name) for name in ("exit_time", "excess_time", "t")}
-        times["t"] = jnp.where(solution.held.ended, self.system.schedule.duration, times["t"])
+        times["t"] = jnp.where(solution.failure == Failure.NONE, self.system.schedule.duration, times["t"])
         return solution._replace(held=solution.held.own, tally=tally._replace(**times))
 
     def _passed(self, t: Array) -> Passed:
@@ -108,7 +109,8 @@ def stagger(make: Callable[[PyTree], AbstractSystem], rows: PyTree) -> Lanes:
     first = jax.tree.map(lambda leaf: leaf[0], schedules)
     paces = jax.vmap(_unit)(schedules) / _unit(first)
     ends = schedules.duration / paces
-    tables = {_ENDS: _distinct(ends)}
+    # Those that end last do so with the clock, after its last saved sample.
+    tables = {_ENDS: _distinct(jnp.where(_has_come(jnp.max(ends), ends), jnp.inf, ends))}
     if schedules.stops:
         tables[_STOPS] = _distinct(jnp.concatenate([times / paces for times in schedules.stops.values()]))
     shared = first._replace(duration=jnp.max(ends), stops={}, tables=tables)

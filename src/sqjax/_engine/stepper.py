@@ -15,28 +15,20 @@ from sqjax._engine.adjoint.machine import AbstractMachine, Buffers
 from sqjax._engine.clock import Clock, Stride, longest_step, passed_stops, period_events, plan_stride
 from sqjax._engine.history import Segment, interpolate, locate
 from sqjax._engine.step_control import (
-    NEGLIGIBLE_ERROR,
     IfStiff,
     StepControl,
     StepOutcome,
-    better_alone,
     next_control,
 )
-from sqjax._engine.system import Failure, Flow, Lanes, Schedule, StepInput, Trial, largest
-from sqjax._engine.tally import Tally, extend_tally, time_to_exit
+from sqjax._engine.stopping import retire
+from sqjax._engine.system import Failure, Flow, Lanes, Schedule, StepInput, Trial
+from sqjax._engine.tally import Tally, extend_tally
 from sqjax._numerics.algebra import select
 from sqjax._numerics.branching import forward_only, updated, when
 from sqjax._numerics.kernels import materialised
 
-# In units of the state's scale.
-_ESCAPE = 1e8
 # Near the boundary the margin itself must be resolved, so the tolerance is at most this share of it.
 _SHARE_OF_MARGIN = 1e-3
-# A margin below this is lost in the error of x, and counts as zero.
-_TOUCHING = 1e-9
-# An approach cannot be resolved once these are so small: the margin; the time left, against the time gone;
-# and a step, against the time left. The barrier's feedback must also be this much faster than the approach.
-_CLOSE, _SOON, _CRAWLING, _STIFFER = 1e-3, 1e-2, 1e-3, 1e6
 _IMPLICIT_FRACTIONS = np.pad(
     implicit.FRACTIONS, (0, len(explicit.FRACTIONS) - len(implicit.FRACTIONS)), "edge"
 )
@@ -140,7 +132,7 @@ class Stepper(AbstractMachine):
             written=state.written + (accepted & ~stride.blank) if rows else state.written,
             saved=state.saved + (reached[-2] & moved),
         )
-        after = self._retire(state, after, stride, outcome, alive)
+        after = retire(self, state, after, stride, outcome, alive)
         stale = jnp.where(accepted, jnp.any(reached[:-2]) | state.control.implicit, state.rate_is_stale)
         stopped = was_going & (after.failure != Failure.NONE)
         after = after._replace(rate_is_stale=stale | jnp.any(stopped))
@@ -209,59 +201,6 @@ class Stepper(AbstractMachine):
             may_evict=self.may_evict and self.lanes.width > 1,
         )
         return select(stride.blank, jax.lax.stop_gradient(state.control), control)
-
-    def _retire(
-        self, before: State, after: State, stride: Stride, outcome: StepOutcome, alive: Array
-    ) -> State:
-        """Stop each lane that cannot go on, with its cause."""
-        number, t = jnp.finfo(stride.length.dtype), after.clock.t
-        too_short = stride.blank | (stride.length < 16 * number.eps * t + number.tiny**0.5)
-        stalled = materialised(~outcome.accepted & too_short)
-        size = self.lanes.map(
-            lambda system, x: largest(x * (1 / largest(system.accuracy.units.x))), after.flow.x
-        )
-        causes = {
-            Failure.ESCAPED: size > _ESCAPE,
-            Failure.NOT_FINITE: stalled & jnp.isinf(outcome.error),
-            Failure.STEP_TOO_SMALL: stalled & (outcome.error > 1),
-            Failure.TOO_MANY_STEPS: (after.steps >= self.max_steps) & ~after.clock.ended,
-            Failure.HISTORY_FULL: after.written - after.oldest >= self.history,
-        }
-        if self.if_stiff == IfStiff.SET_ASIDE:
-            fewest = self.schedule.duration / longest_step(self.schedule)
-            crowded = 2 * (after.written - after.oldest) > self.history
-            causes[Failure.SET_ASIDE] = better_alone(after.control, after.steps, fewest, crowded)
-
-        def retire() -> tuple[Tally, Array]:
-            tally, exited = self._exits(before, after, stride, outcome, alive, stalled)
-            failure = before.failure
-            for cause, happened in reversed(({Failure.EXITED: exited} | causes).items()):
-                failure = jnp.where(alive & happened, jnp.int32(cause), failure)
-            return tally, failure
-
-        close = self.stops_at_exit & (after.tally.gap < _CLOSE)
-        in_doubt = jnp.any(alive & functools.reduce(jnp.logical_or, causes.values(), close | stalled))
-        tally, failure = when(in_doubt, retire, (after.tally, before.failure))
-        return after._replace(tally=tally, failure=failure)
-
-    def _exits(
-        self, before: State, after: State, stride: Stride, outcome: StepOutcome, alive: Array, stalled: Array
-    ) -> tuple[Tally, Bool[Array, " lanes"]]:
-        """The lanes that count as having reached the boundary, and the tally that says when."""
-        number, t, tally = jnp.finfo(stride.length.dtype), after.clock.t, after.tally
-
-        # A barrier with no authority grows without bound as the state nears the boundary, and the last of
-        # the approach cannot be resolved. There the state is taken to go on at its present speed.
-        remaining = time_to_exit(before.tally, tally, stride.length)
-        unresolved = (tally.gap < _CLOSE) & (remaining < _SOON * t) & (stride.length < _CRAWLING * remaining)
-        unresolved &= before.control.implicit & ~jnp.any(stride.reaches) & (outcome.error > NEGLIGIBLE_ERROR)
-        unresolved &= outcome.stiffness * remaining > _STIFFER * stride.length
-        touching = (tally.gap < max(_TOUCHING, 50 * number.eps)) & jnp.isfinite(remaining)
-        touched = alive & self.stops_at_exit & ~stride.blank & (touching | unresolved)
-        exited = touched | (stalled & jnp.isfinite(outcome.inside_for))
-        exit_time = tally.t + jnp.where(touched, jnp.minimum(remaining, _SOON * t), 0)
-        exit_time = jnp.where(exited, exit_time, tally.exit_time)
-        return tally._replace(exit=jnp.where(exited, 0, tally.exit), exit_time=exit_time), exited
 
     def _tick(
         self, state: State, reached: Bool[Array, " events"], alive: Bool[Array, " lanes"], reversible: bool

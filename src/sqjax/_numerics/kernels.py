@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def as_one_kernel(compute: Callable[[], T]) -> T:
     def whole() -> T:
         return compute()
 
-    return set_xla_metadata(jax.jit(whole)(), xla_cpu_small_call="true", inlineable="false")
+    return cast(T, set_xla_metadata(jax.jit(whole)(), xla_cpu_small_call="true", inlineable="false"))
 
 
 def while_in_one_kernel(running: Callable[[T], Array], advance: Callable[[T], T], start: T) -> T:

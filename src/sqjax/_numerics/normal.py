@@ -6,6 +6,7 @@ The bits here are the same, and the normal numbers agree to round-off.
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +84,7 @@ def _horner(coefficients: np.ndarray, at: Array) -> Array:
 def _bulk_coefficients() -> np.ndarray:
     from scipy.special import erfcinv, erfinv
 
-    def ratio(place: np.ndarray) -> np.ndarray:
+    def ratio(place: np.ndarray) -> Any:
         w = (place + 1) * _TAIL / 2
         x = np.sqrt(-np.expm1(-w))
         return np.where(x < 0.5, erfinv(x), erfcinv(np.exp(-w) / (1 + x))) / x

@@ -22,9 +22,6 @@ class Record(NamedNumbers):
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._values]
 
-    def __repr__(self) -> str:
-        return repr(self._values)
-
 
 def as_record(values: Mapping[str, Any]) -> Record:
     """Single values become Python's own, and the rest NumPy arrays."""

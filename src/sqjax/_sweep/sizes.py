@@ -66,7 +66,7 @@ def block_shape(axes: Sequence[Axis], run_bytes: int, states: int, block_size: i
     def splits_clock(number: int) -> bool:
         return any(parse_key(key)[0] in _CLOCK_KEYS for key in axes[number].values)
 
-    # Runs are fast together only if they share their switching times, and a block has a single structure.
+    # Runs are fastest together if they share their switching times, and a block has a single structure.
     numeric = [number for number, axis in reversed(list(enumerate(axes))) if not axis.choices]
     return chunk_shape(shape, sorted(numeric, key=splits_clock), runs)
 

@@ -39,10 +39,10 @@ def _loop(inputs: tuple[AbstractMachine, PyTree]) -> tuple[PyTree, PyTree, Int[A
         )
         return state, Buffers(*map(set_row, buffers, writes, written)), count + 1
 
-    start = state, machine.empty_buffers()
+    buffers = machine.empty_buffers()
     if is_forward_only():
-        start = machine.map_moving(functools.partial(_depending_on, _probe(inputs)), *start)
-    start = *start, jnp.zeros((), jnp.int32)
+        state, buffers = machine.map_moving(functools.partial(_depending_on, _probe(inputs)), state, buffers)
+    start = state, buffers, jnp.zeros((), jnp.int32)
     state, buffers, count = while_in_one_kernel(
         lambda carry: eqxi.unvmap_any(machine.running(carry[0])), advance, start
     )
