@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import block_diag, expm, solve_discrete_are
 
 import sqjax
-from sqjax._check.predictive import start_test
+from sqjax._check.predictive import _can_be_saved, start_test
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqjax._errors.SqjaxWarning")
 
@@ -109,6 +109,11 @@ def test_no_certified_run_is_unsafe():
     assert np.quantile(results.min_margin.values[certified], 0.25) < 0.1
     assert (results.unproven_time.values[results.status.values == "unsafe"] > 0).all()
     assert (results.status.values == "unsafe").any()
+
+
+def test_whether_a_start_can_be_saved_is_settled_for_an_unstable_plant(starts):
+    verdicts = [_can_be_saved(SCENARIO.replace({"plant.x0": x0})) for x0 in starts[0][:24]]
+    assert verdicts == np.isfinite(starts[1][:24]).tolist()
 
 
 def test_check_tells_a_start_that_nothing_can_save_from_one_that_it_cannot_prove(starts):

@@ -52,6 +52,7 @@ def test_a_learner_that_ticks_at_the_end_of_its_run_takes_that_tick():
     agree(published, {"learner.window": 1 / np.arange(80, 80 + RUNS)})
 
 
+@pytest.mark.filterwarnings("ignore::sqjax.SqjaxWarning")
 def test_saved_samples_reach_the_end_whenever_each_run_is_disturbed():
     scenario = sqjax.load_scenario(
         HELD, set={"disturbance": {"kind": "step", "amplitude": [0, -2], "start": 0}}
@@ -60,7 +61,7 @@ def test_saved_samples_reach_the_end_whenever_each_run_is_disturbed():
     results = sweep(scenario, axes={"disturbance.start": starts}, samples=11, block_size=RUNS)
     for index in (0, 7, RUNS - 1):
         alone = sqjax.run(scenario.replace({"disturbance.start": starts[index]}), samples=11).series
-        np.testing.assert_allclose(results.series_x[index], alone.x, atol=1e-7)
+        np.testing.assert_allclose(results["series.x"][index], alone.x, atol=1e-7)
 
 
 def held_by_scipy(h, A=A):

@@ -130,7 +130,7 @@ def _unit(schedule: Schedule) -> Float[Array, ""]:
     return next(iter(_recurring(schedule)), jnp.ones((), schedule.duration.dtype))
 
 
-def _has_come(time: Array, now: Array) -> Bool[Array, ""]:
+def _has_come(time: Array, now: Array) -> Bool[Array, "..."]:
     return time <= now * (1 + 2 * _ROUNDINGS * jnp.finfo(now.dtype).eps)
 
 

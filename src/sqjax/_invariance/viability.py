@@ -1,5 +1,7 @@
 """Whether any held input at all keeps a known plant within its limits, by linear programming."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -9,7 +11,6 @@ _HOLDS, _POINTS = 300, 4
 _BETWEEN, _TOLERANCE = 1e-3, 1e-6
 # An unstable plant that is lost has a peak past the range of a float, so none above this is looked for.
 _CAP = 2.0
-_SOLVED, _INFEASIBLE = 0, 2
 
 
 def can_be_saved(
@@ -52,7 +53,6 @@ def _least_peak(
     """The least, over the inputs, of the largest Fx after the start."""
     from scipy import sparse
     from scipy.linalg import expm
-    from scipy.optimize import linprog
 
     # The solver's tolerances are absolute, so it is given states and inputs of about unit size.
     n, widths = len(x0), np.abs(F).max(axis=0)
@@ -78,12 +78,34 @@ def _least_peak(
     bounds = np.vstack([np.tile(sides, (count + 1, 1)), [0, _CAP]])
     bounds[:n] = (x0 / states)[:, None]
 
-    found = linprog(
-        np.eye(1, len(bounds), len(bounds) - 1)[0],
-        A_ub=sparse.hstack([faces, -np.ones((len(F) * _POINTS * count, 1))]),
-        b_ub=np.zeros(len(F) * _POINTS * count),
-        A_eq=sparse.hstack([equal, np.zeros((n * (count + to_rest), 1))]),
-        b_eq=np.zeros(n * (count + to_rest)),
-        bounds=bounds,
+    return _least_last(
+        sparse.hstack([equal, np.zeros((n * (count + to_rest), 1))]),
+        sparse.hstack([faces, -np.ones((len(F) * _POINTS * count, 1))]),
+        *bounds.T,
     )
-    return {_SOLVED: found.fun, _INFEASIBLE: np.inf}.get(found.status)
+
+
+def _least_last(equal: Any, at_most: Any, lower: np.ndarray, upper: np.ndarray) -> float | None:
+    """The least z[-1] with equal z = 0, at_most z ≤ 0 and lower ≤ z ≤ upper; inf if there is no such z.
+
+    By an interior point method: for an unstable plant, the simplex method's bases are all but singular.
+    """
+    import clarabel
+    from scipy import sparse
+
+    each, is_fixed = sparse.eye(len(lower), format="csr"), lower == upper
+    above, below = np.isfinite(upper) & ~is_fixed, np.isfinite(lower) & ~is_fixed
+    zeros = np.append(np.zeros(equal.shape[0]), lower[is_fixed])
+    room = np.concatenate([np.zeros(at_most.shape[0]), upper[above], -lower[below]])
+    solver: Any = clarabel
+    settings = solver.DefaultSettings()
+    settings.verbose = False
+    found = solver.DefaultSolver(
+        sparse.csc_matrix((len(lower), len(lower))),
+        np.eye(1, len(lower), len(lower) - 1)[0],
+        sparse.vstack([equal, each[is_fixed], at_most, each[above], -each[below]], format="csc"),
+        np.append(zeros, room),
+        [solver.ZeroConeT(len(zeros)), solver.NonnegativeConeT(len(room))],
+        settings,
+    ).solve()
+    return {"Solved": found.obj_val, "PrimalInfeasible": np.inf}.get(str(found.status))
