@@ -13,7 +13,7 @@ from sqjax._engine import polynomial
 from sqjax._engine.batch_last import vmap_last
 from sqjax._engine.integrate import integrate
 from sqjax._engine.system import AbstractSystem, Accuracy, Failure, Flow, Lanes, Schedule, Signals
-from sqjax._numerics.algebra import sine, solve
+from sqjax._numerics.algebra import cosine, sine, solve
 from sqjax._numerics.riccati import solve_riccati
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -118,6 +118,14 @@ def test_batch_last_agrees_with_vmap():
     expected = jax.jit(jax.vmap(function, (-1, -1, None), -1))(*arguments)
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-11)
+
+
+def test_cosine_is_exact_to_the_round_off_in_its_angle_and_a_lost_angle_gives_no_large_value():
+    angles = np.append(0, np.random.default_rng(0).normal(size=2000) * np.geomspace(1e-3, 1e6, 2000))
+    assert np.all(np.abs(jax.jit(cosine)(angles) - np.cos(angles)) <= 5e-16 * np.abs(angles) + 2e-16)
+    for function in (sine, cosine):
+        assert np.all(np.abs(jax.jit(function)(np.geomspace(1e15, 1e300, 100))) <= 1 + 1e-15)
+        assert np.isnan(function(np.array([np.inf, np.nan]))).all()
 
 
 def test_sine_is_exact_to_the_round_off_in_its_angle():

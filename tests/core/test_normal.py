@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import erfinv
 
-from sqjax._numerics.normal import normal
+from sqjax._numerics.normal import _inverse_erf, normal
 
 
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-11), (False, 0)])
@@ -20,3 +21,10 @@ def test_the_draws_are_those_of_jax(x64, tolerance):
         expected = np.asarray(jax.jit(jax.vmap(theirs))(counts))
     assert np.abs(expected).max() > 4.7, "no draw is in the tail, which has a formula of its own"
     np.testing.assert_allclose(ours, expected, rtol=0, atol=tolerance)
+
+
+def test_the_inverse_error_function_holds_out_to_the_last_float():
+    tail = np.geomspace(2.0**-53, 1, 4000)
+    x = np.concatenate([1 - tail, tail - 1])
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(jax.jit(_inverse_erf)(x), erfinv(x), rtol=2e-12)

@@ -15,6 +15,9 @@ from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
+from sqjax._numerics.algebra import cosine, sine
+from sqjax._numerics.kernels import materialised
+
 # Rules that would be the same with one more trailing axis.
 _SHAPED = (
     "concatenate stack split unstack squeeze rev reduce_sum reduce_max reduce_min reduce_and reduce_or argmax"
@@ -31,6 +34,8 @@ _PARAMETERS = (
     "rounding_method shape sizes slice_sizes start_indices strides weak_type y"
 )
 _LONGEST_SUM = 40
+# XLA's own take one number at a time in float64.
+_SERIES = {"sin": sine, "cos": cosine}
 
 
 class _Value(NamedTuple):
@@ -114,7 +119,9 @@ def _apply(equation: Any, values: list[_Value], width: int, wanted: Array | None
         ]
         arrays = lax.switch(values[0].array, branches)
     elif _is_plain(equation):
-        if name in _ELEMENTWISE.split():
+        if name in _SERIES and values[0].array.dtype == jnp.float64 and params.get("accuracy") is None:
+            arrays = [materialised(_SERIES[name](values[0].array))]
+        elif name in _ELEMENTWISE.split():
             shape = (*equation.outvars[0].aval.shape, width)
             arrays = bind(*[jnp.broadcast_to(_spread(value, width), shape) for value in values])
         elif name in _SHAPED.split():

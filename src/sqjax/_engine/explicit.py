@@ -68,7 +68,7 @@ def explicit_step(
 
     nodes = jnp.asarray(NODES.astype(dtype))
     flow, error, stages = (unpack(packed, given.flow) for packed in (flow, error, dense["k"]))
-    weights = _node_weights(dtype)
+    weights = _node_weights().astype(dtype)
 
     def at_nodes(first: Array, moves: Array) -> Array:
         return materialised(first + combine(jnp.expand_dims(weights, range(2, 2 + first.ndim)), moves))
@@ -79,12 +79,18 @@ def explicit_step(
     return Trial(flow, ratio, given.watch(nodes, inside), stiffness), rate
 
 
-def _node_weights(dtype: Any) -> Float[Array, "stages nodes"]:
-    """Of diffrax's interpolant. Left to itself it makes a matrix product, which splits the loop's kernel."""
-    count = len(FRACTIONS) + 1
-    zero, each = jnp.zeros(count, dtype), jnp.eye(count, dtype=dtype)
-    interpolant = _diffrax().Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zero, y1=zero, k=each)
-    return jax.vmap(interpolant.evaluate, out_axes=1)(NODES.astype(dtype))
+@functools.cache
+def _node_weights() -> Float[np.ndarray, "stages nodes"]:
+    """Of diffrax's interpolant, as constants. It makes a matrix product, which splits the loop's kernel."""
+
+    def weights() -> Array:
+        count = len(FRACTIONS) + 1
+        zero, each = jnp.zeros(count), jnp.eye(count)
+        interpolant = _diffrax().Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zero, y1=zero, k=each)
+        return jax.vmap(interpolant.evaluate, out_axes=1)(NODES)
+
+    with eval_context(), jax.enable_x64(True):
+        return np.asarray(jax.jit(weights)())
 
 
 def _replay(

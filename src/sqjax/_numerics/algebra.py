@@ -4,6 +4,7 @@ A LAPACK call inside the solver's loop would keep XLA from compiling that loop a
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -56,12 +57,35 @@ def highest(values: Array) -> Array:
 
 def sine(angle: Array) -> Array:
     """sin(angle), exact to the round-off in the angle. XLA's own does not vectorise in float64."""
+    rest, sign = _within_a_quarter_turn(angle)
+    return sign * rest * _alternating_series(rest, 21)
+
+
+def cosine(angle: Array) -> Array:
+    rest, sign = _within_a_quarter_turn(angle)
+    return sign * _alternating_series(rest, 22)
+
+
+def _within_a_quarter_turn(angle: Array) -> tuple[Array, Array]:
+    """r and (-1)^k, where angle = r + k pi. The clip acts only where round-off has lost the angle."""
     half_turns = jnp.round(angle / math.pi)
-    rest = angle - half_turns * math.pi
-    series = jnp.zeros_like(rest)
-    for degree in range(21, 0, -2):
-        series = 1 / math.factorial(degree) - series * rest**2
-    return jnp.where(half_turns == 2 * jnp.round(half_turns / 2), 1, -1) * rest * series
+    rest = jnp.clip(angle - half_turns * math.pi, -2, 2)
+    return rest, jnp.where(half_turns == 2 * jnp.round(half_turns / 2), 1, -1)
+
+
+def _alternating_series(rest: Array, highest_degree: int) -> Array:
+    """1/d! - r^2/(d + 2)! + ..., from d = 0 or 1."""
+    degrees = range(highest_degree % 2, highest_degree + 1, 2)
+    return polynomial([1 / math.factorial(degree) for degree in degrees], -(rest**2))
+
+
+def polynomial(coefficients: Iterable[float], at: Array) -> Array:
+    """The constant first. By Estrin's scheme: in Horner's, each product waits for the one before."""
+    terms: list[Any] = [float(one) for one in coefficients]
+    while len(terms) > 1:
+        pairs = [low + high * at for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, at = pairs + terms[2 * len(pairs) :], at * at
+    return terms[0]
 
 
 def quadratic(matrix: Float[Array, "n n"], x: Float[Array, " n"]) -> Float[Array, ""]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from sqjax._numerics.algebra import polynomial
 from sqjax._numerics.branching import when
 from sqjax._numerics.kernels import materialised
 
@@ -20,8 +21,10 @@ Pair = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 # Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, SC11, 2011).
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA
-# erfinv(x) / x is a polynomial of this degree in w = -ln(1 - x^2), up to a w that 3 draws in a million pass.
-_DEGREE, _TAIL = 30, 12.0
+# erfinv(x) / x is a polynomial in w = -ln(1 - x^2), up to a w that 3 draws in a million pass, and then one
+# in sqrt(w), as in Giles (GPU Computing Gems, 2011). Each has its root of w, its range and its degree.
+_SEAM = 12.0
+_BULK, _TAIL = (1, 0.0, _SEAM, 30), (2, math.sqrt(_SEAM), 6.01, 18)
 _MANTISSA = 52
 
 
@@ -61,8 +64,16 @@ def _from_one_to_two(mantissa: Array) -> Array:
 
 def _inverse_erf(x: Array) -> Array:
     w = materialised(-_log((1 - x) * (1 + x)))
-    bulk = x * _horner(_bulk_coefficients(), w * (2 / _TAIL) - 1)
-    return when(jnp.any(w > _TAIL), lambda: jnp.where(w > _TAIL, jax.lax.erf_inv(x), bulk), bulk)
+    bulk = x * _erfinv_over_x(w, *_BULK)
+    return when(
+        jnp.any(w > _SEAM), lambda: jnp.where(w > _SEAM, x * _erfinv_over_x(jnp.sqrt(w), *_TAIL), bulk), bulk
+    )
+
+
+def _erfinv_over_x(root: Array, power: int, low: float, high: float, degree: int) -> Array:
+    """At w = root^power. XLA's own `erf_inv` would split the loop's kernel on JAX 0.12."""
+    place = root * (2 / (high - low)) - (high + low) / (high - low)
+    return polynomial(_coefficients(power, low, high, degree), place)
 
 
 def _log(value: Array) -> Array:
@@ -71,22 +82,16 @@ def _log(value: Array) -> Array:
     exponent = (bits >> _MANTISSA).astype(jnp.int32) - 1023
     mantissa = _from_one_to_two(bits & np.uint64(2**_MANTISSA - 1))
     ratio = (mantissa - math.sqrt(2)) / (mantissa + math.sqrt(2))
-    return exponent * math.log(2) + ratio * _horner(2 / np.arange(1, 23, 2), ratio * ratio)
-
-
-def _horner(coefficients: np.ndarray, at: Array) -> Array:
-    return functools.reduce(
-        lambda total, one: total * at + float(one), coefficients[-2::-1], coefficients[-1]
-    )
+    return exponent * math.log(2) + ratio * polynomial(2 / np.arange(1, 23, 2), ratio * ratio)
 
 
 @functools.cache
-def _bulk_coefficients() -> np.ndarray:
+def _coefficients(power: int, low: float, high: float, degree: int) -> np.ndarray:
     from scipy.special import erfcinv, erfinv
 
     def ratio(place: np.ndarray) -> Any:
-        w = (place + 1) * _TAIL / 2
+        w = (low + (place + 1) * (high - low) / 2) ** power
         x = np.sqrt(-np.expm1(-w))
         return np.where(x < 0.5, erfinv(x), erfcinv(np.exp(-w) / (1 + x))) / x
 
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, _DEGREE))
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, degree))
