@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from importlib.metadata import version
 
 from benchmarks import versions
@@ -69,14 +68,13 @@ def _interpreter(python):
 
 def _run(name, plan):
     print(f"\n### {name}\n\n{WORKLOADS[name].__doc__}\n", flush=True)
-    started, rows = time.perf_counter(), []
+    rows = []
     try:
         for row in WORKLOADS[name](plan):
             rows.append([str(cell) for cell in row])
     except RuntimeError as error:
         plan.fail(error)
     _print_table(rows)
-    print(f"({name} took {time.perf_counter() - started:.0f} s)", file=sys.stderr)
 
 
 def _print_table(rows):

@@ -21,6 +21,7 @@ def measure(target, /, *, version=OURS, pinned=False, **arguments):
     with tempfile.TemporaryDirectory() as scratch:
         answer = Path(scratch, "answer.json")
         request = {"target": target, "pinned": pinned, "arguments": arguments, "answer": str(answer)}
+        print(f"{time.strftime('%X')} {version.label}: {target}", file=sys.stderr, flush=True)
         # An empty cache, so that compile times are those of a first use.
         run_python(
             ["-m", "benchmarks.process", target],
