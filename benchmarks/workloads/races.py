@@ -136,8 +136,11 @@ def starts(plan):
 
 
 def _spiral(count):
-    """Points spread evenly over the safe disc, out to 99% of its radius."""
+    """Points spread evenly over the safe disc, out to 90% of its radius.
+
+    Farther out some runs are stiff, which would stall an explicit peer and flatter the ratio.
+    """
     turns = np.arange(1, count + 1)
     angles = np.pi * (3 - np.sqrt(5)) * turns
-    radii = 0.99 * paper.RADIUS * np.sqrt(turns / count)
+    radii = 0.9 * paper.RADIUS * np.sqrt(turns / count)
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])
