@@ -167,5 +167,10 @@ class Box(_AbstractFaces):
     def normals(self) -> Float[Array, "faces n"]:
         return jnp.vstack([jnp.diag(1 / self.upper), jnp.diag(1 / self.lower)])
 
+    def levels(self, x: Float[Array, " n"]) -> Float[Array, " faces"]:
+        """Without the product by `normals`, which is nearly all zeros."""
+        slopes = 1 / jnp.stack([self.upper, self.lower])
+        return jnp.where(slopes != 0, slopes * x, _FREE).ravel()
+
     def about(self, centre: Float[Array, " n"]) -> "Box":
         return Box(self.lower - centre, self.upper - centre)
