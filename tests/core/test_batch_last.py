@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 from sqjax._engine.batch_last import vmap_last
+from sqjax._numerics.branching import forward_only, seldom, when
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -98,3 +99,33 @@ def test_a_product_keeps_its_type(kind):
 
 def test_a_python_number_stays_weakly_typed():
     assert_agrees(lambda a, b: [a * b], [np.ones(WIDTH, np.int8), 3], [True, False])
+
+
+@pytest.mark.parametrize("count", [0, 1, 16, 17, 49, 50])
+def test_a_rare_branch_is_right_for_each_run_that_is_due_and_wanted(count):
+    def program(a, shared, due):
+        with forward_only(True):
+            return seldom(due, lambda: (jnp.cumsum(a) * shared, jnp.argmax(a), shared), (a, -1, shared))
+
+    random = np.random.default_rng(count)
+    a, due, wanted = random.normal(size=(3, 50)), random.permutation(50) < count, random.random(50) < 0.8
+    for mask in (None, wanted):
+        sums, places, shared = vmap_last(
+            program, [jnp.array(a), 2.0, jnp.array(due)], [True, False, True], 50, mask
+        )
+        seen = slice(None) if mask is None else mask
+        np.testing.assert_allclose(sums[:, seen], np.where(due, 2 * np.cumsum(a, 0), a)[:, seen], atol=1e-5)
+        np.testing.assert_array_equal(places[seen], np.where(due, a.argmax(0), -1)[seen])
+        assert (shared[seen] == 2).all()
+
+
+def test_a_run_that_is_not_wanted_opens_no_branch():
+    calls = []
+
+    def program(a):
+        return when(a > 0, lambda: jax.debug.callback(lambda: calls.append(1)) or -a, a)
+
+    for wanted, expected in (([True, False], 0), ([True, True], 1)):
+        vmap_last(program, [jnp.array([-1.0, 1.0])], [True], 2, jnp.array(wanted))
+        jax.effects_barrier()
+        assert len(calls) == expected

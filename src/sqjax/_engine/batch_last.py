@@ -3,7 +3,7 @@
 `jax.vmap` moves it to the front at each concatenation, broadcast, product and loop. The innermost loop then
 runs over two or three states, not over the runs, and XLA cannot vectorise it. This interpreter has its own
 rule for those operations, in the cases that it knows exactly. It hands every other case to `jax.vmap`, so it
-takes any function that `vmap` takes, and gives the same values and types.
+takes any function that `vmap` takes, and gives the same types, and the same values to round-off.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,6 +34,8 @@ _PARAMETERS = (
     "rounding_method shape sizes slice_sizes start_indices strides weak_type y"
 )
 _LONGEST_SUM = 40
+# Runs that take a rare branch go this many at a time, which still fills the vector registers.
+_GROUP = 16
 # XLA's own take one number at a time in float64.
 _SERIES = {"sin": sine, "cos": cosine}
 
@@ -95,10 +97,13 @@ def _apply(equation: Any, values: list[_Value], width: int, wanted: Array | None
         return [_Value(array, False) for array in bind(*[value.array for value in values])]
     if name == "jit" and params["name"] == "run_by_run":  # the mark of `one_by_one`
         return _in_turn(bind, values, jnp.ones(width, bool) if wanted is None else wanted)
+    if name == "jit" and params["name"] == "where_due" and values[-1].varies and width > _GROUP:  # `seldom`
+        due = values[-1].array if wanted is None else values[-1].array & wanted
+        return _in_groups(params["jaxpr"], values, due)
     if name == "jit":
         return _evaluate(params["jaxpr"], values, width, wanted)
     if name == "unvmap_any":
-        return [_Value(bind(values[0].array)[0], False)]
+        return [_Value(bind(values[0].array if wanted is None else values[0].array & wanted)[0], False)]
     if name == "select_if_vmap":
         condition, new, old = values
         both = _spread(new, width), _spread(old, width)
@@ -143,6 +148,31 @@ def _in_turn(function: Callable[..., list[Array]], values: list[_Value], wanted:
 
     rows = [jnp.moveaxis(value.array, -1, 0) if value.varies else None for value in values]
     return [_Value(jnp.moveaxis(array, 0, -1), True) for array in lax.map(one, (wanted, rows))]
+
+
+def _in_groups(function: Any, values: list[_Value], due: Array) -> list[_Value]:
+    """For the runs that are `due` only, packed into as few groups as they fill."""
+    lanes, places = jnp.arange(len(due), dtype=jnp.int32), jnp.arange(_GROUP, dtype=jnp.int32)
+    rank = jnp.where(due, jnp.sum(due & (lanes < lanes[:, None]), axis=1, dtype=jnp.int32), -1)
+    last = jnp.max(rank)
+
+    def group(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        first, results = carry
+        members = jnp.argmax(rank == jnp.minimum(first + places, last)[:, None], axis=1)
+        own = [
+            _Value(materialised(jnp.take(array, members, axis=-1, mode="clip")) if varies else array, varies)
+            for array, varies in values
+        ]
+        found = materialised([_spread(value, _GROUP) for value in _evaluate(function, own, _GROUP)])
+        # Those of later groups are written again in their turn.
+        return first + _GROUP, [
+            jnp.where(rank >= first, jnp.take(new, rank - first, axis=-1, mode="clip"), old)
+            for new, old in zip(found, results, strict=True)
+        ]
+
+    blank = [jnp.zeros((*like.shape, len(due)), like.dtype) for like in function.out_avals]
+    results = lax.while_loop(lambda carry: carry[0] <= last, group, (jnp.int32(0), blank))[1]
+    return [_Value(array, True) for array in results]
 
 
 def _is_plain(equation: Any) -> bool:

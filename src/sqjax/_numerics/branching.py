@@ -21,6 +21,17 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def seldom(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """`when`, for costly work that the runs of a sweep need at different times. Only those then pay."""
+
+    def where_due(_: Array) -> T:
+        return compute()
+
+    return when(
+        condition, (lambda: jax.jit(where_due)(condition)) if is_forward_only() else compute, otherwise
+    )
+
+
 def updated(condition: Array, update: Callable[[T], T], state: T) -> T:
     """`when(condition, lambda: update(state), state)`, for a large state that seldom changes.
 

@@ -19,7 +19,7 @@ from sqjax._control.optimum import Gain, assess, draws_for, optimum, relative_er
 from sqjax._control.scales import Scales
 from sqjax._control.stage import Model
 from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, resolution, select
-from sqjax._numerics.branching import updated, when
+from sqjax._numerics.branching import seldom, updated
 from sqjax._numerics.least_squares import weakest_excitation
 
 # By default a window is this share of tau, which puts the exploration's fastest sine at 0.75 rad a window.
@@ -197,7 +197,7 @@ class AbstractModelLearner(AbstractLearner):
 
         # The prior's own gain is worked out at the end of the first window.
         first = has_guess(known) & (now.t < 1.5 * elapsed)
-        fit, estimate = when(due | first, refit, (data.fit, estimate))
+        fit, estimate = seldom(due | first, refit, (data.fit, estimate))
         data = data._replace(fit=fit, unfitted=jnp.where(due, 0, data.unfitted))
         trust = jnp.minimum(_trust(surprise), _trust_in_steps(estimate.fresh[0]))
         return memory._replace(estimate=estimate, data=data, trust=trust), alarm, stands_out
@@ -257,7 +257,7 @@ class ObservedIdentify(AbstractModelLearner):
             return _consider(known, memory, now, theta, errors, refuted=True, vouched=True), doubt
 
         due = (moved > _MOVED * assessed) | ~memory.estimate.usable
-        estimate, assessed = when(due, reassess, (memory.estimate, assessed))
+        estimate, assessed = seldom(due, reassess, (memory.estimate, assessed))
         gain = self._approach(memory.gain, estimate.aim, elapsed)
         memory = Memory(gain, estimate, memory.probing, _trust_in_steps(estimate.scatter), (model, assessed))
         return state._replace(
