@@ -10,7 +10,9 @@ LOWEST_ENV := .venv-lowest-$(VERSION)
 reproduce: $(USER_ENV)/installed
 	$(USER_ENV)/bin/sqjax reproduce --out results/paper
 
+# The tests start many processes, each of which would compile the source if Python may not write bytecode.
 test: lint docs
+	$(DEV_ENV)/bin/python -m compileall -q src
 	$(DEV_ENV)/bin/pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(DEV_ENV)/installed

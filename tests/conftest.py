@@ -12,8 +12,7 @@ import sqjax
 
 sqjax.configure()
 
-# Single cases of a parametrised test that are slow, each by the parts of its name. Each compiles a loop of
-# its own.
+# Slow tests and cases, each by the parts of its name. Most compile a loop of their own.
 SLOW = [
     *(
         ("test_examples_run", f"[{page}]")
@@ -44,6 +43,17 @@ SLOW = [
     ("test_a_certified_scenario_has_no_violation", "[faces"),
     ("test_the_arm_loses_nothing", "[forgetting]"),
     ("test_integral_action_works", "[identify]"),
+    ("test_most_starts_that_can_be_saved",),
+    ("test_a_certified_scenario_has_no_violation", "[inner-ellipsoid"),
+    ("test_each_slope_is_that_of_differences", "[set points"),
+    ("test_the_error_estimate_can_be_trusted",),
+    ("test_value_iteration_holds_its_gain_at_rest",),
+    ("test_a_rig_reaches_its_set_point_as_its_controller_does", "[quadrotor]"),
+    ("test_a_controller_compiles_in_a_process_that_was_not_configured",),
+    ("test_the_arm_loses_nothing", "[states]"),
+    ("test_failed_members_leave", "[as for many-vmap(grad)]"),
+    ("test_the_nonlinear_cart_and_pendulum_keeps_its_limits_and_learns",),
+    ("test_a_stable_plant_whose_fast_modes_cannot_be_excited",),
 ]
 
 
