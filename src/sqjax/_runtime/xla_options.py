@@ -11,6 +11,8 @@ from sqjax._errors import InputError
 # Compile the solver's loop as one kernel, in place of one call for each operation of each step.
 # XLA takes this option only among its flags, and not for a single compilation.
 _WHOLE_LOOPS = f"--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold={2**40}"
+# Turned off for sqjax's own functions only: the user's large products need their threads.
+_THREADED_PRODUCTS = "xla_cpu_multi_thread_eigen"
 
 
 @functools.cache
@@ -26,6 +28,8 @@ def cpu_options(brief: bool = False) -> dict[str, Any]:
     options = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
     if version == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in 60% of the time
+    if version == (0, 12):
+        options[_THREADED_PRODUCTS] = False  # a small product that calls Eigen splits the kernel too
     if brief:
         options |= {"xla_backend_optimization_level": 0, "xla_llvm_enable_alias_scope_metadata": False}
     theirs = _users_flags()
@@ -38,7 +42,8 @@ def give_xla_its_flags() -> None:
     import jax  # noqa: F401  # it sets XLA's level of logging, which jaxlib reads as it loads
     from jaxlib import xla_client
 
-    ours = [f"--{name}={str(value).lower()}" for name, value in cpu_options().items()]
+    options = {name: value for name, value in cpu_options().items() if name != _THREADED_PRODUCTS}
+    ours = [f"--{name}={str(value).lower()}" for name, value in options.items()]
     before = os.environ.get("XLA_FLAGS")
     # Of two values for one option, the later holds.
     os.environ["XLA_FLAGS"] = " ".join([_WHOLE_LOOPS, *ours, _users_flags()])
