@@ -79,6 +79,21 @@ def schedules(plan):
         ),
         "sampled": (
             {
+                "name": "paper-from-nothing",
+                "duration": 5 * share,
+                "changes": {
+                    "simulation.sample_time": as_many_ticks(*sample_times),
+                    "noise.std": 1e-3,
+                    "learner": {"kind": "identify"},
+                    "safety": {"kind": "safeguard"},
+                    "exploration": {},
+                },
+            },
+            {"safety.gain": (0.05, 0.5), "simulation.sample_time": sample_times},
+        ),
+        # Its inner ellipsoid follows the sample time, so most members have one designed for them.
+        "sampled, designed guard": (
+            {
                 "name": "noisy",
                 # Short, since release 0.1 takes a hundred times as long over sample times.
                 "duration": 0.5 * share,

@@ -40,25 +40,28 @@ def design_ellipsoid(
     """An ellipsoid inside Fx ≤ 1 that the guard is proven to hold, or None if none is found."""
     # With no `assured` this is the best that can be done, and the check will not certify it.
     forms = replace(hazards, assured=hazards.limited_for_proof).symmetric_forms()
-    question = "design", F, hazards, sample_time
+    # Sample times that give the same bounds share a design, which spares a sweep over them most solves.
+    growths = tuple(_first_growth(F, form, sample_time) for form in forms)
+    question = "design", F, hazards, growths
     if design := recall(question, functools.partial(_restore, F, forms)):
         return design
     for index, form in enumerate(forms):
-        if design := _design_symmetric(F, form, sample_time):
+        if design := _design_symmetric(F, form, growths[index]):
             remember(question, *_as_arrays(design, index))
             return design
     return None
 
 
-def _design_symmetric(
-    F: Float[np.ndarray, "faces n"], hazards: Hazards, sample_time: float | None
-) -> Design | None:
-    rate = natural_rate(F, hazards)
-    growth = _GROWTH_PER_RATE * rate
-    if sample_time is not None:
-        unavoidable = np.maximum(np.real(np.linalg.eigvals(hazards.A)), 0.0).sum()
-        growth = min(growth, max(_GROWTH_PER_SAMPLE / sample_time, _GROWTH_PER_POLE * unavoidable))
-    rate = min(rate, growth)
+def _first_growth(F: Float[np.ndarray, "faces n"], hazards: Hazards, sample_time: float | None) -> float:
+    growth = _GROWTH_PER_RATE * natural_rate(F, hazards)
+    if sample_time is None:
+        return growth
+    unavoidable = np.maximum(np.real(np.linalg.eigvals(hazards.A)), 0.0).sum()
+    return float(min(growth, max(_GROWTH_PER_SAMPLE / sample_time, _GROWTH_PER_POLE * unavoidable)))
+
+
+def _design_symmetric(F: Float[np.ndarray, "faces n"], hazards: Hazards, growth: float) -> Design | None:
+    rate = min(natural_rate(F, hazards), growth)
 
     def attempt(loosening: float) -> Design | None:
         sizes = state_sizes(F, hazards, growth * loosening)
