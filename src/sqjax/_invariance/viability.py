@@ -93,7 +93,7 @@ def _least_last(equal: Any, at_most: Any, lower: np.ndarray, upper: np.ndarray) 
     import clarabel
     from scipy import sparse
 
-    each, is_fixed = sparse.eye(len(lower), format="csr"), lower == upper
+    each, is_fixed = sparse.csr_matrix(sparse.eye(len(lower))), lower == upper
     above, below = np.isfinite(upper) & ~is_fixed, np.isfinite(lower) & ~is_fixed
     zeros = np.append(np.zeros(equal.shape[0]), lower[is_fixed])
     room = np.concatenate([np.zeros(at_most.shape[0]), upper[above], -lower[below]])
