@@ -48,11 +48,20 @@ def test_a_kept_design_needs_no_solver_and_has_the_same_bits(solved, monkeypatch
 )
 def test_a_wrong_design_is_replaced(solved, spoil):
     right = design.design_ellipsoid(F, HAZARDS)
-    proposals.remember(("design", F, HAZARDS, None), *spoil(*design._as_arrays(right, 0)))
+    proposals.remember(("design", F, HAZARDS, (right.lmi.growth,)), *spoil(*design._as_arrays(right, 0)))
     for solves in (True, False):
         solved.clear()
         np.testing.assert_array_equal(design.design_ellipsoid(F, HAZARDS).S, right.S)
         assert bool(solved) == solves
+
+
+def test_sample_times_that_bound_the_growth_alike_share_a_design(solved, monkeypatch):
+    design.design_ellipsoid(F, HAZARDS, sample_time=0.01)
+    solved.clear()
+    shared = design.design_ellipsoid(F, HAZARDS, sample_time=0.02).S
+    assert not solved
+    monkeypatch.setenv("SQJAX_CACHE_DIR", "")
+    np.testing.assert_array_equal(design.design_ellipsoid(F, HAZARDS, sample_time=0.02).S, shared)
 
 
 def test_a_kept_cover_must_hold_the_start():
