@@ -40,7 +40,9 @@ def outline(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"])
     return centre + _polygon(scenario, pair, reach)
 
 
-def certified_outline(scenario: Scenario, pair: list[int], path: Outline) -> Outline | None:
+def certified_outline(
+    scenario: Scenario, pair: list[int], path: Float[np.ndarray, "times 2"]
+) -> Outline | None:
     """The edge of the starts that the predictive filter certifies, along rays from the operating point."""
     centre, is_certified = operating_point(scenario)[0], start_test(scenario)
     if not is_certified(centre):
