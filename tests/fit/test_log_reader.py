@@ -6,9 +6,9 @@ import pytest
 from scipy.io import savemat
 
 from sqjax import InputError
-from sqjax._files import log_text
 from sqjax._files.limits import MAX_LOG_BYTES, MAX_LOG_ROWS
-from sqjax._files.log import LogRequest, read_log
+from sqjax._files.logs import text as log_text
+from sqjax._files.logs.read import LogRequest, read_log
 from sqjax._fit.samples import check_units, make_samples
 
 T = np.arange(40) * 0.25

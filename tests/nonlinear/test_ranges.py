@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 import sqjax
 from sqjax._build.blueprint import Blueprint, for_controller, make_blueprint
-from sqjax._files.equations import FUNCTIONS
+from sqjax._files.matlab.equations import FUNCTIONS
 from sqjax._scenario.linear import operating_point, prior_bounds, true_plants
 
 

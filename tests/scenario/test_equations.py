@@ -9,9 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sqjax._errors import InputError
-from sqjax._files.equations import FUNCTIONS, MAX_EQUATION_LENGTH, evaluate_equation, names_in, parse_equation
 from sqjax._files.limits import MAX_BRACKET_DEPTH
-from sqjax._files.matlab_script import read_script
+from sqjax._files.matlab.equations import (
+    FUNCTIONS,
+    MAX_EQUATION_LENGTH,
+    evaluate_equation,
+    names_in,
+    parse_equation,
+)
+from sqjax._files.matlab.script import read_script
 
 pytestmark = pytest.mark.filterwarnings("error")
 VALUES = {"x": 0.5, "rate": -3.0, "θ": 2.0}

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._files.read import FileReader
+from sqjax._files.matrices.read import FileReader
 from sqjax._files.variables import Unreadable
 from sqjax._scenario import load_scenario
 

@@ -13,8 +13,8 @@ from matio.utils.matclass import MatlabOpaque
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._files.matlab_script import read_script
-from sqjax._files.read import FileReader
+from sqjax._files.matlab.script import read_script
+from sqjax._files.matrices.read import FileReader
 from sqjax._scenario import load_scenario
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -8,9 +8,9 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sqjax._errors import InputError
-from sqjax._files.delimited import read_delimited
-from sqjax._files.matlab_script import parse_literal, read_script
-from sqjax._files.read import FileReader
+from sqjax._files.matlab.script import parse_literal, read_script
+from sqjax._files.matrices.delimited import read_delimited
+from sqjax._files.matrices.read import FileReader
 from sqjax._files.variables import Unreadable
 from sqjax._scenario import load_scenario
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from sqjax._errors import InputError, SqjaxWarning, did_you_mean
-from sqjax._files.log import LogRequest, RigLog, read_log
-from sqjax._files.log_headings import SECONDS_IN, TIME
+from sqjax._files.logs.headings import SECONDS_IN, TIME
+from sqjax._files.logs.read import LogRequest, RigLog, read_log
 from sqjax._fit.bounds import FitBounds, find_bounds
 from sqjax._fit.estimate import PlantEstimate, estimate
 from sqjax._fit.excitation import examine

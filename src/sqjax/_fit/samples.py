@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from sqjax._errors import InputError
-from sqjax._files.log import RigLog
+from sqjax._files.logs.read import RigLog
 
 # A gap of more samples than this is not bridged: the state after it is estimated afresh.
 LONGEST_BRIDGE = 20

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sqjax._errors import InputError
-from sqjax._files.equations import Expression, evaluate_equation, names_in, parse_equation
+from sqjax._files.matlab.equations import Expression, evaluate_equation, names_in, parse_equation
 from sqjax._nonlinear.duals import BY_PARAMETERS, BY_POINT, Dual, Library, split
 from sqjax._nonlinear.intervals import Interval, ends
 from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges, divide_range, share_out

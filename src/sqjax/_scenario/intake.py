@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from sqjax._errors import InputError, did_you_mean
-from sqjax._files.matlab_script import parse_literal
-from sqjax._files.plant_file import ROLES, FoundPlant, PlantFile
-from sqjax._files.read import FileReader
+from sqjax._files.matlab.script import parse_literal
+from sqjax._files.matrices.plant_file import ROLES, FoundPlant, PlantFile
+from sqjax._files.matrices.read import FileReader
 from sqjax._files.variables import DISCRETE_TIME
 from sqjax._scenario.numeric import Array
 from sqjax._scenario.tables import NUMERIC_KEYS

@@ -9,8 +9,8 @@ from jaxtyping import Shaped
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_BINARY_BYTES, MAX_NESTING, check_count, check_entries, check_unpacked
-from sqjax._files.mat import densify
-from sqjax._files.mat_objects import closed_models, open_models
+from sqjax._files.matrices.mat import densify
+from sqjax._files.matrices.mat_objects import closed_models, open_models
 from sqjax._files.variables import CLOSED_MODEL, EXPORT_OBJECT, Matrix, Unreadable, Variables, as_matrix
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint")

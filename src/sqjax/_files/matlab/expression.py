@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sqjax._errors import InputError
-from sqjax._files.matlab_arithmetic import KNOWN_FUNCTIONS, MatrixArithmetic, Value, whole_numbers
-from sqjax._files.matlab_syntax import (
+from sqjax._files.matlab.arithmetic import KNOWN_FUNCTIONS, MatrixArithmetic, Value, whole_numbers
+from sqjax._files.matlab.syntax import (
     TRANSPOSES,
     Application,
     Concatenation,

@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from sqjax._errors import InputError, blaming
 from sqjax._files.limits import MAX_LOG_BYTES, MAX_LOG_ROWS, MEGABYTE, log_limits
-from sqjax._files.log_headings import TIME, find_columns
-from sqjax._files.log_text import LogTable, read_log_text
-from sqjax._files.log_times import to_seconds
-from sqjax._files.octave_text import is_octave_text
-from sqjax._files.read import FileReader, binary_reader, read_binary
+from sqjax._files.logs.headings import TIME, find_columns
+from sqjax._files.logs.text import LogTable, read_log_text
+from sqjax._files.logs.times import to_seconds
+from sqjax._files.matrices.octave_text import is_octave_text
+from sqjax._files.matrices.read import FileReader, binary_reader, read_binary
 from sqjax._files.text import read_bytes
 from sqjax._files.variables import Unreadable
 

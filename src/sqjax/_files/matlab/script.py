@@ -8,8 +8,8 @@ import numpy as np
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_FILES_BESIDE, MAX_ROWS, check_count
-from sqjax._files.matlab_arithmetic import Value
-from sqjax._files.matlab_blocks import (
+from sqjax._files.matlab.arithmetic import Value
+from sqjax._files.matlab.blocks import (
     CLOSES_BLOCK,
     LOOPS,
     OPENS_BLOCK,
@@ -18,9 +18,9 @@ from sqjax._files.matlab_blocks import (
     assigned_names,
     plain_statements,
 )
-from sqjax._files.matlab_design import DESIGN_FUNCTIONS, DesignCall, read_design, transposed
-from sqjax._files.matlab_expression import Evaluator
-from sqjax._files.matlab_model import (
+from sqjax._files.matlab.design import DESIGN_FUNCTIONS, DesignCall, read_design, transposed
+from sqjax._files.matlab.expression import Evaluator
+from sqjax._files.matlab.model import (
     PROPERTIES,
     changed_properties,
     controller_form,
@@ -29,8 +29,8 @@ from sqjax._files.matlab_model import (
     is_discrete,
     is_zero,
 )
-from sqjax._files.matlab_syntax import Application, Concatenation, Expression, Identifier, parse_expression
-from sqjax._files.matlab_tokens import Token, spell, split_arguments, split_statements
+from sqjax._files.matlab.syntax import Application, Concatenation, Expression, Identifier, parse_expression
+from sqjax._files.matlab.tokens import Token, source_text, split_arguments, split_statements
 from sqjax._files.text import read_text
 from sqjax._files.variables import Matrix, Unreadable, Variables
 
@@ -146,7 +146,7 @@ class _Script:
                 if word in (*OPENS_BLOCK, *STARTS_BRANCH):
                     raise InputError(f"{names[0]} is set under a condition or in a loop")
                 if "=" not in words:
-                    raise InputError(f"{spell(statement)} is not evaluated")
+                    raise InputError(f"{source_text(statement)} is not evaluated")
                 split = words.index("=")
                 self.assign(statement[:split], parse_expression(statement[split + 1 :]))
             except InputError as error:
@@ -162,7 +162,7 @@ class _Script:
             self.set_properties(statement)
         elif word in ("run", "source", "load", *_EVALUATES_TEXT):
             if not self.follow(statement):
-                self.lose_track(line, f"{spell(statement)} is not followed, and may change it")
+                self.lose_track(line, f"{source_text(statement)} is not followed, and may change it")
         elif statement[0].kind == "name" and words[1:] in ([], ["(", ")"]):
             self.run_by_name(word, line)
 
@@ -311,14 +311,14 @@ class _Script:
     def set_properties(self, statement: list[Token]) -> None:
         """set(sys, 'Ts', 0.1), and not the set of a plot."""
         (name, *pairs), line = split_arguments(statement, 1), statement[0].line
-        if f"{spell(name)}.Ts" not in self.variables:
+        if f"{source_text(name)}.Ts" not in self.variables:
             return
         try:
             changes = changed_properties(self.evaluator, [parse_expression(tokens) for tokens in pairs])
         except InputError as error:
-            return self.give_up({spell(name): self.evaluator.unreadable(line, error)})
+            return self.give_up({source_text(name): self.evaluator.unreadable(line, error)})
         for field, value in changes.items():
-            self.store(f"{spell(name)}.{field}", {"": value}, line)
+            self.store(f"{source_text(name)}.{field}", {"": value}, line)
 
     def run_by_name(self, name: str, line: int) -> None:
         is_keyword = name in (*OPENS_BLOCK, *STARTS_BRANCH, "return") or CLOSES_BLOCK.fullmatch(name)

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_BRACKET_DEPTH
-from sqjax._files.matlab_tokens import Token
+from sqjax._files.matlab.tokens import Token
 
 _LEVELS = ((":",), ("+", "-"), ("*", "/", "\\", ".*", "./", ".\\"))
 _BINARY = tuple(operator for level in _LEVELS for operator in level)

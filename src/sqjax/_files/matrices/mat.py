@@ -15,7 +15,7 @@ from jaxtyping import Real, Shaped
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_NESTING, check_count, check_entries, check_unpacked, most_unpacked
-from sqjax._files.mat_objects import open_models
+from sqjax._files.matrices.mat_objects import open_models
 from sqjax._files.variables import (
     CLOSED_MODEL,
     EXPORT_OBJECT,

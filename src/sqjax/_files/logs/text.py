@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_LOG_ROWS, MEGABYTE
-from sqjax._files.log_headings import TIME, LogColumn, find_columns, is_unit
+from sqjax._files.logs.headings import TIME, LogColumn, find_columns, is_unit
 from sqjax._files.numerals import Cell, is_number, parse_numbers, without_grouping_spaces
 from sqjax._files.text import wide_encoding, without_typography
 

@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from sqjax._errors import InputError
-from sqjax._files.matlab_arithmetic import Value, solve
-from sqjax._files.matlab_expression import Evaluator
-from sqjax._files.matlab_model import evaluate_fields, is_discrete, is_zero
-from sqjax._files.matlab_syntax import (
+from sqjax._files.matlab.arithmetic import Value, solve
+from sqjax._files.matlab.expression import Evaluator
+from sqjax._files.matlab.model import evaluate_fields, is_discrete, is_zero
+from sqjax._files.matlab.syntax import (
     TRANSPOSES,
     Application,
     Concatenation,
@@ -18,7 +18,7 @@ from sqjax._files.matlab_syntax import (
     OperatorChain,
     parse_expression,
 )
-from sqjax._files.matlab_tokens import Token, spell
+from sqjax._files.matlab.tokens import Token, source_text
 from sqjax._files.variables import Matrix, Unreadable, Variables, readable
 
 # The arguments in their order, where the plant is given as matrices. M is MATLAB's Q.
@@ -63,7 +63,7 @@ def read_design(
 ) -> DesignCall:
     """`transposes` names the variables that were assigned another's transpose."""
     name, line = function.text, function.line
-    call = DesignCall(name, evaluator.where(line), "regulator", [spell(tokens) for tokens in arguments])
+    call = DesignCall(name, evaluator.where(line), "regulator", [source_text(tokens) for tokens in arguments])
     first, model, given = None, None, []
     for at, tokens in enumerate(arguments):
         if len(tokens) == 1 and tokens[0].kind == "string":
@@ -72,9 +72,9 @@ def read_design(
             tree = parse_expression(tokens)
             if at == 0:
                 first, model = tree, evaluate_fields(evaluator, tree)
-            given.append(Term(spell(tokens), evaluator.attempt(tree)))
+            given.append(Term(source_text(tokens), evaluator.attempt(tree)))
         except InputError as error:
-            given.append(Term(spell(tokens), evaluator.unreadable(line, error)))
+            given.append(Term(source_text(tokens), evaluator.unreadable(line, error)))
     missing = Term(name, evaluator.unreadable(line, f"{name} lacks an argument"))
     terms = call.terms
     if name == "lqrd" and given:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._files.matlab_design import DesignCall, Term, without_descriptor
-from sqjax._files.matlab_model import is_discrete, is_zero
-from sqjax._files.matlab_script import ScriptVariables
-from sqjax._files.plant_design import check_cost, choose_design
+from sqjax._files.matlab.design import DesignCall, Term, without_descriptor
+from sqjax._files.matlab.model import is_discrete, is_zero
+from sqjax._files.matlab.script import ScriptVariables
+from sqjax._files.matrices.plant_design import check_cost, choose_design
+from sqjax._files.matrices.weight_names import likely_weights
 from sqjax._files.variables import DISCRETE_TIME, EXPORT_OBJECT, Matrix, Unreadable, Variables, same_matrix
-from sqjax._files.weight_names import likely_weights
 
 ROLES = ("A", "B", "x0", "M", "R")
 

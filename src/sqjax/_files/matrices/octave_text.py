@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_NESTING, check_count, check_entries, check_unpacked
-from sqjax._files.matlab_arithmetic import MatrixArithmetic, whole_numbers
+from sqjax._files.matlab.arithmetic import MatrixArithmetic, whole_numbers
 from sqjax._files.variables import EXPORT_OBJECT, Matrix, Unreadable, Variables, as_matrix, with_model_fields
 
 _VARIABLE = re.compile(r"^[#%] name: +(\S+)[ \t]*\n+[#%] type: +(?:global )?(.*)", re.MULTILINE)

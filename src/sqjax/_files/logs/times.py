@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from sqjax._errors import InputError
-from sqjax._files.log_headings import SECONDS_IN, LogColumn, folded
+from sqjax._files.logs.headings import SECONDS_IN, LogColumn, folded
 
 Seconds = Float[np.ndarray, " rows"]
 

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from sqjax._errors import InputError
-from sqjax._files.delimited import read_delimited
 from sqjax._files.limits import MAX_BINARY_BYTES, MAX_TEXT_BYTES, MEGABYTE, check_entries
-from sqjax._files.mat import read_mat
-from sqjax._files.mat_hdf5 import read_mat_hdf5
-from sqjax._files.matlab_script import parse_literal, read_script
-from sqjax._files.npy import read_npy, read_npz
-from sqjax._files.octave_text import is_octave_text, read_octave_text
+from sqjax._files.matlab.script import parse_literal, read_script
+from sqjax._files.matrices.delimited import read_delimited
+from sqjax._files.matrices.mat import read_mat
+from sqjax._files.matrices.mat_hdf5 import read_mat_hdf5
+from sqjax._files.matrices.npy import read_npy, read_npz
+from sqjax._files.matrices.octave_text import is_octave_text, read_octave_text
 from sqjax._files.text import decode, read_bytes, without_typography
 from sqjax._files.variables import Variables, as_matrix
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_BRACKET_DEPTH
-from sqjax._files.matlab_tokens import Token, split_statements, with_depths
+from sqjax._files.matlab.tokens import Token, split_statements, with_depths
 
 LOOPS = ("for", "parfor", "while", "do")
 OPENS_BLOCK = (*LOOPS, "if", "switch", "try", "unwind_protect")

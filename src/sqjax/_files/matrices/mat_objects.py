@@ -13,7 +13,7 @@ from pathlib import Path
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_BINARY_BYTES, check_count
-from sqjax._files.npy import read_npz
+from sqjax._files.matrices.npy import read_npz
 from sqjax._files.variables import CLOSED_MODEL, Variables
 
 _SECONDS = 60

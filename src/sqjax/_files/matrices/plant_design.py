@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from sqjax._errors import InputError
-from sqjax._files.matlab_design import DesignCall, Term
-from sqjax._files.matlab_model import is_zero
-from sqjax._files.matlab_script import ScriptVariables
+from sqjax._files.matlab.design import DesignCall, Term
+from sqjax._files.matlab.model import is_zero
+from sqjax._files.matlab.script import ScriptVariables
 from sqjax._files.variables import DISCRETE_TIME, same_matrix
 
 _POSED = ("A", "B", "M", "R")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from sqjax._errors import InputError
-from sqjax._files.matlab_arithmetic import Value
-from sqjax._files.matlab_expression import Evaluator
-from sqjax._files.matlab_syntax import Application, Expression, Identifier, Quoted
+from sqjax._files.matlab.arithmetic import Value
+from sqjax._files.matlab.expression import Evaluator
+from sqjax._files.matlab.syntax import Application, Expression, Identifier, Quoted
 from sqjax._files.variables import DISCRETE_TIME, Unreadable, Variables
 
 # The properties that change the plant, by the name that MATLAB takes in any letter case.

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqjax._errors import InputError, did_you_mean
-from sqjax._files.matlab_arithmetic import ELEMENTARY
-from sqjax._files.matlab_syntax import (
+from sqjax._files.matlab.arithmetic import ELEMENTARY
+from sqjax._files.matlab.syntax import (
     Application,
     Expression,
     ExpressionError,
@@ -22,7 +22,7 @@ from sqjax._files.matlab_syntax import (
     parse_expression,
     post_order,
 )
-from sqjax._files.matlab_tokens import split_statements
+from sqjax._files.matlab.tokens import split_statements
 from sqjax._files.text import without_typography
 
 __all__ = ["FUNCTIONS", "Expression", "evaluate_equation", "names_in", "parse_equation"]

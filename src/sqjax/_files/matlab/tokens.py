@@ -91,7 +91,7 @@ def split_arguments(tokens: Sequence[Token], opening: int) -> list[list[Token]]:
     return arguments
 
 
-def spell(tokens: Sequence[Token]) -> str:
+def source_text(tokens: Sequence[Token]) -> str:
     """The tokens as they were written, short enough for a message."""
     text = "".join(" " * token.spaced + token.text for token in tokens[:60]).strip()
     text = "".join(letter if letter.isprintable() else "?" for letter in text)

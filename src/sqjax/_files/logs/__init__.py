@@ -1,0 +1,1 @@
+"""A rig's logs, as columns of signals against time."""

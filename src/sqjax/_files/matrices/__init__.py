@@ -1,0 +1,1 @@
+"""Files of matrices in each format, and the plant among their variables."""
