@@ -3,14 +3,17 @@
 import ast
 import collections
 import dataclasses
+import graphlib
 from pathlib import Path
 
 import diffrax
+import grimp
 import jaxtyping
 import numpy as np
 import pytest
 
 import sqjax
+from sqjax._build.classes import BARRIERS, CLASSES
 from sqjax._engine import explicit
 from sqjax._numerics.algebra import quadratic
 from sqjax._scenario import kinds
@@ -28,6 +31,26 @@ def test_a_class_name_means_one_thing():
     )
     assert names["Scenario"] == 1
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    graph = grimp.build_graph("sqjax", cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert "sqjax._runtime.first_step" in imports["sqjax._check.predictive"]
+    graphlib.TopologicalSorter(imports).prepare()  # its CycleError lists the circle
+
+
+def test_no_module_is_imported_by_a_string():
+    """import-linter cannot see such an import. `_cli` is the top layer, so its commands' can only go down."""
+    importers = {"import_module", "resolve_name", "__import__"}
+    found = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if importers & {getattr(node, field, None) for field in ("id", "attr", "name")}
+    }
+    assert found <= {"_cli/__init__.py"}
 
 
 def test_three_modules_lie_loose_and_the_package_is_typed():
@@ -49,10 +72,17 @@ def test_shapes_are_enforced():
 def test_each_kind_has_a_class_that_takes_its_keys(table):
     for name, kind in TABLES[table].KINDS.items():
         assert set(kind.keys) <= set(TABLES[table].model_fields)
-        if kind.home and name != "fixed":
-            assert set(kind.keys) <= {field.name for field in dataclasses.fields(kind.load())}
+        if name not in ("fixed", "none"):
+            assert set(kind.keys) <= {field.name for field in dataclasses.fields(CLASSES[table][name])}
+    assert set(CLASSES[table]) == set(TABLES[table].KINDS) - {"none"}
+
+
+def test_each_barrier_has_a_class():
+    assert tuple(BARRIERS) == kinds.BARRIERS
 
 
 def test_the_schema_and_the_classes_agree_on_the_drift():
-    assert all(kind.estimates_drift == kind.load().estimates_drift for kind in kinds.LEARNERS.values())
-    assert all(kind.needs_drift == kind.load().needs_drift for kind in kinds.FILTERS.values() if kind.home)
+    for name, learner in CLASSES["learner"].items():
+        assert kinds.LEARNERS[name].estimates_drift == learner.estimates_drift
+    for name, safety in CLASSES["safety"].items():
+        assert kinds.FILTERS[name].needs_drift == safety.needs_drift

@@ -14,8 +14,9 @@ from sqjax._nonlinear.model import AbstractModel
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import check_values, parse_key, with_entry
 from sqjax._scenario.linear import operating_point
-from sqjax._scenario.nonlinear import describe_not_finite, model_of, parameters_of
+from sqjax._scenario.nonlinear import describe_not_finite, model_of
 from sqjax._scenario.plant_keys import FAMILIES, PARAMETERS
+from sqjax._scenario.schema import parameters_of
 from sqjax._scenario.structure import check_structure
 
 _STRUCTURE = ("plant.A", "plant.change.A", "plant.B", "cost.M")

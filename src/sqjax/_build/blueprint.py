@@ -34,7 +34,8 @@ from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.before_jax import prepare_xla
 from sqjax._scenario.guard import GUARD_KEY, choose_guard
 from sqjax._scenario.keys import parse_key
-from sqjax._scenario.kinds import BARRIERS, DISTURBANCES, FILTERS, LEARNERS, SETS, Kind
+from sqjax._scenario.tables import TABLES
+from sqjax._build.classes import BARRIERS, CLASSES
 from sqjax._scenario.nonlinear import model_of
 from sqjax._scenario.plant_keys import PARAMETERS
 
@@ -114,7 +115,7 @@ class Blueprint(eqx.Module):
         return ClosedLoop(
             plant=self._plant(numbers),
             simulation=Simulation(**_table(numbers, "simulation.")),
-            disturbance=_make(DISTURBANCES, "disturbance.", numbers, choices),
+            disturbance=_make("disturbance", numbers, choices),
             **{name: getattr(brief, name) for name in TOLD},
             **self._control(numbers, choices),
         )
@@ -139,8 +140,8 @@ class Blueprint(eqx.Module):
         )
         origin = {"x": jnp.zeros(len(B)), "u": jnp.zeros(B.shape[1])}
         bound = {}
-        if kind := DISTURBANCES.get(choices.get("disturbance.kind", "")):
-            bound[kind.load().bound_name] = numbers["disturbance.amplitude"]
+        if cls := CLASSES["disturbance"].get(choices.get("disturbance.kind", "")):
+            bound[cls.bound_name] = numbers["disturbance.amplitude"]
         return Brief(
             B=B,
             cost=Cost(_weight(numbers["cost.M"], len(B)), _weight(numbers["cost.R"], B.shape[1])),
@@ -160,11 +161,11 @@ class Blueprint(eqx.Module):
 
     def _control(self, numbers: dict[str, Array], choices: dict[str, str]) -> dict[str, Any]:
         own, exploration = self.own_modules(), _table(numbers, "exploration.")
-        barrier = own.get("barrier") or BARRIERS[choices.get("safety.barrier", "reciprocal")].load()()
+        barrier = own.get("barrier") or BARRIERS[choices.get("safety.barrier", "reciprocal")]()
         return {
-            "learner": own.get("learner") or _make(LEARNERS, "learner.", numbers, choices),
+            "learner": own.get("learner") or _make("learner", numbers, choices),
             "safety": own.get("safety")
-            or _make(FILTERS, "safety.", numbers, choices | {"safety.barrier": barrier}),
+            or _make("safety", numbers, choices | {"safety.barrier": barrier}),
             "guarded": Ellipsoid(self.numbers[GUARD_KEY])
             if GUARD_KEY in self.numbers and "safety" not in own
             else None,
@@ -273,18 +274,16 @@ def _input_matrix(numbers: Mapping[str, Any]) -> Any:
 
 def _safe_set(numbers: Mapping[str, Array], choices: Mapping[str, str]) -> AbstractSafeSet | None:
     even = {key: symmetric(value) for key, value in numbers.items() if key == "safe_set.S"}
-    return _make(SETS, "safe_set.", {**numbers, **even}, choices)
+    return _make("safe_set", {**numbers, **even}, choices)
 
 
-def _make(
-    kinds: Mapping[str, Kind], prefix: str, numbers: Mapping[str, Array], choices: Mapping[str, Any]
-) -> Any:
-    """The module of a table's kind, or None if there is no such table."""
-    table = _table({**numbers, **choices}, prefix)
-    kind = kinds.get(table.get("kind", ""))
-    if kind is None or kind.home is None:
+def _make(path: str, numbers: Mapping[str, Array], choices: Mapping[str, Any]) -> Any:
+    """The module of a table's kind, or None if there is no such table or the kind has no class."""
+    table = _table({**numbers, **choices}, f"{path}.")
+    if (cls := CLASSES[path].get(table.get("kind", ""))) is None:
         return None
+    kind = TABLES[path].KINDS[table["kind"]]
     table = {name: value for name, value in table.items() if name in kind.keys}
     # Passed in order, since `learner.gain` cannot be a field: that is the name of a learner's method.
     needed = kind.needs.split() if not kind.takes else []
-    return kind.load()(*[table.pop(name) for name in needed], **table)
+    return cls(*[table.pop(name) for name in needed], **table)

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from sqjax._build.classes import CLASSES
 from sqjax._control.exploration import Exploration
 from sqjax._control.scales import Scales
 from sqjax._control.servo import Servo
@@ -26,13 +27,13 @@ def default_numbers(scales: Scales) -> dict[str, Array]:
     tables: dict[str, Any] = {"simulation": {"rtol": (learner and learner.rtol) or RTOL, "atol": ATOL}}
     if dtype != jnp.float64:
         tables = {"simulation": {"rtol": _FLOAT32_RTOL, "atol": _FLOAT32_ATOL}}
-    for name, kind in (("learner", learner), ("safety", FILTERS.get(choices["safety.kind"]))):
-        if kind and kind.home and (defaults := getattr(kind.load(), "defaults", None)):
+    for name in ("learner", "safety"):
+        if defaults := getattr(CLASSES[name].get(choices[f"{name}.kind"]), "defaults", None):
             tables[name] = defaults(scales)
     if "reference.values" in scales.given:
         tables["reference"] = Servo.defaults(scales)
     learns = learner is None or learner.learns
-    adapts = learner is not None and learner.load()._adapts_exploration
+    adapts = learner is not None and CLASSES["learner"][choices["learner.kind"]]._adapts_exploration
     if learns or any(key.startswith("exploration.") for key in scales.given):
         tables["exploration"] = Exploration.defaults(scales, learns=learns, adapts=adapts)
     numbers = {

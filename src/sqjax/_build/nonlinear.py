@@ -17,7 +17,8 @@ from sqjax._nonlinear.model import AbstractModel
 from sqjax._nonlinear.ranges import DerivedPrior, derive_prior
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import has_plant, operating_point
-from sqjax._scenario.nonlinear import derived_prior, linearisation, ranges_of
+from sqjax._scenario.nonlinear import derived_prior, linearisation
+from sqjax._scenario.schema import ranges_of
 from sqjax._scenario.plant_keys import PARAMETERS, RANGES
 
 # The rest of the derived prior. It has a table of its own, as a stated prior.offset is added to it.

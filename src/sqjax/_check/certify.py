@@ -22,7 +22,7 @@ from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.guard import choose_guard
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, true_plants
-from sqjax._scenario.nonlinear import model_key
+from sqjax._scenario.schema import model_key
 from sqjax._scenario.structure import is_detectable, is_stabilisable
 
 # A learner's gain is not known beforehand. Through a weak coupling, an unlimited input is taken to be at

@@ -14,7 +14,7 @@ from sqjax._invariance.hazards import Finding, Hazards
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_state, hazards_of, input_limits, own_faces, per_size_of
 from sqjax._scenario.linear import prior_bounds, true_plants
-from sqjax._scenario.nonlinear import model_key, ranges_of
+from sqjax._scenario.schema import model_key, ranges_of
 
 _ROUND_OFF = 1e-12
 _ADD_PRIOR = (

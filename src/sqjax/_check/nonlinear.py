@@ -11,7 +11,8 @@ from sqjax._check.invariance import Objection
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_state
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, start, true_plants
-from sqjax._scenario.nonlinear import model_of, parameters_of, ranges_of
+from sqjax._scenario.nonlinear import model_of
+from sqjax._scenario.schema import parameters_of, ranges_of
 
 _SAMPLES = 4096
 # Past this share of its linear rate, a state's departure is warned of.

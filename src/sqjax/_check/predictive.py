@@ -1,6 +1,5 @@
 """The verdict on a filter that looks ahead: whether its own first plan is proven for the whole prior."""
 
-import pkgutil
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +12,6 @@ from sqjax._check.set_points import judge_set_points
 from sqjax._invariance.viability import can_be_saved
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point, has_faces, own_faces
-from sqjax._scenario.kinds import FILTERS
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, start, true_plants
 from sqjax._scenario.nonlinear import model_of
 from sqjax._scenario.structure import is_detectable, is_stabilisable
@@ -78,7 +76,9 @@ def recommendation(scenario: Scenario) -> str | None:
 
 def start_test(scenario: Scenario) -> Callable[[Start], bool]:
     """A function that tells whether the first plan from a start, in the plant's coordinates, is proven."""
-    is_proven = pkgutil.resolve_name(f"sqjax.{FILTERS[scenario.safety.kind].prover}")(scenario)
+    from sqjax._runtime.first_step import make_prover  # which imports JAX
+
+    is_proven = make_prover(scenario)
     sensors = scenario.n if scenario.sensors is None else len(scenario.sensors.C)
     off = _MISREAD * np.eye(sensors) * (0.0 if scenario.noise is None else scenario.noise.std)
     errors = [np.zeros(sensors), *(sign * row for row in off if row.any() for sign in (1, -1))]

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point, has_faces, own_ellipsoid, own_faces
 from sqjax._scenario.linear import Linearisation, input_range, operating_point, true_plants
-from sqjax._scenario.nonlinear import model_of, parameters_of
+from sqjax._scenario.nonlinear import model_of
+from sqjax._scenario.schema import parameters_of
 
 _NEWTON_STEPS = 40
 # Shares of the largest singular value, and of an equation's terms, below which there is only round-off.

@@ -32,9 +32,10 @@ from sqjax._runtime.xla_options import cpu_options
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import has_plant, prior_bounds
 from sqjax._scenario.load import read_scenario
-from sqjax._scenario.nonlinear import ranges_of, unknown_parameters
+from sqjax._scenario.nonlinear import unknown_parameters
 from sqjax._scenario.plant_keys import PARAMETERS
 from sqjax._scenario.scenario import FOR_CONTROLLER
+from sqjax._scenario.schema import ranges_of
 
 State = Float[np.ndarray, " size"]
 

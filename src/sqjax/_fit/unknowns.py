@@ -13,6 +13,7 @@ from sqjax._scenario import Scenario, nonlinear
 from sqjax._scenario.linear import operating_point
 from sqjax._scenario.load import read_scenario
 from sqjax._scenario.rules import check_batch
+from sqjax._scenario.schema import parameters_of
 
 # The work for each row grows as the number of unknowns times the cube of the number of states.
 MAX_UNKNOWNS, MAX_FITTED_STATES = 400, 20
@@ -163,7 +164,7 @@ def _parameters(scenario: Scenario, model: AbstractModel) -> tuple[Any, ...]:
     middles = {
         name: np.sign(a) * np.sqrt(a * b) if a * b > 0 else (a + b) / 2 for name, (a, b) in ranges.items()
     }
-    values = {**nonlinear.parameters_of(scenario), **middles}
+    values = {**parameters_of(scenario), **middles}
     names = tuple(sorted(values))
     lower, upper = np.array([ranges[name] for name in free], float).T
     form = RateForm(model, names, _is_affine(scenario, model, {**values, **_some_values(ranges)}))

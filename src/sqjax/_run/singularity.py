@@ -6,7 +6,8 @@ import numpy as np
 
 from sqjax._scenario.geometry import format_point
 from sqjax._scenario.linear import input_range, operating_point
-from sqjax._scenario.nonlinear import model_of, parameters_of
+from sqjax._scenario.nonlinear import model_of
+from sqjax._scenario.schema import parameters_of
 
 if TYPE_CHECKING:
     from sqjax._run.result import Run

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sqjax._build.blueprint import Blueprint
+from sqjax._build.classes import CLASSES
 from sqjax._engine.system import Failure
 from sqjax._loop.result import Result
 from sqjax._runtime import kernels
 from sqjax._runtime.cache import arrays_of, compiled
 from sqjax._runtime.identity import own_code
-from sqjax._scenario.kinds import FILTERS, LEARNERS
+from sqjax._scenario.kinds import LEARNERS
 
 Values = Mapping[str, np.ndarray]
 Rows = Int[np.ndarray, " _runs"]
@@ -65,9 +66,9 @@ def run_one(blueprint: Blueprint, *, samples: int = 0) -> Result:
 def is_brief(blueprint: Blueprint) -> bool:
     """Whether one run takes a moment even as unoptimised code, while optimising it takes many seconds."""
     numbers, choices = blueprint.numbers, dict(blueprint.choices)
-    learner, safety = LEARNERS.get(choices["learner.kind"]), FILTERS.get(choices["safety.kind"])
-    plans = safety is not None and safety.home is not None and safety.load().needs_model
-    if not (plans or (learner is not None and learner.learns and learner.load()._has_model)):
+    learner, safety = (CLASSES[table].get(choices[f"{table}.kind"]) for table in ("learner", "safety"))
+    plans = safety is not None and safety.needs_model
+    if not (plans or (learner and LEARNERS[choices["learner.kind"]].learns and learner._has_model)):
         return False
     ticks = [float(numbers[key]) for key in ("simulation.sample_time", "learner.window") if key in numbers]
     steps = float(numbers["simulation.duration"]) / min(ticks, default=np.inf)

@@ -1,7 +1,6 @@
 """A scenario's safe set and hazards as plain arrays, and their names for messages."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -11,23 +10,21 @@ from sqjax._invariance.hazards import Hazards, make_hazards
 from sqjax._scenario.kinds import SETS
 from sqjax._scenario.linear import Linearisation, input_range, operating_point, prior_bounds
 from sqjax._scenario.rules import centred
-
-if TYPE_CHECKING:
-    from sqjax._scenario.scenario import Scenario
+from sqjax._scenario.schema import AbstractScenario
 
 
-def own_ellipsoid(scenario: "Scenario") -> Float[np.ndarray, "n n"] | None:
+def own_ellipsoid(scenario: AbstractScenario) -> Float[np.ndarray, "n n"] | None:
     """S of xᵀSx ≤ 1, if the user's set is a ball or an ellipsoid."""
     if scenario.safe_set is None or (quadric := (kind := SETS[scenario.safe_set.kind]).quadric) is None:
         return None
     return quadric(scenario.n, *(getattr(scenario.safe_set, name) for name in kind.keys))
 
 
-def has_faces(scenario: "Scenario") -> bool:
+def has_faces(scenario: AbstractScenario) -> bool:
     return scenario.safe_set is not None and SETS[scenario.safe_set.kind].faces is not None
 
 
-def own_faces(scenario: "Scenario") -> tuple[Float[np.ndarray, "faces n"], list[str]]:
+def own_faces(scenario: AbstractScenario) -> tuple[Float[np.ndarray, "faces n"], list[str]]:
     """F of Fx ≤ 1 for a box or a polytope, and a name for each row. A free side has no row."""
     safe_set = scenario.safe_set
     assert safe_set is not None
@@ -44,19 +41,19 @@ def own_faces(scenario: "Scenario") -> tuple[Float[np.ndarray, "faces n"], list[
     return F[rows], [names[row] for row in rows]
 
 
-def per_size_of(scenario: "Scenario") -> Float[np.ndarray, " n"]:
+def per_size_of(scenario: AbstractScenario) -> Float[np.ndarray, " n"]:
     """The scale against which the guard of a box or a polytope judges authority."""
     return inverse_sizes(own_faces(scenario)[0], scenario.cost_matrices()[0])
 
 
-def input_limits(scenario: "Scenario") -> Float[np.ndarray, " m"]:
+def input_limits(scenario: AbstractScenario) -> Float[np.ndarray, " m"]:
     """How far each input can go either way from the operating point."""
     lower, upper = input_range(scenario)
     return np.minimum(-lower, upper)
 
 
 def hazards_of(
-    scenario: "Scenario", plant: Linearisation | None = None, *, A: np.ndarray | None = None
+    scenario: AbstractScenario, plant: Linearisation | None = None, *, A: np.ndarray | None = None
 ) -> Hazards:
     """Of one true plant, or else of all that the prior allows, with `A` for its own if that is given.
 
@@ -84,7 +81,7 @@ def hazards_of(
     )
 
 
-def format_state(scenario: "Scenario", deviation: Float[np.ndarray, " n"]) -> str:
+def format_state(scenario: AbstractScenario, deviation: Float[np.ndarray, " n"]) -> str:
     return format_point(deviation + operating_point(scenario)[0])
 
 

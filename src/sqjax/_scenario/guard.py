@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -19,9 +18,7 @@ from sqjax._scenario.linear import (
     prior_bounds,
     start,
 )
-
-if TYPE_CHECKING:
-    from sqjax._scenario.scenario import Scenario
+from sqjax._scenario.schema import AbstractScenario
 
 # The ellipsoid that is guarded in place of a box or a polytope. It is designed, so no scenario has this key.
 GUARD_KEY = "guard.S"
@@ -45,10 +42,10 @@ class _Request:
     """A scenario that compares by the values that a design reads, so that it can be a cache's key."""
 
     values: tuple[object, ...]
-    scenario: "Scenario" = field(compare=False)
+    scenario: AbstractScenario = field(compare=False)
 
 
-def guard_keys(scenario: "Scenario") -> frozenset[str]:
+def guard_keys(scenario: AbstractScenario) -> frozenset[str]:
     """The numeric keys on which the scenario's guard depends."""
     safe_set = scenario.safe_set
     if safe_set is None or not has_faces(scenario):
@@ -67,13 +64,13 @@ def guard_keys(scenario: "Scenario") -> frozenset[str]:
     return frozenset(keys)
 
 
-def choose_guard(scenario: "Scenario") -> GuardChoice:
+def choose_guard(scenario: AbstractScenario) -> GuardChoice:
     """With a prior, an invariant ellipsoid inside a box or a polytope. Otherwise the user's own set."""
     request = _request(scenario)
     return GuardChoice() if request is None else _guard_for_start(request, tuple(start(scenario)))
 
 
-def covered_start(scenario: "Scenario") -> Float[np.ndarray, " n"]:
+def covered_start(scenario: AbstractScenario) -> Float[np.ndarray, " n"]:
     """For a default x0: itself, or halfway to the designed ellipsoid's boundary if it is not well inside."""
     x0, request = start(scenario), _request(scenario)
     design = None if request is None else _design(request)[0]
@@ -85,7 +82,7 @@ def covered_start(scenario: "Scenario") -> Float[np.ndarray, " n"]:
     )
 
 
-def _request(scenario: "Scenario") -> _Request | None:
+def _request(scenario: AbstractScenario) -> _Request | None:
     keys = guard_keys(scenario) - {"plant.x0"}
     if not keys:
         return None

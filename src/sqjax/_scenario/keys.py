@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -12,10 +12,8 @@ from sqjax._scenario.nonlinear import follows_from
 from sqjax._scenario.numeric import Array, has_form
 from sqjax._scenario.plant_keys import FAMILIES
 from sqjax._scenario.rules import check_batch
+from sqjax._scenario.schema import AbstractScenario
 from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
-
-if TYPE_CHECKING:
-    from sqjax._scenario.scenario import Scenario
 
 _KEY = re.compile(r"([A-Za-z_][\w.-]*)\s*(?:\[\s*(\d{1,9}(?:\s*,\s*\d{1,9})*)\s*\])?", re.ASCII)
 _ENTRIES_AT_ONCE = 2**21
@@ -32,7 +30,7 @@ def parse_key(key: str) -> tuple[str, tuple[int, ...]]:
     return "cost.M" if name == "cost.Q" else name, tuple(map(int, index.split(","))) if index else ()
 
 
-def check_numeric_key(scenario: "Scenario", key: str) -> None:
+def check_numeric_key(scenario: AbstractScenario, key: str) -> None:
     """Refuse a key that is not a number, an array or an entry of one in this scenario."""
     name, index = parse_key(key)
     path, _, field = name.rpartition(".")
@@ -60,7 +58,7 @@ def check_numeric_key(scenario: "Scenario", key: str) -> None:
             raise InputError(f"{key}: no such entry in {describe_shape(shape)} (entries count from 0)")
 
 
-def check_values(scenario: "Scenario", values: Mapping[str, Any]) -> None:
+def check_values(scenario: AbstractScenario, values: Mapping[str, Any]) -> None:
     """Refuse a batch, given as {key: array with the members first}, unless every member is valid input."""
     columns = {key: _as_column(scenario, key, column) for key, column in values.items()}
     counts = {len(column) for column in columns.values()}
@@ -83,7 +81,10 @@ def check_values(scenario: "Scenario", values: Mapping[str, Any]) -> None:
 
 
 def with_entry(
-    scenario: "Scenario", key: str, arrays: Float[np.ndarray, "..."], entries: Float[np.ndarray, " members"]
+    scenario: AbstractScenario,
+    key: str,
+    arrays: Float[np.ndarray, "..."],
+    entries: Float[np.ndarray, " members"],
 ) -> Float[np.ndarray, "members ..."]:
     """Set one entry in each member's array. A number or a diagonal is first written out as far as needed."""
     name, index = parse_key(key)
@@ -103,7 +104,7 @@ def with_entry(
     return arrays
 
 
-def _shape_for_entry(scenario: "Scenario", name: str, index: tuple[int, ...]) -> tuple[int | str, ...]:
+def _shape_for_entry(scenario: AbstractScenario, name: str, index: tuple[int, ...]) -> tuple[int | str, ...]:
     value = scenario.numbers().get(name)
     if value is not None and value.ndim == len(index):
         return value.shape
@@ -116,7 +117,7 @@ def _shape_for_entry(scenario: "Scenario", name: str, index: tuple[int, ...]) ->
     raise InputError(f"{entry_name(name, index)}: {name} is {describe_shape(shape)}, so write {example}")
 
 
-def _as_column(scenario: "Scenario", key: str, values: Any) -> Array:
+def _as_column(scenario: AbstractScenario, key: str, values: Any) -> Array:
     check_numeric_key(scenario, key)
     name, index = parse_key(key)
     try:

@@ -1,10 +1,8 @@
-"""Each kind of learner, filter, barrier, set and disturbance: its class, its keys and its traits.
+"""Each kind of learner, filter, barrier, set and disturbance: its keys and its traits.
 
-A class is named and not imported, so that a scenario is read without JAX. Its fields are the kind's keys,
-and its static method `defaults`, if it has one, fills in those that are left out.
+Their classes need JAX, and are listed in `_build/classes.py`.
 """
 
-import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +12,6 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Kind:
-    home: str | None  # the class, as module:name within sqjax
     takes: str = ""  # the keys that may be left out
     needs: str = ""
     presets: Mapping[str, Any] = field(default_factory=dict)  # defaults that need no scaling
@@ -22,9 +19,6 @@ class Kind:
     @property
     def keys(self) -> list[str]:
         return [*self.takes.split(), *self.needs.split()]
-
-    def load(self) -> Any:
-        return pkgutil.resolve_name(f"sqjax.{self.home}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,9 +35,7 @@ class LearnerKind(Kind):
 @dataclass(frozen=True, kw_only=True)
 class FilterKind(Kind):
     needs_drift: bool = False
-    # For a filter that plans on the prior, and needs no designed ellipsoid: the function that tells whether
-    # its first step has a proof.
-    prover: str | None = None
+    looks_ahead: bool = False  # it plans on the prior, and needs no designed ellipsoid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,11 +49,8 @@ class SetKind(Kind):
 
 _REGRESSION = "window first_window actor_gain forgetting actor0 actor_bound"
 LEARNERS = {
-    "identify": LearnerKind(
-        "_control.learners.identify:Identify", _REGRESSION, estimates_drift=True, positive="actor_gain"
-    ),
+    "identify": LearnerKind(_REGRESSION, estimates_drift=True, positive="actor_gain"),
     "value-iteration": LearnerKind(
-        "_control.learners.value_iteration:ValueIteration",
         _REGRESSION,
         estimates_drift=True,
         positive="actor_gain",
@@ -71,54 +60,41 @@ LEARNERS = {
         'use "identify"',
     ),
     "paper": LearnerKind(
-        "_control.learners.paper:PaperLearner",
         "critic_gain actor_gain window quu critic0 actor0 actor_bound",
         presets={"quu": "known"},
         rtol=1e-8,  # it differences a short window
     ),
     "published": LearnerKind(
-        "_control.learners.published:PublishedLearner",
         "critic_gain actor_gain window critic0 actor0",
         fits=lambda n, m: (n, m) == (2, 1),
         misfit='is the experiment of the paper, for 2 states and 1 input; use "paper" for the printed '
         "algorithm on any plant",
     ),
-    "lqr": LearnerKind("_control.learners.fixed:LQR", learns=False, estimates_drift=True, reads_plant=True),
-    "fixed": LearnerKind("_control.learners.fixed:FixedGain", needs="gain", learns=False),
+    "lqr": LearnerKind(learns=False, estimates_drift=True, reads_plant=True),
+    "fixed": LearnerKind(needs="gain", learns=False),
 }
 _BARRIER = {"barrier": "reciprocal"}
 FILTERS = {
-    "safeguard": FilterKind("_control.filters.safeguard:Safeguard", "barrier gain", presets=_BARRIER),
+    "safeguard": FilterKind("barrier gain", presets=_BARRIER),
     "kkt": FilterKind(
-        "_control.filters.kkt:KKT",
-        "barrier gain class_k rate",
-        presets=_BARRIER | {"class_k": "linear"},
-        needs_drift=True,
+        "barrier gain class_k rate", presets=_BARRIER | {"class_k": "linear"}, needs_drift=True
     ),
-    "predictive": FilterKind(
-        "_control.filters.predictive.filter:Predictive", "horizon", prover="_runtime.first_step:make_prover"
-    ),
-    "none": FilterKind(None, "barrier gain", presets=_BARRIER),
+    "predictive": FilterKind("horizon", looks_ahead=True),
+    "none": FilterKind("barrier gain", presets=_BARRIER),
 }
-BARRIERS = {
-    "reciprocal": Kind("_control.barriers:ReciprocalBarrier"),
-    "log": Kind("_control.barriers:LogBarrier"),
-}
+BARRIERS = ("reciprocal", "log")
 SETS = {
     "ball": SetKind(
-        "_plant.sets:Ball",
         needs="radius",
         gauge=lambda x, radius: np.linalg.norm(x, axis=-1) / radius,
         quadric=lambda n, radius: np.eye(n) / radius**2,
     ),
     "ellipsoid": SetKind(
-        "_plant.sets:Ellipsoid",
         needs="S",
         gauge=lambda x, S: np.sqrt(np.abs((x[:, None, :] @ S @ x[:, :, None])[:, 0, 0])),
         quadric=lambda n, S: S,
     ),
     "box": SetKind(
-        "_plant.sets:Box",
         needs="lower upper",
         gauge=lambda x, lower, upper: np.maximum(x / lower, x / upper).max(axis=-1),
         faces=lambda lower, upper: np.hstack([np.diag(1 / lower), np.diag(1 / upper)]).reshape(
@@ -126,14 +102,13 @@ SETS = {
         ),
     ),
     "polytope": SetKind(
-        "_plant.sets:Polytope",
         needs="F g",
         gauge=lambda x, F, g: ((F @ x[:, :, None])[..., 0] / g).max(axis=-1),
         faces=lambda F, g: F / g[:, None],
     ),
 }
 DISTURBANCES = {
-    "step": Kind("_plant.disturbances:StepDisturbance", "amplitude start", presets={"start": 0.0}),
-    "sine": Kind("_plant.disturbances:SineDisturbance", "amplitude start", "frequency", {"start": 0.0}),
-    "random": Kind("_plant.disturbances:RandomDisturbance", "amplitude hold", presets={"hold": 0.1}),
+    "step": Kind("amplitude start", presets={"start": 0.0}),
+    "sine": Kind("amplitude start", "frequency", {"start": 0.0}),
+    "random": Kind("amplitude hold", presets={"hold": 0.1}),
 }

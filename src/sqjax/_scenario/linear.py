@@ -1,15 +1,13 @@
 """A scenario's plant and prior as linear models, in deviations from the operating point."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from sqjax._scenario import nonlinear
 from sqjax._scenario.plant_keys import PARAMETERS, RANGES
-
-if TYPE_CHECKING:
-    from sqjax._scenario.scenario import Scenario
+from sqjax._scenario.schema import AbstractScenario, model_key, parameters_of, ranges_of
 
 
 class Linearisation(NamedTuple):
@@ -35,15 +33,15 @@ class PriorBounds(NamedTuple):
     remainder: Float[np.ndarray, "n n+m+1"] | None = None
 
 
-def has_plant(scenario: "Scenario") -> bool:
-    if nonlinear.model_key(scenario):
+def has_plant(scenario: AbstractScenario) -> bool:
+    if model_key(scenario):
         return not nonlinear.unknown_parameters(scenario)
     return scenario.plant.A is not None and scenario.plant.B is not None
 
 
-def true_plants(scenario: "Scenario") -> dict[str, Linearisation]:
+def true_plants(scenario: AbstractScenario) -> dict[str, Linearisation]:
     """Each plant that the run meets, by the key that states it. Only for checks and reports."""
-    if key := nonlinear.model_key(scenario):
+    if key := model_key(scenario):
         return {key: _split(nonlinear.linearisation(scenario, operating_point(scenario)))}
     plant, change = scenario.plant, scenario.plant.change
     first = Linearisation(plant.A, plant.B, _or_zeros(plant.offset, scenario.n))
@@ -52,7 +50,7 @@ def true_plants(scenario: "Scenario") -> dict[str, Linearisation]:
     return {"plant.A": first}
 
 
-def prior_bounds(scenario: "Scenario") -> PriorBounds:
+def prior_bounds(scenario: AbstractScenario) -> PriorBounds:
     n, m, prior = scenario.n, scenario.m, scenario.prior
     if prior is not None and prior.parameters:
         found = nonlinear.derived_prior(scenario, operating_point(scenario))
@@ -78,28 +76,28 @@ def prior_bounds(scenario: "Scenario") -> PriorBounds:
     )
 
 
-def model_keys(scenario: "Scenario") -> frozenset[str]:
+def model_keys(scenario: AbstractScenario) -> frozenset[str]:
     """The numeric keys that move `prior_bounds` by way of a nonlinear plant."""
-    if not nonlinear.model_key(scenario):
+    if not model_key(scenario):
         return frozenset()
-    ranges, point = nonlinear.ranges_of(scenario), {"operating_point.x", "operating_point.u"}
+    ranges, point = ranges_of(scenario), {"operating_point.x", "operating_point.u"}
     if not ranges and scenario.prior is not None and scenario.prior.B is not None:
         return frozenset()
-    known = {PARAMETERS + name for name in nonlinear.parameters_of(scenario) if name not in ranges}
+    known = {PARAMETERS + name for name in parameters_of(scenario) if name not in ranges}
     return frozenset(known | point | {RANGES + name for name in ranges})
 
 
-def operating_point(scenario: "Scenario") -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " m"]]:
+def operating_point(scenario: AbstractScenario) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " m"]]:
     point = scenario.operating_point
     x, u = (None, None) if point is None else (point.x, point.u)
     return _or_zeros(x, scenario.n), _or_zeros(u, scenario.m)
 
 
-def start(scenario: "Scenario") -> Float[np.ndarray, " n"]:
+def start(scenario: AbstractScenario) -> Float[np.ndarray, " n"]:
     return scenario.plant.x0 - operating_point(scenario)[0]
 
 
-def input_range(scenario: "Scenario") -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
+def input_range(scenario: AbstractScenario) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
     """The least and the greatest deviation of each input; infinite where it has no limit."""
     plant, centre = scenario.plant, operating_point(scenario)[1]
     limit = np.inf if plant.input_limit is None else plant.input_limit
@@ -107,8 +105,8 @@ def input_range(scenario: "Scenario") -> tuple[Float[np.ndarray, " m"], Float[np
     return lower - centre, (limit if plant.input_upper is None else plant.input_upper) - centre
 
 
-def _known_input_matrix(scenario: "Scenario") -> Float[np.ndarray, "n m"]:
-    key = nonlinear.model_key(scenario)
+def _known_input_matrix(scenario: AbstractScenario) -> Float[np.ndarray, "n m"]:
+    key = model_key(scenario)
     return true_plants(scenario)[key].B if key else scenario.plant.B
 
 

@@ -1,10 +1,8 @@
 """A scenario's nonlinear plant: its model, what must hold of it, and the linear models that follow."""
 
 import functools
-import importlib
-import re
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -16,27 +14,19 @@ from sqjax._nonlinear.ranges import DerivedPrior, derive_prior
 from sqjax._scenario.before_jax import prepare_xla
 from sqjax._scenario.numeric import LARGEST
 from sqjax._scenario.plant_keys import PARAMETERS, RANGES, NamedNumbers, PlantFunction
-
-if TYPE_CHECKING:
-    from sqjax._scenario.scenario import Scenario
+from sqjax._scenario.schema import AbstractScenario, model_key, parameters_of, ranges_of
 
 _BY_MATRICES = ("A", "B", "offset", "change")
 _FROM_RANGES = ("A", "A_error", "B", "B_error")
 _Values = tuple[tuple[str, Any], ...]
 
 
-def model_key(scenario: "Scenario") -> str | None:
-    """The key that states the plant, if that is not its matrices."""
-    plant = scenario.plant
-    return "plant.equations" if plant.equations else "plant.function" if plant.function else None
-
-
-def is_absent(scenario: "Scenario") -> bool:
+def is_absent(scenario: AbstractScenario) -> bool:
     """Whether the plant was a function, and the scenario has since been through a file."""
     return scenario.plant.function is not None and scenario.plant.function.source is None
 
 
-def model_of(scenario: "Scenario") -> AbstractModel | None:
+def model_of(scenario: AbstractScenario) -> AbstractModel | None:
     plant = scenario.plant
     if plant.equations is not None:
         return read_equations(plant.equations, scenario._state_names, scenario._input_names, _names(scenario))
@@ -48,34 +38,12 @@ def model_of(scenario: "Scenario") -> AbstractModel | None:
     return plant.function and plant.function.model  # pyright: ignore[reportReturnType]
 
 
-def parameters_of(scenario: "Scenario") -> Mapping[str, float]:
-    return scenario.plant.parameters or {}
-
-
-def ranges_of(scenario: "Scenario") -> Mapping[str, Float[np.ndarray, " 2"]]:
-    """In the order of their names, as JAX orders a dict."""
-    return dict(sorted(((scenario.prior and scenario.prior.parameters) or {}).items()))
-
-
-def unknown_parameters(scenario: "Scenario") -> list[str]:
+def unknown_parameters(scenario: AbstractScenario) -> list[str]:
     """Those that have a range and no true value."""
     return [name for name in ranges_of(scenario) if name not in parameters_of(scenario)]
 
 
-def count_signals(scenario: "Scenario") -> tuple[int, int]:
-    """The numbers of states and inputs. With no `input_names`, equations call the inputs u1, u2, ..."""
-    plant = scenario.plant
-    if plant.equations is not None:
-        numbers = re.findall(r"(?<![\w.])u([1-9]\d{0,3})\b", " ".join(plant.equations))
-        return len(plant.equations), len(plant.input_names or ()) or max(map(int, numbers), default=1)
-    n = len(plant.state_names or ()) or (0 if plant.x0 is None else plant.x0.size)
-    if not n or not plant.input_names:
-        name = "input" if n else "state"
-        raise InputError(f"plant.{name}_names: missing; a function does not tell how many {name}s it has")
-    return n, len(plant.input_names)
-
-
-def follows_from(scenario: "Scenario", key: str) -> str | None:
+def follows_from(scenario: AbstractScenario, key: str) -> str | None:
     """Why the scenario cannot be given this key, if it cannot."""
     table, name, *_ = *key.split("."), ""
     if (own := model_key(scenario)) and table == "plant" and name in _BY_MATRICES:
@@ -86,7 +54,7 @@ def follows_from(scenario: "Scenario", key: str) -> str | None:
     return None
 
 
-def check_keys(scenario: "Scenario") -> None:
+def check_keys(scenario: AbstractScenario) -> None:
     """Refuse keys that exclude each other, and names that clash."""
     plant, own = scenario.plant, model_key(scenario)
     if plant.equations is not None and plant.function is not None:
@@ -112,22 +80,25 @@ def check_keys(scenario: "Scenario") -> None:
             taken[name] = meaning
 
 
-def trace_plant(scenario: "Scenario") -> dict[str, Any]:
+def trace_plant(scenario: AbstractScenario) -> dict[str, Any]:
     """For a function, the keys of [plant] that follow from tracing it as it is now."""
     given = scenario.plant.function
     if given is None or given.source is None:
         return {}
     prepare_xla()
-    tracing = importlib.import_module("sqjax._nonlinear.function")  # which imports JAX
-    parameters = {**tracing.own_parameters(given.source), **parameters_of(scenario)}
+    from sqjax._nonlinear.function import own_parameters, trace_function  # which imports JAX
+
+    parameters = {**own_parameters(given.source), **parameters_of(scenario)}
     names = tuple(sorted({*parameters, *ranges_of(scenario)}))
-    model = tracing.trace_function(given.source, scenario.n, scenario.m, names)
+    model = trace_function(given.source, scenario.n, scenario.m, names)
     function = PlantFunction(name=given["name"], sha256=model.sha256)
     function.source, function.model = given.source, model
     return {"function": function, "parameters": NamedNumbers(parameters) if parameters else None}
 
 
-def check_model(scenario: "Scenario", point: tuple[np.ndarray, np.ndarray], *, needs_truth: bool) -> None:
+def check_model(
+    scenario: AbstractScenario, point: tuple[np.ndarray, np.ndarray], *, needs_truth: bool
+) -> None:
     """Refuse a plant, or a range, that has no finite linear model."""
     if (model := model_of(scenario)) is None:
         return
@@ -150,14 +121,16 @@ def check_model(scenario: "Scenario", point: tuple[np.ndarray, np.ndarray], *, n
         _check_ranges(scenario, model, point)
 
 
-def check_new_names(scenario: "Scenario", before: Collection[str], changed: Collection[str]) -> None:
+def check_new_names(scenario: AbstractScenario, before: Collection[str], changed: Collection[str]) -> None:
     """A misspelt parameter among the changes would otherwise be a new one, which nothing reads."""
     model = None if is_absent(scenario) else model_of(scenario)
     known = {*before, *ranges_of(scenario), *(model.names() if isinstance(model, Equations) else ())}
     if {"plant", "plant.parameters", "plant.function", "plant.system"} & {*changed}:
         return
     if scenario.plant.function is not None and (source := scenario.plant.function.source) is not None:
-        known |= importlib.import_module("sqjax._nonlinear.function").own_parameters(source).keys()
+        from sqjax._nonlinear.function import own_parameters
+
+        known |= own_parameters(source).keys()
     for name in parameters_of(scenario).keys() - known:
         options = [PARAMETERS + other for other in parameters_of(scenario) if other in known]
         hint = did_you_mean(name, [option.removeprefix(PARAMETERS) for option in options]) if options else ""
@@ -165,20 +138,20 @@ def check_new_names(scenario: "Scenario", before: Collection[str], changed: Coll
 
 
 def linearisation(
-    scenario: "Scenario", point: tuple[np.ndarray, np.ndarray]
+    scenario: AbstractScenario, point: tuple[np.ndarray, np.ndarray]
 ) -> Float[np.ndarray, "n columns"]:
     """The true [A B offset]."""
     return _linearise(model_of(scenario), *_frozen(point, parameters_of(scenario)))
 
 
-def derived_prior(scenario: "Scenario", point: tuple[np.ndarray, np.ndarray]) -> DerivedPrior:
+def derived_prior(scenario: AbstractScenario, point: tuple[np.ndarray, np.ndarray]) -> DerivedPrior:
     ranges = ranges_of(scenario)
     known = {name: value for name, value in parameters_of(scenario).items() if name not in ranges}
     ends = tuple((name, tuple(both)) for name, both in ranges.items())
     return _derive(model_of(scenario), *_frozen(point, known), ends)
 
 
-def describe_not_finite(scenario: "Scenario", matrix: Float[np.ndarray, "n columns"]) -> str | None:
+def describe_not_finite(scenario: AbstractScenario, matrix: Float[np.ndarray, "n columns"]) -> str | None:
     """The first such entry of [A B offset], in words. A rate comes before its slopes."""
     bad = ~(np.abs(matrix) <= LARGEST)
     for row in np.flatnonzero(bad.any(axis=1)):
@@ -190,7 +163,7 @@ def describe_not_finite(scenario: "Scenario", matrix: Float[np.ndarray, "n colum
     return None
 
 
-def _names(scenario: "Scenario") -> tuple[str, ...]:
+def _names(scenario: AbstractScenario) -> tuple[str, ...]:
     return tuple(sorted({*parameters_of(scenario), *ranges_of(scenario)}))
 
 
@@ -220,7 +193,9 @@ def _derive(
     return prior
 
 
-def _check_ranges(scenario: "Scenario", model: AbstractModel, point: tuple[np.ndarray, np.ndarray]) -> None:
+def _check_ranges(
+    scenario: AbstractScenario, model: AbstractModel, point: tuple[np.ndarray, np.ndarray]
+) -> None:
     prior, ranges = derived_prior(scenario, point), ranges_of(scenario)
     if not (entry := describe_not_finite(scenario, np.abs(prior.centre) + prior.error)):
         return

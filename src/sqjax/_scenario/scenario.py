@@ -1,161 +1,53 @@
-"""The scenario: its tables, and what must hold across them."""
+"""The scenario: what must hold across its tables, and the defaults that follow from them."""
 
 import os
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Real
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import model_validator
 
 from sqjax._errors import InputError, describe_shape
 from sqjax._files.limits import MAX_INPUTS, MAX_STATES
 from sqjax._files.writing import write_atomically
-from sqjax._scenario import kinds, nonlinear, tables
+from sqjax._scenario import kinds, nonlinear
 from sqjax._scenario.geometry import has_faces
 from sqjax._scenario.guard import covered_start
 from sqjax._scenario.linear import has_plant, operating_point, prior_bounds, true_plants
-from sqjax._scenario.numeric import Array
-from sqjax._scenario.plant_keys import PARAMETERS, RANGES
+from sqjax._scenario.reading import read_as
 from sqjax._scenario.rules import check_batch, gauge
+from sqjax._scenario.schema import AbstractScenario, model_key
 from sqjax._scenario.structure import check_sensors, check_structure
-from sqjax._scenario.table import Table, plain
+from sqjax._scenario.table import Table
+from sqjax._scenario.toml import format_toml
 
-FORMAT_VERSION = 1
 _MOST_SET_POINTS = 64  # each is an event of the solver's clock
 FOR_CONTROLLER = "controller"  # the context in which the true plant may be left out
 
-RawTable = Annotated[dict[str, Any] | None, BeforeValidator(plain)]
 
-
-class Scenario(Table):
+class Scenario(AbstractScenario):
     """A checked, immutable description of one run. Make one with `load_scenario` or `example`.
 
     Each table of the file is an attribute, and each matrix a read-only float64 array: `scenario.plant.A`.
     """
-
-    format_version: int = FORMAT_VERSION
-    plant: tables.PlantTable = Field(default_factory=lambda: tables.PlantTable.model_validate({}))
-    prior: tables.PriorTable | None = None
-    sensors: tables.SensorsTable | None = None
-    operating_point: tables.OperatingPointTable | None = None
-    reference: tables.ReferenceTable | None = None
-    cost: tables.CostTable = Field(default_factory=tables.CostTable)
-    safe_set: tables.SafeSetTable | None = None
-    safety: tables.SafetyTable = Field(default_factory=tables.SafetyTable)
-    learner: tables.LearnerTable = Field(default_factory=tables.LearnerTable)
-    exploration: tables.ExplorationTable = Field(default_factory=tables.ExplorationTable)
-    disturbance: tables.DisturbanceTable | None = None
-    noise: tables.NoiseTable | None = None
-    simulation: tables.SimulationTable = Field(default_factory=tables.SimulationTable)
-    sweep: RawTable = None
-    tune: RawTable = None
-
-    _derived: frozenset[str] = PrivateAttr(frozenset())
-    """Keys that the user left out, and whose values follow from the safe set."""
-
-    @property
-    def n(self) -> int:
-        """The number of states."""
-        return self._sizes()["n"]
-
-    @property
-    def m(self) -> int:
-        """The number of inputs."""
-        return self._sizes()["m"]
 
     def replace(self, changes: Mapping[str, Any]) -> "Scenario":
         """A checked copy with other values, such as `{"safety.gain": 0.1, "plant.A[1,0]": 2}`.
 
         None removes a key or a table. Changing a `kind` drops the keys that the new kind does not take.
         """
-        from sqjax._scenario.load import load_scenario
-
-        return load_scenario(self, set=changes)
+        return read_as(Scenario, self, changes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a TOML file that needs no other file, and that loads back to an equal scenario."""
-        from sqjax._scenario.toml import format_toml
-
         write_atomically(path, format_toml(self.to_dict()).encode())
-
-    def numbers(self) -> dict[str, Real[np.ndarray, "..."]]:
-        """Every numeric key that has a value."""
-        families = {PARAMETERS: nonlinear.parameters_of(self), RANGES: nonlinear.ranges_of(self)}
-        named = {
-            prefix + name: np.asarray(value)
-            for prefix, own in families.items()
-            for name, value in own.items()
-        }
-        return named | {
-            table.PREFIX + name: np.asarray(value)
-            for table in self._tables().values()
-            for name in table.numeric_fields()
-            if (value := getattr(table, name)) is not None
-        }
-
-    def choices(self) -> dict[str, str]:
-        """Every key that picks among named options, with defaults filled in."""
-        return {
-            table.PREFIX + name: value
-            for table in self._tables().values()
-            for name, value in table
-            if isinstance(value, str)
-        }
-
-    def cost_matrices(self) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "m m"]]:
-        """M and R in full, whatever form they were given in."""
-        M, R = self.cost.M, self.cost.R
-        return (M if M.ndim == 2 else M * np.eye(self.n)), (R if R.ndim == 2 else R * np.eye(self.m))
-
-    def __hash__(self) -> int:
-        return hash(tuple(self._tables().values()))
-
-    @property
-    def _state_names(self) -> tuple[str, ...]:
-        return self.plant.state_names or tuple(f"x{i + 1}" for i in range(self.n))
-
-    @property
-    def _input_names(self) -> tuple[str, ...]:
-        return self.plant.input_names or tuple(f"u{i + 1}" for i in range(self.m))
-
-    def _matrix(self, name: str) -> tuple[str, Array | None]:
-        """The plant's A or B, or else the prior's, with its key."""
-        if getattr(self.plant, name) is None and self.prior is not None:
-            return f"prior.{name}", getattr(self.prior, name)
-        return f"plant.{name}", getattr(self.plant, name)
-
-    def _tables(self) -> dict[str, Table]:
-        found = [value for _, value in (*self, *self.plant) if isinstance(value, Table)]
-        return {table.PREFIX.rstrip("."): table for table in found}
-
-    def _sizes(self) -> dict[str, int]:
-        """From the arrays as they were given, in which a flat list may stand for one row or one column."""
-        if nonlinear.model_key(self):
-            n, m = nonlinear.count_signals(self)
-        else:
-            A, B = self._matrix("A")[1], self._matrix("B")[1]
-            assert B is not None
-            n = len(np.atleast_1d(B if A is None else A))
-            m = B.shape[1] if B.ndim == 2 else B.size if n == 1 else 1
-
-        def rows(matrix: Array) -> int:
-            return len(matrix) if matrix.ndim == 2 else matrix.size if n == 1 else 1
-
-        sizes = {"n": n, "m": m, "weights": (n + m) * (n + m + 1) // 2, "ends": 2}
-        sizes["p"] = n if self.sensors is None else rows(self.sensors.C)
-        if self.reference is not None:
-            sizes |= {"outputs": rows(self.reference.output), "steps": self.reference.times.size}
-        if self.safe_set is not None and (F := self.safe_set.F) is not None and F.ndim == 2:
-            sizes["faces"] = len(F)
-        return sizes
 
     @model_validator(mode="after")
     def _complete(self, info: Any) -> "Scenario":
         needs_truth = info.context not in (FOR_CONTROLLER, "draft")
         needed = ("A", "B") if needs_truth else ("B",) * (self._matrix("B")[1] is None)
         nonlinear.check_keys(self)
-        for name in () if nonlinear.model_key(self) else needed:
+        for name in () if model_key(self) else needed:
             if getattr(self.plant, name) is None:
                 hint = "[plant] needs A and B, a file that holds them, or equations"
                 if info.context == FOR_CONTROLLER:
@@ -182,7 +74,7 @@ class Scenario(Table):
 
     def _check_dimensions(self) -> None:
         (A_key, A), (B_key, B), sizes = self._matrix("A"), self._matrix("B"), self._sizes()
-        if own := nonlinear.model_key(self):
+        if own := model_key(self):
             A_key, A, B_key, B = own, None, own, None
         if A is not None and A.size > 1 and A.shape != (len(A), len(A)):
             raise InputError(f"{A_key}: wrong shape: expected a square matrix, got {describe_shape(A.shape)}")
@@ -244,7 +136,7 @@ class Scenario(Table):
         plant, prior, bounds = self.plant, self.prior, prior_bounds(self)
         if plant.input_limit is not None and (plant.input_lower is not None or plant.input_upper is not None):
             raise InputError("plant.input_limit: give either it, or plant.input_lower and plant.input_upper")
-        if (own := nonlinear.model_key(self)) and not bounds.B.any():
+        if (own := model_key(self)) and not bounds.B.any():
             raise InputError(
                 f"{own}: at the operating point no input acts on the plant, as the slope of every rate in "
                 f"{', '.join(self._input_names)} is 0; check plant.input_names, or move operating_point.u"
@@ -301,9 +193,6 @@ class Scenario(Table):
         """Halfway to the faces can be outside the ellipsoid that is guarded in their place."""
         if "plant.x0" in self._derived:
             _fill(self.plant, "x0", covered_start(self))
-
-    def _as_batch(self) -> dict[str, Array]:
-        return {key: np.asarray(value, float)[None] for key, value in self.numbers().items()}
 
 
 def _fill(table: Table, name: str, value: Any) -> None:

@@ -136,7 +136,7 @@ class SafetyTable(Table):
 
     PREFIX = "safety."
     KINDS = kinds.FILTERS
-    OPTIONS: ClassVar = {"barrier": tuple(kinds.BARRIERS)}
+    OPTIONS: ClassVar = {"barrier": kinds.BARRIERS}
 
     kind: str = "safeguard"
     barrier: str | None = None
@@ -147,7 +147,7 @@ class SafetyTable(Table):
 
     @property
     def looks_ahead(self) -> bool:
-        return kinds.FILTERS[self.kind].prover is not None
+        return kinds.FILTERS[self.kind].looks_ahead
 
 
 class LearnerTable(Table):

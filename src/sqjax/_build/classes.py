@@ -1,0 +1,34 @@
+"""The class of each kind in `_scenario/kinds.py`.
+
+Its fields are the kind's keys, and its static method `defaults`, if it has one, fills in those left out.
+"""
+
+from typing import Any
+
+from sqjax._control.barriers import LogBarrier, ReciprocalBarrier
+from sqjax._control.filters.kkt import KKT
+from sqjax._control.filters.predictive.filter import Predictive
+from sqjax._control.filters.safeguard import Safeguard
+from sqjax._control.learners.fixed import LQR, FixedGain
+from sqjax._control.learners.identify import Identify
+from sqjax._control.learners.paper import PaperLearner
+from sqjax._control.learners.published import PublishedLearner
+from sqjax._control.learners.value_iteration import ValueIteration
+from sqjax._plant.disturbances import RandomDisturbance, SineDisturbance, StepDisturbance
+from sqjax._plant.sets import Ball, Box, Ellipsoid, Polytope
+
+# By table, and then by kind.
+CLASSES: dict[str, dict[str, Any]] = {
+    "learner": {
+        "identify": Identify,
+        "value-iteration": ValueIteration,
+        "paper": PaperLearner,
+        "published": PublishedLearner,
+        "lqr": LQR,
+        "fixed": FixedGain,
+    },
+    "safety": {"safeguard": Safeguard, "kkt": KKT, "predictive": Predictive},
+    "safe_set": {"ball": Ball, "ellipsoid": Ellipsoid, "box": Box, "polytope": Polytope},
+    "disturbance": {"step": StepDisturbance, "sine": SineDisturbance, "random": RandomDisturbance},
+}
+BARRIERS = {"reciprocal": ReciprocalBarrier, "log": LogBarrier}
