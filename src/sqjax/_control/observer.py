@@ -21,6 +21,7 @@ from sqjax._control.known import Known, prior_error, prior_generators, prior_mod
 from sqjax._control.stage import Input, Model, State
 from sqjax._numerics.algebra import cholesky, divide, dot, highest, resolution, root, symmetric
 from sqjax._numerics.hold import hold_integral
+from sqjax._numerics.kalman import measurement_update
 
 # A `Model` spans this many standard deviations.
 CONFIDENCE = 4.0
@@ -110,10 +111,7 @@ def observe(
     )
 
     def update(row: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        (mean, P), sensor = both, C[row]
-        cross = dot(P[:, :n], sensor)
-        gain = cross / (jnp.maximum(dot(cross[:n], sensor), 0) + variance[row])
-        return mean + gain * ((y * per_unit)[row] - dot(mean[:n], sensor)), P - gain[:, None] * cross
+        return measurement_update(*both, C[row], (y * per_unit)[row], variance[row])[:2]
 
     mean, P = jax.lax.fori_loop(0, len(C), update, (mean, P))
     mean = jnp.concatenate([mean[:n], jnp.clip(mean[n:-n], -_LEEWAY, _LEEWAY), mean[-n:]])

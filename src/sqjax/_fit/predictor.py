@@ -21,6 +21,7 @@ from sqjax._fit.samples import Samples
 from sqjax._fit.unknowns import RateForm, Unknowns
 from sqjax._numerics.algebra import dot, symmetric
 from sqjax._numerics.hold import hold_integral
+from sqjax._numerics.kalman import measurement_update
 from sqjax._runtime.cache import arrays_of, compiled
 
 # Rows go through the filter this many at a time, so neither its code nor its memory depends on a log.
@@ -141,13 +142,7 @@ def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: A
         P = jnp.where(row["is_first"], jnp.diag(fixed["start_spread"] ** 2), carried[1])
         errors, variances = [], []
         for c, y, r in zip(C, row["y"], sensor, strict=True):
-            cross, seen = dot(P, c), jnp.isfinite(y)
-            e = jnp.where(seen, jnp.where(seen, y, 0) - dot(c, x), 0)
-            s = jnp.where(seen, jnp.maximum(dot(cross, c), 0) + r, 1)
-            gain = jnp.where(seen, cross / s, 0)
-            # Joseph's form, which survives a first variance that is 10¹² times the sensor's.
-            P = P - gain[:, None] * cross
-            x, P = x + gain * e, P - (dot(P, c) - r * gain)[:, None] * gain
+            x, P, e, s = measurement_update(x, P, c, y, r, seen=jnp.isfinite(y), joseph=True)
             errors.append(e)
             variances.append(s)
         found = {"e": jnp.stack(errors), "s": jnp.stack(variances), "before": before, "after": x}
