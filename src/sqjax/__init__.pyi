@@ -24,8 +24,8 @@ from ._loop.result import Summary as Summary
 from ._loop.simulate import simulate as simulate
 from ._reproduce.experiment import Reproduction as Reproduction
 from ._reproduce.experiment import reproduce as reproduce
-from ._run.folder import load_run as load_run
 from ._run.result import Run as Run
+from ._run.result import load_run as load_run
 from ._run.sensitivity import sensitivity as sensitivity
 from ._run.single import run as run
 from ._runtime.configure import configure as configure

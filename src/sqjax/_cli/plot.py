@@ -4,7 +4,8 @@ from pathlib import Path
 
 from sqjax._cli.common import JsonOption, print_json, split_list
 from sqjax._errors import InputError
-from sqjax._run.folder import ARCHIVE, load_run
+from sqjax._run.folder import ARCHIVE
+from sqjax._run.result import load_run
 from sqjax._run.single import run
 from sqjax.plot._gallery import Picture, overview, run_pictures, sweep_pictures
 from sqjax.plot._grid import Grid

@@ -11,7 +11,7 @@ from typing import Any
 from sqjax._control.learners.published import published_scenario
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._files.writing import write_atomically
-from sqjax._run.advice import blame
+from sqjax._run.advice import explain_cost
 from sqjax._run.export import table_bytes
 from sqjax._run.result import Run
 from sqjax._run.single import run
@@ -27,7 +27,7 @@ TABLE_I = {
     0.3: (39.833, 24),
     0.5: (39.293, 40),
 }
-FIGURE_1_GAIN, UNGUARDED = 0.2, 0.0
+_FIGURE_1_GAIN, _UNGUARDED = 0.2, 0.0
 _SAMPLES = 3001
 _MOST_GAINS = 256
 
@@ -47,12 +47,14 @@ class Reproduction:
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the table as CSV, and the figures as PNG and PDF. Returns the files."""
-        from sqjax._reproduce.figures import paper_figures
+        from sqjax._reproduce.figures import figure_1, figure_2
 
         files = [Path(folder) / "table1.csv"]
         columns = {name: [row[name] for row in self.table] for name in self.table[0] if name != "status"}
         write_atomically(files[0], table_bytes(columns))
-        for name, figure in paper_figures(self).items():
+        first = figure_1(self.runs[_FIGURE_1_GAIN], self.runs[_UNGUARDED])
+        second = figure_2({gain: self.runs[gain] for gain in columns["safety_gain"]})
+        for name, figure in (("figure1", first), ("figure2", second)):
             for suffix in ("png", "pdf"):
                 files.append(Path(folder) / f"{name}.{suffix}")
                 save_figure(figure, files[-1])
@@ -90,7 +92,7 @@ def reproduce(*, safety_gains: Iterable[float] | None = None) -> Reproduction:
         warnings.simplefilter("ignore", SqjaxWarning)
         runs = {
             gain: run(scenario.replace({"safety.gain": gain}), samples=_SAMPLES)
-            for gain in dict.fromkeys([*asked, FIGURE_1_GAIN, UNGUARDED])
+            for gain in dict.fromkeys([*asked, _FIGURE_1_GAIN, _UNGUARDED])
         }
     return Reproduction([_row(gain, runs[gain]) for gain in asked], runs)
 
@@ -98,7 +100,7 @@ def reproduce(*, safety_gains: Iterable[float] | None = None) -> Reproduction:
 def _row(gain: float, result: Run) -> dict[str, Any]:
     summary, figures = result.summary, result.diagnostics
     # The experiment explores hard, and its cost is what the table is about.
-    costly = blame(result)
+    costly = explain_cost(result)
     for message in (message for message in result.warnings if not (costly and message == costly.text)):
         warnings.warn(f"safety gain {gain:g}: {message}", SqjaxWarning, stacklevel=3)
     # A run that stopped early must not look cheap.

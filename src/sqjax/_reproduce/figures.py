@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from sqjax._reproduce.experiment import FIGURE_1_GAIN, UNGUARDED, Reproduction
 from sqjax._run.result import Run
 from sqjax.plot._style import (
     COLOUR_MAP,
@@ -23,15 +22,7 @@ from sqjax.plot._style import (
 _ZOOM_SECONDS = 2.0
 
 
-def paper_figures(reproduction: Reproduction) -> dict[str, Figure]:
-    gains = dict.fromkeys(row["safety_gain"] for row in reproduction.table)
-    return {
-        "figure1": _figure_1(reproduction.runs[FIGURE_1_GAIN], reproduction.runs[UNGUARDED]),
-        "figure2": _figure_2({gain: reproduction.runs[gain] for gain in gains}),
-    }
-
-
-def _figure_1(run: Run, unguarded: Run) -> Figure:
+def figure_1(run: Run, unguarded: Run) -> Figure:
     figure = Figure(figsize=(8, 6.4), layout="constrained")
     state, actor, norm = map(prepare, figure.subplots(3, sharex=True))
     t, ideal = run.series.t, -run.diagnostics.optimal_gain[0]
@@ -40,7 +31,8 @@ def _figure_1(run: Run, unguarded: Run) -> Figure:
         actor.plot(t, -run.series.gain[:, 0, i], label=rf"$\hat W_{{a{i + 1}}}$, learnt", **line_style(i))
         actor.axhline(ideal[i], color=COLOURS[i], linestyle=":", label=f"$W_{{a{i + 1}}}$, optimal")
     norm.plot(t, _norm(unguarded), color=TROUBLE, linewidth=1, linestyle="-.", label="no safeguard")
-    norm.plot(t, _norm(run), color=COLOURS[0], linewidth=1.2, label=f"safeguard, $k$ = {FIGURE_1_GAIN}")
+    label = f"safeguard, $k$ = {run.scenario.safety.gain:g}"
+    norm.plot(t, _norm(run), color=COLOURS[0], linewidth=1.2, label=label)
     _draw_bound(norm, run)
     state.set_ylabel("state")
     actor.set_ylabel("actor weights")
@@ -63,7 +55,7 @@ def _figure_1(run: Run, unguarded: Run) -> Figure:
     return figure
 
 
-def _figure_2(runs: dict[float, Run]) -> Figure:
+def figure_2(runs: dict[float, Run]) -> Figure:
     figure = Figure(figsize=(9, 3.6), layout=ConstrainedLayoutEngine(wspace=0.06))
     whole, start = map(prepare, figure.subplots(1, 2, sharey=True, width_ratios=(3, 2)))
     # The gains are ordered, and so are their colours.

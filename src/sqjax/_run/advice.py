@@ -1,14 +1,12 @@
 """What a run's figures mean for its scenario: a biased learner, a set point that was missed, a high cost."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sqjax._run.singularity import blame_rate
+from sqjax._run.record import RunData
+from sqjax._run.singularity import singular_rate_warnings
 from sqjax._scenario.linear import operating_point, start
-
-if TYPE_CHECKING:
-    from sqjax._run.result import Run
 
 # A cost above this many times the optimum is explained.
 _COSTLY = 2.0
@@ -16,14 +14,14 @@ _COSTLY = 2.0
 _MISSED = 0.05
 
 
-class Blame(NamedTuple):
+class CostCause(NamedTuple):
     text: str
     is_avoidable: bool  # whether a setting is at fault, and not the noise or a disturbance
 
 
-def scenario_advice(run: "Run", *, reach: float, not_learnt: bool) -> list[str]:
+def scenario_advice(run: RunData, *, reach: float, not_learnt: bool) -> list[str]:
     """Warnings. `reach` is the share of the way to a limit that a target may go."""
-    scenario, notes = run.scenario, blame_rate(run)
+    scenario, notes = run.scenario, singular_rate_warnings(run)
     prior_b = scenario.prior is not None and scenario.prior.B is not None
     if not_learnt and "q_matrix" in run.diagnostics and (scenario.noise or scenario.disturbance or prior_b):
         notes.append(
@@ -46,12 +44,12 @@ def scenario_advice(run: "Run", *, reach: float, not_learnt: bool) -> list[str]:
                 "Either it has not settled, or no steady state within the limits gives that value under "
                 "the load that acts"
             )
-    if (found := blame(run)) and found.is_avoidable:
+    if (found := explain_cost(run)) and found.is_avoidable:
         notes.append(found.text)
     return notes
 
 
-def blame(run: "Run") -> Blame | None:
+def explain_cost(run: RunData) -> CostCause | None:
     """Under the optimal gain, u = -Kx + v costs the integral of v'Rv / 2 more than the optimum."""
     scenario, summary, diagnostics = run.scenario, run.summary, run.diagnostics
     if (
@@ -68,7 +66,7 @@ def blame(run: "Run") -> Blame | None:
             "lower exploration.amplitude, or end it sooner with exploration.until or exploration.tolerance"
         )
         stated = scenario.exploration.amplitude is not None
-        return Blame(
+        return CostCause(
             f"{said} the exploration ({diagnostics.exploration_cost:.3g}): {remedy}", is_calm or stated
         )
     if diagnostics.safety_cost >= rest:
@@ -76,8 +74,10 @@ def blame(run: "Run") -> Blame | None:
         if summary.gain_error > _MISSED:
             remedy = "it had to do the work of a gain that is not optimal"
         stated = scenario.safety.gain is not None
-        return Blame(f"{said} the safety filter ({diagnostics.safety_cost:.3g}): {remedy}", is_calm or stated)
+        return CostCause(
+            f"{said} the safety filter ({diagnostics.safety_cost:.3g}): {remedy}", is_calm or stated
+        )
     if not is_calm:
-        return Blame(f"{said} the noise or the disturbance, which the optimum leaves out", False)
+        return CostCause(f"{said} the noise or the disturbance, which the optimum leaves out", False)
     cause = "the input's limit, or " * (summary.saturated_time > 0) + "a gain that was not optimal"
-    return Blame(f"{said} {cause}", scenario.learner.traits.learns)
+    return CostCause(f"{said} {cause}", scenario.learner.traits.learns)

@@ -12,12 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError
+from sqjax._run.record import RunData
 from sqjax._scenario.linear import operating_point
 
 if TYPE_CHECKING:
     import xarray
-
-    from sqjax._run.result import Run
 
 FORMAT_VERSION = 1
 
@@ -25,7 +24,7 @@ FORMAT_VERSION = 1
 _FORMULA_START = re.compile(r"""(?<=[;,])(?=[\s"]*[=+\-@])""")
 
 
-def to_xarray(run: "Run") -> "xarray.Dataset":
+def to_xarray(run: RunData) -> "xarray.Dataset":
     import xarray
 
     from sqjax._loop.result import Series, Summary, dimensions
@@ -44,7 +43,7 @@ def to_xarray(run: "Run") -> "xarray.Dataset":
     return xarray.Dataset(variables, coordinates, attributes)
 
 
-def columns(run: "Run") -> dict[str, Float[np.ndarray, " time"]]:
+def columns(run: RunData) -> dict[str, Float[np.ndarray, " time"]]:
     """Each signal as a column. A heading starts with the signal's name, so no spreadsheet reinterprets it."""
     from sqjax._loop.result import Series, dimensions
 
@@ -58,14 +57,10 @@ def columns(run: "Run") -> dict[str, Float[np.ndarray, " time"]]:
     return table
 
 
-def require_series(run: "Run") -> Mapping[str, Any]:
+def require_series(run: RunData) -> Mapping[str, Any]:
     if not run.series:
         raise InputError("this run kept no time series; run it again with samples above 0")
     return run.series
-
-
-def csv_bytes(run: "Run") -> bytes:
-    return table_bytes(columns(run))
 
 
 def table_bytes(table: Mapping[str, Any]) -> bytes:
@@ -80,7 +75,7 @@ def table_bytes(table: Mapping[str, Any]) -> bytes:
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def mat_bytes(run: "Run") -> bytes:
+def mat_bytes(run: RunData) -> bytes:
     from scipy.io import savemat
 
     (A, B), (M, R) = _matrices(run), run.scenario.cost_matrices()
@@ -102,13 +97,13 @@ def mat_bytes(run: "Run") -> bytes:
     return file.getvalue()
 
 
-def _matrices(run: "Run") -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "n m"]]:
+def _matrices(run: RunData) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "n m"]]:
     """The true A and B. A nonlinear plant's are from the settings, which outlive a function."""
     plant = run.scenario.plant
     return (run.settings["plant.A"], run.settings["plant.B"]) if plant.A is None else (plant.A, plant.B)
 
 
-def _task(run: "Run") -> dict[str, Any]:
+def _task(run: RunData) -> dict[str, Any]:
     """Those of the operating point, the set points, the sensors and the equations that the scenario has."""
     scenario, plant = run.scenario, run.scenario.plant
     x, u = operating_point(scenario)
@@ -123,7 +118,7 @@ def _task(run: "Run") -> dict[str, Any]:
     return {name: value for name, value in found.items() if value is not None}
 
 
-def to_control(run: "Run") -> Any:
+def to_control(run: RunData) -> Any:
     try:
         import control
     except ImportError:

@@ -12,9 +12,8 @@ import numpy as np
 
 from sqjax._errors import InputError
 from sqjax._files.writing import strict_json, write_atomically
-from sqjax._run.export import FORMAT_VERSION
-from sqjax._run.record import as_record
-from sqjax._run.result import Run
+from sqjax._run.export import FORMAT_VERSION, columns, mat_bytes, table_bytes
+from sqjax._run.record import RunData, as_record
 from sqjax._scenario import load_scenario
 
 ARCHIVE = "run.npz"
@@ -23,8 +22,7 @@ _FORMAT = "sqjax-run"
 _RECORDS = ("summary", "series", "diagnostics", "settings")
 
 
-def load_run(folder: str | os.PathLike[str]) -> Run:
-    """Open a run that `Run.save` or `sqjax run --out` stored."""
+def read_run(folder: str | os.PathLike[str]) -> RunData:
     path = Path(folder)
     header, arrays = _read(path / ARCHIVE if path.is_dir() else path)
     try:
@@ -32,12 +30,14 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
             record: as_record({name: arrays.get(f"{record}/{name}") for name in header[record]})
             for record in _RECORDS
         }
-        return Run(scenario=load_scenario(header["scenario"]), warnings=tuple(header["warnings"]), **records)
+        return RunData(
+            scenario=load_scenario(header["scenario"]), warnings=tuple(header["warnings"]), **records
+        )
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
 
 
-def save_run(run: Run, folder: str | os.PathLike[str]) -> None:
+def save_run(run: RunData, folder: str | os.PathLike[str]) -> None:
     from importlib.metadata import version
 
     folder = Path(folder)
@@ -61,9 +61,9 @@ def save_run(run: Run, folder: str | os.PathLike[str]) -> None:
     run.scenario.save(folder / "run.toml")
     summary = strict_json({**run.summary, "settings": run.settings, **about}, indent=2)
     write_atomically(folder / "run.json", f"{summary}\n".encode())
-    run.to_mat(folder / "run.mat")
+    write_atomically(folder / "run.mat", mat_bytes(run))
     if run.series:
-        run.to_csv(folder / "run.csv")
+        write_atomically(folder / "run.csv", table_bytes(columns(run)))
     else:
         (folder / "run.csv").unlink(missing_ok=True)
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from sqjax._files.writing import write_atomically
 from sqjax._run import export
-from sqjax._run.advice import blame
-from sqjax._run.record import Record
-from sqjax._scenario import Scenario
+from sqjax._run.advice import explain_cost
+from sqjax._run.folder import read_run, save_run
+from sqjax._run.record import RunData
 from sqjax._scenario.linear import input_range
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(RunData):
     """One finished run, in NumPy arrays. `run` and `load_run` make it.
 
     Attributes:
@@ -33,24 +33,9 @@ class Run:
         diagnostics: What this kind of learner can tell, such as its estimate of A.
         settings: Every numeric key of the scenario, with the defaults that were chosen.
         warnings: What was warned of during the run.
+        state_names: The plant's own names, or x1, x2, ...
+        input_names: The plant's own names, or u1, u2, ...
     """
-
-    scenario: Scenario
-    summary: Record
-    series: Record
-    diagnostics: Record
-    settings: Record
-    warnings: tuple[str, ...] = ()
-
-    @property
-    def state_names(self) -> tuple[str, ...]:
-        """The plant's own names, or x1, x2, ..."""
-        return self.scenario._state_names
-
-    @property
-    def input_names(self) -> tuple[str, ...]:
-        """The plant's own names, or u1, u2, ..."""
-        return self.scenario._input_names
 
     def to_xarray(self) -> "xarray.Dataset":
         """The series over `time`, `state` and `input`, and the summary.
@@ -74,7 +59,7 @@ class Run:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table of `to_pandas`, with a last column that holds the format version."""
-        write_atomically(path, export.csv_bytes(self))
+        write_atomically(path, export.table_bytes(export.columns(self)))
 
     def to_mat(self, path: str | os.PathLike[str]) -> None:
         """Write a MATLAB file: the structs `summary`, `series` and `diagnostics`, the plant and the names."""
@@ -82,15 +67,27 @@ class Run:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Store the run for `load_run` and `sqjax plot`, with exports beside it. Replaces an earlier run."""
-        from sqjax._run.folder import save_run
-
         save_run(self, folder)
 
     def __repr__(self) -> str:
-        return _as_text(self)
+        lines = [f"{name:<21}{value:<14}{meaning}".rstrip() for name, value, meaning in _rows(self)]
+        table = _gain_table(self)
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines.append("")
+        for label, *cells in table:
+            lines.append("  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+        if found := explain_cost(self):
+            lines += ["", textwrap.fill(f"{found.text[0].upper()}{found.text[1:]}.", 100)]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return _as_html(self)
+        notes = "".join(f"<p><b>Warning:</b> {html.escape(message)}</p>" for message in self.warnings)
+        return f"<div>{_html_table(_rows(self))}{_html_table(_gain_table(self))}{notes}</div>"
+
+
+def load_run(folder: str | os.PathLike[str]) -> Run:
+    """Open a run that `Run.save` or `sqjax run --out` stored."""
+    return Run(**vars(read_run(folder)))
 
 
 _MEANINGS = {
@@ -110,23 +107,6 @@ _MEANINGS = {
     "excitation": "",
 }
 _MOST_COLUMNS = 10
-
-
-def _as_text(run: Run) -> str:
-    lines = [f"{name:<21}{value:<14}{meaning}".rstrip() for name, value, meaning in _rows(run)]
-    table = _gain_table(run)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines.append("")
-    for label, *cells in table:
-        lines.append("  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
-    if found := blame(run):
-        lines += ["", textwrap.fill(f"{found.text[0].upper()}{found.text[1:]}.", 100)]
-    return "\n".join(lines)
-
-
-def _as_html(run: Run) -> str:
-    notes = "".join(f"<p><b>Warning:</b> {html.escape(message)}</p>" for message in run.warnings)
-    return f"<div>{_html_table(_rows(run))}{_html_table(_gain_table(run))}{notes}</div>"
 
 
 def _html_table(rows: list[list[str]]) -> str:

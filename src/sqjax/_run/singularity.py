@@ -1,16 +1,12 @@
 """Which rate of a nonlinear plant stopped a run."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from sqjax._run.record import RunData
 from sqjax._scenario.geometry import format_point
 from sqjax._scenario.linear import input_range, operating_point
 from sqjax._scenario.nonlinear import model_of
 from sqjax._scenario.schema import parameters_of
-
-if TYPE_CHECKING:
-    from sqjax._run.result import Run
 
 # The solver stops just short of the trouble, so it is sought at these shares of each signal's size.
 _NUDGES = (0.0, 1e-9, 1e-6, 1e-3)
@@ -18,7 +14,7 @@ _NUDGES = (0.0, 1e-9, 1e-6, 1e-3)
 _UNBOUNDED = 1e6
 
 
-def blame_rate(run: "Run") -> list[str]:
+def singular_rate_warnings(run: RunData) -> list[str]:
     """A warning, if a rate is not finite or not bounded where the run stopped."""
     scenario, summary = run.scenario, run.summary
     model, (x_bar, u_bar), n = model_of(scenario), operating_point(scenario), scenario.n

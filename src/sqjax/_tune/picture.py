@@ -1,7 +1,8 @@
 """The history of a tuning, as a figure."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -11,24 +12,21 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from sqjax._errors import entry_name
-from sqjax._tune.goal import read_table
+from sqjax._run.record import Record
+from sqjax._tune.goal import Goal
 from sqjax.plot._style import COLOURS, CROSS, GREY, LIMIT, literal, prepare
-
-if TYPE_CHECKING:
-    from sqjax._tune.result import Tuning
 
 _MOST_PANELS, _COLUMNS = 12, 3
 _CHOSEN = {"color": "black", "linestyle": ":", "linewidth": 1.2}
 _FAILED: dict[str, Any] = CROSS | {"markersize": 5}
 
 
-def draw_history(tuning: "Tuning") -> Figure:
-    history, goal = tuning.history, read_table(tuning.scenario).goal
-    panels: dict[str, Any] = {"objective": (history.objective, tuning.objective)}
+def draw_history(history: Record, goal: Goal, objective: float, tuned: Mapping[str, Any]) -> Figure:
+    panels: dict[str, Any] = {"objective": (history.objective, objective)}
     panels |= {name: (history[name], None) for name in goal.watched}
     for key, values in history.parameters.items():
         for at in np.ndindex(values.shape[2:]):
-            panels[entry_name(key, at)] = values[:, :, *at], np.asarray(tuning.values[key])[at]
+            panels[entry_name(key, at)] = values[:, :, *at], np.asarray(tuned[key])[at]
     names = list(panels)[:_MOST_PANELS]
     columns = min(len(names), _COLUMNS)
     rows = math.ceil(len(names) / columns)

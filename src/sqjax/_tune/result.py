@@ -66,7 +66,7 @@ class Tuning:
         """Draw the objective, the limited figures and the tuned values, step by step for each start."""
         from sqjax._tune.picture import draw_history
 
-        return draw_history(self)
+        return draw_history(self.history, read_table(self.scenario).goal, self.objective, self.values)
 
     def __repr__(self) -> str:
         width = max(20, *map(len, self.values)) + 2
