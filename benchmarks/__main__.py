@@ -6,7 +6,6 @@ import platform
 import shutil
 import subprocess
 import sys
-import tempfile
 from importlib.metadata import version
 
 from benchmarks import versions
@@ -17,21 +16,17 @@ from benchmarks.workloads import DEFAULT, WORKLOADS
 
 def main():
     arguments = _arguments()
-    packages = ", ".join(f"{name} {version(name)}" for name in ("sqjax", "jax", "diffrax", "scipy"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "diffrax", "scipy"))
     cpus = f"{len(os.sched_getaffinity(0))} CPUs ({platform.machine()})"
-    print(f"{cpus}, Python {platform.python_version()}, {packages}", flush=True)
-    with tempfile.TemporaryDirectory() as folder:
-        release = None if arguments.only_ours else versions.install_release(folder)
-        if release is None and not arguments.only_ours:
-            print(f"Release 0.1 is skipped: git does not have commit {versions.RELEASE_COMMIT[:7]} here.")
-        plan = Plan(arguments.quick, not arguments.only_ours, release, arguments.also)
-        try:
-            for measured in plan.versions:
-                prepare(measured)
-        except RuntimeError as error:
-            return str(error)
-        for name in arguments.workloads or DEFAULT:
-            _run(name, plan)
+    print(f"{cpus}, Python {platform.python_version()}, {packages}, sqjax from {versions.SOURCE}", flush=True)
+    plan = Plan(arguments.quick, not arguments.only_ours, arguments.also)
+    try:
+        for measured in plan.versions:
+            prepare(measured)
+    except RuntimeError as error:
+        return str(error)
+    for name in arguments.workloads or DEFAULT:
+        _run(name, plan)
     if rows := list(plan.summary()):
         print("\n### Summary\n")
         _print_table(rows)
@@ -46,9 +41,9 @@ def _arguments():
     parser.add_argument(
         "--quick", action="store_true", help="small sizes: checks the benchmark, not the speed"
     )
-    parser.add_argument("--only-ours", action="store_true", help="skip every peer, and release 0.1")
+    parser.add_argument("--only-ours", action="store_true", help="skip every peer")
     parser.add_argument(
-        "--also", metavar="PYTHON", type=_interpreter, help="measure this checkout under that Python too"
+        "--also", metavar="PYTHON", type=_interpreter, help="measure sqjax under that Python too"
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.workloads) - set(WORKLOADS):

@@ -1,7 +1,4 @@
-"""What is measured of sqjax: its public interface at default settings, as the command line sets it up.
-
-Release 0.1 is measured by the same functions.
-"""
+"""What is measured of sqjax: its public interface at default settings, as the command line sets it up."""
 
 import tempfile
 import time
@@ -63,10 +60,15 @@ def settings(problem):
 
 
 def files(run):
-    """The text of the example to run, and of a short one to tune."""
+    """The text of the example to run, of a short one to tune, and of one with the predictive filter."""
+    scenarios = {
+        "run": sqjax.example(run),
+        "tune": scenario_of("printed", 2),
+        "predictive": sqjax.load_scenario(filtered_cart_pole()).replace({"plant.x0": [0.0] * 4}),
+    }
     texts = {}
     with tempfile.TemporaryDirectory() as folder:
-        for name, scenario in (("run", sqjax.example(run)), ("tune", scenario_of("printed", 2))):
+        for name, scenario in scenarios.items():
             scenario.save(file := Path(folder, f"{name}.toml"))
             texts[name] = file.read_text()
     return texts

@@ -12,28 +12,21 @@ from benchmarks.versions import OURS, Version
 class Plan:
     quick: bool
     peers: bool
-    release: Version | None
     also: Version | None
     failed: bool = False
-    # By case: the seconds of each version, and of each outside peer with the version whose JAX it used.
-    _versions: dict = field(default_factory=lambda: defaultdict(dict))
+    # By case: the seconds of each version, and of each peer with the version whose JAX it used.
+    _ours: dict = field(default_factory=lambda: defaultdict(dict))
     _peers: dict = field(default_factory=lambda: defaultdict(list))
 
     @property
     def versions(self):
-        """Ours comes first."""
-        return [version for version in (OURS, self.also, self.release) if version]
+        return [OURS, self.also] if self.also else [OURS]
 
-    @property
-    def current(self):
-        return [version for version in self.versions if version is not self.release]
-
-    def each(self, target, /, *, released=(), **arguments):
-        """Each version and its figures. `released` changes release 0.1's arguments; None leaves it out."""
-        for version in self.current if released is None else self.versions:
-            changes = dict(released) if version is self.release else {}
+    def each(self, target, /, **arguments):
+        """Each version and its figures."""
+        for version in self.versions:
             call = measure if version is OURS else self.attempt
-            if (figures := call(target, version=version, **arguments | changes)) is not None:
+            if (figures := call(target, version=version, **arguments)) is not None:
                 yield version, figures
 
     def attempt(self, target, /, **arguments):
@@ -49,12 +42,14 @@ class Plan:
         print(error, file=sys.stderr, flush=True)
 
     def score(self, case, version, seconds):
-        """Keep a version's time. Returns how many times as fast ours is, as a cell."""
-        self._versions[case][version] = seconds
-        return "" if version is OURS else self._lead(case, OURS, seconds)
+        """Keep a version's time, for the peers to be compared with."""
+        self._ours[case][version] = seconds
 
     def score_peer(self, case, name, seconds, beside=None):
-        """The same for an outside peer. One that uses JAX competes only `beside` the version on that JAX."""
+        """Keep a peer's time. Returns how many times as fast sqjax is, as a cell.
+
+        A peer that uses JAX competes only `beside` the version on that JAX.
+        """
         self._peers[case].append((seconds, name, beside))
         return self._lead(case, beside or OURS, seconds)
 
@@ -62,25 +57,17 @@ class Plan:
         return name + (beside or OURS).label.removeprefix(OURS.label)
 
     def summary(self):
-        heading = ["workload", "fastest outside peer", "sqjax is faster by", "faster than 0.1 by"]
-        if self.also:
-            heading += [f"{self.also.label}: time against sqjax", "its fastest peer", "it is faster by"]
-        if self._versions:
-            yield heading
-        for case, times in self._versions.items():
-            row = [case, *self._fastest(case, OURS), self._lead(case, OURS, times.get(self.release))]
-            if self.also:
-                row += [self._lead(case, OURS, times.get(self.also)), *self._fastest(case, self.also)]
-            yield row
-
-    def _fastest(self, case, version):
-        rivals = [(seconds, name) for seconds, name, beside in self._peers[case] if beside in (None, version)]
-        seconds, name = min(rivals, default=(None, ""))
-        return name, self._lead(case, version, seconds)
+        if self._peers:
+            yield "workload", "solver", "fastest peer", "sqjax is faster by"
+        for case, peers in self._peers.items():
+            for version in self.versions:
+                if rivals := [(seconds, name) for seconds, name, by in peers if by in (None, version)]:
+                    seconds, name = min(rivals)
+                    yield case, version.label, name, self._lead(case, version, seconds)
 
     def _lead(self, case, version, seconds):
-        own = self._versions[case].get(version)
-        return "" if own is None or seconds is None else times(seconds / own)
+        own = self._ours[case].get(version)
+        return "" if own is None else times(seconds / own)
 
 
 def times(ratio):

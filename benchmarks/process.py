@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.versions import OURS, ROOT
+from benchmarks.versions import OURS, ROOT, SOURCE
 
 # Taken before anything can call `sqjax.configure`, whose flags must not reach the peers.
 _ENVIRONMENT = dict(os.environ)
@@ -27,15 +27,15 @@ def measure(target, /, *, version=OURS, pinned=False, **arguments):
             ["-m", "benchmarks.process", target],
             version,
             scratch,
-            input=json.dumps(request | {"source": str(version.source)}),
+            input=json.dumps(request),
             variables={"OPENBLAS_NUM_THREADS": "1"} if pinned else {},
         )
         return json.loads(answer.read_text())
 
 
 def run_python(arguments, version, scratch, *, cwd=ROOT, input="", variables=()):
-    """Run a version's Python with its sqjax first on the path, and its cache in `scratch`."""
-    path = filter(None, [str(version.source), _ENVIRONMENT.get("PYTHONPATH")])
+    """Run a version's Python with the measured sqjax first on the path, and its cache in `scratch`."""
+    path = filter(None, [str(SOURCE), _ENVIRONMENT.get("PYTHONPATH")])
     environment = _ENVIRONMENT | dict(variables)
     environment |= {"PYTHONPATH": os.pathsep.join(path), "SQJAX_CACHE_DIR": str(Path(scratch, "cache"))}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
@@ -48,16 +48,16 @@ def run_python(arguments, version, scratch, *, cwd=ROOT, input="", variables=())
 
 
 def prepare(version):
-    """Compile a version's bytecode, as installing it would, and see that it is the one that is imported."""
+    """Compile sqjax's bytecode, as installing it would, and see that it is the copy that is imported."""
     with tempfile.TemporaryDirectory() as scratch:
-        run_python(["-m", "compileall", "-q", str(version.source)], version, scratch)
+        run_python(["-m", "compileall", "-q", str(SOURCE / "sqjax")], version, scratch)
         found = run_python(["-c", "import sqjax; print(sqjax.__file__)"], version, scratch, cwd=scratch)
-    _check_source(found.strip(), version.source)
+    _check_source(found.strip())
 
 
-def _check_source(file, source):
-    if not Path(file).resolve().is_relative_to(source):
-        raise RuntimeError(f"sqjax was imported from {file}, and not from {source}")
+def _check_source(file):
+    if not Path(file).resolve().is_relative_to(SOURCE):
+        raise RuntimeError(f"sqjax was imported from {file}, and not from {SOURCE}")
 
 
 def best_time(work, *, repeats=3, budget=4.0):
@@ -77,7 +77,7 @@ def _serve(request):
     module, function = request["target"].rsplit(".", 1)
     answer = getattr(importlib.import_module(f"benchmarks.{module}"), function)(**request["arguments"])
     if "sqjax" in sys.modules:
-        _check_source(sys.modules["sqjax"].__file__, request["source"])
+        _check_source(sys.modules["sqjax"].__file__)
     answer["cpus"] = len(os.sched_getaffinity(0))
     answer["peak_mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     Path(request["answer"]).write_text(json.dumps(answer))

@@ -1,4 +1,4 @@
-"""The scenarios of the workloads, by the public interface, which release 0.1 has too."""
+"""The scenarios of the workloads."""
 
 import numpy as np
 

@@ -15,11 +15,10 @@ _FILTERED = "cart-pole: filtered"
 
 def step(plan):
     """One step of the controller, called from Python."""
-    yield "solver", "states", "mean µs", "median µs", "99th percentile µs", "sqjax is faster by", "compile s"
+    yield "solver", "states", "mean µs", "median µs", "99th percentile µs", "compile s"
     for version, figures in plan.each("ours.step", pinned=True, steps=500 if plan.quick else 20_000):
         times = (f"{1e6 * figures[name]:.0f}" for name in ("mean", "median", "slow"))
-        ratio = plan.score("step", version, figures["mean"])
-        yield version.label, figures["states"], *times, ratio, f"{figures['compile_seconds']:.1f}"
+        yield version.label, figures["states"], *times, f"{figures['compile_seconds']:.1f}"
 
 
 def _counts(plan):
@@ -37,7 +36,7 @@ def predictive(plan):
     """The predictive filter, which learns the cart and pole, beside do-mpc, which is given its equations."""
     driven, swept = _counts(plan)
 
-    def row(name, figures, ratio):
+    def row(name, figures, ratio=""):
         steps = (
             f"{1e6 * figures[key]:,.0f}" if key in figures else "" for key in ("median", "slow", "slowest")
         )
@@ -54,9 +53,10 @@ def predictive(plan):
         ("predictive: Controller", "Controller", "ours.predictive_steps", driven),
         (_FILTERED, "sweep", "ours.predictive_sweep", swept),
     ):
-        for version in plan.current:
+        for version in plan.versions:
             figures = _once(target, count, version)
-            yield row(f"{version.label}, {how}", figures, plan.score(case, version, per_run(figures)))
+            plan.score(case, version, per_run(figures))
+            yield row(f"{version.label}, {how}", figures)
     if plan.peers:
         peer = _once("peers.with_do_mpc.drive", driven)
         ratios = (
@@ -73,7 +73,7 @@ def cart_pole(plan):
     case, starts = "cart-pole: fixed gain", rig.starts(swept).tolist()
     probes = starts[:3]
     arguments = {"problem": problem, "axes": {"plant.x0": starts}, "probed": [[0], [1], [2]]}
-    measured = dict(plan.each("ours.sweep", pinned=True, released=None, **arguments))
+    measured = dict(plan.each("ours.sweep", pinned=True, **arguments))
     truth = measure("accuracy.reference", problem=problem, probes=probes)["values"]
 
     def unfiltered():
@@ -81,7 +81,7 @@ def cart_pole(plan):
         if not plan.peers:
             return
         task = {"truth": truth, "target": measured[OURS]["error"]}
-        for beside in plan.current:
+        for beside in plan.versions:
             sizes = {"duration": problem["duration"], "runs": swept}
             if figures := plan.attempt(
                 "peers.with_scan.cart_pole", version=beside, pinned=True, **sizes, **task
@@ -93,10 +93,10 @@ def cart_pole(plan):
     yield "controller", *races.HEADING, "violations"
     for number, row in enumerate(unfiltered()):
         yield "fixed gain", *row, "" if number else measured[OURS]["not_ok"]
-    for version in plan.current:
+    for version in plan.versions:
         figures = _once("ours.predictive_sweep", swept, version)
-        ratio = plan.score(_FILTERED, version, per_run(figures))
-        yield "predictive filter", *races.row(version.label, figures, ratio), figures["violations"]
+        plan.score(_FILTERED, version, per_run(figures))
+        yield "predictive filter", *races.row(version.label, figures), figures["violations"]
     if plan.peers:
         peer = _once("peers.with_do_mpc.drive", driven)
         ratio = plan.score_peer(_FILTERED, "do-mpc", per_run(peer))

@@ -34,7 +34,8 @@ def version_rows(plan, case, measured, truth):
     for version, figures in measured.items():
         if "values" in figures:
             figures["error"] = error(figures["values"], truth)
-        yield row(version.label, figures, plan.score(case, version, per_run(figures) * figures["cpus"]))
+        plan.score(case, version, per_run(figures) * figures["cpus"])
+        yield row(version.label, figures)
 
 
 def peer_row(plan, case, name, figures, target, beside=None):
@@ -45,7 +46,7 @@ def peer_row(plan, case, name, figures, target, beside=None):
 
 def peer_rows(plan, case, name, members, **task):
     """A peer on one core, as accurate as `task["target"]`. One in JAX is timed on each JAX."""
-    for beside in plan.current if name == "vmap" else [None]:
+    for beside in plan.versions if name == "vmap" else [None]:
         figures = plan.attempt(
             "accuracy.peer", version=beside or OURS, pinned=True, name=name, members=members, **task
         )
@@ -65,8 +66,6 @@ def _race(plan, problem, ends, runs, peers, *, float32=False):
     case = problem["name"]
     if case == "identify":
         problem = problem | {"settings": measure("ours.settings", problem=problem)["settings"]}
-        # Release 0.1 learns along another path than the one that the reference follows.
-        measured.get(plan.release, {}).pop("values", None)
     truth = measure("accuracy.reference", problem=problem, probes=probes)["values"]
     yield HEADING
     yield from version_rows(plan, case, measured, truth)

@@ -11,21 +11,16 @@ _PENDULUM_GAINS = 0.0005, 0.002
 
 def monte_carlo(plan):
     """The cart and pendulum, sampled at 1 kHz through a noisy sensor, over seeds. One core each."""
-    duration, runs, few = (0.5, 128, 128) if plan.quick else (30, 1024, 256)
-    regulated = {"learner.kind": "lqr", "safety.kind": "none"}
-    # Release 0.1 has only the continuous optimum, which is also the peer's gain.
+    duration, runs = (0.5, 128) if plan.quick else (30, 1024)
     cases = {
-        "lqr, no filter": (regulated | {"learner.target": "continuous"}, regulated),
-        "identify, safeguard": ({}, {}),
+        # The peer's gain is the continuous optimum.
+        "lqr, no filter": {"learner.kind": "lqr", "learner.target": "continuous", "safety.kind": "none"},
+        "identify, safeguard": {},
     }
 
-    def task(changes, runs):
-        problem = {"name": "noisy", "duration": duration, "changes": changes}
-        return {"problem": problem, "axes": {"simulation.seed": {"range": runs}}}
-
-    def row(name, label, figures, ours, ratio):
+    def row(name, label, figures, ours, ratio=""):
         costs = np.array(figures["costs"])
-        difference = np.abs(costs / ours["costs"][: len(costs)] - 1).max()
+        difference = np.abs(costs / ours["costs"] - 1).max()
         return (
             *(name, label, f"{figures['runs']:,}", figures["not_ok"], f"{costs.mean():.6g}"),
             "" if figures is ours else f"{difference:.1e}",
@@ -36,13 +31,14 @@ def monte_carlo(plan):
         *("controller", "solver", "runs", "not ok", "mean cost", "worst difference in a seed's cost"),
         *("ms a run", "sqjax is faster by", "compile s"),
     )
-    for name, (changes, released) in cases.items():
-        case, arguments = f"monte-carlo: {name}", task(changes, runs)
-        measured = dict(plan.each("ours.sweep", pinned=True, released=task(released, few), **arguments))
+    for name, changes in cases.items():
+        case, axes = f"monte-carlo: {name}", {"simulation.seed": {"range": runs}}
+        problem = {"name": "noisy", "duration": duration, "changes": changes}
+        measured = dict(plan.each("ours.sweep", pinned=True, problem=problem, axes=axes))
         for version, figures in measured.items():
-            ratio = plan.score(case, version, per_run(figures))
-            yield row(name, version.label, figures, measured[OURS], ratio)
-        for beside in plan.current if plan.peers and changes else ():
+            plan.score(case, version, per_run(figures))
+            yield row(name, version.label, figures, measured[OURS])
+        for beside in plan.versions if plan.peers and changes else ():
             if figures := plan.attempt(
                 "peers.with_scan.monte_carlo", version=beside, pinned=True, runs=runs, duration=duration
             ):
@@ -52,7 +48,7 @@ def monte_carlo(plan):
 
 def schedules(plan):
     """Sweeps whose members switch at different times, each against a sweep of the safety gain. One core."""
-    share, runs, few = (0.05, 128, 128) if plan.quick else (1, 512, 128)
+    share, runs = (0.05, 128) if plan.quick else (1, 512)
 
     def as_many_ticks(low, high):
         """The period that ticks as often as periods spread evenly from `low` to `high` do on average."""
@@ -60,13 +56,14 @@ def schedules(plan):
 
     windows, sample_times = (0.02, 0.05), (0.001, 0.002)
     families = {
-        # The example's window and end of exploration stand for the means of these ranges.
+        # The example's window, end of exploration and duration stand for the means of these ranges.
         "paper": (
             {"name": "printed", "duration": 20 * share, "changes": {"exploration.until": 10 * share}},
             {
                 "safety.gain": (0.05, 0.5),
                 "learner.window": (0.005, 0.0175),
                 "exploration.until": (5 * share, 15 * share),
+                "simulation.duration": (15 * share, 25 * share),
             },
         ),
         "identify": (
@@ -91,30 +88,25 @@ def schedules(plan):
             },
             {"safety.gain": (0.05, 0.5), "simulation.sample_time": sample_times},
         ),
-        # Its inner ellipsoid follows the sample time, so most members have one designed for them.
+        # Its inner ellipsoid follows the sample time, so many members have one designed for them.
         "sampled, designed guard": (
             {
                 "name": "noisy",
-                # Short, since release 0.1 takes a hundred times as long over sample times.
                 "duration": 0.5 * share,
                 "changes": {"simulation.sample_time": as_many_ticks(*sample_times)},
             },
             {"safety.gain": _PENDULUM_GAINS, "simulation.sample_time": sample_times},
         ),
     }
-    yield (
-        *("scenario", "swept", "solver", "runs", "not ok"),
-        *("ms a run", "against the gains", "sqjax is faster by", "compile s"),
-    )
+    yield "scenario", "swept", "solver", "runs", "not ok", "ms a run", "against the gains", "compile s"
     for name, (problem, ranges) in families.items():
         arguments = {"problem": problem, "ranges": ranges, "runs": runs}
-        for version, found in plan.each("ours.ranges", pinned=True, released={"runs": few}, **arguments):
+        for version, found in plan.each("ours.ranges", pinned=True, **arguments):
             for key in ranges:
                 figures, each = found[key], per_run(found[key])
                 yield (
                     *(name, key, version.label, figures["runs"], figures["not_ok"], f"{1e3 * each:.4g}"),
                     times(each / per_run(found["safety.gain"])),
-                    plan.score(f"schedules: {name}, {key}", version, each),
                     f"{figures['compile_seconds']:.1f}",
                 )
 
@@ -122,13 +114,12 @@ def schedules(plan):
 def large(plan):
     """One run of `identify` on a chain of masses, once compiled. One core."""
     duration, sizes = (5, (10,)) if plan.quick else (20, (10, 30, 100))
-    yield "states", "solver", "status", "gain error", "s a run", "sqjax is faster by", "compile s", "peak MB"
+    yield "states", "solver", "status", "gain error", "s a run", "compile s", "peak MB"
     for states in sizes:
         for version, figures in plan.each("ours.large", pinned=True, states=states, duration=duration):
             yield (
                 *(states, version.label, figures["status"], f"{figures['gain_error']:.1e}"),
                 f"{figures['seconds']:.3g}",
-                plan.score(f"large: {states} states", version, figures["seconds"]),
                 *(f"{figures['compile_seconds']:.1f}", f"{figures['peak_mb']:.0f}"),
             )
 
@@ -137,7 +128,7 @@ def stiff(plan):
     """The printed sweep with 1% of its members stiff or diverging."""
     runs, duration = (256, 1) if plan.quick else (8192, 20)
     yield "solver", "1% of the members", "runs", "not ok", "seconds", "against none", "compile s"
-    for version, found in plan.each("ours.stiff", released=None, runs=runs, duration=duration):
+    for version, found in plan.each("ours.stiff", runs=runs, duration=duration):
         for name, figures in found["mixes"].items():
             yield (
                 *(version.label, name, f"{figures['runs']:,}", figures["not_ok"]),
@@ -159,7 +150,7 @@ def scaling(plan):
         before = {}
         for down, across, duration in pair:
             arguments = {"rows": down, "columns": across, "duration": duration}
-            for version, figures in plan.each("ours.grid", released=None, **arguments):
+            for version, figures in plan.each("ours.grid", **arguments):
                 seconds = figures["seconds"]
                 ratio = times(seconds / before[version]) if version in before else ""
                 size = f"{figures['runs']:,}", duration

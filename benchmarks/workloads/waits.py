@@ -16,6 +16,8 @@ _COMMANDS = {
     ],
     "tune": ["-m", "sqjax", "tune", "tune.toml", "--out", "tuned.toml"],
     "script, no configure": ["-c", "import sqjax; sqjax.run('run.toml')"],
+    "check, predictive filter": ["-m", "sqjax", "check", "predictive.toml"],
+    "run, predictive filter": ["-m", "sqjax", "run", "predictive.toml"],
 }
 # Few trials, so that the time is the wait before them.
 _TUNE = """
@@ -29,18 +31,18 @@ parameters = { "safety.gain" = [0.01, 1.0], "learner.actor_gain" = [0.01, 1.0] }
 def waiting(plan):
     """Whole processes, from starting Python to its exit, with an empty cache and then again."""
     files = measure("ours.files", run="paper" if plan.quick else "cart-pendulum")
-    yield "command", "solver", "empty cache, s", "sqjax is faster by", "again, s", "sqjax is faster by"
+    yield "command", "solver", "empty cache, s", "again, s"
     for name, command in _COMMANDS.items():
         for version in plan.versions:
             with tempfile.TemporaryDirectory() as folder:
                 Path(folder, "run.toml").write_text(files["run"])
                 Path(folder, "tune.toml").write_text(files["tune"] + _TUNE)
+                Path(folder, "predictive.toml").write_text(files["predictive"])
                 cells = []
-                for cache in ("empty cache", "again"):
+                for _ in range(2):
                     started = time.perf_counter()
                     run_python(command, version, folder, cwd=folder)
-                    seconds = time.perf_counter() - started
-                    cells += f"{seconds:.2f}", plan.score(f"waiting: {name}, {cache}", version, seconds)
+                    cells.append(f"{time.perf_counter() - started:.1f}")
             yield name, version.label, *cells
 
 
@@ -49,18 +51,23 @@ def gradients(plan):
     duration, runs = (0.5, 4) if plan.quick else (20, 64)
 
     def row(call, version, figures, plain):
-        case, seconds = f"gradients: {call}, {figures['parameters']} parameters", figures["seconds"]
+        seconds = figures["seconds"]
         return (
             *(call, figures["parameters"], figures["runs"], version.label),
-            *(f"{1e3 * seconds:.4g}", times(seconds / plain), plan.score(case, version, seconds)),
-            f"{figures['compile_seconds']:.1f}",
-            plan.score(f"{case}, compiling", version, figures["compile_seconds"]),
+            *(f"{1e3 * seconds:.4g}", times(seconds / plain), f"{figures['compile_seconds']:.1f}"),
             *(f"{figures['working_mb']:.0f}", f"{figures['peak_mb']:.0f}"),
         )
 
     yield (
-        *("call", "parameters", "runs", "solver", "ms", "against the run", "sqjax is faster by"),
-        *("compile s", "sqjax compiles faster by", "working MB", "peak MB"),
+        "call",
+        "parameters",
+        "runs",
+        "solver",
+        "ms",
+        "against the run",
+        "compile s",
+        "working MB",
+        "peak MB",
     )
     plain = {}
     for call in ("run", "jax.jacfwd", "jax.grad"):
