@@ -105,6 +105,7 @@ def test_the_work_does_not_double_with_each_uncertain_entry(monkeypatch):
         return solve(objective, constraints)
 
     monkeypatch.setenv("SQJAX_CACHE_DIR", "")
+    monkeypatch.setattr(design, "_designs_by_growth", lambda problem: {})
     monkeypatch.setattr(lmi, "solve", counting)
     rng = np.random.default_rng(0)
     A, B, F = rng.normal(size=(8, 8)), rng.normal(size=(8, 3)), np.vstack([np.eye(8), -np.eye(8)])
@@ -117,6 +118,7 @@ def test_the_work_does_not_double_with_each_uncertain_entry(monkeypatch):
 
 def test_a_wrong_answer_from_the_solver_is_not_believed(monkeypatch):
     monkeypatch.setenv("SQJAX_CACHE_DIR", "")
+    monkeypatch.setattr(design, "_designs_by_growth", lambda problem: {})
     monkeypatch.setattr(lmi.EllipsoidLMI, "steadiest", lambda *_: np.diag(CART_LIMITS))
     scenario = cart_pendulum()
     assert (

@@ -10,11 +10,13 @@ A, B = np.array([[0.0, 1.0], [1.6, 2.8]]), np.array([[0.0], [1.0]])
 F = np.vstack([np.eye(2), -np.eye(2)])
 HAZARDS = make_hazards(A, B, error=0.05)
 START = np.array([0.85, 0.4])
+IN_MEMORY = design._designs_by_growth
 
 
 @pytest.fixture(autouse=True)
 def solved(tmp_path, monkeypatch):
-    """The calls of the solver."""
+    """The calls of the solver. Each design is as a new process's, which has only the disk."""
+    monkeypatch.setattr(design, "_designs_by_growth", lambda problem: {})
     calls, solve = [], lmi.solve
     monkeypatch.setenv("SQJAX_CACHE_DIR", str(tmp_path))
     for module in (lmi, ellipsoid):
@@ -62,6 +64,16 @@ def test_sample_times_that_bound_the_growth_alike_share_a_design(solved, monkeyp
     assert not solved
     monkeypatch.setenv("SQJAX_CACHE_DIR", "")
     np.testing.assert_array_equal(design.design_ellipsoid(F, HAZARDS, sample_time=0.02).S, shared)
+
+
+def test_sample_times_share_a_design_when_the_cache_is_off(solved, monkeypatch):
+    monkeypatch.setenv("SQJAX_CACHE_DIR", "")
+    monkeypatch.setattr(design, "_designs_by_growth", IN_MEMORY)
+    IN_MEMORY.cache_clear()
+    first = design.design_ellipsoid(F, HAZARDS, sample_time=0.01)
+    solved.clear()
+    assert design.design_ellipsoid(F, HAZARDS, sample_time=0.02) is first and not solved
+    assert design.design_ellipsoid(F, HAZARDS, sample_time=0.001) is not first and solved
 
 
 def test_a_kept_cover_must_hold_the_start():

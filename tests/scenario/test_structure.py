@@ -6,7 +6,7 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import example, load_scenario
 from sqjax._scenario.linear import true_plants
 from sqjax._scenario.load import example_names
-from sqjax._scenario.structure import is_detectable, is_stabilisable, unstabilisable_modes
+from sqjax._scenario.structure import undetectable_modes, unstabilisable_modes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -26,6 +26,10 @@ HIDDEN = {
     "slow": ([[-1e-4]], True),
     "damped": ([[-0.01, 2], [-2, -0.01]], True),
 }
+
+
+def is_stabilisable(A, B):
+    return not unstabilisable_modes(A, B).size
 
 
 def in_other_units(rng, A, B, decades):
@@ -59,7 +63,7 @@ def test_published_plants_pass_in_any_units(name):
         assert is_stabilisable(*in_other_units(rng, A, B, 8))
         units = 10 ** rng.uniform(-8, 8, scenario.n)
         M = scenario.cost_matrices()[0] / np.outer(units, units)
-        assert is_detectable(A * units[:, None] / units, M)
+        assert not undetectable_modes(A * units[:, None] / units, M).size
 
 
 def test_a_long_chain_of_integrators_passes_in_any_units():

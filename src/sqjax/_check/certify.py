@@ -23,7 +23,6 @@ from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.guard import choose_guard
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, true_plants
 from sqjax._scenario.schema import model_key
-from sqjax._scenario.structure import is_detectable, is_stabilisable
 
 # A learner's gain is not known beforehand. Through a weak coupling, an unlimited input is taken to be at
 # most this many times what the certificate needs and the scenario states.
@@ -106,12 +105,9 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
     if objections and (other := recommendation(scenario)):
         advice.append(other)
 
-    plants, (M, _) = true_plants(scenario).values(), scenario.cost_matrices()
     problems = [objection.problem for objection in objections]
     return CheckReport(
         certified=not objections,
-        stabilisable=all(is_stabilisable(A, B) for A, B, _ in plants),
-        detectable=all(is_detectable(A, M) for A, *_ in plants),
         guard=kind,
         S=None if kind == "none" else S,
         boundary_point=next(

@@ -1,11 +1,12 @@
 """Sizes as shares of a set, whether it is an ellipsoid or has faces."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from sqjax._invariance.ellipsoid import ball_frame
+from sqjax._invariance.algebra import ball_frame, reciprocal
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import own_faces, per_size_of
 from sqjax._scenario.linear import start
@@ -45,9 +46,10 @@ class Gauge:
         seen = self.rows * std
         return float(np.linalg.norm(seen, 2) if self.round_rows else np.linalg.norm(seen, axis=1).max())
 
-    def of_state(self, x: Float[np.ndarray, " n"]) -> float:
-        """How far x is on the way to the boundary."""
-        return float(np.linalg.norm(self.rows @ x) if self.round_rows else (self.rows @ x).max())
+    def of_state(self, x: Float[np.ndarray, "*samples n"]) -> Any:
+        """How far each x is on the way to the boundary."""
+        seen = x @ self.rows.T
+        return np.linalg.norm(seen, axis=-1) if self.round_rows else seen.max(axis=-1)
 
     def support(self, matrix: Float[np.ndarray, "k n"]) -> Float[np.ndarray, " k"]:
         """The largest of each entry of |matrix·x| over the guarded states."""
@@ -59,9 +61,8 @@ def guarded_gauge(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> Gau
     if S is not None:
         T, inverse = ball_frame(S)
         return Gauge(inverse, T, round_rows=True, round_frame=True)
-    F, per_size = own_faces(scenario)[0], per_size_of(scenario)
-    sizes = np.divide(1.0, per_size, out=np.zeros_like(per_size), where=per_size > 0)
+    F, sizes = own_faces(scenario)[0], reciprocal(per_size_of(scenario))
     if scenario.safe_set is not None and scenario.safe_set.kind == "box":  # the farther side, if it has two
-        sizes = np.maximum(sizes, np.divide(1.0, np.abs(F), out=np.zeros_like(F), where=F != 0).max(axis=0))
+        sizes = np.maximum(sizes, reciprocal(np.abs(F)).max(axis=0))
     sizes = np.maximum(sizes, np.abs(start(scenario)))
     return Gauge(F, np.diag(np.where(sizes > 0, sizes, sizes.max())), round_rows=False, round_frame=False)

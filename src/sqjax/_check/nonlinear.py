@@ -109,11 +109,6 @@ def _region(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> Gauge:
     return Gauge(np.zeros((1, scenario.n)), np.diag(sizes), round_rows=False, round_frame=False)
 
 
-def _levels(gauge: Gauge, x: Float[np.ndarray, "samples n"]) -> Float[np.ndarray, " samples"]:
-    seen = x @ gauge.rows.T
-    return np.linalg.norm(seen, axis=1) if gauge.round_rows else seen.max(axis=1)
-
-
 def _states(gauge: Gauge, random: np.random.Generator) -> Float[np.ndarray, "samples n"]:
     """In the set, and mostly on its boundary, where a departure is usually largest."""
     z = np.clip(random.uniform(-1.5, 1.5, (_SAMPLES, len(gauge.frame))), -1, 1)
@@ -121,7 +116,7 @@ def _states(gauge: Gauge, random: np.random.Generator) -> Float[np.ndarray, "sam
         z = random.normal(size=z.shape)
         z /= np.linalg.norm(z, axis=1, keepdims=True)
     x = z @ gauge.frame.T
-    return x * (np.minimum(random.uniform(0, 3, _SAMPLES), 1) / np.maximum(_levels(gauge, x), 1))[:, None]
+    return x * (np.minimum(random.uniform(0, 3, _SAMPLES), 1) / np.maximum(gauge.of_state(x), 1))[:, None]
 
 
 def _input_sides(
@@ -154,7 +149,7 @@ def _escape(
     if gauge.round_rows and np.linalg.matrix_rank(acting := gauge.rows @ B) < scenario.n:
         z = x[::2] @ gauge.rows.T
         x[::2] = (z - z @ acting @ np.linalg.pinv(acting)) @ gauge.frame.T
-    levels = _levels(gauge, x)
+    levels = gauge.of_state(x)
     on_boundary = levels > (0 if gauge.round_rows else 1 - _ROUND_OFF)
     t, x = t[on_boundary], x[on_boundary] / levels[on_boundary, None]
     seen = x @ gauge.rows.T

@@ -14,6 +14,7 @@ from sqjax._check.effort import stated_input
 from sqjax._check.gauge import Gauge, guarded_gauge
 from sqjax._check.invariance import Objection
 from sqjax._check.sampling import longest_hold, sought_gain
+from sqjax._invariance.algebra import discretise, reciprocal
 from sqjax._invariance.authority import acts_on
 from sqjax._invariance.slopes import barrier_slope, least_held_slope
 from sqjax._scenario import Scenario
@@ -63,11 +64,9 @@ class HeldGuard:
 
     def budgets(self, hold: float) -> dict[str, Budget]:
         """At the distance that the guard keeps, and in the first sample, when it has seen no drift yet."""
-        from scipy.linalg import expm
-
         scenario, limits, n = self.scenario, self.limits, self.scenario.n
         B, x0, plants = prior_bounds(scenario).B, start(scenario), list(true_plants(scenario).values())
-        flows = [expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * hold)[:n] for A, *_ in plants]
+        flows = [discretise(A, np.eye(n), hold) for A, *_ in plants]
         if not np.isfinite(flows).all():
             return {_RUNNING: Budget(0.0, {"plant": np.inf})}
         moves = B * self._input(hold)
@@ -128,8 +127,7 @@ class HeldGuard:
         scenario, asked = self.scenario, self.asked
         if scenario.learner.traits.learns:
             effect = np.array([self.guarded.of_sum(column[:, None]) for column in prior_bounds(scenario).B.T])
-            wild = _LEARNING_PUSH / (scenario.m * hold)
-            asked = np.maximum(asked, np.divide(wild, effect, out=np.zeros_like(effect), where=effect > 0))
+            asked = np.maximum(asked, _LEARNING_PUSH / (scenario.m * hold) * reciprocal(effect))
         return np.minimum(asked, np.abs(input_range(scenario)).max(axis=0))
 
     def _swing(self, hold: float) -> float:

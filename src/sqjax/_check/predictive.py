@@ -14,7 +14,6 @@ from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point, has_faces, own_faces
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, start, true_plants
 from sqjax._scenario.nonlinear import model_of
-from sqjax._scenario.structure import is_detectable, is_stabilisable
 
 # Each sensor's first reading is also tried this many standard deviations off, either way.
 _MISREAD = 3.0
@@ -31,11 +30,8 @@ def check_predictive(scenario: Scenario, cautions: list[str], *, try_start: bool
     if try_start and not (is_certified := start_test(scenario))(scenario.plant.x0):
         savable = _can_be_saved(scenario)
         objections.append(_unproven_start(scenario, is_certified, savable))
-    plants, (M, _) = true_plants(scenario).values(), scenario.cost_matrices()
     return CheckReport(
         certified=not objections,
-        stabilisable=all(is_stabilisable(plant.A, plant.B) for plant in plants),
-        detectable=all(is_detectable(plant.A, M) for plant in plants),
         guard="predictive",
         S=None,
         boundary_point=None,

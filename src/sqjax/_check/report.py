@@ -46,8 +46,8 @@ class CheckReport:
     """
 
     certified: bool
-    stabilisable: bool
-    detectable: bool
+    stabilisable: bool = True  # a scenario that fails either test does not load
+    detectable: bool = True
     guard: GuardKind
     S: Float[np.ndarray, "n n"] | None
     boundary_point: Float[np.ndarray, " n"] | None

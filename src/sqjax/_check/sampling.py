@@ -1,19 +1,21 @@
 """How long an input may be held. These are rules of thumb: the proofs are for continuous time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
-from sqjax._invariance.ellipsoid import ball_frame
+from sqjax._check.gauge import guarded_gauge
+from sqjax._invariance.algebra import discretise, reciprocal
 from sqjax._scenario import Scenario
-from sqjax._scenario.geometry import own_faces
 from sqjax._scenario.linear import Linearisation, true_plants
 
 # The search starts at this share of the fastest time constant, and climbs by a factor too small to step over
 # half a period. It ends within 1%, since two digits are reported.
 _FIRST_HOLD, _CLIMB, _CLOSE_ENOUGH = 1e-2, 1.5, 1.01
 _MOST_HALVINGS = 30  # a hold 10⁹ times shorter than the first is none
+_ROUND_OFF = 1e-12  # of an eigenvalue, as a share of the largest
 
 
 def allowed_drift(*, designed: bool) -> float:
@@ -28,21 +30,13 @@ def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None, al
     """The longest hold h with ‖e^(Ah)‖ - 1 ≤ `allowed`, in the norm whose unit ball is the guarded set."""
     from scipy.linalg import expm
 
-    plants = [plant.A for plant in true_plants(scenario).values()]
-    if S is not None:
-        T, inverse = ball_frame(S)
-
-        def drift(A: Float[np.ndarray, "n n"], hold: float) -> float:
-            return float(np.linalg.norm(expm(inverse @ A @ T * hold), 2)) - 1
-    else:
-        F, _ = own_faces(scenario)
-        reach = np.abs(F).max(axis=0)
-        sizes = np.divide(1.0, reach, out=np.zeros_like(reach), where=reach > 0)
-
-        def drift(A: Float[np.ndarray, "n n"], hold: float) -> float:
-            return float(((np.abs(F @ expm(A * hold)) - np.abs(F)) @ sizes).max())
-
-    return min(longest_hold(lambda hold, A=A: drift(A, hold) <= allowed, A, scenario) for A in plants)
+    gauge = guarded_gauge(scenario, S)
+    if S is None:  # only the states that have a limit count, each at its nearer one
+        gauge = replace(gauge, frame=np.diag(reciprocal(np.abs(gauge.rows).max(axis=0))))
+    return min(
+        longest_hold(lambda hold, A=A: gauge.outward(expm(A * hold)) <= allowed, A, scenario)
+        for A, *_ in true_plants(scenario).values()
+    )
 
 
 def sought_gain(scenario: Scenario, plant: Linearisation) -> Float[np.ndarray, "m n"] | None:
@@ -60,21 +54,18 @@ def sought_gain(scenario: Scenario, plant: Linearisation) -> Float[np.ndarray, "
 
 def longest_for_gain(scenario: Scenario) -> float:
     """The longest zero-order hold h with ρ(e^(Ah) - ∫₀ʰe^(At)dt BK) ≤ 1, for the K that the learner seeks."""
-    from scipy.linalg import expm
-
     # The optimal gain for the held input is stable at any sample time.
     if scenario.learner.traits.estimates_drift and scenario.learner.target != "continuous":
         return np.inf
-    n, longest = scenario.n, np.inf
+    longest = np.inf
     for plant in true_plants(scenario).values():
         (A, B, _), gain = plant, sought_gain(scenario, plant)
         if gain is None or np.real(np.linalg.eigvals(A - B @ gain)).max() >= 0:
             continue  # not the clock's fault
-        flow = np.block([[A, B], [np.zeros((scenario.m, n + scenario.m))]])
-        held = np.vstack([np.eye(n), -gain])
 
-        def stable(hold: float, flow: np.ndarray = flow, held: np.ndarray = held) -> bool:
-            return bool(np.abs(np.linalg.eigvals(expm(flow * hold)[:n] @ held)).max() <= 1 + 1e-12)
+        def stable(hold: float, A: np.ndarray = A, B: np.ndarray = B, gain: np.ndarray = gain) -> bool:
+            closed = discretise(A, B, hold) @ np.vstack([np.eye(len(A)), -gain])
+            return bool(np.abs(np.linalg.eigvals(closed)).max() <= 1 + _ROUND_OFF)
 
         longest = min(longest, longest_hold(stable, A - B @ gain, scenario))
     return longest

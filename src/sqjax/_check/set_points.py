@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.algebra import reciprocal
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point, has_faces, own_ellipsoid, own_faces
 from sqjax._scenario.linear import Linearisation, input_range, operating_point, true_plants
@@ -71,8 +72,8 @@ def _steady_state(scenario: Scenario, rates: Rates, H: np.ndarray, r: np.ndarray
         rows = np.vstack([jacobian, np.hstack([H, np.zeros((len(H), scenario.m))])])
         wanted = np.concatenate([jacobian @ point - rate, r])
         # Columns, and then rows, of unit size take the units out of the rank.
-        units = _per_size(rows, axis=0)
-        per_row = _per_size(rows * units, axis=1)
+        units = reciprocal(np.abs(rows).max(axis=0), of_zero=1.0)
+        per_row = reciprocal(np.abs(rows * units).max(axis=1), of_zero=1.0)
         rows, wanted = rows * units * per_row[:, None], wanted * per_row
         scaled = np.linalg.lstsq(rows, wanted, rcond=_RANK_TOLERANCE)[0]
         is_met = np.abs(rows @ scaled - wanted).max() <= _RESIDUAL * np.abs(wanted).max()
@@ -82,11 +83,6 @@ def _steady_state(scenario: Scenario, rates: Rates, H: np.ndarray, r: np.ndarray
             return better if is_met else None
         last, point = point, better
     return None
-
-
-def _per_size(matrix: np.ndarray, *, axis: int) -> np.ndarray:
-    sizes = np.abs(matrix).max(axis=axis)
-    return 1 / np.where(sizes > 0, sizes, 1.0)
 
 
 def _broken_limit(scenario: Scenario, point: Point) -> str | None:

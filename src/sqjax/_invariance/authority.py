@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from sqjax._invariance.ellipsoid import ball_frame
-from sqjax._invariance.hazards import Hazards, unreached
+from sqjax._invariance.algebra import ball_frame, unreached
+from sqjax._invariance.hazards import Hazards
 
 Matrix = TypeVar("Matrix", bound=Any)
 

@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.algebra import reciprocal, unreached
 from sqjax._invariance.ellipsoid import examine_ellipsoid
-from sqjax._invariance.hazards import Hazards, unreached
+from sqjax._invariance.hazards import Hazards
 from sqjax._invariance.lmi import EllipsoidLMI
-from sqjax._invariance.proposals import recall, remember
+from sqjax._invariance.proposals import exactly, recall, remember
 
 COMFORTABLE_LEVEL = 0.9  # a start with x0ᵀSx0 above this would get a violent kick from the barrier
 _CLEARANCE = 0.98  # room between the ellipsoid and the limits, for sampling and noise
@@ -40,29 +41,39 @@ def design_ellipsoid(
     """An ellipsoid inside Fx ≤ 1 that the guard is proven to hold, or None if none is found."""
     # With no `assured` this is the best that can be done, and the check will not certify it.
     forms = replace(hazards, assured=hazards.limited_for_proof).symmetric_forms()
-    # Sample times that give the same bounds share a design, which spares a sweep over them most solves.
-    growths = tuple(_first_growth(F, form, sample_time) for form in forms)
+    rates = [natural_rate(F, form) for form in forms]
+    growths = tuple(_first_growth(form.A, rate, sample_time) for form, rate in zip(forms, rates, strict=True))
     question = "design", F, hazards, growths
-    if design := recall(question, functools.partial(_restore, F, forms)):
-        return design
-    for index, form in enumerate(forms):
-        if design := _design_symmetric(F, form, growths[index]):
-            remember(question, *_as_arrays(design, index))
-            return design
-    return None
+
+    def search() -> Design | None:
+        for index, form in enumerate(forms):
+            if design := _design_symmetric(F, form, min(rates[index], growths[index]), growths[index]):
+                remember(question, *_as_arrays(design, index))
+                return design
+        return None
+
+    # Sample times that give the same bounds share a design, which spares a sweep over them most solves.
+    designs = _designs_by_growth(repr(exactly((F, hazards))))
+    if growths not in designs:
+        designs[growths] = recall(question, functools.partial(_restore, F, forms)) or search()
+    return designs[growths]
 
 
-def _first_growth(F: Float[np.ndarray, "faces n"], hazards: Hazards, sample_time: float | None) -> float:
-    growth = _GROWTH_PER_RATE * natural_rate(F, hazards)
-    if sample_time is None:
-        return growth
-    unavoidable = np.maximum(np.real(np.linalg.eigvals(hazards.A)), 0.0).sum()
-    return float(min(growth, max(_GROWTH_PER_SAMPLE / sample_time, _GROWTH_PER_POLE * unavoidable)))
+@functools.lru_cache(maxsize=256)
+def _designs_by_growth(problem: str) -> dict[tuple[float, ...], Design | None]:
+    """What this process has found for a problem, be the cache on disk on or off."""
+    return {}
 
 
-def _design_symmetric(F: Float[np.ndarray, "faces n"], hazards: Hazards, growth: float) -> Design | None:
-    rate = min(natural_rate(F, hazards), growth)
+def _first_growth(A: Float[np.ndarray, "n n"], rate: float, sample_time: float | None) -> float:
+    unavoidable = np.maximum(np.real(np.linalg.eigvals(A)), 0.0).sum()
+    held = np.inf if sample_time is None else _GROWTH_PER_SAMPLE / sample_time
+    return float(min(_GROWTH_PER_RATE * rate, max(held, _GROWTH_PER_POLE * unavoidable)))
 
+
+def _design_symmetric(
+    F: Float[np.ndarray, "faces n"], hazards: Hazards, rate: float, growth: float
+) -> Design | None:
     def attempt(loosening: float) -> Design | None:
         sizes = state_sizes(F, hazards, growth * loosening)
         caps = unreached((F * sizes).T).T / (_FREE_REACH * sizes)
@@ -203,11 +214,10 @@ def state_sizes(F: Float[np.ndarray, "faces n"], hazards: Hazards, growth: float
     reach = np.abs(F).max(axis=0)
     for _ in reach:
         reach = np.maximum(reach, (coupling * (reach / rates)[:, None]).max(axis=0))
-    sizes = np.divide(1.0, reach, out=np.zeros_like(reach), where=reach > 0)
+    sizes = reciprocal(reach)
     # The rest drive nothing that has a limit: they are as large as the others make them.
     B = np.abs(np.hstack([hazards.free, hazards.limited]))
-    effect = (B * (reach / rates)[:, None]).max(axis=0)
-    inputs = np.divide(1.0, effect, out=np.zeros_like(effect), where=effect > 0)
+    inputs = reciprocal((B * (reach / rates)[:, None]).max(axis=0))
     for _ in reach:
         sizes = np.where(sizes > 0, sizes, 3 * (coupling @ sizes + B @ inputs) / rates)
     return np.where(sizes > 0, sizes, 1.0)

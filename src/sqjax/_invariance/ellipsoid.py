@@ -11,12 +11,13 @@ this is Nᵀ(AᵀS + SA)N ⪯ 0. Every proof ends in an eigenvalue that NumPy co
 An offset and uneven limits enter a refutation as they are, and a proof through `Hazards.symmetric_forms`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
 
-from sqjax._invariance.hazards import Finding, Hazards, unreached
+from sqjax._invariance.algebra import ball_frame, unreached
+from sqjax._invariance.hazards import Finding, Hazards
 from sqjax._invariance.proposals import recall, remember
 from sqjax._invariance.sdp import solve
 
@@ -52,13 +53,6 @@ class _Sphere:
         kept = p_norm * q_norm > 0
         balance = np.sqrt(q_norm[kept] / p_norm[kept])[:, None]
         return p[kept] * balance, q[kept] / balance
-
-
-def ball_frame(S: Float[np.ndarray, "n n"]) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "n n"]]:
-    """T and its inverse, such that x = Tz turns xᵀSx into zᵀz."""
-    unit = np.sqrt(np.diag(S))
-    root = np.linalg.cholesky(S / np.outer(unit, unit)).T
-    return np.linalg.inv(root) / unit[:, None], root * unit
 
 
 def examine_ellipsoid(S: Float[np.ndarray, "n n"], hazards: Hazards) -> Finding:
@@ -137,8 +131,7 @@ def _closed_form_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"])
     left = 1 - np.abs(share).sum(axis=1)
     if (left <= 0).any():
         return False
-    unmatched = sphere.pushes - assured @ share
-    sphere = _Sphere(**{**vars(sphere), "pushes": unmatched})
+    sphere = replace(sphere, pushes=sphere.pushes - assured @ share)
     feedback = -inverse @ sphere.drift @ (np.eye(len(rest)) + rest @ rest.T)
     return _proves(sphere, assured * left, feedback / left[:, None])
 

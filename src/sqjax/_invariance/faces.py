@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.algebra import reciprocal, unreached
 from sqjax._invariance.authority import acts_on
-from sqjax._invariance.hazards import Finding, Hazards, unreached
+from sqjax._invariance.hazards import Finding, Hazards
 
 # The mixes grow combinatorially. Past these counts, some seconds of work, the outcome is "unproven".
 _MOST_MIXES = 20_000
@@ -149,7 +150,7 @@ def _examine_mix(
     try:
         for j in np.flatnonzero(spread):
             axis = np.eye(len(mix))[j]
-            ends = [_farthest(F, faces, sign * axis) for sign in (-1.0, 1.0)]
+            ends = [farthest(F, sign * axis, faces) for sign in (-1.0, 1.0)]
             if ends[0] is None or ends[1] is None:
                 return Finding("holds")
             low, high = ends[0][0][j], ends[1][0][j]
@@ -164,12 +165,12 @@ def _examine_mix(
             anchor = low if ends[0][1] else high
             slope[j] += spread[j] * chord
             offset += spread[j] * (abs(anchor) - chord * anchor)
-        farthest = _farthest(F, faces, slope)
+        found = farthest(F, slope, faces)
     except ArithmeticError:
         return Finding("unproven")
-    if farthest is None:
+    if found is None:
         return Finding("holds")  # these faces never meet
-    x, bounded = farthest
+    x, bounded = found
     round_off = _ROUND_OFF * ((gross + spread) @ np.abs(x) + abs(push) + np.abs(mix) @ np.abs(hazards.offset))
     if bounded and slope @ x + offset <= round_off:
         return Finding("holds")
@@ -178,15 +179,14 @@ def _examine_mix(
     return Finding("unproven")
 
 
-def _farthest(
-    F: Float[np.ndarray, "faces n"], faces: tuple[int, ...], direction: Float[np.ndarray, " n"]
+def farthest(
+    F: Float[np.ndarray, "faces n"], direction: Float[np.ndarray, " n"], faces: tuple[int, ...] = ()
 ) -> tuple[Float[np.ndarray, " n"], bool] | None:
-    """The point where `faces` meet that lies farthest along `direction`, and whether there is a farthest."""
+    """argmax directionᵀx over Fx ≤ 1 where `faces` meet, and whether it is finite. None if they do not."""
     from scipy.optimize import linprog
 
-    reach = np.abs(F).max(axis=0)
-    unlimited = reach == 0
-    unit = 1 / np.where(unlimited, 1.0, reach)
+    # The solver's tolerances are absolute, so it is given states of about unit size.
+    unlimited, unit = ~F.any(axis=0), reciprocal(np.abs(F).max(axis=0), of_zero=1.0)
     scaled, cost = F * unit, np.where(unlimited, 0.0, -direction * unit)
     cost = cost / (np.abs(cost).max() or 1.0)
     rows = {"A_ub": scaled, "b_ub": np.ones(len(F)), "A_eq": scaled[list(faces)], "b_eq": np.ones(len(faces))}

@@ -7,9 +7,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-# A singular value below this share of the largest is round-off.
-_RANK_TOLERANCE = 1e-12
-_CANCELLED = 1e-14  # and so is what is left of a sum, below this share of its terms
+_CANCELLED = 1e-14  # what is left of a sum, below this share of its terms, is round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,13 +204,3 @@ def _assured(
     if (dominance <= 0).any():
         return None
     return B[:, saturates] @ np.linalg.inv(block) * dominance
-
-
-def unreached(columns: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n rest"]:
-    """An orthonormal basis of what is orthogonal to all the columns, whatever their units."""
-    columns = columns[:, columns.any(axis=0)]
-    if not columns.size:
-        return np.eye(len(columns))
-    columns = columns / np.abs(columns).max(axis=0)
-    basis, singular, _ = np.linalg.svd(columns)
-    return basis[:, np.count_nonzero(singular > _RANK_TOLERANCE * singular[0]) :]

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.algebra import unreached
 from sqjax._invariance.ellipsoid import STRONGEST_INPUT
-from sqjax._invariance.hazards import Hazards, unreached
+from sqjax._invariance.hazards import Hazards
 from sqjax._invariance.sdp import solve
 
 _VOLUME_KEPT = 0.8  # X may shrink to this share of the largest, which is 11% of each axis, to buy decay

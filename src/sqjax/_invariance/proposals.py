@@ -46,12 +46,13 @@ def remember(question: tuple[Any, ...], *proposal: Any) -> None:
 
 def _key(question: tuple[Any, ...]) -> str:
     solvers = versions_of("numpy", "scipy", "cvxpy", "clarabel")
-    return repr((code_version(), solvers, processor(), _exactly(question)))
+    return repr((code_version(), solvers, processor(), exactly(question)))
 
 
-def _exactly(value: Any) -> Any:
+def exactly(value: Any) -> Any:
+    """Plain values, whose repr keeps every bit."""
     if dataclasses.is_dataclass(value):
-        return _exactly(tuple(vars(value).values()))
+        return exactly(tuple(vars(value).values()))
     if isinstance(value, tuple):
-        return [_exactly(part) for part in value]
+        return [exactly(part) for part in value]
     return (value.shape, value.dtype.str, value.tobytes().hex()) if isinstance(value, np.ndarray) else value

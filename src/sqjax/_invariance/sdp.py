@@ -1,4 +1,4 @@
-"""The one call to the semidefinite solver."""
+"""The one call to the conic solver."""
 
 import warnings
 from typing import Any
@@ -15,7 +15,13 @@ def solve(objective: Any, constraints: list[Any]) -> bool:
     """Whether Clarabel left values in the variables. They are a proposal, for the caller to verify."""
     import cvxpy as cp
 
-    problem = cp.Problem(objective, constraints)
+    return status_of(cp.Problem(objective, constraints)) in cp.settings.SOLUTION_PRESENT
+
+
+def status_of(problem: Any) -> str | None:
+    """Solve a CVXPY problem. None if the solver gave up."""
+    import cvxpy as cp
+
     for settings in _SETTINGS:
         try:
             with warnings.catch_warnings():
@@ -25,6 +31,6 @@ def solve(objective: Any, constraints: list[Any]) -> bool:
         except cp.SolverError:
             continue
         except ValueError:  # the data overflowed
-            return False
-        return all(variable.value is not None for variable in problem.variables())
-    return False
+            return None
+        return problem.status
+    return None

@@ -64,7 +64,7 @@ def check_values(scenario: AbstractScenario, values: Mapping[str, Any]) -> None:
     counts = {len(column) for column in columns.values()}
     if len(counts) > 1:
         raise InputError(f"{', '.join(columns)}: need the same number of values, got {sorted(counts)}")
-    shared = {key: np.asarray(value, float)[None] for key, value in scenario.numbers().items()}
+    shared = scenario._as_batch()
     names = dict.fromkeys(parse_key(key)[0] for key in columns)
     step = max(1, _ENTRIES_AT_ONCE // max([scenario.n, *(shared[n].size for n in names if n in shared)]))
     for start in range(0, max(counts, default=0), step):

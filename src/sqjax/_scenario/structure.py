@@ -46,14 +46,6 @@ def undetectable_modes(A: Square, M: Square) -> Complex[np.ndarray, " modes"]:
     return unstabilisable_modes(A.T, M)
 
 
-def is_stabilisable(A: Square, B: Float[np.ndarray, "n m"]) -> bool:
-    return unstabilisable_modes(A, B).size == 0
-
-
-def is_detectable(A: Square, M: Square) -> bool:
-    return undetectable_modes(A, M).size == 0
-
-
 def check_structure(
     key: str, A: Square, B: Float[np.ndarray, "n m"], M: Square, R: Float[np.ndarray, "m m"]
 ) -> None:

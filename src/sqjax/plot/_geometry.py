@@ -4,13 +4,14 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._check.predictive import certified_share, start_test
+from sqjax._invariance.faces import farthest
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.linear import operating_point
 
 Outline = Float[np.ndarray, "points 2"]
 
-_RAYS = 48
+_RAYS = 48  # a judgement: each costs a bisection of proofs, and fewer would show corners
 
 
 def extent(scenario: Scenario, state: int) -> tuple[float, float]:
@@ -24,8 +25,9 @@ def extent(scenario: Scenario, state: int) -> tuple[float, float]:
     if (S := own_ellipsoid(scenario)) is not None:
         reach = float(np.sqrt(np.linalg.inv(S)[state, state]))
         return centre - reach, centre + reach
-    low, high = (_farthest(scenario, [state], np.array([sign]), None) for sign in (-1.0, 1.0))
-    return -np.inf if low is None else centre + low[0], np.inf if high is None else centre + high[0]
+    ends = (farthest(own_faces(scenario)[0], sign * np.eye(scenario.n)[state]) for sign in (-1, 1))
+    low, high = (centre + end[0][state] if end and end[1] else None for end in ends)
+    return -np.inf if low is None else low, np.inf if high is None else high
 
 
 def outline(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"]) -> Outline:
@@ -68,11 +70,13 @@ def ellipse(S: Float[np.ndarray, "n n"], pair: list[int]) -> Outline:
 
 def _polygon(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"]) -> Outline:
     """Grow a polygon inside the shadow, until no edge can be pushed outward. Works in units of `reach`."""
+    plane = np.eye(scenario.n)[pair] / reach[:, None]
+    faces = np.vstack([own_faces(scenario)[0], plane, -plane])
 
     def corner(direction: np.ndarray) -> np.ndarray:
-        point = _farthest(scenario, pair, direction / reach, reach)
-        assert point is not None
-        return point / reach
+        found = farthest(faces, direction @ plane)
+        assert found is not None
+        return plane @ found[0]
 
     corners = [corner(direction) for direction in np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])]
     edge = 0
@@ -84,26 +88,3 @@ def _polygon(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"]
         else:
             edge += 1
     return np.array(corners) * reach
-
-
-def _farthest(
-    scenario: Scenario, states: list[int], direction: np.ndarray, reach: np.ndarray | None
-) -> np.ndarray | None:
-    """Those states at the polytope's farthest point in a direction, or None if it has no end that way."""
-    from scipy.optimize import linprog
-
-    faces, _ = own_faces(scenario)
-    # The solver's tolerances are absolute, so it is given states of about unit size.
-    widths = np.abs(faces).max(axis=0)
-    units = 1 / np.where(widths > 0, widths, 1.0)
-    objective, limits = np.zeros(scenario.n), np.full(scenario.n, np.inf)
-    objective[states] = -direction * units[states]
-    if reach is not None:
-        limits[states] = reach / units[states]
-    solution = linprog(
-        objective / np.abs(objective).max(),
-        A_ub=faces * units,
-        b_ub=np.ones(len(faces)),
-        bounds=np.column_stack([-limits, limits]),
-    )
-    return (solution.x * units)[states] if solution.success else None

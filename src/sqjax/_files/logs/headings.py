@@ -88,8 +88,8 @@ def _readings(heading: str) -> list[tuple[str, str]]:
 def _match(headings: Sequence[str], wanted: str, name: str) -> LogColumn | None:
     readings = [_readings(heading) for heading in headings]
     for level in range(3):
-        for spell in (str, folded):
-            hits = [at for at, forms in enumerate(readings) if spell(forms[level][0]) == spell(wanted)]
+        for case in (str, folded):
+            hits = [at for at, forms in enumerate(readings) if case(forms[level][0]) == case(wanted)]
             if len(hits) > 1:
                 rivals = " and ".join(f"{headings[at]!r} (column {at + 1})" for at in hits)
                 raise InputError(f"{name} could be {rivals}; pick one with --column {name}={hits[0] + 1}")
