@@ -18,6 +18,7 @@ from sqjax._check.report import CheckReport, GuardKind
 from sqjax._check.sampling import allowed_drift, longest_for_gain, longest_for_guard
 from sqjax._check.set_points import judge_set_points
 from sqjax._errors import SqjaxWarning
+from sqjax._invariance.ties import exceeds
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.guard import choose_guard
@@ -84,13 +85,13 @@ def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Ch
         for_prediction = None if held is None else held.longest()
         longest = min(longest, for_prediction or np.inf)
         remedy = f"Use a sample time of {longest:.2g} or less."
-        if sample_time > for_guard:
+        if exceeds(sample_time, for_guard):
             cause = f"between two samples the plant can carry the state out by over {allowed:.0%} of the set"
             objections.append(Objection(f"{too_long}: {cause}, and the guard cannot react.", remedy))
             cautions.append(f"{too_long} for the guard. {remedy}")
         elif held and (objection := held.objection(sample_time, for_prediction and longest)):
             objections.append(objection)
-        if sample_time > for_gain / 2:
+        if exceeds(sample_time, for_gain / 2):
             gain = "the optimal gain" if scenario.learner.gain is None else "learner.gain"
             cautions.append(f"{too_long}: {gain} is unstable when held for over {for_gain:g}. {remedy}")
 

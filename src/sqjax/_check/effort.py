@@ -11,6 +11,7 @@ from sqjax._invariance.authority import input_for_ellipsoid, input_for_faces
 from sqjax._invariance.ellipsoid import examine_ellipsoid
 from sqjax._invariance.hazards import Hazards
 from sqjax._invariance.slopes import WALLS, barrier_slope, least_slope
+from sqjax._invariance.ties import exceeds
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point, input_limits, per_size_of
 from sqjax._scenario.linear import prior_bounds
@@ -42,14 +43,14 @@ def needed_input(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> Floa
         if S is not None:
             # A weak direction that the proof can do without is not counted.
             _, strength, directions = np.linalg.svd(gauge.rows @ B @ even, full_matrices=False)
-            strong = even @ directions[strength * _LARGE_EFFORT > strength[0]].T
+            strong = even @ directions[exceeds(strength * _LARGE_EFFORT, strength[0])].T
             if 0 < strong.shape[1] < len(strength):
                 alone = replace(hazards.unlimited(), free=B @ strong)
                 needed = (
                     through(hazards, strong) if examine_ellipsoid(S, alone).outcome == "holds" else needed
                 )
-        if (needed <= limit).all():
-            return needed
+        if not exceeds(needed, limit).any():
+            return np.minimum(needed, limit)
         if not free.any():
             return np.array(limit)
         # The limited inputs may take their whole range, and the others must answer that too.
@@ -85,7 +86,7 @@ def judge_effort(
         for one in covered_plants(scenario).values()
     )
     input_rate = np.linalg.norm(within @ B / weights, 2) * np.linalg.norm(needed * weights)
-    if input_rate <= _LARGE_EFFORT * plant_rate:
+    if not exceeds(input_rate, _LARGE_EFFORT * plant_rate):
         return None, None
     fact = (
         f"Holding the set may take an input of {format_point(needed)}, because it rests on a coupling in "
@@ -95,7 +96,7 @@ def judge_effort(
         "State plant.input_limit, and give a [prior] so that the guard can do without that coupling. If the "
         "inputs only differ in their units, scale cost.R to match."
     )
-    if input_rate > _ABSURD_EFFORT * plant_rate:
+    if exceeds(input_rate, _ABSURD_EFFORT * plant_rate):
         return Objection(fact, advice), None
     return None, f"{fact} {advice}"
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from sqjax._check.effort import stated_input
 from sqjax._check.gauge import Gauge, guarded_gauge
 from sqjax._check.invariance import Objection
+from sqjax._invariance.ties import exceeds, first_largest
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_state
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, start, true_plants
@@ -49,7 +50,7 @@ def judge_nonlinearity(
         size > 0, size, np.where(np.isfinite(departure) & (departure > 0), departure, 1)
     )
 
-    worst, objections, cautions = int(np.argmax(shares)), [], _outside_ranges(scenario)
+    worst, objections, cautions = first_largest(shares), [], _outside_ranges(scenario)
     where = "the guarded set" if scenario.safe_set else "the size of the start"
     found = (
         f"Within {where}, the rate of {names[worst]} departs from the linear model's by up to "
@@ -71,7 +72,7 @@ def judge_nonlinearity(
             f"{format_state(scenario, point)} the nonlinear plant moves outwards against it. {found}."
         )
         objections.append(Objection(problem, "Shrink the set, or raise the input's limits.", point))
-    elif proven and shares[worst] > _FAR:
+    elif proven and exceeds(shares[worst], _FAR):
         cautions.append(f"the proof is for the linear model only. {found}. Sweep plant.x0 to test the plant.")
     assumptions = [
         f"The plant is nonlinear, and the proof is for its linear model at the operating point. {found} "
@@ -81,7 +82,7 @@ def judge_nonlinearity(
         how = "proven over the whole of" if model.is_proven else "estimated, not proven, from a grid over"
         assumptions.append(f"The prior's matrices and their bounds are {how} prior.parameters.")
     terms = np.abs(x @ A.T).max(axis=0) + np.abs(B) @ np.abs(operating_point(scenario)[1])
-    moving = np.abs(offset) > np.maximum(_AT_REST * terms, _ROUND_OFF * size)
+    moving = exceeds(np.abs(offset), np.maximum(_AT_REST * terms, _ROUND_OFF * size))
     if scenario.reference is None and moving.any():
         at = int(np.argmax(moving))
         cautions.append(
@@ -162,4 +163,4 @@ def _escape(
         lower, upper = sides * np.where(is_limited, limited, free)
         terms = normals * _rates(scenario, t, x, np.where(push > 0, lower, np.where(push < 0, upper, 0.0)))
         outward = np.fmin(outward, terms.sum(axis=1) - _ROUND_OFF * np.abs(terms).sum(axis=1))
-    return x[np.argmax(outward)] if (outward > 0).any() else None
+    return x[first_largest(outward)] if (outward > 0).any() else None

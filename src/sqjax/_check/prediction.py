@@ -17,6 +17,7 @@ from sqjax._check.sampling import longest_hold, sought_gain
 from sqjax._invariance.algebra import discretise, reciprocal
 from sqjax._invariance.authority import acts_on
 from sqjax._invariance.slopes import barrier_slope, least_held_slope
+from sqjax._invariance.ties import TIE
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import hazards_of, own_faces, per_size_of
 from sqjax._scenario.linear import input_range, prior_bounds, start, true_plants
@@ -50,7 +51,7 @@ class Budget:
 
     @property
     def fits(self) -> bool:
-        return sum(self.errors.values()) <= self.room
+        return bool(sum(self.errors.values()) <= self.room * (1 + TIE))
 
 
 @dataclass(frozen=True, eq=False)

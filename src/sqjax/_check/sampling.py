@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from sqjax._check.gauge import guarded_gauge
 from sqjax._invariance.algebra import discretise, reciprocal
+from sqjax._invariance.ties import TIE
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import Linearisation, true_plants
 
@@ -15,7 +16,7 @@ from sqjax._scenario.linear import Linearisation, true_plants
 # half a period. It ends within 1%, since two digits are reported.
 _FIRST_HOLD, _CLIMB, _CLOSE_ENOUGH = 1e-2, 1.5, 1.01
 _MOST_HALVINGS = 30  # a hold 10⁹ times shorter than the first is none
-_ROUND_OFF = 1e-12  # of an eigenvalue, as a share of the largest
+_ROUND_OFF = 1e-12  # of an eigenvalue, as a share of its scale
 
 
 def allowed_drift(*, designed: bool) -> float:
@@ -34,7 +35,7 @@ def longest_for_guard(scenario: Scenario, S: Float[np.ndarray, "n n"] | None, al
     if S is None:  # only the states that have a limit count, each at its nearer one
         gauge = replace(gauge, frame=np.diag(reciprocal(np.abs(gauge.rows).max(axis=0))))
     return min(
-        longest_hold(lambda hold, A=A: gauge.outward(expm(A * hold)) <= allowed, A, scenario)
+        longest_hold(lambda hold, A=A: gauge.outward(expm(A * hold)) <= allowed * (1 + TIE), A, scenario)
         for A, *_ in true_plants(scenario).values()
     )
 
@@ -60,7 +61,11 @@ def longest_for_gain(scenario: Scenario) -> float:
     longest = np.inf
     for plant in true_plants(scenario).values():
         (A, B, _), gain = plant, sought_gain(scenario, plant)
-        if gain is None or np.real(np.linalg.eigvals(A - B @ gain)).max() >= 0:
+        if gain is None:
+            continue
+        # The round-off in a pole is that of the terms which cancel in A - BK.
+        scale = np.abs(np.linalg.eigvals(np.abs(A) + np.abs(B) @ np.abs(gain))).max()
+        if np.real(np.linalg.eigvals(A - B @ gain)).max() >= -_ROUND_OFF * scale:
             continue  # not the clock's fault
 
         def stable(hold: float, A: np.ndarray = A, B: np.ndarray = B, gain: np.ndarray = gain) -> bool:
@@ -84,5 +89,6 @@ def longest_hold(fits: Callable[[float], bool], A: Float[np.ndarray, "n n"], sce
         low, high = (middle, high) if fits(middle) else (low, middle)
         if high < _CLOSE_ENOUGH * low:
             break
+    low *= 1 + TIE
     digit = 10.0 ** (np.floor(np.log10(low or high)) - 1)
     return float(f"{np.floor(low / digit) * digit:.2g}")

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._invariance.algebra import reciprocal
+from sqjax._invariance.ties import exceeds, first_largest
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point, has_faces, own_ellipsoid, own_faces
 from sqjax._scenario.linear import Linearisation, input_range, operating_point, true_plants
@@ -88,12 +89,13 @@ def _steady_state(scenario: Scenario, rates: Rates, H: np.ndarray, r: np.ndarray
 def _broken_limit(scenario: Scenario, point: Point) -> str | None:
     (x, u), (lower, upper) = np.split(point, [scenario.n]), input_range(scenario)
     x_bar, u_bar = operating_point(scenario)
-    for at in np.flatnonzero((u <= lower) | (u >= upper)):
-        limit = (lower if u[at] <= lower[at] else upper)[at] + u_bar[at]
+    for at in np.flatnonzero(~exceeds(np.where(u < 0, -lower, upper), np.abs(u))):
+        limit = (lower if u[at] < 0 else upper)[at] + u_bar[at]
         return f"needs {scenario._input_names[at]} = {u[at] + u_bar[at]:.5g}, and the limit is {limit:.5g}"
     state = format_point(np.where(np.abs(x) > _RANK_TOLERANCE * np.abs(x).max(), x, 0.0) + x_bar)
     if has_faces(scenario):
         F, names = own_faces(scenario)
-        return f"x = {state} is not strictly within {names[np.argmax(F @ x)]}" if (F @ x).max() >= 1 else None
+        passed = names[first_largest(np.maximum(F @ x, 0))]
+        return None if exceeds(1, (F @ x).max()) else f"x = {state} is not strictly within {passed}"
     S = own_ellipsoid(scenario)
-    return f"x = {state} is not inside the safe set" if S is not None and x @ S @ x >= 1 else None
+    return None if S is None or exceeds(1, x @ S @ x) else f"x = {state} is not inside the safe set"

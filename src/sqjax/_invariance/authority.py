@@ -12,8 +12,9 @@ from sqjax._invariance.hazards import Hazards
 Matrix = TypeVar("Matrix", bound=Any)
 
 _CANCELLED = 1e-9  # what is left of a cancellation in FB is no authority
-# To move the state across such a face, the input would carry another state across its range 10⁴ times.
-_WEAKEST_COUPLING = 1e-4
+# To move the state across such a face, the input would carry another state across its range 10⁴ times. That
+# is a judgement. The last digit keeps a coupling of just 10⁻⁴ off the threshold, in float32 too.
+_WEAKEST_COUPLING = 1.000001e-4
 _MOST_ACTIVE_SETS = 2000  # a tenth of a second's work
 
 

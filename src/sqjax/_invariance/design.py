@@ -15,6 +15,7 @@ from sqjax._invariance.ellipsoid import examine_ellipsoid
 from sqjax._invariance.hazards import Hazards
 from sqjax._invariance.lmi import EllipsoidLMI
 from sqjax._invariance.proposals import exactly, recall, remember
+from sqjax._invariance.ties import exceeds
 
 COMFORTABLE_LEVEL = 0.9  # a start with x0ᵀSx0 above this would get a violent kick from the barrier
 _CLEARANCE = 0.98  # room between the ellipsoid and the limits, for sampling and noise
@@ -25,6 +26,7 @@ _LOOSENINGS = (1.0, 4.0, 16.0, 256.0)  # factors on that bound, tried in turn
 _FREE_REACH = 10  # a direction with no limit is capped at this many of its sizes, so that det X is finite
 _DEEPEST_LEVEL = 0.8  # a start to be covered need lie no deeper than this x0ᵀSx0
 _PUSH_RATES = 3.0 ** -np.arange(-1, 9)  # in natural rates. The volume varies slowly with it
+_NEGLIGIBLE_POLE = 100  # a pole this many times slower than the couplings does not set the rate
 _WORST_CONDITION = 1e11  # of S with a unit diagonal: past it, float64 cannot hold the shape
 
 
@@ -90,7 +92,7 @@ def _design_symmetric(
 
 def cover(design: Design, F: Float[np.ndarray, "faces n"], x0: Float[np.ndarray, " n"]) -> Design | None:
     """The design reshaped to hold x0, with as little more feedback as will do. None if it cannot be."""
-    if np.abs(F @ x0).max() >= 1:  # the ellipsoid is symmetric, and -x0 is past a limit
+    if not is_mirrored_inside(F, x0):
         return None
     question = "cover", design, F, x0
     covering = recall(question, functools.partial(_restore, F, [design.lmi.hazards]))
@@ -99,6 +101,11 @@ def cover(design: Design, F: Float[np.ndarray, "faces n"], x0: Float[np.ndarray,
     if covering := _reshape(design, F, x0):
         remember(question, *_as_arrays(covering, 0))
     return covering
+
+
+def is_mirrored_inside(F: Float[np.ndarray, "faces n"], x0: Float[np.ndarray, " n"]) -> bool:
+    """An ellipsoid about the origin that holds x0 also holds -x0."""
+    return bool(exceeds(1, np.abs(F @ x0).max()))
 
 
 def _reshape(design: Design, F: Float[np.ndarray, "faces n"], x0: Float[np.ndarray, " n"]) -> Design | None:
@@ -203,7 +210,7 @@ def natural_rate(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> float:
     crossing = reach[limited] * (crossing @ (1 / reach[limited]))
     slowest = crossing[crossing > 0].min() if crossing.any() else 0.0
     # A chain of integrators with one limit has no rate of its own.
-    return float(own if own > 0 and own * 100 > slowest else max(own, slowest) or 1.0)
+    return float(own if exceeds(own * _NEGLIGIBLE_POLE, slowest) else max(own, slowest) or 1.0)
 
 
 def state_sizes(F: Float[np.ndarray, "faces n"], hazards: Hazards, growth: float) -> Float[np.ndarray, " n"]:

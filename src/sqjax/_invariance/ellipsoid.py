@@ -20,6 +20,7 @@ from sqjax._invariance.algebra import ball_frame, unreached
 from sqjax._invariance.hazards import Finding, Hazards
 from sqjax._invariance.proposals import recall, remember
 from sqjax._invariance.sdp import solve
+from sqjax._invariance.ties import first_largest
 
 # Corners are exact, but k entries have 2ᵏ. Each costs an eigenvalue problem or, if solved, an SDP.
 _MOST_ENTRIES_BY_CORNERS = 6
@@ -28,6 +29,8 @@ _MOST_ENTRIES_BY_SOLVED_CORNERS = 4
 STRONGEST_INPUT = 1e4
 # The solver may return a multiplier of 0 or just below, and the proof divides by it.
 _LEAST_MULTIPLIER = 1e-12
+# A disturbance within this round-off of an input's range takes just that range.
+_WHOLE_RANGE = 1e-13
 # In a counterexample, a side with no limit is this many times the other: what is left is no authority.
 _UNLIMITED_REACH = 1e12
 # The search for a counterexample. Its steps, in radians, shrink so that it settles on a kink of |·|.
@@ -129,8 +132,9 @@ def _closed_form_proof(sphere: _Sphere, assured: Float[np.ndarray, "k limited"])
     # What a disturbance does along the inputs only uses up a share of their range.
     share = inverse @ sphere.pushes
     left = 1 - np.abs(share).sum(axis=1)
-    if (left <= 0).any():
+    if (left < -_WHOLE_RANGE).any():
         return False
+    left = np.maximum(left, _WHOLE_RANGE)
     sphere = replace(sphere, pushes=sphere.pushes - assured @ share)
     feedback = -inverse @ sphere.drift @ (np.eye(len(rest)) + rest @ rest.T)
     return _proves(sphere, assured * left, feedback / left[:, None])
@@ -219,4 +223,4 @@ def _escape(sphere: _Sphere, hazards: Hazards) -> Float[np.ndarray, " n"] | None
             z = z + step * slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-300)
     if best is None or not hazards.is_symmetric:
         return best
-    return best * np.sign(best[np.abs(best).argmax()]) + 0.0
+    return best * np.sign(best[first_largest(np.abs(best))]) + 0.0

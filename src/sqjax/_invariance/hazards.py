@@ -7,6 +7,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._invariance.ties import exceeds
+
 _CANCELLED = 1e-14  # what is left of a sum, below this share of its terms, is round-off
 
 
@@ -74,7 +76,7 @@ class Hazards:
         inputs = np.hstack([assured, self.free])
         length = np.maximum(np.linalg.norm(inputs, axis=0), np.finfo(float).tiny)
         trim = (np.linalg.lstsq(inputs / length, -self.offset)[0] / length)[: len(up)]
-        trims = [np.where((-down < trim) & (trim < up), trim, 0.0)]
+        trims = [np.where(exceeds(np.where(trim < 0, down, up), np.abs(trim)), trim, 0.0)]
         bounded = np.isfinite(down + up)
         middle = (np.where(bounded, up, 0.0) - np.where(bounded, down, 0.0)) / 2
         if ((middle := np.where(bounded, middle, trims[0])) != trims[0]).any():
@@ -200,7 +202,7 @@ def _assured(
     if np.count_nonzero(block) == len(block):
         return B[:, saturates] * nearer
     others = np.abs(block - np.diag(np.diag(block)))
-    dominance = np.diag(block) * nearer - np.sum(others * np.where(others > 0, farther[saturates], 0), axis=1)
-    if (dominance <= 0).any():
+    own, against = np.diag(block) * nearer, np.sum(others * np.where(others > 0, farther[saturates], 0), 1)
+    if not exceeds(own, against).all():
         return None
-    return B[:, saturates] @ np.linalg.inv(block) * dominance
+    return B[:, saturates] @ np.linalg.inv(block) * (own - against)

@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from sqjax._invariance.algebra import discretise, reciprocal
 from sqjax._invariance.sdp import status_of
+from sqjax._invariance.ties import TIE
 
 # A programme has at most this many holds, and looks at the limits at this many points in each.
 _HOLDS, _POINTS = 300, 4
@@ -29,7 +30,7 @@ def can_be_saved(
     No, if the first samples cannot be got through. Yes, if the whole duration can, or if the plant can be
     brought to rest, perhaps with longer holds.
     """
-    samples = int(np.ceil(duration / sample_time))
+    samples = int(np.ceil(duration / sample_time * (1 - TIE)))
     first = _least_peak(model, F, inputs, x0, sample_time, min(samples, _HOLDS), to_rest=False)
     if first is None or first > 1 - _BETWEEN:
         return False if first is not None and first > 1 + _TOLERANCE else None

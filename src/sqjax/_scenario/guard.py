@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from sqjax._invariance.design import COMFORTABLE_LEVEL, Design, cover, design_ellipsoid
+from sqjax._invariance.design import COMFORTABLE_LEVEL, Design, cover, design_ellipsoid, is_mirrored_inside
 from sqjax._invariance.faces import examine_faces
 from sqjax._scenario.geometry import format_state, has_faces, hazards_of, own_faces
 from sqjax._scenario.kinds import SETS
@@ -108,7 +108,7 @@ def _guard_for_start(request: _Request, first: tuple[float, ...]) -> GuardChoice
         return GuardChoice(covering.S, notes)
     if level < 1:
         return GuardChoice(design.S, notes)
-    why = " (the ellipsoid is centred on 0, and -x0 is past a limit)" if np.abs(F @ x0).max() >= 1 else ""
+    why = "" if is_mirrored_inside(F, x0) else " (the ellipsoid is centred on 0, and -x0 is past a limit)"
     note = (
         f"plant.x0 is inside the limits, but no invariant ellipsoid was found that covers it{why}, so only "
         "the faces that the input acts on directly are guarded. A nearer start is covered, such as "
