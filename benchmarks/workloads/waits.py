@@ -59,15 +59,8 @@ def gradients(plan):
         )
 
     yield (
-        "call",
-        "parameters",
-        "runs",
-        "solver",
-        "ms",
-        "against the run",
-        "compile s",
-        "working MB",
-        "peak MB",
+        *("call", "parameters", "runs", "solver", "ms", "against the run"),
+        *("compile s", "working MB", "peak MB"),
     )
     plain = {}
     for call in ("run", "jax.jacfwd", "jax.grad"):
