@@ -124,20 +124,20 @@ def test_a_key_goes_only_to_the_choices_that_take_it():
         ("paper", "log", ("learner.critic_gain",)),
         ("lqr", "log", ()),
     ]
-    assert "critic" in made.layout().variables
+    assert "critic" in made.layout.variables
 
 
 def test_a_block_keeps_to_one_clock_where_it_can():
     made = plan(
         {"safety.gain": {"linspace": [0.1, 1, 4096]}, "learner.window": {"linspace": [0.01, 0.1, 64]}}
     )
-    assert made.chunks == (4096, 1)
+    assert made.layout.chunks == (4096, 1)
 
 
 def test_a_block_fills_the_local_accelerators(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
-    assert plan({"safety.gain": {"linspace": [0.1, 1, 2**17]}}).chunks == (
+    assert plan({"safety.gain": {"linspace": [0.1, 1, 2**17]}}).layout.chunks == (
         4 * chunk_widths(2, "gpu").shared_clock,
     )
 

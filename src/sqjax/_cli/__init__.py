@@ -27,7 +27,7 @@ _COMMANDS = {
     "plot": "Draw a stored run or a sweep.",
     "reproduce": "Reproduce the paper's Table I and figures.",
 }
-_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141  # a shell gives 128 plus the number of the signal
 _WITHOUT_JAX = ("init", "check")
 _IN_ASCII = {"≥": ">=", "≤": "<=", "≠": "!=", "−": "-", "×": "x", "·": "*", "±": "+-", "→": "->", "‖": "||"}
 _IN_ASCII |= {"ᵀ": "'", "ẋ": "dx/dt", "√": "sqrt ", "λ": "lambda", "ω": "omega", "σ": "sigma", "Σ": "sum"}
@@ -82,13 +82,13 @@ def _is_whole_process() -> bool:
 
 def _never_fail_to_print() -> None:
     """A pipe under Windows has a code page, which lacks most of the signs of mathematics."""
-    codecs.register_error("sqjax", _spell_out)
+    codecs.register_error("sqjax", _transliterate)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="sqjax")
 
 
-def _spell_out(error: UnicodeError) -> tuple[str | bytes, int]:
+def _transliterate(error: UnicodeError) -> tuple[str | bytes, int]:
     assert isinstance(error, UnicodeEncodeError)
     sign = error.object[error.start]
     if "\udc80" <= sign <= "\udcff" and not error.encoding.startswith(("utf-16", "utf-32")):

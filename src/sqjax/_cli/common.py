@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from cyclopts import Parameter
 from sqjax._errors import InputError
 from sqjax._files.writing import strict_json
 
+PICTURES = (".png", ".pdf", ".svg")
 SetOption = Annotated[
     list[str] | None,
     Parameter(
@@ -19,10 +21,8 @@ SetOption = Annotated[
         show_default=False,
     ),
 ]
-JsonOption = Annotated[
-    bool,
-    Parameter(name="--json", help="Print one JSON object, and nothing else.", show_default=False),
-]
+FlagOption = Annotated[bool, Parameter(show_default=False)]
+JsonOption = Annotated[FlagOption, Parameter(name="--json", help="Print one JSON object, and nothing else.")]
 
 
 def print_json(content: Any) -> None:
@@ -37,10 +37,12 @@ def split_list(flag: str, text: str) -> list[str]:
     return items
 
 
-def check_target(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
-    """Refuse now what could not be written after a search."""
+def check_target(flag: str, path: Path, suffixes: Sequence[str], sources: Sequence[Path], role: str) -> None:
+    """Refuse now what could not be written after a search, or is among `sources`, which have this `role`."""
     if path.suffix.lower() not in suffixes or os.path.isdir(path):
         raise InputError(f"{flag}: expected a file that ends in {' or '.join(suffixes)}, got {path}")
     folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))
     if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
         raise InputError(f"{flag}: cannot write {path}, for {folder} is not a folder that may be written to")
+    if os.path.exists(path) and any(os.path.exists(source) and path.samefile(source) for source in sources):
+        raise InputError(f"{flag}: {path} is {role}; choose another name")

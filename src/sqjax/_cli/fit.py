@@ -8,13 +8,10 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from sqjax._cli.common import JsonOption, SetOption, check_target, print_json
+from sqjax._cli.common import PICTURES, FlagOption, JsonOption, SetOption, check_target, print_json
 from sqjax._errors import InputError
 from sqjax._fit import execute
 from sqjax.plot._style import save_figure
-
-_NOT_OK = 1
-_PICTURES = (".png", ".pdf", ".svg")
 
 
 def fit(
@@ -29,7 +26,7 @@ def fit(
     skip: float = 0.0,
     horizon: int | None = None,
     plot: Path | None = None,
-    force: Annotated[bool, Parameter(show_default=False)] = False,
+    force: FlagOption = False,
     set: SetOption = None,
     json: JsonOption = False,
 ) -> int:
@@ -54,12 +51,12 @@ def fit(
         raise InputError(
             "expected at least one log after the scenario: sqjax fit SCENARIO LOG --out FITTED.toml"
         )
-    sources = [file, *logs, *([validate] if validate else [])]
-    _check_target("--out", out, (".toml",), sources)
+    sources, role = [file, *logs, *([validate] if validate else [])], "one of the files that are read"
+    check_target("--out", out, [".toml"], sources, role)
     if os.path.lexists(out) and not force:
         raise InputError(f"--out: {out} exists; choose another name, or replace it with --force")
     plot = plot or out.with_name(f"{out.stem}-fit.png")
-    _check_target("--plot", plot, _PICTURES, sources)
+    check_target("--plot", plot, PICTURES, sources, role)
     fitting = execute.fit(
         file,
         logs,
@@ -76,17 +73,15 @@ def fit(
     save_figure(fitting.plot(), plot)
     if json:
         names = [field.name for field in dataclasses.fields(fitting)[1:] if not field.name.startswith("_")]
-        content = {name: getattr(fitting, name) for name in ("ok", *names)}
-        content = {
-            name: value for name, value in content.items() if fitting.parameters or "parameter" not in name
-        }
+        names = [name for name in ("ok", *names) if fitting.parameters or "parameter" not in name]
+        content = {name: getattr(fitting, name) for name in names}
         print_json(content | {"out": out if written else None, "plot": plot})
     else:
         where = f"The fitted scenario is in {out}, and the" if written else "No scenario was written. The"
         print(f"{fitting}\n\n{where} signals and residuals are in {plot}.")
     if not fitting.ok:
         print("error: the fit is not a prior to rely on; the warnings say why", file=sys.stderr)
-    return 0 if fitting.ok else _NOT_OK
+    return 0 if fitting.ok else 1
 
 
 def _pick(text: str) -> tuple[str, str]:
@@ -94,9 +89,3 @@ def _pick(text: str) -> tuple[str, str]:
     if not name.strip() or not heading.strip():
         raise InputError(f"--column: expected NAME=HEADING or NAME=NUMBER, got {text!r}")
     return name.strip(), heading.strip()
-
-
-def _check_target(flag: str, path: Path, suffixes: tuple[str, ...], sources: list[Path]) -> None:
-    check_target(flag, path, suffixes)
-    if os.path.exists(path) and any(os.path.exists(source) and path.samefile(source) for source in sources):
-        raise InputError(f"{flag}: {path} is one of the files that are read; choose another name")

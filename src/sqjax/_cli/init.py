@@ -3,19 +3,14 @@
 import os
 import shlex
 from pathlib import Path
-from typing import Annotated
-
-from cyclopts import Parameter
 
 from sqjax._check.predictive import recommendation
-from sqjax._cli.common import JsonOption, SetOption, print_json
+from sqjax._cli.common import FlagOption, JsonOption, SetOption, print_json
 from sqjax._errors import InputError, did_you_mean
 from sqjax._files.writing import write_atomically
 from sqjax._scenario.load import describe_example, example_names
 from sqjax._scenario.scenario import Scenario
 from sqjax._scenario.starter import file_sources, from_example, from_files
-
-_Flag = Annotated[bool, Parameter(show_default=False)]
 
 
 def init(
@@ -25,8 +20,8 @@ def init(
     *,
     out: Path = Path("scenario.toml"),
     set: SetOption = None,
-    force: _Flag = False,
-    list: _Flag = False,
+    force: FlagOption = False,
+    list: FlagOption = False,
     json: JsonOption = False,
 ) -> int:
     """Write a commented scenario from a plant file or a bundled example.

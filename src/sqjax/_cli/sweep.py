@@ -50,14 +50,10 @@ def sweep(
         totals = {"status": statuses, "not_learnt": counts.not_learnt, "violation_rate": rate}
         print_json({**report.figures(), **totals, "out": out})
         return 0
-    print(
-        f"runs            {counts.runs:,}" + (f" ({report.resumed:,} found done)" if report.resumed else "")
-    )
+    print(f"runs            {counts.runs:,}" + f" ({report.resumed:,} found done)" * bool(report.resumed))
     print(f"status          {', '.join(f'{count:,} {status}' for status, count in statuses.items())}")
     if rate is not None:
-        undecided = (
-            f", counting {rate['undecided']:,} runs that stopped undecided" if rate["undecided"] else ""
-        )
+        undecided = f", counting {counts.undecided:,} runs that stopped undecided" * bool(counts.undecided)
         print(f"violation rate  {rate['rate']:.3g}{undecided}")
         print(
             f"  95% interval  {rate['lower']:.3g} to {rate['upper']:.3g}, if the runs are independent draws"

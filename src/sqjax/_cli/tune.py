@@ -1,18 +1,15 @@
 """`sqjax tune`."""
 
-import os
 import sys
 from pathlib import Path
 
-from sqjax._cli.common import JsonOption, SetOption, check_target, print_json
-from sqjax._errors import InputError
+from sqjax._cli.common import PICTURES, JsonOption, SetOption, check_target, print_json
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._tune.execute import execute
 from sqjax._tune.result import save_scenario
 from sqjax.plot._style import save_figure
 
 _NOT_MET, _INTERRUPTED = 1, 130
-_PICTURES = (".png", ".pdf", ".svg")
 
 
 def tune(
@@ -29,9 +26,10 @@ def tune(
             `--out`.
     """
     scenario = load_scenario(file, set=set or ())
-    _check_target("--out", out, (".toml",), file)
+    role = "the scenario that is being tuned"
+    check_target("--out", out, [".toml"], [file], role)
     plot = plot or out.with_name(f"{out.stem}-history.png")
-    _check_target("--plot", plot, _PICTURES, file)
+    check_target("--plot", plot, PICTURES, [file], role)
 
     def keep(best: Scenario) -> None:
         save_scenario(best, out, "Interrupted, and NOT verified.")
@@ -39,18 +37,11 @@ def tune(
 
     tuning = execute(scenario, keep=keep)
     tuning.save(out)
-
     save_figure(tuning.plot(), plot)
     if json:
-        verdict = {
-            name: getattr(tuning, name) for name in ("met", "unmet", "values", "objective", "batch", "fresh")
-        }
-        ending = {
-            "interrupted": tuning.interrupted,
-            "warnings": tuning.run.warnings,
-            "out": out,
-            "plot": plot,
-        }
+        names = ("met", "unmet", "values", "objective", "batch", "fresh", "interrupted")
+        verdict = {name: getattr(tuning, name) for name in names}
+        ending = {"warnings": tuning.run.warnings, "out": out, "plot": plot}
         print_json({**verdict, **tuning.run.summary, **ending})
     else:
         what = "The tuned scenario" if tuning.met else "The closest point found"
@@ -58,9 +49,3 @@ def tune(
     if not tuning.met:
         print(f"error: the limits cannot be met: {', '.join(tuning.unmet)}", file=sys.stderr)
     return _INTERRUPTED if tuning.interrupted else 0 if tuning.met else _NOT_MET
-
-
-def _check_target(flag: str, path: Path, suffixes: tuple[str, ...], source: Path) -> None:
-    check_target(flag, path, suffixes)
-    if os.path.exists(path) and path.samefile(source):
-        raise InputError(f"{flag}: {path} is the scenario that is being tuned; choose another name")

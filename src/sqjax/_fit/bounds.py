@@ -1,13 +1,18 @@
-"""Bounds that hold all the fitted numbers at once. Each is the widest of four accounts of its error.
+"""Bounds that hold all the fitted numbers at once. Each is the widest of four estimates of its error.
 
-1. The inverse of the information H, which is right if the model and its white noise are.
-2. The scatter of the gradient over blocks of the log, which needs neither white nor even residuals. Each
-   block is corrected for its leverage (Bell and McCaffrey, Survey Methodology 28, 2002).
-3. The distance to a richer model's estimate, plus that estimate's own bound. Under feedback, coloured noise
-   biases the fit, which no scatter shows. So this model whitens the innovations by an autoregression. It
-   also lets the input act early or late, if the log shows that it does, and is not held to the prior's box.
-4. The same for the fits with the most process noise that the likelihood allows. In a short log the plant's
-   own numbers can absorb all of that noise, and H is then far too large.
+For N numbers, κ is the 1 − risk / 2N quantile (Bonferroni), of the normal or of Student's distribution.
+
+1. κ √diag H⁻¹, from the information H, which is right if the model and its white noise are.
+2. κ √Σ δ², with δ = H^-½ (I − H^-½ Hᵦ H^-½)^-½ H^-½ gᵦ from the gradient gᵦ and the information Hᵦ of each
+   block of the log. This sandwich estimate needs neither white nor even residuals, and corrects each block
+   for its leverage (Bell and McCaffrey, Survey Methodology 28, 2002).
+3. |H̃⁻¹g̃| + κ √diag H̃⁻¹: the step to a richer model's estimate, plus its own bound. Under feedback, coloured
+   noise biases the fit, which no scatter shows. So this model whitens the innovations by an autoregression.
+   It also lets the input act early or late, if the log shows that it does, and is not held to the prior.
+4. |θ′ − θ| + √((κ² − 2ΔV) diag H′⁻¹), for the fit θ′ with the most process noise whose loss ΔV is allowed. In
+   a short log the plant's own numbers can absorb all of that noise, and H is then far too large.
+
+The constants are judgements, between width and coverage. The tests count the coverage on seeded logs.
 """
 
 from typing import NamedTuple
@@ -19,11 +24,11 @@ from scipy import stats
 from sqjax._fit.estimate import PlantEstimate
 from sqjax._fit.likelihood import cost_of, descend, gradient_and_information, score_terms
 
-# The chance that any bound fails, in each account. The promise is 5%, and the rest allows for short logs.
+# The chance that any bound fails, by each estimate. The promise is 5%, and the rest allows for short logs.
 _RISK = 0.01
-_BLOCKS, _LEAST_BLOCK_ROWS = 24, 10
+_BLOCKS, _LEAST_BLOCK_ROWS = 24, 10  # more blocks give a surer scatter, and longer ones are more independent
 _MOST_LAGS = 64  # over all the sensors
-_WIDTH_OF_LOG_NOISE = 1.0
+_WIDTH_OF_LOG_NOISE = 1.0  # a prior that keeps H invertible where a noise is not determined
 # The input's timing is taken to be off past this many standard deviations.
 _SIGNIFICANT = 4.0
 # Of the number's size. The hold and the Runge-Kutta steps are no more exact than this.
@@ -33,9 +38,9 @@ _EXACT = 0.05
 # A process noise is raised until the log-likelihood has fallen by this much, if its logarithm is less sure
 # than this and the log is no longer than this. The levels are logarithms below the search's first guess.
 _ALLOWED_LOSS, _UNSURE_NOISE, _SHORT_LOG = 3.0, 0.3, 5000
-_HOPELESS = 20.0  # a loss, besides one for each fitted number, that no refit makes up
+_UNRECOVERABLE_LOSS = 20.0  # a loss, besides one for each fitted number, that no refit makes up
 _NOISE_LEVELS = np.array([0.5, 1.2, 1.9, 2.6, 3.4, 4.4, 5.6])
-_ROWS_AT_ONCE = 20_000
+_ROWS_AT_ONCE = 20_000  # it bounds the memory
 
 
 class FitBounds(NamedTuple):
@@ -63,7 +68,7 @@ def find_bounds(found: PlantEstimate) -> FitBounds:
         covariance = _inverse(white_H[:-1, :-1] + np.diag(precision[:-1]))
         shift = -covariance @ white_g[:-1]
     shift, shift_error = shift[at.plant], normal * np.sqrt(np.diag(covariance)[at.plant])
-    accounts = [
+    estimates = [
         normal * np.sqrt(plain[at.plant]),
         stats.t.ppf(quantile, blocks - 1) * np.sqrt(scatter[at.plant]),
         np.abs(shift) + shift_error,
@@ -71,23 +76,21 @@ def find_bounds(found: PlantEstimate) -> FitBounds:
     ]
     if len(found.predictor.samples.t) <= _SHORT_LOG:
         unsure = np.arange(len(plain))[at.process][plain[at.process] > _UNSURE_NOISE**2]
-        accounts += [_with_more_noise(found, noise, precision, float(normal)) for noise in unsure]
-    error = np.nan_to_num(np.max(accounts, axis=0), nan=np.inf, posinf=np.inf)
+        estimates += [_with_more_noise(found, int(noise), precision, float(normal)) for noise in unsure]
+    error = np.nan_to_num(np.max(estimates, axis=0), nan=np.inf, posinf=np.inf)
     return FitBounds(error, shift, shift_error, lead, len(whitener) // whitener.shape[1])
 
 
 def _with_more_noise(found: PlantEstimate, noise: int, precision: np.ndarray, normal: float) -> np.ndarray:
     """The levels are tried from the top, as the likelihood may have a second peak beyond a dip."""
     predictor, box, at = found.predictor, found.box, found.predictor.slices.plant
-    least, is_pinned = cost_of(predictor, box, found.values), np.arange(len(found.values)) == noise
+    least, start = cost_of(predictor, box, found.values), found.values.copy()
     levels = box.centre[noise] - _NOISE_LEVELS
     for level in levels[levels > found.values[noise]]:
-        lower, upper, start = (
-            np.where(is_pinned, level, part) for part in (box.lower, box.upper, found.values)
-        )
-        if cost_of(predictor, box, start) - least > _HOPELESS + len(start):
+        start[noise] = level
+        if cost_of(predictor, box, start) - least > _UNRECOVERABLE_LOSS + len(start):
             continue
-        trial = descend(predictor, box._replace(lower=lower, upper=upper), start, steps=3)
+        trial = descend(predictor, box.fixing(noise, start), start, steps=3)
         if (loss := max(trial.cost - least, 0.0)) < _ALLOWED_LOSS:
             H = gradient_and_information(predictor, box._replace(width=precision**-0.5), trial.values)[1]
             spread = np.sqrt(max(normal**2 - 2 * loss, 1) * np.diag(_inverse(H[:-1, :-1]))[at])
@@ -97,10 +100,8 @@ def _with_more_noise(found: PlantEstimate, noise: int, precision: np.ndarray, no
 
 def _lagged(padded: np.ndarray, lags: int) -> np.ndarray:
     """For each row after the first `lags`, the rows before it, the latest first, side by side."""
-    rows = len(padded) - lags
-    return np.concatenate([padded[lags - lag : lags - lag + rows] for lag in range(lags + 1)], axis=1)[
-        :, padded.shape[1] :
-    ]
+    shifted = [padded[lags - lag : len(padded) - lag] for lag in range(lags + 1)]
+    return np.concatenate(shifted, axis=1)[:, padded.shape[1] :]
 
 
 def _autoregression(z: Float[np.ndarray, "rows p"], seen: np.ndarray) -> Float[np.ndarray, "_ p"]:
@@ -108,16 +109,11 @@ def _autoregression(z: Float[np.ndarray, "rows p"], seen: np.ndarray) -> Float[n
     (rows, p), counts = z.shape, np.maximum(seen.sum(axis=0), 3)
     z = z * (np.sum(z**2, axis=0) > _EXACT * counts)
     most = min(max(_MOST_LAGS // p, 2), 32, rows // (10 * p))
-    padded, gram, cross = (
-        np.pad(z, ((most, 0), (0, 0))),
-        np.zeros((p, most * p, most * p)),
-        np.zeros((most * p, p)),
-    )
+    padded = np.pad(z, ((most, 0), (0, 0)))
+    gram, cross = np.zeros((p, most * p, most * p)), np.zeros((most * p, p))
     for first in range(0, rows, _ROWS_AT_ONCE):
-        past, part = (
-            _lagged(padded[first : first + _ROWS_AT_ONCE + most], most),
-            slice(first, first + _ROWS_AT_ONCE),
-        )
+        part = slice(first, first + _ROWS_AT_ONCE)
+        past = _lagged(padded[first : part.stop + most], most)
         gram += past.T @ past if seen[part].all() else [past[used].T @ past[used] for used in seen[part].T]
         cross += past.T @ z[part]
     total = np.sum(z**2, axis=0) + 1e-300
@@ -166,7 +162,7 @@ def _accumulate(found: PlantEstimate, whitener: np.ndarray) -> tuple[np.ndarray,
 def _block_covariances(
     gradients: np.ndarray, informations: np.ndarray, precision: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The variances by accounts 1 and 2."""
+    """The variances by estimates 1 and 2."""
     root = _inverse_root(informations.sum(axis=0) + np.diag(precision))
     centred = gradients - informations @ (root @ root.T @ gradients.sum(axis=0))
     moves = []

@@ -1,4 +1,9 @@
-"""The search for the most likely plant, noise and first states."""
+"""The prediction-error fit: the plant, noise and first states that minimise ½ Σ (e²/s + log s).
+
+The innovations e and their variances s are the Kalman predictor's. Short searches from a few starts pick a
+valley, and the best goes on with outliers set aside. The constants are judgements: the counts trade time
+against the risk of a wrong valley, and the thresholds trade lost rows against a biased fit.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,27 +17,29 @@ from sqjax._fit.likelihood import Descent, SearchBox, Values, cost_of, descend
 from sqjax._fit.predictor import Innovations, Predictor
 from sqjax._fit.samples import Samples
 from sqjax._fit.scales import SignalScales, measure_scales, resting_states
-from sqjax._fit.unknowns import Unknowns
+from sqjax._fit.unknowns import Unknowns, Vector
 from sqjax._nonlinear.model import divide_range
 
 # Before its sensors are read, a first state is known to within this many times the state's size.
 _START_SPREAD = 5.0
-# A long log is first fitted on its liveliest windows, and all of it then takes few steps.
+# A long log is first fitted on its most excited windows, and all of it then takes few steps.
 _WINDOWS, _WINDOW_ROWS = 4, 3000
 # So many points of the prior's box are tried, and the best of them start short searches of their own.
-_SCREENED, _RIVALS, _RIVAL_STEPS, _MOST_STEPS = 32, 2, 8, 80
+_SCREENED, _EXTRA_STARTS, _SHORT_STEPS, _MOST_STEPS = 32, 2, 8, 80
 # A Runge-Kutta step spans at most this share of the fastest time constant: an error of 1e-5 of the change.
 _STEP_SHARE, _MOST_SUBSTEPS = 0.2, 200
 # A first state is estimated from at most this many rows after it, by differences of this share of its spread.
-_SMOOTHED_ROWS, _NUDGE = 3000, 1e-4
+_SMOOTHED_ROWS, _DIFFERENCE = 3000, 1e-4
 # The log's own times replace a regular clock if they raise the log-likelihood by this much.
 _CLEARLY_BETTER = 3.0
 # Rows are set aside within this many of an innovation past so many standard deviations, which chance gives in
 # this share of logs. If that would be more than a small share of the log, it is the model that is at fault.
-_BURST_MARGIN, _OUTLYING, _FALSE_BURSTS = 4, 5.0, 0.01
-_MOST_SET_ASIDE, _BURST_ROUNDS = 0.05, 4
-# A start-up has dragged the fit if the other rows gain this much, and one for each fitted number, without it.
-_DRAGGED, _LONGEST_START_UP = 10.0, 500
+_OUTLIER_MARGIN, _OUTLYING, _FALSE_ALARMS = 4, 5.0, 0.01
+_MOST_SET_ASIDE, _OUTLIER_ROUNDS = 0.05, 4
+# A start-up has biased the fit if the other rows gain this much, and one for each fitted number, without it.
+_START_UP_GAIN, _LONGEST_START_UP = 10.0, 500
+
+Report = Callable[[str], None]  # is told the stage, after each pass over the log
 
 
 class PlantEstimate(NamedTuple):
@@ -44,19 +51,21 @@ class PlantEstimate(NamedTuple):
     innovations: Innovations
     set_aside: Bool[np.ndarray, " rows"]
 
+    @property
+    def plant(self) -> Vector:
+        return self.values[self.predictor.slices.plant]
 
-def estimate(unknowns: Unknowns, samples: Samples, report: Callable[[str], None]) -> PlantEstimate:
+
+def estimate(unknowns: Unknowns, samples: Samples, report: Report) -> PlantEstimate:
     scales = measure_scales(unknowns, samples)
     box, values = _search_box(unknowns, scales, samples)
-    search, rows = _Search(unknowns, scales, box, report), _liveliest(samples, scales)
+    search, rows = _Search(unknowns, scales, box, report), _most_excited_rows(samples, scales)
     part, opening = samples.take(rows), _opening(samples)
     report("compiling")
     predictor = make_predictor(unknowns, part, scales, values)
-    rivals = [
-        search.descend("searching", predictor, start, _RIVAL_STEPS)
-        for start in _starts(predictor, box, values)
-    ]
-    best = min(rivals, key=lambda rival: rival.cost)
+    starts = _starts(predictor, box, values)
+    candidates = [search.descend("searching", predictor, start, _SHORT_STEPS) for start in starts]
+    best = min(candidates, key=lambda candidate: candidate.cost)
     if not np.isfinite(best.cost):
         raise InputError(
             "the model gives no finite prediction of the log, at any of the values tried; check the units, "
@@ -64,29 +73,31 @@ def estimate(unknowns: Unknowns, samples: Samples, report: Callable[[str], None]
         )
     # The states' sizes and the first states were guesses until now.
     search = search._replace(scales=_rescaled(scales, predictor, best.values))
-    predictor, best, set_aside = search.without_bursts(
+    predictor, best, set_aside = search.without_outliers(
         "fitting", part, best.values, np.zeros(len(part.t), bool)
     )
 
     # Rows that are large enough drag the fit to themselves, and then do not stand out. A start-up is the
     # usual case, so the other rows are asked whether they would prefer another plant.
     trimmed = search.predictor(part, best.values, set_aside | opening[rows])
-    rival = search.descend("checking the start", trimmed, best.values)
-    is_dragged = cost_of(trimmed, box, best.values) - rival.cost > _DRAGGED + len(values)
-    if is_dragged and (start_up := search.start_up(part, rival.values, opening[rows])).any():
-        predictor, best, set_aside = search.without_bursts("fitting", part, rival.values, start_up)
+    candidate = search.descend("checking the start", trimmed, best.values)
+    is_biased = cost_of(trimmed, box, best.values) - candidate.cost > _START_UP_GAIN + len(values)
+    if is_biased and (start_up := search.start_up(part, candidate.values, opening[rows])).any():
+        predictor, best, set_aside = search.without_outliers("fitting", part, candidate.values, start_up)
 
     is_stamped = False
     if np.abs(part.stamped_step / part.step - 1).max() > 1e-4:
         stamped = predictor._replace(samples=predictor.samples._replace(step=part.stamped_step))
-        rival = search.descend("trying the log's own times", stamped, best.values, _RIVAL_STEPS)
-        if is_stamped := rival.cost < best.cost - _CLEARLY_BETTER:
-            best = rival
+        candidate = search.descend("trying the log's own times", stamped, best.values, _SHORT_STEPS)
+        if is_stamped := candidate.cost < best.cost - _CLEARLY_BETTER:
+            best = candidate
     if is_stamped or len(part.t) < len(samples.t):
         samples = samples._replace(step=samples.stamped_step) if is_stamped else samples
         start_up = search.start_up(samples, best.values, opening)
-        predictor, best, set_aside = search.without_bursts("fitting all rows", samples, best.values, start_up)
-    predictor = settled(predictor, best.values)
+        predictor, best, set_aside = search.without_outliers(
+            "fitting all rows", samples, best.values, start_up
+        )
+    predictor = smooth_starts(predictor, best.values)
     innovations = predictor.run(best.values)
     return PlantEstimate(predictor, box, search.scales, best.values, best.converged, innovations, set_aside)
 
@@ -95,7 +106,7 @@ class _Search(NamedTuple):
     unknowns: Unknowns
     scales: SignalScales
     box: SearchBox
-    report: Callable[[str], None]
+    report: Report
 
     def descend(self, stage: str, predictor: Predictor, values: Values, steps: int = _MOST_STEPS) -> Descent:
         return descend(predictor, self.box, values, steps=steps, on_step=lambda: self.report(stage))
@@ -103,25 +114,25 @@ class _Search(NamedTuple):
     def predictor(self, samples: Samples, values: Values, set_aside: np.ndarray) -> Predictor:
         """A row that is set aside starts a record of its own, so it tells nothing."""
         marked = samples._replace(is_first=samples.is_first | set_aside)
-        return settled(make_predictor(self.unknowns, marked, self.scales, values), values)
+        return smooth_starts(make_predictor(self.unknowns, marked, self.scales, values), values)
 
-    def without_bursts(
+    def without_outliers(
         self, stage: str, samples: Samples, values: Values, set_aside: np.ndarray
     ) -> tuple[Predictor, Descent, np.ndarray]:
         """A hand on the rig, or a drive that is not yet on, spoils a fit in a few rows."""
-        margin, rounds = _BURST_MARGIN + len(self.scales.x), 0
+        margin, rounds = _OUTLIER_MARGIN + len(self.scales.x), 0
         while True:
             predictor = self.predictor(samples, values, set_aside)
             values = (best := self.descend(stage, predictor, values)).values
-            more = set_aside | _bursts(predictor.run(values).z, margin)
+            more = set_aside | _outliers(predictor.run(values).z, margin)
             is_few = more.sum() <= _MOST_SET_ASIDE * len(more) + 2 * margin + 1
-            if (more == set_aside).all() or not is_few or (rounds := rounds + 1) == _BURST_ROUNDS:
+            if (more == set_aside).all() or not is_few or (rounds := rounds + 1) == _OUTLIER_ROUNDS:
                 return predictor, best, set_aside
             set_aside = more
 
     def start_up(self, samples: Samples, values: Values, opening: np.ndarray) -> Bool[np.ndarray, " rows"]:
         z = make_predictor(self.unknowns, samples, self.scales, values).run(values).z
-        return opening & _bursts(z, _BURST_MARGIN + len(self.scales.x))
+        return opening & _outliers(z, _OUTLIER_MARGIN + len(self.scales.x))
 
 
 def _opening(samples: Samples) -> Bool[np.ndarray, " rows"]:
@@ -131,10 +142,10 @@ def _opening(samples: Samples) -> Bool[np.ndarray, " rows"]:
     return place < np.minimum(_MOST_SET_ASIDE * lengths, _LONGEST_START_UP)[samples.log]
 
 
-def _bursts(z: Float[np.ndarray, "rows p"], margin: int) -> Bool[np.ndarray, " rows"]:
+def _outliers(z: Float[np.ndarray, "rows p"], margin: int) -> Bool[np.ndarray, " rows"]:
     """The rows around each innovation that neither the model's noise nor the log's other rows can explain."""
     sizes = np.abs(z).max(axis=1)
-    by_chance = max(_OUTLYING, stats.norm.isf(_FALSE_BURSTS / 2 / z.size))
+    by_chance = max(_OUTLYING, stats.norm.isf(_FALSE_ALARMS / 2 / z.size))
     limit = max(by_chance, 2 * np.quantile(sizes, 1 - _MOST_SET_ASIDE))
     return ndimage.maximum_filter1d(sizes > limit, 2 * margin + 1)
 
@@ -151,7 +162,7 @@ def make_predictor(unknowns: Unknowns, samples: Samples, scales: SignalScales, v
     return _with_substeps(predictor, values, starts[:8], samples.u[firsts[:8]])
 
 
-def settled(predictor: Predictor, values: Values) -> Predictor:
+def smooth_starts(predictor: Predictor, values: Values) -> Predictor:
     """With each start m moved to its mean given the rows that follow. With J = ∂z/∂m, that is m − P₀Jᵀz.
 
     The extended filter's first gains depend on m as well, so there Gauss-Newton steps follow, on a filter
@@ -162,10 +173,10 @@ def settled(predictor: Predictor, values: Values) -> Predictor:
     firsts, starts = np.flatnonzero(early.samples.is_first), predictor.starts
     for share in (1.0,) if predictor.unknowns.form.is_affine else (1.0, 0.03, 0.003):
         early = early._replace(starts=starts, start_spread=share * spread)
-        base, nudges = early.run(values), np.diag(_NUDGE * spread)
+        base, differences = early.run(values), np.diag(_DIFFERENCE * spread)
         with np.errstate(all="ignore"):
-            moved = [early._replace(starts=starts + nudge).run(values).e for nudge in nudges]
-            J = np.stack([(e - base.e) / np.sqrt(base.s) / _NUDGE for e in moved], axis=-1)
+            moved = [early._replace(starts=starts + difference).run(values).e for difference in differences]
+            J = np.stack([(e - base.e) / np.sqrt(base.s) / _DIFFERENCE for e in moved], axis=-1)
             gradient = np.add.reduceat(np.einsum("kpi,kp->ki", J, base.z), firsts)
             curvature = np.add.reduceat(np.einsum("kpi,kpj->kij", J, J), firsts) if share < 1 else 0.0
             shifts = -np.linalg.solve(np.eye(len(spread)) + curvature, gradient[..., None])[..., 0]
@@ -194,10 +205,10 @@ def _search_box(unknowns: Unknowns, scales: SignalScales, samples: Samples) -> t
     if unknowns.form.model is None:
         width = np.where(np.isfinite(width), width, _natural_widths(unknowns, scales))
     process = np.log(0.3 * scales.x / np.sqrt(scales.time * h))
-    has_doubt = 5.0 * samples.u_doubt.any()
+    filled_range = 5.0 * samples.u_variance.any()
     values = np.concatenate([guess, process, np.log(scales.noise), [0, 0]])
-    lower = np.concatenate([unknowns.lower, process - 20, np.log(scales.least_noise), [-has_doubt, 0]])
-    upper = np.concatenate([unknowns.upper, process + 10, np.log(10 * scales.y), [has_doubt, 0]])
+    lower = np.concatenate([unknowns.lower, process - 20, np.log(scales.least_noise), [-filled_range, 0]])
+    upper = np.concatenate([unknowns.upper, process + 10, np.log(10 * scales.y), [filled_range, 0]])
     width = np.concatenate([width, np.full(len(values) - len(guess), np.inf)])
     return SearchBox(lower, upper, values, width), values
 
@@ -216,7 +227,7 @@ def _natural_widths(unknowns: Unknowns, scales: SignalScales) -> Float[np.ndarra
     return widths.ravel()[unknowns.places]
 
 
-def _liveliest(samples: Samples, scales: SignalScales) -> Int[np.ndarray, " rows"]:
+def _most_excited_rows(samples: Samples, scales: SignalScales) -> Int[np.ndarray, " rows"]:
     count = len(samples.t) // _WINDOW_ROWS
     if count <= _WINDOWS:
         return np.arange(len(samples.t))
@@ -232,21 +243,19 @@ def _starts(predictor: Predictor, box: SearchBox, values: Values) -> list[Values
     """With every state measured and the rates linear in the unknowns, the cost has one valley."""
     unknowns = predictor.unknowns
     bounded = np.flatnonzero(np.isfinite(unknowns.upper))
-    if not len(bounded) or (
-        unknowns.form.model is None and np.linalg.matrix_rank(unknowns.C) == unknowns.C.shape[1]
-    ):
+    is_unimodal = unknowns.form.model is None and np.linalg.matrix_rank(unknowns.C) == unknowns.C.shape[1]
+    if not len(bounded) or is_unimodal:
         return [values]
     points = np.tile(values, (_SCREENED, 1))
     shares = stats.qmc.Sobol(len(bounded), rng=0).random(_SCREENED)
     points[:, bounded] = divide_range(np.stack([box.lower[bounded], box.upper[bounded]]), shares, np)
     costs = [cost_of(predictor, box, point) for point in points]
-    return [values, *points[np.argsort(costs)[:_RIVALS]]]
+    return [values, *points[np.argsort(costs)[:_EXTRA_STARTS]]]
 
 
 def _rescaled(scales: SignalScales, predictor: Predictor, values: Values) -> SignalScales:
-    states = predictor.run(values).after[
-        predictor.samples.age() >= min(len(values), len(predictor.samples.t) // 4)
-    ]
+    is_late = predictor.samples.age() >= min(len(values), len(predictor.samples.t) // 4)
+    states = predictor.run(values).after[is_late]
     spread = states.std(axis=0) if len(states) else scales.x
     is_measured = predictor.unknowns.C.any(axis=0)
     return scales._replace(x=np.where(is_measured, scales.x, np.maximum(spread, 0.03 * scales.x)))

@@ -1,4 +1,4 @@
-"""What a log cannot tell, and what to log next.
+"""Persistent excitation: what a log cannot tell, and what to log next.
 
 Noise alone gives a likelihood some curvature, by which a fit would claim to know what was never excited. So
 the signals are examined themselves. An input that only follows the sensors is replaced by its regression on
@@ -16,25 +16,26 @@ from jaxtyping import Float
 from sqjax._fit.estimate import PlantEstimate
 from sqjax._fit.samples import quantum
 
-_MOST_ROWS, _RATE_ROWS = 20_000, 1000
+# The thresholds are judgements, between warning of a good log and trusting one that was not excited.
+_MOST_ROWS, _RATE_ROWS = 20_000, 1000  # they bound the time
 # An input is explained if less than this share of its motion is left.
 _EXPLAINED = 1e-3
 # A law on the true state leaves the filter's own error, times the gain; excitation must be well above that.
 _ABOVE_FILTER_ERROR = 1.5
 # A law with memory passes on the noise of a new sample, so that sample cuts the residual to this share.
 _BELOW_PASSED_NOISE = 0.1
-_LAGS, _TIME_CONSTANTS = 4, 2.0 ** np.arange(0, 10)
+_LAGS, _TIME_CONSTANTS = 4, 2.0 ** np.arange(0, 10)  # in samples: the memory that a controller may have
 # A direction is excited if predicting it raises twice the log-likelihood by this much for each coefficient.
 _EVIDENCE = 12.0
-_FAINT = 1e-5  # of a signal: noise below this is round-off
+_ROUND_OFF = 1e-5  # the share of a signal below which there is no real noise
 
 
-class Blindness(NamedTuple):
+class Identifiability(NamedTuple):
     spread: Float[np.ndarray, " unknowns"]  # how far each could move unseen, within the search's widths
     findings: list[str]
 
 
-def examine(found: PlantEstimate) -> Blindness:
+def check_excitation(found: PlantEstimate) -> Identifiability:
     unknowns, samples, scales = found.predictor.unknowns, found.predictor.samples, found.scales
     n, names = len(scales.x), unknowns.scenario._input_names
     rows = np.flatnonzero(samples.age() >= min(2 * n, samples.age().max() // 2))
@@ -48,80 +49,74 @@ def examine(found: PlantEstimate) -> Blindness:
         normal = direction @ unknowns.C
         along = scales.x**2 * normal / (normal @ (scales.x**2 * normal))
         x = x - np.outer((x - x.mean(axis=0)) @ normal, along)
-        x = np.where(x.std(axis=0) < _FAINT * scales.x, x.mean(axis=0), x)  # what is left is round-off
+        x = np.where(x.std(axis=0) < _ROUND_OFF * scales.x, x.mean(axis=0), x)  # what is left is round-off
     for at, name in enumerate(names):
         others = [other for other in range(at) if np.ptp(u[:, other]) > 0]
         if np.ptp(samples.u[:, at]) == 0:
             findings.append(f"the input {name} never changed. Log a run in which it steps between two levels")
-        elif others and _left_over(samples.u[:, at], samples.u[:, others])[0] < _EXPLAINED * scales.u[at]:
+        elif others and _regress(samples.u[:, at], samples.u[:, others])[0] < _EXPLAINED * scales.u[at]:
             findings.append(
                 f"the input {name} always moved with {', '.join(names[other] for other in others)}, so their "
                 "effects cannot be told apart. Log a run in which each has a signal of its own"
             )
-            u[:, at] = _left_over(u[:, at], u[:, others])[2]
+            u[:, at] = _regress(u[:, at], u[:, others])[2]
         elif _is_feedback(found, rows, x, at):
             findings.append(
                 f"the input {name} was pure feedback: it follows from the sensors, so its effect cannot be "
                 "told from the plant's own motion. Log a run with a signal of your own added to it, such as "
                 "random steps well above the noise, or runs under two different gains"
             )
-            u[:, at] = _left_over(u[:, at], x)[2]
+            u[:, at] = _regress(u[:, at], x)[2]
     if not findings:
-        return Blindness(np.zeros(len(unknowns.places)), [])
+        return Identifiability(np.zeros(len(unknowns.places)), [])
     some = slice(None, None, -(-len(rows) // _RATE_ROWS))
-    return Blindness(_unseen_spread(found, samples.t[rows][some], x[some], u[some]), findings)
+    return Identifiability(_null_space_spread(found, samples.t[rows][some], x[some], u[some]), findings)
 
 
-def _left_over(target: np.ndarray, regressors: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+def _regress(target: np.ndarray, regressors: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """A regression with a constant: the residual's size, the weights and the fitted values."""
     centred = regressors - regressors.mean(axis=0)
     size = np.where(centred.std(axis=0) > 0, centred.std(axis=0), 1.0)
     weights = np.linalg.lstsq(centred / size, target - target.mean(), rcond=1e-9)[0] / size
     fitted = centred @ weights + target.mean()
-    return (
-        float(np.sqrt(np.sum((target - fitted) ** 2) / max(len(target) - len(size) - 1, 1))),
-        weights,
-        fitted,
-    )
+    variance = np.sum((target - fitted) ** 2) / max(len(target) - len(size) - 1, 1)
+    return float(np.sqrt(variance)), weights, fitted
 
 
 def _is_feedback(found: PlantEstimate, rows: np.ndarray, x: np.ndarray, at: int) -> bool:
     samples, innovations, C = found.predictor.samples, found.innovations, found.predictor.unknowns.C
     signal = samples.u[:, at]
     # At its limits an input follows no linear law.
-    is_free = (signal[rows] > signal.min()) & (signal[rows] < signal.max()) & (samples.u_doubt[rows, at] == 0)
-    is_free &= np.isfinite(samples.y[rows]).all(axis=1)
+    is_free = (signal[rows] > signal.min()) & (signal[rows] < signal.max())
+    is_free &= (samples.u_variance[rows, at] == 0) & np.isfinite(samples.y[rows]).all(axis=1)
     rows, x = rows[is_free], x[is_free]
     if len(rows) < 10 * len(C.T) or np.ptp(signal[rows]) == 0:
         return False
     u = signal[rows]
     # Steps between a few levels are a signal of the user's, and not rounding.
     rounding = step / 2 if (step := quantum(signal)) < 0.2 * u.std() else 0.0
-    if _left_over(u, np.hstack([x, samples.y[rows]]))[0] < _EXPLAINED * u.std() + rounding:
+    if _regress(u, np.hstack([x, samples.y[rows]]))[0] < _EXPLAINED * u.std() + rounding:
         return True
-    left, gain, _ = _left_over(u, x)
-    if left < min(
-        _ABOVE_FILTER_ERROR * np.abs(gain) @ np.sqrt(np.median(innovations.spread[rows], axis=0)),
-        0.3 * u.std(),
-    ):
+    left, gain, _ = _regress(u, x)
+    filter_error = np.sqrt(np.median(innovations.variance[rows], axis=0))
+    if left < min(_ABOVE_FILTER_ERROR * np.abs(gain) @ filter_error, 0.3 * u.std()):
         return True
-    if (innovations.e[rows].std(axis=0) < _FAINT * found.scales.y).all():
+    if (innovations.e[rows].std(axis=0) < _ROUND_OFF * found.scales.y).all():
         return False  # there is no noise to pass on
     readings = np.where(np.isfinite(samples.y), samples.y, innovations.before @ C.T)
     history = _history(readings, np.maximum(rows - np.arange(3)[:, None], 0))
     if len(rows) < 5 * history.shape[-1]:
         return False
     # The law may take the newest sample, or the one before it.
-    left = np.array([_left_over(u, delayed)[0] for delayed in history])
-    return bool(((left[:-1] < _BELOW_PASSED_NOISE * left[1:]) & (left[1:] > _FAINT * u.std())).any())
+    left = np.array([_regress(u, delayed)[0] for delayed in history])
+    return bool(((left[:-1] < _BELOW_PASSED_NOISE * left[1:]) & (left[1:] > _ROUND_OFF * u.std())).any())
 
 
 def _history(signals: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Lags, low-pass filters and the sum, of which any ordinary controller is nearly a linear function."""
     signals = signals - signals[0]
-    columns = [signals[np.maximum(rows - lag, 0)] for lag in range(_LAGS)] + [
-        np.cumsum(signals, axis=0)[rows]
-    ]
+    columns = [signals[np.maximum(rows - lag, 0)] for lag in range(_LAGS)]
+    columns += [np.cumsum(signals, axis=0)[rows]]
     for pole in np.exp(-1 / _TIME_CONSTANTS):
         columns += [np.asarray(scipy.signal.lfilter([1 - pole], [1, -pole], signals, axis=0))[rows]]
     return np.concatenate([*columns, rows[..., None]], axis=-1)
@@ -133,11 +128,11 @@ def _unexcited(found: PlantEstimate, rows: np.ndarray) -> list[np.ndarray]:
     rows = rows[np.isfinite(samples.y[rows]).all(axis=1)]
     if len(rows) < 5 * len(C):
         return []
-    # Of sensors that measure the same thing, the difference is no direction of the state.
+    # Of sensors that measure the same thing, the move is no direction of the state.
     basis = scipy.linalg.orth(C * scales.x / scales.y[:, None]) / scales.y[:, None]
     y = samples.y[rows] @ basis
     errors = y - found.innovations.before[rows] @ C.T @ basis
-    floor = _FAINT**2 * np.eye(y.shape[1])
+    floor = _ROUND_OFF**2 * np.eye(y.shape[1])
     signal, noise = (np.atleast_2d(np.cov(part.T)) + floor for part in (y, errors))
     ratios, directions = scipy.linalg.eigh(signal, noise)
     is_noise = len(rows) * np.log(ratios) < _EVIDENCE * (len(scales.centre) + 1)
@@ -159,16 +154,16 @@ def _combination(shares: np.ndarray, weights: np.ndarray, names: tuple[str, ...]
     return f"the direction {' '.join([names[top], *terms])}" if terms else names[top]
 
 
-def _unseen_spread(found: PlantEstimate, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+def _null_space_spread(found: PlantEstimate, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     unknowns = found.predictor.unknowns
-    values, widths = found.values[found.predictor.slices.plant], found.box.width[found.predictor.slices.plant]
+    values, widths = found.plant, found.box.width[found.predictor.slices.plant]
 
     def rates(values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return unknowns.form.rate(t, x, u, unknowns.filled(values), unknowns.point, np)
 
-    nudges = np.diag(widths) * (1.0 if unknowns.form.model is None else 1e-6)
-    slopes = np.nan_to_num(np.stack([rates(values + nudge) - rates(values) for nudge in nudges], axis=-1))
+    moves = np.diag(widths) * (1.0 if unknowns.form.model is None else 1e-6)
+    slopes = np.nan_to_num(np.stack([rates(values + move) - rates(values) for move in moves], axis=-1))
     slopes /= np.maximum(np.sqrt(np.sum(slopes**2, axis=(0, 2), keepdims=True)), 1e-300)
     flat = slopes.reshape(-1, len(values))
     size = np.maximum(np.linalg.norm(flat, axis=0), 1e-9)

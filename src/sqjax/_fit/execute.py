@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
@@ -14,8 +13,8 @@ from sqjax._errors import InputError, SqjaxWarning, did_you_mean
 from sqjax._files.logs.headings import SECONDS_IN, TIME
 from sqjax._files.logs.read import LogRequest, RigLog, read_log
 from sqjax._fit.bounds import FitBounds, find_bounds
-from sqjax._fit.estimate import PlantEstimate, estimate
-from sqjax._fit.excitation import examine
+from sqjax._fit.estimate import PlantEstimate, Report, estimate
+from sqjax._fit.excitation import check_excitation
 from sqjax._fit.fitted import Intervals, find_intervals, write_scenario
 from sqjax._fit.result import Fitting
 from sqjax._fit.samples import check_units, make_samples
@@ -25,13 +24,13 @@ from sqjax._fit.validation import compare, default_horizon
 from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point
+from sqjax._sweep.progress import progress_bar
 
-_MOST_LISTED = 12
-_READINGS_AN_UNKNOWN = 3
+# Judgements of when to refuse or to warn, and of how much to show. None changes the fit.
+_MOST_LISTED, _READINGS_AN_UNKNOWN, _LONGEST_HORIZON = 12, 3, 10_000
 _DRAWN_ROWS = 100_000  # of the fitted logs, when there is no other to draw
 _FAR = 3.0  # standard deviations of a state
 _NOTABLE_LEAD = 0.2  # samples
-_LONGEST_HORIZON = 10_000
 
 
 def fit(
@@ -64,8 +63,6 @@ def fit(
     Raises:
         InputError: The scenario or a log is bad. The message names the key or the file, and the cause.
     """
-    from tqdm import tqdm
-
     configure_or_warn()
     unknowns = read_unknowns(scenario, set)
     request = _request(unknowns, columns or {}, time_unit, sample_time)
@@ -75,10 +72,7 @@ def fit(
         raise InputError(
             f"horizon: expected a number of samples from 1 to {_LONGEST_HORIZON:,}, got {horizon!r}"
         )
-    # In a log file, a line every few seconds is plenty.
-    pause = 0.1 if sys.stderr.isatty() else 5
-    form = "{desc}, pass {n} [{elapsed}]"
-    with tqdm(desc="reading", bar_format=form, disable=not progress, mininterval=pause, miniters=1) as bar:
+    with progress_bar(progress, desc="reading", bar_format="{desc}, pass {n} [{elapsed}]", miniters=1) as bar:
 
         def report(stage: str) -> None:
             bar.set_description_str(stage, refresh=False)
@@ -126,7 +120,7 @@ def _read(sources: Any, argument: str, request: LogRequest, skip: float) -> list
 
 
 def _fit(
-    unknowns: Unknowns, training: list[RigLog], checking: list[RigLog], horizon: int | None, report: Any
+    unknowns: Unknowns, training: list[RigLog], checking: list[RigLog], horizon: int | None, report: Report
 ) -> Fitting:
     names, p = unknowns.sensor_names + unknowns.scenario._input_names, len(unknowns.C)
     check_units([*training, *checking], names)
@@ -140,10 +134,10 @@ def _fit(
         )
     found = estimate(unknowns, samples, report)
     report("bounding")
-    bounds, blindness = find_bounds(found), examine(found)
-    intervals = find_intervals(found, bounds, blindness)
-    cautions = _cautions(found, bounds, intervals, blindness.findings)
-    if not blindness.findings and (refitted := refit_by_simulation(found, samples, report)):
+    bounds, identifiability = find_bounds(found), check_excitation(found)
+    intervals = find_intervals(found, bounds, identifiability)
+    cautions = _cautions(found, bounds, intervals, identifiability.findings)
+    if not identifiability.findings and (refitted := refit_by_simulation(found, samples, report)):
         found, intervals = refitted, intervals.holding(refitted, bounds)
         cautions.append(
             "the model's fast and slow motion call for different numbers, as when it lacks a lag or a "
@@ -159,9 +153,7 @@ def _fit(
     comparison = compare(found, held_out, ahead)
 
     at, n, labels = found.predictor.slices, unknowns.scenario.n, unknowns.labels
-    table = list(
-        zip(labels, *(part.tolist() for part in (found.values[at.plant], *intervals[:2])), strict=True)
-    )
+    table = list(zip(labels, *(part.tolist() for part in (found.plant, *intervals[:2])), strict=True))
     named = [] if unknowns.form.model is None else table
     doubts = [f"{log.source}: {doubt}" for log in (*training, *checking) for doubt in log.doubts]
     is_log_start = np.diff(samples.log[found.predictor.samples.is_first], prepend=-1) > 0
@@ -180,12 +172,7 @@ def _fit(
         undetermined=tuple(intervals.undetermined),
         counts=counts | {"rows_set_aside": int(found.set_aside.sum())},
         converged=found.converged,
-        warnings=(
-            *doubts,
-            *blindness.findings,
-            *cautions,
-            *notes,
-        ),
+        warnings=(*doubts, *identifiability.findings, *cautions, *notes),
         _unknowns=table,
         _comparison=comparison,
     )
@@ -195,9 +182,8 @@ def _cautions(
     found: PlantEstimate, bounds: FitBounds, intervals: Intervals, findings: list[str]
 ) -> list[str]:
     def listed(labels: list[str]) -> str:
-        return ", ".join(labels[:_MOST_LISTED]) + f" and {len(labels) - _MOST_LISTED} more" * (
-            len(labels) > _MOST_LISTED
-        )
+        more = len(labels) - _MOST_LISTED
+        return ", ".join(labels[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
 
     cautions = []
     if not found.converged:

@@ -9,16 +9,16 @@ from jaxtyping import Float
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._fit.bounds import FitBounds
 from sqjax._fit.estimate import PlantEstimate
-from sqjax._fit.excitation import Blindness
+from sqjax._fit.excitation import Identifiability
 from sqjax._fit.unknowns import Unknowns, Vector
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.linear import prior_bounds
 from sqjax._scenario.load import read_scenario
 
 # With no bound of its own, an entry counts as unknown once its error is this share of the search's width.
-_UNBOUNDED = 0.3
-# The unseen spread is a standard deviation under the search's widths; so many of them span the prior's box.
-_UNSEEN = 3.0
+_UNBOUNDED = 0.3  # a judgement: beyond it the bound reflects that width, and not the log
+# What the log cannot tell has a standard deviation under the search's widths; so many span the prior's box.
+_DEVIATIONS = 3.0
 _FEWEST_SAMPLES, _MOST_SAMPLES = 500, 10_000  # of a run, if the scenario gives no duration
 
 
@@ -30,11 +30,8 @@ class Intervals(NamedTuple):
 
     def holding(self, other: PlantEstimate, bounds: FitBounds) -> "Intervals":
         """Widened to hold another estimate, with the same error."""
-        unknowns, values = other.predictor.unknowns, other.values[other.predictor.slices.plant]
-        low, high = (
-            np.maximum(values - bounds.error, unknowns.lower),
-            np.minimum(values + bounds.error, unknowns.upper),
-        )
+        low = np.maximum(other.plant - bounds.error, other.predictor.unknowns.lower)
+        high = np.minimum(other.plant + bounds.error, other.predictor.unknowns.upper)
         return self._replace(low=np.minimum(self.low, low), high=np.maximum(self.high, high))
 
 
@@ -45,21 +42,16 @@ class LinearFit(NamedTuple):
     error: Float[np.ndarray, "n columns"]
 
 
-def find_intervals(found: PlantEstimate, bounds: FitBounds, blindness: Blindness) -> Intervals:
+def find_intervals(found: PlantEstimate, bounds: FitBounds, identifiability: Identifiability) -> Intervals:
     """The bounds, cut to the prior's range unless the log contradicts it."""
-    unknowns, at = found.predictor.unknowns, found.predictor.slices
-    values, widths, lower, upper = (
-        found.values[at.plant],
-        found.box.width[at.plant],
-        unknowns.lower,
-        unknowns.upper,
-    )
-    error = bounds.error + _UNSEEN * blindness.spread
+    unknowns, values, widths = found.predictor.unknowns, found.plant, found.box.width[: len(found.plant)]
+    lower, upper, labels = unknowns.lower, unknowns.upper, np.array(unknowns.labels)
+    error = bounds.error + _DEVIATIONS * identifiability.spread
     is_lost = np.isinf(upper) & (error > _UNBOUNDED * widths)
     error = np.where(is_lost & ~unknowns.is_unstated_offset, np.inf, error)
-    error = np.where(is_lost & unknowns.is_unstated_offset, np.minimum(error, _UNSEEN * widths), error)
+    error = np.where(is_lost & unknowns.is_unstated_offset, np.minimum(error, _DEVIATIONS * widths), error)
     at_edge = (values <= lower + 1e-9 * widths) | (values >= upper - 1e-9 * widths)
-    free, margin = values + bounds.shift, bounds.shift_error + _UNSEEN * blindness.spread
+    free, margin = values + bounds.shift, bounds.shift_error + _DEVIATIONS * identifiability.spread
     below, above = at_edge & (free + margin < lower), at_edge & (free - margin > upper)
     if unknowns.form.model is not None:
         # A parameter keeps its sign, without which the equations may have no meaning.
@@ -71,14 +63,11 @@ def find_intervals(found: PlantEstimate, bounds: FitBounds, blindness: Blindness
     # Either the prior or the model is wrong, so what the prior allowed stays allowed. Feedback from a sensor
     # that is not logged shows as a wrong B, and spoils every entry.
     is_doubted = below | above
-    if unknowns.form.model is None and any(
-        label.startswith("B[") for label in np.array(unknowns.labels)[is_doubted]
-    ):
+    if unknowns.form.model is None and any(label.startswith("B[") for label in labels[is_doubted]):
         is_doubted = np.isfinite(unknowns.upper)
     low = np.where(is_doubted, np.minimum(low, unknowns.lower), low)
     high = np.where(is_doubted, np.maximum(high, unknowns.upper), high)
     is_open = (low <= unknowns.lower) & (high >= unknowns.upper) & ~below & ~above
-    labels = np.array(unknowns.labels)
     return Intervals(low, high, labels[is_open].tolist(), labels[below | above].tolist())
 
 
@@ -86,8 +75,7 @@ def write_scenario(
     found: PlantEstimate, intervals: Intervals
 ) -> tuple[LinearFit, Scenario | None, list[str]]:
     """The linear model, the scenario if there can be one, and what a user must know of them."""
-    unknowns, n = found.predictor.unknowns, len(found.scales.x)
-    values = found.values[found.predictor.slices.plant]
+    unknowns, values, n = found.predictor.unknowns, found.plant, len(found.scales.x)
     matrix = unknowns.linearise(values, unknowns.point[:n], unknowns.point[n:])
     document = _common_tables(found)
     if unknowns.form.model is None:
@@ -97,7 +85,7 @@ def write_scenario(
         _put_matrices(document, linear)
     else:
         linear = LinearFit(matrix, _put_parameters(document, unknowns, values, intervals, matrix))
-    notes = _doubts_of_control(linear)
+    notes = _stabilisability_warnings(linear)
     # A start of the user's is kept. So is the default within a safe set, which the guard is known to cover.
     if "x0" not in document["plant"] and unknowns.scenario.safe_set is None:
         document["plant"]["x0"] = _start(found)
@@ -160,17 +148,15 @@ def _put_parameters(
     return np.abs(centre - matrix) + np.column_stack([prior.A_error, prior.B_error, prior.offset_error])  # pyright: ignore
 
 
-def _doubts_of_control(linear: LinearFit) -> list[str]:
+def _stabilisability_warnings(linear: LinearFit) -> list[str]:
     """Popov, Belevitch and Hautus's test within the bounds: wᵀB for each left eigenvector w that grows."""
     n = len(linear.matrix)
     if not np.isfinite(linear.matrix).all():
         return []
     poles, left = np.linalg.eig(linear.matrix[:, :n].T)
-    reach, doubt = (
-        np.abs(left.T @ linear.matrix[:, n:-1]),
-        np.abs(left.T) @ np.minimum(linear.error[:, n:-1], 1e150),
-    )
-    lost = poles[(np.real(poles) > 0) & (np.imag(poles) >= 0) & (reach <= doubt).all(axis=1)]
+    reach = np.abs(left.T @ linear.matrix[:, n:-1])
+    error = np.abs(left.T) @ np.minimum(linear.error[:, n:-1], 1e150)
+    lost = poles[(np.real(poles) > 0) & (np.imag(poles) >= 0) & (reach <= error).all(axis=1)]
     return [
         f"the plant may not be stabilisable: the fit has an unstable mode at {np.real_if_close(pole):.4g}, "
         "and within the bounds no input acts on it. Log a run with larger inputs, or add an input"

@@ -4,6 +4,7 @@ With z = e / √s, the cost, its gradient and the information are sums over the 
 
     V = ½ Σ (z² + log s),    g = Σ z e′/√s + ½ (1 − z²) s′/s,    H = Σ e′ e′ᵀ/s + ½ s′ s′ᵀ/s²
 
+Each step is the least of gᵀd + ½ dᵀ(H + λ diag H)d within the bounds, and λ rises until V falls.
 A wide Gaussian about the first guess is added, so that a number of which the log says nothing stays there.
 """
 
@@ -21,7 +22,8 @@ Values = Float[np.ndarray, " values"]
 
 # The search ends when a step gains less than this. A gain of ½ is one standard deviation in one direction.
 _ENOUGH = 0.01
-# A variance changes in one step by a factor within these.
+# A variance changes in one step by a factor within these, which keeps it positive. They and λ's range are
+# judgements that set the number of steps: the least λ keeps H factorable, and past the most no step is left.
 _SHRINK, _GROW = 0.02, 1e4
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-11, 1e-5, 1e3
 
@@ -35,6 +37,11 @@ class SearchBox(NamedTuple):
     def penalty(self, values: Values) -> float:
         return float(np.sum(((values - self.centre) / self.width) ** 2) / 2)
 
+    def fixing(self, which: slice | int, values: Values) -> "SearchBox":
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[which] = upper[which] = values[which]
+        return self._replace(lower=lower, upper=upper)
+
 
 class Descent(NamedTuple):
     values: Values
@@ -44,9 +51,7 @@ class Descent(NamedTuple):
 
 def cost_of(predictor: Predictor, box: SearchBox, values: Values) -> float:
     with np.errstate(all="ignore"):
-        total = sum(
-            np.sum(chunk.z**2 + np.log(chunk.s)) for _, chunk in predictor.chunks(values, slopes=False)
-        )
+        total = sum(np.sum(one.z**2 + np.log(one.s)) for _, one in predictor.chunks(values, slopes=False))
     return float(total / 2 + box.penalty(values)) if np.isfinite(total) else np.inf
 
 
@@ -113,7 +118,6 @@ def gradient_and_information(
 
 
 def _bounded_step(g: Values, H: np.ndarray, damping: float, down: Values, up: Values) -> Values:
-    """The least of gᵀd + ½dᵀ(H + damping · diag H)d for down ≤ d ≤ up."""
     free = (up > down) & (np.diag(H) > 1e-200)
     size = np.sqrt(np.diag(H)[free])
     factor = scipy.linalg.cholesky(H[np.ix_(free, free)] / np.outer(size, size) + damping * np.eye(len(size)))

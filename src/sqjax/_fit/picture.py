@@ -17,11 +17,8 @@ def draw_comparison(comparison: Comparison, names: Sequence[str], title: str) ->
     for at, (name, (signal, residual)) in enumerate(zip(names, panels, strict=True)):
         rows = np.flatnonzero(np.isfinite(comparison.measured[:, at]))
         rows = rows[:: len(rows) // _MOST_POINTS + 1]
-        t, measured, predicted = (
-            comparison.t[rows],
-            comparison.measured[rows, at],
-            comparison.predicted[rows, at],
-        )
+        t, measured = comparison.t[rows], comparison.measured[rows, at]
+        predicted = comparison.predicted[rows, at]
         prepare(signal).plot(t, measured, color=GREY, linewidth=0.8, label="measured")
         signal.plot(t, predicted, color=COLOURS[1], linewidth=1.1, label="predicted")
         signal.set_ylabel(literal(name))

@@ -1,6 +1,7 @@
 """The Kalman predictor of a log, and its derivatives.
 
     x⁺ = Φ(x, u, θ) + Ψw,    y = Cx + v,    w ~ N(0, diag q²),    v ~ N(0, diag r²)
+    x̂⁺ = Φ(x̂, u, θ),    P⁺ = FPFᵀ + Ψ diag q² Ψᵀ,    F = ∂Φ/∂x
 
 Φ is the plant under the held input, and Ψ the response to a held rate. Both are exact for a plant that is
 affine in x and u. For any other, Φ is by Runge-Kutta steps and the filter is the extended one. The sensors
@@ -27,6 +28,7 @@ from sqjax._runtime.cache import arrays_of, compiled
 # Rows go through the filter this many at a time, so neither its code nor its memory depends on a log.
 _CHUNK = 512
 Arrays = dict[str, Any]
+Stepper = tuple[Callable[..., Any], Any]  # the step, and its first memory
 
 
 class Slices(NamedTuple):
@@ -39,10 +41,8 @@ class Slices(NamedTuple):
     lead: int  # by this share of a sample the input acts early; 0 in the fit, and tested afterwards
 
     @classmethod
-    def of(cls, unknowns: int, n: int, p: int) -> "Slices":
-        return cls(
-            slice(unknowns), slice(unknowns, unknowns + n), slice(unknowns + n, unknowns + n + p), -2, -1
-        )
+    def of(cls, count: int, n: int, p: int) -> "Slices":
+        return cls(slice(count), slice(count, count + n), slice(count + n, count + n + p), -2, -1)
 
 
 class Innovations(NamedTuple):
@@ -52,7 +52,7 @@ class Innovations(NamedTuple):
     s: Float[np.ndarray, "rows p"]
     before: Float[np.ndarray, "rows n"]  # the predicted state
     after: Float[np.ndarray, "rows n"]  # the state, once the row's sensors are used
-    spread: Float[np.ndarray, "rows n"]  # and the variance of its entries
+    variance: Float[np.ndarray, "rows n"]  # of that state's entries
     e_slopes: np.ndarray | None = None
     s_slopes: np.ndarray | None = None
 
@@ -80,19 +80,15 @@ class Predictor(NamedTuple):
     def chunks(self, values: np.ndarray, *, slopes: bool) -> Iterator[tuple[slice, Innovations]]:
         unknowns, samples, n = self.unknowns, self.samples, len(self.start_spread)
         fixed = {name: getattr(unknowns, name) for name in ("coefficients", "places", "C", "point")}
-        fixed |= {
-            name: np.asarray(getattr(self, name)) for name in ("start_spread", "sample_time", "substeps")
-        }
+        fixed |= {key: np.asarray(getattr(self, key)) for key in ("start_spread", "sample_time", "substeps")}
         state: Any = {"x": np.zeros(n), "P": np.zeros((n, n))}
         if slopes:
             state = state, {name: np.zeros((len(values), *part.shape)) for name, part in state.items()}
         record, kernel = np.cumsum(samples.is_first) - 1, None
         for first in range(0, len(samples.t), _CHUNK):
             rows = slice(first, min(first + _CHUNK, len(samples.t)))
-            chunk = {name: getattr(samples, name)[rows] for name in _READ} | {
-                "start": self.starts[record[rows]]
-            }
-            count = rows.stop - first
+            chunk = {name: getattr(samples, name)[rows] for name in _READ}
+            chunk["start"], count = self.starts[record[rows]], rows.stop - first
             if count < _CHUNK:
                 chunk = {name: part[np.minimum(np.arange(_CHUNK), count - 1)] for name, part in chunk.items()}
             arguments = unknowns.form, fixed, chunk, values, state
@@ -104,7 +100,7 @@ class Predictor(NamedTuple):
             yield rows, Innovations(*parts, *(np.asarray(found[name])[:count] for name in "es" if slopes))
 
 
-_READ = ("t", "step", "y", "u", "u_change", "u_doubt", "is_first")
+_READ = ("t", "step", "y", "u", "u_change", "u_variance", "is_first")
 
 
 def _compiled(function: Callable[..., Arrays], form: RateForm, *arguments: Any) -> Callable[..., Arrays]:
@@ -120,9 +116,8 @@ def _with_slopes(
         )
 
     found, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(values)), both[1])
-    return (
-        found | {"state_slopes": slopes["state"]} | {k: jnp.moveaxis(slopes["rows"][k], 0, -1) for k in "es"}
-    )
+    found |= {name: jnp.moveaxis(slopes["rows"][name], 0, -1) for name in "es"}
+    return found | {"state_slopes": slopes["state"]}
 
 
 def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: Arrays) -> Arrays:
@@ -146,19 +141,17 @@ def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: A
             errors.append(e)
             variances.append(s)
         found = {"e": jnp.stack(errors), "s": jnp.stack(variances), "before": before, "after": x}
-        found["spread"] = jnp.sum(P * jnp.eye(n), axis=1)
+        found["variance"] = jnp.sum(P * jnp.eye(n), axis=1)
         u = row["u"] + values[at.lead] * row["u_change"]
         x, F, G, Q, memory = advance(carried[2], row["t"], row["step"], x, u)
-        P = _times(_times(F, P), F.T) + Q + _times(G * (filled_input * row["u_doubt"]), G.T)
+        P = _times(_times(F, P), F.T) + Q + _times(G * (filled_input * row["u_variance"]), G.T)
         return (x, symmetric(P), memory), found
 
     (x, P, _), found = jax.lax.scan(step, (state["x"], state["P"], memory), rows)
     return {"state": {"x": x, "P": P}, "rows": found}
 
 
-def _exact_hold(
-    rate: Callable[..., Array], intensity: Array, fixed: Arrays
-) -> tuple[Callable[..., Any], Any]:
+def _exact_hold(rate: Callable[..., Array], intensity: Array, fixed: Arrays) -> Stepper:
     """The step as (x⁺, ∂x⁺/∂x, ∂x⁺/∂u, its noise's covariance). The hold is redone only if h changes."""
     n = len(intensity)
     origin = jnp.zeros(()), jnp.zeros(n), jnp.zeros(len(fixed["point"]) - n)
@@ -175,9 +168,7 @@ def _exact_hold(
     return advance, (-jnp.ones(()), jnp.zeros_like(A), jnp.zeros_like(B), jnp.zeros(n), jnp.zeros_like(A))
 
 
-def _runge_kutta(
-    rate: Callable[..., Array], intensity: Array, fixed: Arrays
-) -> tuple[Callable[..., Any], Any]:
+def _runge_kutta(rate: Callable[..., Array], intensity: Array, fixed: Arrays) -> Stepper:
     """Classical steps for the state. The covariance only weighs the errors, so second order serves it."""
     n, count = len(intensity), fixed["substeps"]
 

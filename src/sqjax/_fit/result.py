@@ -77,10 +77,8 @@ class Fitting:
         """Write the scenario, with the warnings as comments."""
         if self.scenario is None:
             raise InputError(f"there is nothing to write to {path}: {self.warnings[-1]}")
-        head = [
-            f"Fitted by sqjax to {self.counts['rows']:,} rows.",
-            *(f"Warning: {text}." for text in self.warnings),
-        ]
+        head = [f"Fitted by sqjax to {self.counts['rows']:,} rows."]
+        head += [f"Warning: {text}." for text in self.warnings]
         comments = "".join(f"# {' '.join(line.split())}\n" for line in head)
         write_atomically(path, f"{comments}\n{format_toml(self.scenario.to_dict())}".encode(errors="replace"))
 
@@ -107,11 +105,8 @@ class Fitting:
         poles = np.linalg.eigvals(np.nan_to_num(self.A))
         poles = sorted(poles[poles.imag >= 0], key=lambda pole: -pole.real)
         texts = [f"{pole.real:.4g}" + f" ± {pole.imag:.4g}i" * bool(pole.imag) for pole in poles]
-        lines += [
-            "",
-            f"{'poles':<{width}}{', '.join(texts)}",
-            f"{'noise':<{width}}{self._by_sensor(self.noise)}",
-        ]
+        lines += ["", f"{'poles':<{width}}{', '.join(texts)}"]
+        lines += [f"{'noise':<{width}}{self._by_sensor(self.noise)}"]
         if self.validation_error is not None and self._comparison is not None:
             how = f"(mean absolute, by {self._comparison.describe()})"
             lines.append(f"{'validation error':<{width}}{self._by_sensor(self.validation_error)} {how}")

@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float, Int
 from sqjax._errors import InputError
 from sqjax._files.logs.read import RigLog
 
+# These are judgements, between mending a good row and leaving a fault for the fit to set aside.
 # A gap of more samples than this is not bridged: the state after it is estimated afresh.
 LONGEST_BRIDGE = 20
-# A step this many times the usual one is a gap, if the rows after it stay late.
+# A step nearer to two samples than to one is a gap, if the rows after it stay late.
 _GAP = 1.5
 # If a larger share of the steps is far from the usual one, the log has no sample time to restore.
 _IRREGULAR_SHARE = 0.3
@@ -29,7 +30,7 @@ class Samples(NamedTuple):
     y: Float[np.ndarray, "rows p"]  # NaN where not measured
     u: Float[np.ndarray, "rows m"]
     u_change: Float[np.ndarray, "rows m"]  # since the row before
-    u_doubt: Float[np.ndarray, "rows m"]  # the variance of an input that was filled in, up to a factor
+    u_variance: Float[np.ndarray, "rows m"]  # the variance of an input that was filled in, up to a factor
     is_first: Bool[np.ndarray, " rows"]  # of a record: a log, or the part of one after a long gap
     log: Int[np.ndarray, " rows"]
 
@@ -48,15 +49,13 @@ def check_units(logs: Sequence[RigLog], names: Sequence[str]) -> None:
     for at, name in enumerate(names):
         units = {log.units[at].casefold()[:3]: log for log in logs if log.units[at]}
         if len(units) > 1:
-            rivals = ", and in ".join(f"{log.units[at]} in {log.source}" for log in units.values())
-            raise InputError(f"{name} is in {rivals}; convert one, as sqjax converts no signal")
+            listed = ", and in ".join(f"{log.units[at]} in {log.source}" for log in units.values())
+            raise InputError(f"{name} is in {listed}; convert one, as sqjax converts no signal")
 
 
 def make_samples(logs: Sequence[RigLog], p: int, *, drop_spikes: bool) -> tuple[Samples, dict[str, int]]:
     """The rows, and counts of what was wrong with them. The first p columns are sensors."""
-    counts = Counter[str](
-        dict.fromkeys(("rows", "gaps", "missing_rows", "empty_cells", "repeated_rows", "spikes"), 0)
-    )
+    counts = Counter[str](rows=0, gaps=0, missing_rows=0, empty_cells=0, repeated_rows=0, spikes=0)
     parts = [_prepare(log, number, p, counts, drop_spikes) for number, log in enumerate(logs)]
     return Samples(*map(np.concatenate, zip(*parts, strict=True))), dict(counts)
 
@@ -81,13 +80,13 @@ def _prepare(log: RigLog, number: int, p: int, counts: Counter[str], drop_spikes
     filled[places] = values
     is_first = np.isin(rows, [0, *places[1:][is_break]])
     stamped = np.where(np.roll(is_first, -1), usual, np.diff(t, append=t[-1]))
-    y, (u, doubt) = filled[:, :p], np.stack([_hold(signal) for signal in filled[:, p:].T], axis=-1)
+    y, (u, variance) = filled[:, :p], np.stack([_hold(signal) for signal in filled[:, p:].T], axis=-1)
     for signal in y.T if drop_spikes else ():
         signal[spikes := _spikes(signal)] = np.nan
         counts["spikes"] += len(spikes)
     change = np.where(is_first[:, None], 0.0, np.diff(u, axis=0, prepend=u[:1]))
     step = np.full(len(t), usual) if is_regular else stamped
-    return Samples(t, step, stamped, y, u, change, doubt, is_first, np.full(len(t), number, np.int32))
+    return Samples(t, step, stamped, y, u, change, variance, is_first, np.full(len(t), number, np.int32))
 
 
 def _without_repeats(

@@ -28,15 +28,14 @@ def measure_scales(unknowns: Unknowns, samples: Samples) -> SignalScales:
     h, C, guess = float(np.median(samples.step)), unknowns.C, unknowns.coefficients[unknowns.places]
     y_size, u_size = _size(samples.y), _size(samples.u)
     measured = [signal[np.isfinite(signal)] for signal in samples.y.T]
-    times = np.array([h * len(samples.t) / len(signal) * _memory(signal) for signal in measured])
+    times = np.array([h * len(samples.t) / len(signal) * _correlation_lag(signal) for signal in measured])
     u_centre = samples.u.mean(axis=0)
     x_centre = resting_states(unknowns, guess, np.nanmean(samples.y, axis=0)[None], u_centre[None])[0]
 
     # A state that is not measured is as large as would move some sensor by its size within its time.
     reach = np.where(np.isfinite(unknowns.upper), unknowns.upper - guess, 0.0)
-    A = np.nan_to_num(
-        unknowns.linearise(guess + 0.3 * reach, x_centre, u_centre)[:, : C.shape[1]], posinf=0, neginf=0
-    )
+    tangent = unknowns.linearise(guess + 0.3 * reach, x_centre, u_centre)  # off centre, where no term is 0
+    A = np.nan_to_num(tangent[:, : C.shape[1]], posinf=0, neginf=0)
     fastest = max(np.linalg.eigvals(A).real.max(), 1e-300)
     effects = [
         np.abs(row @ scipy.linalg.expm(A * min(time, 1 / fastest) * share)) / size
@@ -46,6 +45,7 @@ def measure_scales(unknowns: Unknowns, samples: Samples) -> SignalScales:
     direct, indirect = (np.abs(C) / y_size[:, None]).max(axis=0), np.max(effects, axis=0)
     effect = np.where(direct > 0, direct, indirect)
 
+    # Rounding to a step q adds a noise of variance q²/12.
     least = np.maximum(_LEAST_NOISE * y_size, [quantum(signal) / np.sqrt(12) for signal in measured])
     # The third differences of white noise have 20 times its variance, and little of a smooth signal.
     rough = [np.std(np.diff(signal, 3)) / np.sqrt(20) if len(signal) > 4 else 0.0 for signal in measured]
@@ -74,7 +74,7 @@ def _size(signals: Float[np.ndarray, "rows k"]) -> Float[np.ndarray, " k"]:
     return np.where(spread > 1e-12 * level, spread, np.where(level > 0, level, 1.0))
 
 
-def _memory(signal: np.ndarray) -> int:
+def _correlation_lag(signal: np.ndarray) -> int:
     """The lag, to a factor of two, at which the signal's correlation has fallen to a half."""
     lag, variance = 1, np.var(signal)
     while 4 * lag < len(signal) and np.mean((signal[lag:] - signal[:-lag]) ** 2) <= variance:

@@ -2,19 +2,19 @@
 
 One-step errors weigh the fast motion most. If the model is right that is best; if it lacks a mode, the slow
 motion and the steady gain can come out far off. Without feedback, the errors of a free simulation are
-unbiased as well, so their fit is taken where it simulates the log much better.
+unbiased as well, so their fit is taken where it simulates the log much better. It is the same
+likelihood with no process noise, so that the filter's gain vanishes and e = y − Cx(θ).
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
-from sqjax._fit.estimate import PlantEstimate, make_predictor, settled
+from sqjax._fit.estimate import PlantEstimate, Report, make_predictor, smooth_starts
 from sqjax._fit.likelihood import Values, descend
 from sqjax._fit.samples import Samples
 from sqjax._fit.validation import compare, default_horizon
 
-_MOST_ROWS, _MOST_STEPS = 50_000, 40
+# The thresholds are judgements that favour the one-step fit, which is the better one if the model is right.
+_MOST_ROWS, _MOST_STEPS = 50_000, 40  # they bound the wait
 # Nothing is to be gained unless the simulation's errors are this many times those of one step, and the
 # output-error fit is taken if it leaves this share of them.
 _WORTH_TRYING, _MUCH_BETTER = 3.0, 0.7
@@ -23,9 +23,7 @@ _WORTH_TRYING, _MUCH_BETTER = 3.0, 0.7
 _FEEDBACK, _INPUT_LAGS = 4.0, 4
 
 
-def refit_by_simulation(
-    found: PlantEstimate, samples: Samples, report: Callable[[str], None]
-) -> PlantEstimate | None:
+def refit_by_simulation(found: PlantEstimate, samples: Samples, report: Report) -> PlantEstimate | None:
     if default_horizon(found) is not None or _has_feedback(found):
         return None
     box, at, unknowns = found.box, found.predictor.slices, found.predictor.unknowns
@@ -36,13 +34,9 @@ def refit_by_simulation(
         return compare(found._replace(values=values), part, None).error
 
     def pinned(values: Values, which: slice) -> tuple[Values, bool]:
-        lower, upper = box.lower.copy(), box.upper.copy()
-        lower[which] = upper[which] = values[which]
-        predictor = settled(make_predictor(unknowns, part, found.scales, values), values)
-        narrow = box._replace(lower=lower, upper=upper)
-        best = descend(
-            predictor, narrow, values, steps=_MOST_STEPS, on_step=lambda: report("fitting a simulation")
-        )
+        predictor = smooth_starts(make_predictor(unknowns, part, found.scales, values), values)
+        narrow, on_step = box.fixing(which, values), lambda: report("fitting a simulation")
+        best = descend(predictor, narrow, values, steps=_MOST_STEPS, on_step=on_step)
         return best.values, best.converged
 
     before, one_step = simulation_error(found.values), np.median(np.sqrt(found.innovations.s), axis=0)
@@ -54,7 +48,7 @@ def refit_by_simulation(
     plant, converged = pinned(start, at.process)
     # The noise is still that of the predictor, which a controller's filter needs.
     values = pinned(np.concatenate([plant[at.plant], found.values[at.plant.stop :]]), at.plant)[0]
-    refitted = found._replace(values=values, predictor=settled(found.predictor, values))
+    refitted = found._replace(values=values, predictor=smooth_starts(found.predictor, values))
     gain = np.exp(np.nanmean(np.log((simulation_error(values) + one_step) / (before + one_step))))
     return refitted if converged and gain < _MUCH_BETTER and default_horizon(refitted) is None else None
 
@@ -65,9 +59,9 @@ def _has_feedback(found: PlantEstimate) -> bool:
     u = (u - u.mean(axis=0)) / found.scales.u
     rows = np.arange(2 * _INPUT_LAGS, len(u))
     past = np.hstack([u[rows - lag] for lag in range(1, _INPUT_LAGS + 1)])
-    news = u[rows] - past @ np.linalg.lstsq(past, u[rows])[0]
+    residuals = u[rows] - past @ np.linalg.lstsq(past, u[rows])[0]
     for lag in range(_INPUT_LAGS):
         earlier = z[rows - lag]
-        if (np.abs(news.T @ earlier) > _FEEDBACK * np.sqrt(news.T**2 @ earlier**2)).any():
+        if (np.abs(residuals.T @ earlier) > _FEEDBACK * np.sqrt(residuals.T**2 @ earlier**2)).any():
             return True
     return False

@@ -66,7 +66,7 @@ class Unknowns(NamedTuple):
 
 
 def read_unknowns(source: Any, changes: Mapping[str, Any] | Sequence[str] = ()) -> Unknowns:
-    stand_ins: list[str] = []
+    placeholders: list[str] = []
 
     def complete(document: dict[str, Any]) -> None:
         """A draft takes its sizes from a B, so a scenario that only names its signals is lent one."""
@@ -78,7 +78,7 @@ def read_unknowns(source: Any, changes: Mapping[str, Any] | Sequence[str] = ()) 
         if prior.get("B") is None and plant.get("B") is None:
             shape = [_count_names(plant, prior, key) for key in ("state_names", "input_names")]
             document["plant"] = {**plant, "B": np.ones(shape)}
-            stand_ins.append("B")
+            placeholders.append("B")
 
     scenario = read_scenario(source, changes, context="draft", complete=complete)
     if scenario.n > MAX_FITTED_STATES:
@@ -87,7 +87,7 @@ def read_unknowns(source: Any, changes: Mapping[str, Any] | Sequence[str] = ()) 
     check_batch(numbers, [key for key in numbers if key not in ("plant.B", "prior.B")], scenario.learner.kind)
     C = np.eye(scenario.n) if scenario.sensors is None else np.array(scenario.sensors.C)
     model = nonlinear.model_of(scenario)
-    parts = _parameters(scenario, model) if model else _entries(scenario, C, has_B=not stand_ins)
+    parts = _parameters(scenario, model) if model else _entries(scenario, C, has_B=not placeholders)
     point = np.concatenate(operating_point(scenario))
     unknowns = Unknowns(scenario, *parts, C=C, point=point, sensor_names=_sensor_names(scenario))
     if len(unknowns.places) > MAX_UNKNOWNS:

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError
-from sqjax._fit.estimate import PlantEstimate, make_predictor, settled
+from sqjax._fit.estimate import PlantEstimate, make_predictor, smooth_starts
 from sqjax._fit.samples import Samples
 
-_FEWEST_STEPS, _MOST_STEPS = 5, 50
+_FEWEST_STEPS, _MOST_STEPS = 5, 50  # a judgement: fewer flatter any model, and more show mostly the noise
 _MOST_SIMULATED_ROWS = 500_000  # over all the starts of a prediction
 
 
@@ -47,25 +47,22 @@ def compare(found: PlantEstimate, samples: Samples, horizon: int | None) -> Comp
     unknowns, values, fitted = found.predictor.unknowns, found.values, found.predictor.samples
     if np.array_equal(fitted.step, fitted.stamped_step):
         samples = samples._replace(step=samples.stamped_step)
-    predictor = settled(make_predictor(unknowns, samples, found.scales, values), values)
-    blind = samples._replace(y=np.full_like(samples.y, np.nan))
+    predictor = smooth_starts(make_predictor(unknowns, samples, found.scales, values), values)
+    unmeasured = samples._replace(y=np.full_like(samples.y, np.nan))
     # Logs follow one another on the time axis.
     ends = np.maximum.reduceat(samples.t, np.flatnonzero(np.diff(samples.log, prepend=-1)))
     t = samples.t + (np.cumsum(ends) - ends)[samples.log - samples.log[0]]
     if horizon is None:
-        return Comparison(
-            None, t, samples.y, predictor._replace(samples=blind).run(values).before @ unknowns.C.T
-        )
+        states = predictor._replace(samples=unmeasured).run(values).before
+        return Comparison(None, t, samples.y, states @ unknowns.C.T)
     # The filter needs a few rows to find the states that are not measured.
     last = np.flatnonzero(samples.age() >= horizon + len(found.scales.x))
     if not len(last):
         raise InputError(f"horizon: the log is too short to be predicted {horizon} samples ahead")
     last = last[:: -(-len(last) * (horizon + 1) // _MOST_SIMULATED_ROWS)]
     offsets = np.arange(-horizon, 1)
-    windows = blind.take((last[:, None] + offsets).ravel())._replace(
-        is_first=np.tile(offsets == -horizon, len(last))
-    )
-    ahead = predictor._replace(samples=windows, starts=predictor.run(values).after[last - horizon]).run(
-        values
-    )
+    windows = unmeasured.take((last[:, None] + offsets).ravel())
+    windows = windows._replace(is_first=np.tile(offsets == -horizon, len(last)))
+    starts = predictor.run(values).after[last - horizon]
+    ahead = predictor._replace(samples=windows, starts=starts).run(values)
     return Comparison(horizon, t[last], samples.y[last], ahead.before[horizon :: horizon + 1] @ unknowns.C.T)

@@ -28,8 +28,8 @@ TABLE_I = {
     0.5: (39.293, 40),
 }
 _FIGURE_1_GAIN, _UNGUARDED = 0.2, 0.0
-_SAMPLES = 3001
-_MOST_GAINS = 256
+_SAMPLES = 3001  # for the figures; the table does not read the series
+_MOST_GAINS = 256  # each is a run of its own, whose series are kept
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,10 +66,8 @@ class Reproduction:
             f"{'gain':>8}{'sqjax':>11}{'paper':>9}{'sqjax':>11}{'paper':>9}{'margin':>10}  status",
         ]
         for row in self.table:
-            cost, peak = (
-                "-" if math.isnan(row[name]) else f"{row[name]:g}"
-                for name in ("paper_cost", "paper_peak_input")
-            )
+            printed = row["paper_cost"], row["paper_peak_input"]
+            cost, peak = ("-" if math.isnan(value) else f"{value:g}" for value in printed)
             lines.append(
                 f"{row['safety_gain']:>8g} {row['cost']:>10.3f}{cost:>9} {row['peak_input']:>10.3f}{peak:>9}"
                 f" {row['min_margin']:>9.4f}  {row['status']}"

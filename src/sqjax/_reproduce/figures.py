@@ -36,20 +36,11 @@ def figure_1(run: Run, unguarded: Run) -> Figure:
     _draw_bound(norm, run)
     state.set_ylabel("state")
     actor.set_ylabel("actor weights")
-    for ax, title in (
-        (state, "(a) The state"),
-        (actor, "(b) The actor"),
-        (norm, "(c) Distance from the origin"),
-    ):
+    titles = {state: "(a) The state", actor: "(b) The actor", norm: "(c) Distance from the origin"}
+    for ax, title in titles.items():
         ax.set_title(title, loc="left", fontsize="medium")
-        ax.axvspan(
-            0,
-            run.scenario.exploration.until or 0,
-            color=GREY,
-            alpha=0.07,
-            linewidth=0,
-            label="exploring" if ax is state else None,
-        )
+        label = "exploring" if ax is state else None
+        ax.axvspan(0, run.scenario.exploration.until or 0, color=GREY, alpha=0.07, linewidth=0, label=label)
         ax.set_xlim(t[0], t[-1])
         add_legend(ax)
     return figure

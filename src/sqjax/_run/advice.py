@@ -8,10 +8,9 @@ from sqjax._run.record import RunData
 from sqjax._run.singularity import singular_rate_warnings
 from sqjax._scenario.linear import operating_point, start
 
-# A cost above this many times the optimum is explained.
-_COSTLY = 2.0
-# A set point is missed by more than this share of the way to it.
-_MISSED = 0.05
+# Judgements: lower thresholds would warn of runs that are fine.
+_COSTLY = 2.0  # a cost above this many times the optimum is explained
+_MISSED = 0.05  # a set point, or the optimal gain, is missed by more than this share
 
 
 class CostCause(NamedTuple):
@@ -65,18 +64,14 @@ def explain_cost(run: RunData) -> CostCause | None:
         remedy = (
             "lower exploration.amplitude, or end it sooner with exploration.until or exploration.tolerance"
         )
-        stated = scenario.exploration.amplitude is not None
-        return CostCause(
-            f"{said} the exploration ({diagnostics.exploration_cost:.3g}): {remedy}", is_calm or stated
-        )
+        text = f"{said} the exploration ({diagnostics.exploration_cost:.3g}): {remedy}"
+        return CostCause(text, is_calm or scenario.exploration.amplitude is not None)
     if diagnostics.safety_cost >= rest:
         remedy = "lower safety.gain" if scenario.safety.takes("gain") else "the limits bind"
         if summary.gain_error > _MISSED:
             remedy = "it had to do the work of a gain that is not optimal"
-        stated = scenario.safety.gain is not None
-        return CostCause(
-            f"{said} the safety filter ({diagnostics.safety_cost:.3g}): {remedy}", is_calm or stated
-        )
+        text = f"{said} the safety filter ({diagnostics.safety_cost:.3g}): {remedy}"
+        return CostCause(text, is_calm or scenario.safety.gain is not None)
     if not is_calm:
         return CostCause(f"{said} the noise or the disturbance, which the optimum leaves out", False)
     cause = "the input's limit, or " * (summary.saturated_time > 0) + "a gain that was not optimal"

@@ -30,9 +30,7 @@ def read_run(folder: str | os.PathLike[str]) -> RunData:
             record: as_record({name: arrays.get(f"{record}/{name}") for name in header[record]})
             for record in _RECORDS
         }
-        return RunData(
-            scenario=load_scenario(header["scenario"]), warnings=tuple(header["warnings"]), **records
-        )
+        return RunData(load_scenario(header["scenario"]), warnings=tuple(header["warnings"]), **records)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
 

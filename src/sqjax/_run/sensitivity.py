@@ -24,9 +24,9 @@ from sqjax._scenario.guard import choose_guard, guard_keys
 from sqjax._scenario.keys import check_numeric_key, parse_key
 from sqjax._scenario.linear import operating_point, prior_bounds
 
-# Reverse mode takes so much longer to compile that, for one run, it pays only past this many numbers.
+# Reverse mode takes far longer to compile, so one run uses it only past this many numbers: a rough figure.
 _MOST_FORWARD = 128
-# Up to this many, a short run is differentiated for one number at a time.
+# Up to this many, a short run is differentiated for one number at a time, which compiles sooner.
 _MOST_IN_TURN = 16
 # Merely stating each key changes these defaults. They are kept, so that the slope is that of the same run.
 _SWITCHED_BY = {

@@ -16,8 +16,8 @@ from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.guard import GUARD_KEY
 
-DEFAULT_SAMPLES = 2001
-_MAX_SERIES_BYTES = 2 * 10**9
+DEFAULT_SAMPLES = 2001  # 2,000 intervals, so that round times are among them
+_MAX_SERIES_BYTES = 2 * 10**9  # a judgement of what a laptop can spare
 
 
 def run(

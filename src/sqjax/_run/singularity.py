@@ -9,8 +9,9 @@ from sqjax._scenario.nonlinear import model_of
 from sqjax._scenario.schema import parameters_of
 
 # The solver stops just short of the trouble, so it is sought at these shares of each signal's size.
-_NUDGES = (0.0, 1e-9, 1e-6, 1e-3)
-# A rate is unbounded if it would cross the state's size this many times in one run.
+_PERTURBATIONS = (0.0, 1e-9, 1e-6, 1e-3)
+# A rate counts as unbounded if it would cross the state's size this many times in a run: a judgement, which
+# decides only the wording of a warning.
 _UNBOUNDED = 1e6
 
 
@@ -29,7 +30,7 @@ def singular_rate_warnings(run: RunData) -> list[str]:
         return []
     sizes = np.abs(last[0]) + np.concatenate([[0], np.abs(scenario.plant.x0) + np.abs(x_bar), np.abs(u_bar)])
     sizes = np.where(sizes > 0, sizes, 1.0)
-    moves = np.multiply.outer(_NUDGES, np.vstack([np.diag(sizes), -np.diag(sizes)]))
+    moves = np.multiply.outer(_PERTURBATIONS, np.vstack([np.diag(sizes), -np.diag(sizes)]))
     points = (last[:, None, None] + moves).swapaxes(0, 1).reshape(-1, len(sizes))
     t, x, u = points[:, 0], points[:, 1 : n + 1], points[:, n + 1 :]
     with np.errstate(all="ignore"):

@@ -63,7 +63,7 @@ def attributes(
 
 
 def _fingerprint(scenario: Scenario, axes: Sequence[Axis], options: Options) -> str:
-    """A hash of the scenario, the axes and the options, and not of how the file spells them."""
+    """A hash of the scenario, the axes and the options, and not of how the file writes them."""
     tables = {name: table for name, table in scenario.to_dict().items() if name not in ("sweep", "tune")}
     shapes = [(axis.name, axis.size, list(axis.values), list(axis.choices.items())) for axis in axes]
     text = json.dumps([tables, shapes, options.samples, options.dtype], sort_keys=True, default=str)

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-import sys
 import time
 import warnings
 from collections import defaultdict
@@ -21,10 +20,11 @@ from sqjax._sweep.job import Outcome
 from sqjax._sweep.layout import MemoryStore
 from sqjax._sweep.options import Options
 from sqjax._sweep.plan import make_plan
+from sqjax._sweep.progress import progress_bar
 from sqjax._sweep.resume import Simulate, check_resumable
 from sqjax._sweep.statistics import Counts
 from sqjax._sweep.store import DiskStore, claim
-from sqjax._sweep.workers import run_here, run_on_cluster
+from sqjax._sweep.workers import run_on_cluster
 
 if TYPE_CHECKING:
     import xarray
@@ -98,20 +98,17 @@ def execute(
         raise InputError(f"client: expected a distributed.Client, got {client!r:.60}")
     plan = make_plan(scenario, options, block_size=block_size, in_memory=out is None)
     path = None if out is None else Path(os.path.realpath(Path(out).expanduser()))
-    layout = plan.layout()
 
     def simulate(some: Iterable[Block]) -> Generator[tuple[Block, Outcome]]:
         jobs = ((block, plan.job(block)) for block in some)
-        return run_here(jobs) if client is None else run_on_cluster(jobs, client)
+        return ((block, job.run()) for block, job in jobs) if client is None else run_on_cluster(jobs, client)
 
     with contextlib.ExitStack() as held:
         if path is not None:
-            held.enter_context(
-                claim(path, lambda found: check_resumable(path, found, plan, layout, simulate))
-            )
+            held.enter_context(claim(path, lambda found: check_resumable(path, found, plan, simulate)))
         if options.safety is None:
             plan.warn_of_uncertified()
-        store = MemoryStore(layout) if path is None else DiskStore(path, layout)
+        store = MemoryStore(plan.layout) if path is None else DiskStore(path, plan.layout)
         report = _fill(store, simulate, plan.trace_seconds, progress)
     for message in report.counts.warnings():
         warnings.warn(message, SqjaxWarning, stacklevel=3)
@@ -119,10 +116,8 @@ def execute(
 
 
 def _fill(store: MemoryStore | DiskStore, simulate: Simulate, trace_seconds: float, progress: bool) -> Report:
-    from tqdm import tqdm
-
     counts, waiting = Counts(), []
-    for block in blocks(store.layout.shape, store.chunks):
+    for block in blocks(store.layout.shape, store.layout.chunks):
         if (arrays := store.read(block)) is None:
             waiting.append(block)
         else:
@@ -131,14 +126,7 @@ def _fill(store: MemoryStore | DiskStore, simulate: Simulate, trace_seconds: flo
 
     started = time.perf_counter()
     outcomes = simulate(waiting)
-    bar = tqdm(
-        total=math.prod(store.layout.shape),
-        initial=resumed,
-        unit=" runs",
-        disable=not progress,
-        # In a log file, a line every few seconds is plenty.
-        mininterval=0.1 if sys.stderr.isatty() else 5,
-    )
+    bar = progress_bar(progress, total=math.prod(store.layout.shape), initial=resumed, unit=" runs")
     with bar, contextlib.closing(outcomes), _writer(store) as write:
         for block, outcome in outcomes:
             arrays = store.layout.fit(outcome.arrays, block)

@@ -14,7 +14,7 @@ from sqjax._scenario import Scenario
 from sqjax._scenario.guard import GUARD_KEY
 from sqjax._sweep.layout import Arrays
 from sqjax._sweep.options import Options
-from sqjax._sweep.timing import CompileClock
+from sqjax._sweep.timing import compile_spans, union_length
 from sqjax._sweep.variables import arrays_by_name
 
 
@@ -44,9 +44,8 @@ class Job:
     left_out: Collection[str] = ()
 
     def run(self) -> Outcome:
-        options, clock = self.options, CompileClock()
-        groups, parts = list(self._groups()), []
-        with clock.listening():
+        options, groups, parts = self.options, list(self._groups()), []
+        with compile_spans() as spans:
             for group in groups:
                 blueprint = make_blueprint(group.scenario, **options.modules())
                 with own_code(blueprint, self.digest):
@@ -55,7 +54,8 @@ class Job:
         order = np.argsort(np.concatenate([group.rows for group in groups]))
         names = [name for name in parts[0] if name not in self.left_out]
         arrays = {name: np.concatenate([part[name] for part in parts])[order] for name in names}
-        return Outcome(arrays, clock.seconds, next((group.note for group in groups if group.note), None))
+        note = next((group.note for group in groups if group.note), None)
+        return Outcome(arrays, union_length(spans), note)
 
     def _groups(self) -> Iterator[_Group]:
         """Where the guard follows a swept key, runs with an inner ellipsoid go apart from those without."""

@@ -47,12 +47,8 @@ class Layout:
     def blank(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
         """A variable as it reads for runs that have not been simulated."""
         variable = self.variables[name]
-        fill = (
-            UNFINISHED
-            if name == "status"
-            else {"f": np.nan, "c": np.nan, "U": ""}.get(variable.dtype.kind, 0)
-        )
-        return np.full((*shape, *variable.shape), fill, variable.dtype)
+        fill = {"f": np.nan, "c": np.nan, "U": ""}.get(variable.dtype.kind, 0)
+        return np.full((*shape, *variable.shape), UNFINISHED if name == "status" else fill, variable.dtype)
 
     def fit(self, arrays: Arrays, block: Block) -> Arrays:
         """Give a block's flat results its shape. A variable that its learner lacks stays blank."""
@@ -68,12 +64,10 @@ class MemoryStore:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.chunks = layout.chunks
         self._arrays = {name: layout.blank(name, layout.shape) for name in layout.variables}
 
     def read(self, block: Block) -> Arrays | None:
-        arrays = {name: array[block.slices] for name, array in self._arrays.items()}
-        return None if (arrays["status"] == UNFINISHED).any() else arrays
+        return None  # there is never anything to resume
 
     def write(self, block: Block, arrays: Arrays) -> None:
         for name, array in arrays.items():

@@ -4,7 +4,6 @@ import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,21 +14,18 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import Scenario
 from sqjax._sweep import describe, sizes
 from sqjax._sweep.job import Job
-from sqjax._sweep.layout import Layout, Variable
+from sqjax._sweep.layout import Layout
 from sqjax._sweep.options import Options
 from sqjax._sweep.variables import DIAGNOSTICS, merge, trace
 
 
 @dataclass(frozen=True)
 class Plan:
-    scenario: Scenario
     options: Options
     axes: tuple[Axis, ...]
     variants: Mapping[tuple[int, ...], Variant]
-    chunks: tuple[int, ...]
-    attributes: Mapping[str, Any]
     digests: Mapping[tuple[int, ...], str]
-    variables: Mapping[str, Variable]
+    layout: Layout
     left_out: Mapping[str, str]
     """The diagnostics that are not stored, with the cause."""
     trace_seconds: float
@@ -46,20 +42,6 @@ class Plan:
             for variant in self.variants.values():
                 validate.warn_of_uncertified(variant, self.axes)
         _warn_once(caught)
-
-    def layout(self) -> Layout:
-        stored = dict(self.variables)
-        durations = {variant.scenario.simulation.duration for variant in self.variants.values()}
-        one_duration = len(durations) == 1 and not any(
-            "simulation.duration" in axis.values for axis in self.axes
-        )
-        taken = {*stored, *(dim for variable in stored.values() for dim in variable.dims)}
-        coordinates = describe.coordinates(self.scenario, self.axes, taken)
-        if self.options.samples and one_duration:
-            coordinates["time"] = (("time",), np.linspace(0, durations.pop(), self.options.samples))
-            del stored["series.t"]
-        shape = {axis.name: axis.size for axis in self.axes}
-        return Layout(shape, self.chunks, stored, coordinates, self.attributes)
 
 
 def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, in_memory: bool) -> Plan:
@@ -101,7 +83,14 @@ def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, i
         attributes["left_out"] = ", ".join(f"{name} ({cause})" for name, cause in left_out.items())
         warnings.warn(f"not stored: {attributes['left_out']}. `run` gives them", SqjaxWarning, stacklevel=2)
     chunks = sizes.block_shape(axes, run_bytes, scenario.n, block_size)
-    return Plan(scenario, options, axes, variants, chunks, attributes, digests, stored, left_out, seconds)
+    taken = {*stored, *(dim for variable in stored.values() for dim in variable.dims)}
+    coordinates = describe.coordinates(scenario, axes, taken)
+    durations = {variant.scenario.simulation.duration for variant in variants.values()}
+    if options.samples and len(durations) == 1 and all("simulation.duration" not in a.values for a in axes):
+        coordinates["time"] = (("time",), np.linspace(0, durations.pop(), options.samples))
+        del stored["series.t"]
+    layout = Layout({axis.name: axis.size for axis in axes}, chunks, stored, coordinates, attributes)
+    return Plan(options, axes, variants, digests, layout, left_out, seconds)
 
 
 def _warn_once(caught: list[warnings.WarningMessage]) -> None:

@@ -27,17 +27,16 @@ from sqjax._sweep.store import DiskStore, open_sweep
 Simulate = Callable[[Iterable[Block]], Generator[tuple[Block, Outcome]]]
 
 # A block is simulated again whole, so it takes the same steps unless round-off tips the choice of one.
+# The tolerances are judgements: well above each precision's round-off, and below any change that matters.
 _AGREEMENT = {"float64": 1e-6, "float32": 1e-3}
 # These are compared in proportion, in any units. Others may have decayed to round-off.
 _NEVER_NEGLIGIBLE = ("cost", "peak_input", "gain", "end_time")
 _ADVICE = "It is left as it is: choose another --out, or delete it"
 
 
-def check_resumable(
-    path: Path, stored: Mapping[str, Any], plan: Plan, layout: Layout, simulate: Simulate
-) -> None:
+def check_resumable(path: Path, stored: Mapping[str, Any], plan: Plan, simulate: Simulate) -> None:
     """Refuse a store, whose attributes are `stored`, unless its runs are what `plan` would give."""
-    ours, own = layout.attributes, " or ".join(plan.options.modules())
+    layout, ours, own = plan.layout, plan.layout.attributes, " or ".join(plan.options.modules())
     if not _is_same_sweep(path, stored, layout):
         raise InputError(
             f"{path} holds the results of another scenario, or of this one with other axes or options; "
@@ -48,7 +47,7 @@ def check_resumable(
         return
 
     store, done, missing = DiskStore(path, layout), defaultdict(list), set()
-    for block in blocks(layout.shape, store.chunks):
+    for block in blocks(layout.shape, store.layout.chunks):
         if store.read(block) is None:
             missing.add(variant_position(plan.axes, block))
         else:
@@ -72,8 +71,8 @@ def check_resumable(
     if lost := sorted(set(store.layout.variables) - set(layout.variables)):
         raise InputError(f"{refusal}, and no longer give {', '.join(lost)}. {_ADVICE}")
     # The first, the middle and the last finished block of each combination of choices.
-    witnesses = [some[at] for some in done.values() for at in sorted({0, len(some) // 2, len(some) - 1})]
-    with closing(simulate(witnesses)) as outcomes:
+    repeated = [some[at] for some in done.values() for at in sorted({0, len(some) // 2, len(some) - 1})]
+    with closing(simulate(repeated)) as outcomes:
         for block, outcome in outcomes:
             fresh = store.layout.fit(outcome.arrays, block)
             if difference := _difference(store.read(block) or {}, fresh, _AGREEMENT[plan.options.dtype]):

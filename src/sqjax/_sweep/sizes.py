@@ -12,14 +12,12 @@ from sqjax._runtime.batches import chunk_widths
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
 
-MAX_RUNS = 100_000_000
-MAX_STORED_BYTES = 10**12
-MAX_MEMORY_BYTES = 2 * 10**9
+# Judgements, which refuse a mistyped grid before it fills the memory, or the disk with a file for each block.
+MAX_RUNS, MAX_STORED_BYTES, MAX_MEMORY_BYTES, _MAX_BLOCKS = 100_000_000, 10**12, 2 * 10**9, 500_000
 MAX_AXES = 24
-
-_MAX_BLOCKS = 500_000
+# Judgements too: larger blocks run faster, and an interruption loses more.
 _BLOCK_RUNS, _LEAST_BLOCK_RUNS, _BLOCK_BYTES = 4096, 512, 64 * 10**6
-_CLOCK_KEYS = (
+_CLOCK_KEYS = (  # these set a run's switching times
     *("learner.window", "exploration.frequencies", "exploration.until", "plant.change.time"),
     *("simulation.duration", "simulation.sample_time", "disturbance.start", "disturbance.hold"),
 )

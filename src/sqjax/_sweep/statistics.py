@@ -13,6 +13,8 @@ from sqjax._sweep.layout import Arrays
 if TYPE_CHECKING:
     import xarray
 
+CONFIDENCE = 0.95  # of the command's interval
+
 
 def violation_rate(
     results: "xarray.Dataset", *, dim: str | Sequence[str] | None = None, confidence: float = 0.95
@@ -22,6 +24,11 @@ def violation_rate(
     A run that diverged, failed or is unfinished, and had not crossed the boundary, is undecided. It is never
     counted as safe: it adds to `rate` and `upper`, though not to `lower`. The interval is one for a
     probability only if the runs are independent random draws, such as seeds or sampled starts.
+
+    For k violations and d undecided among N runs, with α = 1 − confidence and Q(q; a, b) the q-quantile of
+    the beta distribution:
+
+        rate = (k + d) / N,    lower = Q(α/2; k, N − k + 1),    upper = Q(1 − α/2; k + d + 1, N − k − d)
 
     Args:
         results: What `sweep` returned, or its store opened with xarray.
@@ -71,9 +78,6 @@ def rate_with_interval(
         "lower": np.where(violations == 0, 0.0, betaincinv(violations, runs - violations + 1, tail)),
         "upper": np.where(at_most == runs, 1.0, betaincinv(at_most + 1, runs - at_most, 1 - tail)),
     }
-
-
-CONFIDENCE = 0.95
 
 
 @dataclass

@@ -82,7 +82,6 @@ class DiskStore:
 
         self.path, self.layout = path, layout
         self._codec = Zstd(level=1, checksum=True)
-        self.chunks = layout.chunks
         if _is_vacant(path):
             self._create()
         else:
@@ -96,7 +95,7 @@ class DiskStore:
             variable = self.layout.variables[name]
             try:
                 content = self._codec.decode(self._file(self.path, name, block).read_bytes())
-                chunk = np.frombuffer(content, variable.dtype).reshape(*self.chunks, *variable.shape)
+                chunk = np.frombuffer(content, variable.dtype).reshape(*self.layout.chunks, *variable.shape)
             except (OSError, RuntimeError, ValueError, MemoryError):
                 return None
             arrays[name] = chunk[within]
@@ -108,7 +107,7 @@ class DiskStore:
         within = tuple(slice(size) for size in block.shape)
         try:
             for name in sorted(self.layout.variables, key=lambda name: name == "status"):
-                chunk = self.layout.blank(name, self.chunks)
+                chunk = self.layout.blank(name, self.layout.chunks)
                 chunk[within] = arrays[name]
                 write_atomically(self._file(self.path, name, block), self._codec.encode(chunk))
         except InputError as error:
@@ -129,8 +128,8 @@ class DiskStore:
             for key, content in self._metadata().items():
                 write_atomically(draft / key, content)
             # xarray would turn a Zarr fill value into NaN, so the word itself is stored.
-            unfinished = self._codec.encode(self.layout.blank("status", self.chunks))
-            for block in blocks(self.layout.shape, self.chunks):
+            unfinished = self._codec.encode(self.layout.blank("status", self.layout.chunks))
+            for block in blocks(self.layout.shape, self.layout.chunks):
                 self._file(draft, "status", block).write_bytes(unfinished)
             if self.path.exists():
                 self.path.rmdir()
@@ -147,7 +146,7 @@ class DiskStore:
 
         layout, files = self.layout, {}
         memory = zarr.storage.MemoryStore(files)
-        attributes = {**layout.attributes, "chunks": list(self.chunks)}
+        attributes = {**layout.attributes, "chunks": list(layout.chunks)}
         if named := [name for name, (dims, _) in layout.coordinates.items() if dims != (name,)]:
             attributes["coordinates"] = " ".join(named)
         group = zarr.create_group(memory, zarr_format=2, attributes=attributes)
@@ -155,7 +154,7 @@ class DiskStore:
             group.create_array(
                 name,
                 shape=(*layout.shape, *variable.shape),
-                chunks=(*self.chunks, *variable.shape),
+                chunks=(*layout.chunks, *variable.shape),
                 dtype=variable.dtype,
                 fill_value=np.nan if variable.dtype.kind == "f" else None,
                 compressors=self._codec,
@@ -177,7 +176,7 @@ class DiskStore:
         attributes, axes, variables = _read_attributes(self.path), list(self.layout.axes), {}
         try:
             # Blocks keep their first shape, since a run's last digits depend on the others in its batch.
-            self.chunks = tuple(attributes["chunks"])
+            chunks = tuple(attributes["chunks"])
             files = json.loads((self.path / ".zmetadata").read_bytes())["metadata"]
             coordinates = {*axes, *self.layout.coordinates}
             for name in (key.removesuffix("/.zarray") for key in files if key.endswith("/.zarray")):
@@ -190,7 +189,7 @@ class DiskStore:
         needed = dict.fromkeys([*_COUNTED, *variables])
         if missing := [n for n in needed if n not in variables or not (self.path / n / ".zarray").is_file()]:
             raise InputError(f"{self.path} has no {', '.join(missing)}, so it cannot be resumed")
-        self.layout = dataclasses.replace(self.layout, variables=variables, chunks=self.chunks)
+        self.layout = dataclasses.replace(self.layout, variables=variables, chunks=chunks)
 
 
 def _is_plain(name: str) -> bool:

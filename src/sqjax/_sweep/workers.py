@@ -1,4 +1,4 @@
-"""Where blocks are simulated: in this process, or on the workers of a Dask cluster."""
+"""Simulating blocks on the workers of a Dask cluster."""
 
 import contextlib
 import inspect
@@ -17,14 +17,9 @@ from sqjax._sweep.variables import trace
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # a mistyped address is reported after this long
 # On a worker: the sweeps, and their combinations of choices, that it has traced as the command did.
 _agreed: set[tuple[str, str | None]] = set()
-
-
-def run_here(jobs: Iterable[tuple[Block, Job]]) -> Generator[tuple[Block, Outcome]]:
-    for block, job in jobs:
-        yield block, job.run()
 
 
 def run_on_cluster(jobs: Iterable[tuple[Block, Job]], client: "Client") -> Generator[tuple[Block, Outcome]]:

@@ -21,8 +21,8 @@ from sqjax._runtime.identity import digest_of, outline
 from sqjax._tune.goal import Points, Trials
 from sqjax._tune.problem import Batch, Objective, Problem, cost
 
-_WIDEST = 32
-# Reverse mode needs a pass for each figure and compiles slowly, so it pays past this many numbers a figure.
+_WIDEST = 32  # runs that are differentiated together: a judgement, between vectorising and sharing the cores
+# Reverse mode needs a pass for each figure and compiles slowly, so it pays past about this many numbers each.
 _FORWARD_PER_FIGURE = 10
 
 
@@ -56,7 +56,7 @@ class TrialRunner:
             self._sharing *= problem.table.starts
         self.width = width or math.ceil(self._sharing / math.ceil(self._sharing / _WIDEST))
 
-        # A hopeless trial must not hold up the search for long.
+        # A trial that the solver can barely advance must not hold up the search. The budget is a judgement.
         budget = problem.scenario.simulation.max_steps or min(50_000 + 10 * times[..., 0].max(), 2**31 - 1)
         self._blueprint = problem.blueprint.with_values({"simulation.max_steps": np.asarray(int(budget))})
 
@@ -80,12 +80,9 @@ class TrialRunner:
         try:
             self.problem.check(points, self.batch)
         except InputError:
-            halves = np.array_split(points, 2)
-            return (
-                np.concatenate([self.valid(half) for half in halves])
-                if len(points) > 1
-                else np.array([False])
-            )
+            if len(points) == 1:
+                return np.array([False])
+            return np.concatenate([self.valid(half) for half in np.array_split(points, 2)])
         return np.ones(len(points), bool)
 
     def _try(self, points: Points, run: Callable[[Points], tuple[Reading, np.ndarray | None]]) -> Trials:

@@ -20,7 +20,7 @@ from sqjax._tune.goal import Goal
 from sqjax._tune.log import Log
 from sqjax._tune.problem import Objective, Problem, make_problem
 from sqjax._tune.result import Tuning
-from sqjax._tune.search import Verdict, first_verified, judge, search
+from sqjax._tune.search import Verdict, first_verified, search, verify_point
 
 # Where a limit binds, fresh draws break it in round k about one time in k + 1.
 _MOST_ROUNDS = 4
@@ -86,14 +86,12 @@ def execute(
             verdict, fresh, interrupted = _search_and_verify(problem, log, keep)
         own = problem.modules_at(verdict.point)
         tuned = run(problem.scenario_at(verdict.point), samples=problem.verified_samples, **own)
-    goal, batched = problem.table.goal, bool(problem.table.batch)
+    goal, batched, values = problem.table.goal, bool(problem.table.batch), problem.values(verdict.point)
     if batched:
         _warn_of_own_run(goal, tuned)
     return Tuning(
         run=tuned,
-        values={
-            key: value if value.ndim else float(value) for key, value in problem.values(verdict.point).items()
-        },
+        values={key: value if value.ndim else float(value) for key, value in values.items()},
         objective=verdict.figures()["objective"],
         unmet=({} if fresh is None else fresh.unmet(" on fresh draws"))
         | verdict.unmet(" in the batch" * batched),
@@ -115,7 +113,7 @@ def _search_and_verify(
     def verify() -> tuple[Verdict, Verdict | None]:
         log.announce("verifying")
         verdict = first_verified(runner, log.candidates())
-        return verdict, judge(TrialRunner(problem, draws[0]), verdict.point) if draws else None
+        return verdict, verify_point(TrialRunner(problem, draws[0]), verdict.point) if draws else None
 
     try:
         while True:

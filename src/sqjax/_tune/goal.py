@@ -15,7 +15,7 @@ Points = Float[np.ndarray, "points size"]
 LIMITS = ("min_margin", "peak_input", "gain_error")
 AGGREGATES = ("mean", "worst", "cvar")
 
-# With no limit of the user's, the search keeps this far from the boundary.
+# With no limit of the user's, the search keeps this far from the boundary, where a guarded run would stop.
 _LEAST_MARGIN = 1e-3
 # Tiers of `Score.violation`: any run that stays safe beats any that does not, which beats any that stops.
 UNSAFE, STOPPED = 1e3, 1e6
@@ -71,7 +71,7 @@ class Goal:
         for column, name in enumerate(self.watched):
             if name == "min_margin":
                 limit = self.limits.get(name) or _LEAST_MARGIN
-                unit = max(limit, 0.1)
+                unit = max(limit, 0.1)  # so that a limit near 0 does not outweigh the others
                 excess[..., column], rate[..., column] = (limit - values[..., column]) / unit, -1 / unit
             else:
                 # Peaks and errors span decades, and their logarithms are nearly linear in those of the gains.
@@ -101,7 +101,7 @@ class Goal:
 
 
 _KEYS = ("parameters", "limits", "batch", "aggregate", "level", "screen", "starts", "steps", "seed")
-# The default, the least and the most.
+# The default, the least and the most. The defaults trade the chance of a better optimum against the wait.
 _COUNTS = {
     "screen": (None, 0, 2**16),
     "starts": (4, 1, 256),

@@ -1,29 +1,25 @@
 """Every trial so far, the best of them, and the progress bar."""
 
-import sys
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
 from sqjax._run.record import Record
+from sqjax._sweep.progress import progress_bar
 from sqjax._tune.goal import STOPPED, UNSAFE, Goal, Points, Score
 from sqjax._tune.space import Space
 
 
 class Log:
     def __init__(self, *, progress: bool) -> None:
-        from tqdm import tqdm
-
-        # In a log file, a line every few seconds is plenty.
-        pause = 0.1 if sys.stderr.isatty() else 5
-        self._bar = tqdm(desc="preparing", bar_format="{desc}", disable=not progress, mininterval=pause)
+        self._bar = progress_bar(progress, desc="preparing", bar_format="{desc}")
         self._steps: list[tuple[Points, Score]] = []
-        self._rivals: list[tuple[Points, Score]] = []
+        self._round: list[tuple[Points, Score]] = []
         self._best = (np.inf, np.inf)
 
     def __bool__(self) -> bool:
-        return bool(self._rivals)
+        return bool(self._round)
 
     def announce(self, stage: str, *, steps: int = 0) -> None:
         self._bar.set_description_str(stage, refresh=False)
@@ -34,19 +30,19 @@ class Log:
 
     def record_screen(self, points: Points, score: Score) -> None:
         """This opens a round. Earlier trials were judged on another batch, so they compete no more."""
-        self._rivals, self._best = [(points, score)], (np.inf, np.inf)
+        self._round, self._best = [(points, score)], (np.inf, np.inf)
         self._show(score)
 
     def record_step(self, points: Points, score: Score) -> None:
-        self._rivals.append((points, score))
+        self._round.append((points, score))
         self._steps.append((points, score))
         self._show(score)
         self._bar.update()
 
     def candidates(self) -> Iterator[Float[np.ndarray, " size"]]:
         """The best point; then, should its exact run break a limit, feasible ones ever further down."""
-        points = np.concatenate([points for points, _ in self._rivals])
-        score = Score(*map(np.concatenate, zip(*(score for _, score in self._rivals), strict=True)))
+        points = np.concatenate([points for points, _ in self._round])
+        score = Score(*map(np.concatenate, zip(*(score for _, score in self._round), strict=True)))
         ranking, feasible = score.ranking(), max(np.count_nonzero(score.violation == 0), 1)
         for place in np.unique(np.geomspace(1, feasible, 8).round().astype(int)):
             yield points[ranking[place - 1]]

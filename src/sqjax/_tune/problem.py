@@ -23,7 +23,7 @@ from sqjax._scenario.tables import NUMERIC_KEYS
 from sqjax._tune.goal import TuneTable, read_table
 from sqjax._tune.space import Space, make_space, read_bounds
 
-MAX_MEMBERS = 4096
+MAX_MEMBERS = 4096  # against a mistyped batch, which every trial would run
 _WHERE = "tune.batch"
 
 

@@ -55,11 +55,8 @@ class Tuning:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tuned scenario, under a comment that says whether it meets the limits."""
-        verdict = (
-            "It meets its limits."
-            if self.met
-            else f"It does NOT meet its limits: {'; '.join(self.unmet.values())}."
-        )
+        unmet = "; ".join(self.unmet.values())
+        verdict = "It meets its limits." if self.met else f"It does NOT meet its limits: {unmet}."
         save_scenario(self.scenario, path, f"{'Interrupted. ' * self.interrupted}{verdict}")
 
     def plot(self) -> "Figure":

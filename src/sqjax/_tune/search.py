@@ -1,4 +1,10 @@
-"""One round of the search: screen the cube, then descend from its best points."""
+"""One round of the search: screen the cube, then descend from its best points.
+
+    minimise Σᵢ wᵢ Jᵢ(p) over the unit cube,    subject to cᵢₖ(p) ≤ 0 for each run i and limit k
+
+The weights w give the mean, the worst or the CVaR of the batch. The scenario's own point and a Sobol sample
+are ranked by their violation Σₖ maxᵢ cᵢₖ⁺, and then by the objective.
+"""
 
 import contextlib
 import warnings
@@ -14,6 +20,10 @@ from sqjax._tune.descent import choose_starts, descend
 from sqjax._tune.evaluation import TrialRunner
 from sqjax._tune.goal import STOPPED, Goal, Score, Trials
 from sqjax._tune.log import Log
+
+# Points to screen: with the scenario's own, a power of two. More find a narrow valley, and take longer. Those
+# that cannot share a clock cost far more each.
+_SCREENED_TOGETHER, _SCREENED_APART, _FEWEST_SCREENED = 511, 63, 15
 
 
 @dataclass(frozen=True)
@@ -56,7 +66,7 @@ class Verdict:
         return found
 
 
-def judge(runner: TrialRunner, point: Float[np.ndarray, " size"]) -> Verdict:
+def verify_point(runner: TrialRunner, point: Float[np.ndarray, " size"]) -> Verdict:
     return Verdict(point, runner.exactly(point), runner.problem.table.goal)
 
 
@@ -71,7 +81,7 @@ def first_verified(runner: TrialRunner, candidates: Iterable[Float[np.ndarray, "
         except InputError as error:
             refusal = error
             continue
-        verdicts.append(judge(runner, point))
+        verdicts.append(verify_point(runner, point))
         if verdicts[-1].met:
             break
     if not verdicts:
@@ -79,11 +89,6 @@ def first_verified(runner: TrialRunner, candidates: Iterable[Float[np.ndarray, "
             f"tune.parameters: the best values found are not valid, so narrow the bounds: {refusal}"
         )
     return min(verdicts, key=lambda verdict: verdict.score.violation[0])
-
-
-# Runs to spend on screening. Those that cannot share a clock cost far more each.
-_SCREENED_TOGETHER, _SCREENED_APART = 511, 63
-_FEWEST_SCREENED = 15
 
 
 def search(
@@ -95,7 +100,7 @@ def search(
     steps: int,
 ) -> None:
     table = runner.problem.table
-    points = np.vstack([guess, _spread(runner, generator)])
+    points = np.vstack([guess, _sobol_points(runner, generator)])
     if not runner.valid(points).any():
         with blaming("tune.parameters: no point tried within the bounds is valid"):
             runner.problem.check(points, runner.batch)
@@ -118,7 +123,7 @@ def search(
     descend(runner.with_slopes, table.goal, starts, steps=steps, generator=generator, record=log.record_step)
 
 
-def _spread(runner: TrialRunner, generator: np.random.Generator) -> Float[np.ndarray, "points size"]:
+def _sobol_points(runner: TrialRunner, generator: np.random.Generator) -> Float[np.ndarray, "points size"]:
     from scipy.stats import qmc
 
     table, count = runner.problem.table, runner.problem.table.screen

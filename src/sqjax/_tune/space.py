@@ -15,9 +15,9 @@ from sqjax._scenario.keys import parse_key
 from sqjax._scenario.numeric import to_array
 from sqjax._scenario.tables import NUMERIC_KEYS
 
-MAX_NUMBERS = 4096
+MAX_NUMBERS = 4096  # the descent's projection is dense in them
 _SCALES = ("log", "linear")
-# Bounds of one sign that are this many times apart are searched on a log scale.
+# Bounds of one sign that are a decade apart, or more, are searched on a log scale.
 _LOG_RATIO = 10
 
 
@@ -52,13 +52,13 @@ class Space(AbstractParameters):
         return blueprint.with_values(self.values(numbers) | member)
 
     def numbers(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
-        by_ratio = self.low * np.exp(self._decades() * points)
+        by_ratio = self.low * np.exp(self._log_ratio() * points)
         numbers = np.where(self.log, by_ratio, self.low + (self.high - self.low) * points)
         return np.where(points >= 1, self.high, np.clip(numbers, self.low, self.high))
 
     def rates(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
         """d number / d point."""
-        return np.where(self.log, self._decades() * self.numbers(points), self.high - self.low)
+        return np.where(self.log, self._log_ratio() * self.numbers(points), self.high - self.low)
 
     def nearest(self, values: Mapping[str, Any]) -> Float[np.ndarray, " size"]:
         """The point of the cube that is closest to these values. A key with no value is put halfway."""
@@ -68,10 +68,10 @@ class Space(AbstractParameters):
                 numbers[at.slots[at.free]] = np.broadcast_to(values[key], at.slots.shape)[at.free]
         numbers = np.clip(numbers, self.low, self.high)
         with np.errstate(all="ignore"):
-            by_ratio = np.log(numbers / self.low) / self._decades()
+            by_ratio = np.log(numbers / self.low) / self._log_ratio()
         return np.where(self.log, by_ratio, (numbers - self.low) / (self.high - self.low))
 
-    def _decades(self) -> Float[np.ndarray, " size"]:
+    def _log_ratio(self) -> Float[np.ndarray, " size"]:
         return np.log(np.where(self.log, self.high, 1) / np.where(self.log, self.low, 1))
 
 

@@ -16,8 +16,7 @@ from sqjax.plot._style import positions
 
 Panel = Callable[..., Any]
 
-_MOST_PANELS = 8
-_WIDTH = 7.0
+_MOST_PANELS, _WIDTH = 8, 7.0  # what fits on a page; the width is in inches
 
 
 class Picture(NamedTuple):

@@ -103,11 +103,7 @@ class Grid:
             vectors = self.data[f"{axis}.values"].values[order].reshape(len(order), -1)
             if vectors.shape[1] <= 4:
                 labels = [f"({', '.join(f'{entry:.3g}' for entry in vector)})" for vector in vectors]
-        is_log = (
-            places[0] > 0
-            and places[-1] >= 10 * places[0]
-            and _unevenness(np.log(places)) < _unevenness(places)
-        )
+        is_log = 0 < 10 * places[0] <= places[-1] and _unevenness(np.log(places)) < _unevenness(places)
         return Ticks(order, places, labels, True, bool(is_log))
 
     def is_setting(self, axis: str) -> bool:
@@ -118,17 +114,14 @@ class Grid:
     def values(self, name: str, axes: Sequence[str]) -> Float[np.ndarray, "*axes others"]:
         """A summary value with all other axes flattened last. NaN where a run stopped before it was known."""
         status = self.data["status"]
-        known = [
-            str(key) for key, array in self.data.items() if array.dims == status.dims and key != "status"
-        ]
+        known = [str(key) for key in self.data if self.data[key].dims == status.dims and key != "status"]
         if name not in known:
             raise InputError(f"there is no summary value {name!r} to draw; {did_you_mean(name, known)}")
         is_valid = status != "unfinished"
         if name not in _TRUE_OF_A_STOPPED_RUN:
             duration = self.data.coords.get("simulation.duration", self.scenario.simulation.duration)
-            is_valid = (status == "ok") | (
-                (status == "unsafe") & (self.data["end_time"] >= 0.999999 * duration)
-            )
+            finished = self.data["end_time"] >= 0.999999 * duration  # to within float32's round-off
+            is_valid = (status == "ok") | ((status == "unsafe") & finished)
         values = self._arrange(self.data[name].where(is_valid), axes).astype(float)
         return np.where(np.isfinite(values), values, np.nan)
 

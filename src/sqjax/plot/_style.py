@@ -60,15 +60,8 @@ def add_legend(ax: Axes, *, title: str | None = None, below: bool = False) -> No
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
     if below:
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0), "borderaxespad": 4.2, "ncols": 3}
-    ax.legend(
-        entries.values(),
-        entries,
-        title=title,
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-        **place,
-    )
+    place |= {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
+    ax.legend(entries.values(), entries, title=title, **place)
 
 
 def add_colour_bar(ax: Axes, artist: ScalarMappable, label: str) -> None:

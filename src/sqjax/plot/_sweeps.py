@@ -45,9 +45,7 @@ def curves(results: Results, value: str = "cost", *, x: str | None = None, ax: A
     trouble = grid.troubles([along])[ticks.order]
     if few:
         members = grid.ticks(few[0])
-        lines = {
-            literal(label): line for label, line in zip(members.labels, values[members.order], strict=True)
-        }
+        lines = dict(zip(map(literal, members.labels), values[members.order], strict=True))
     else:
         lines = {None: values}
 
