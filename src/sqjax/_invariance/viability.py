@@ -1,15 +1,17 @@
 """Whether any held input at all keeps a known plant within its limits, by linear programming."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
 from sqjax._invariance.algebra import discretise, reciprocal
-from sqjax._invariance.sdp import status_of
+from sqjax._invariance.sdp import SETTINGS
 from sqjax._invariance.ties import TIE
 
-# A programme has at most this many holds, and looks at the limits at this many points in each.
+# Holds in a programme, and points in each at which the limits count. Judgements: more settle more, slowly.
 _HOLDS, _POINTS = 300, 4
-# What the limits may be passed by between those points, and within the solver's tolerance.
+# What the limits are assumed to be passed by between those points, and within the solver's tolerance.
 _BETWEEN, _TOLERANCE = 1e-3, 1e-6
 # An unstable plant that is lost has a peak past the range of a float, so none above this is looked for.
 _CAP = 2.0
@@ -56,32 +58,61 @@ def _least_peak(
     """min p over the uₖ, with xₖ₊₁ = Φ(h)zₖ and FΦ(jh/4)zₖ ≤ p for j = 1…4; inf if that is over `_CAP`.
 
     Here zₖ = (xₖ, uₖ, 1), and Φ is the exact hold of `model`. With `to_rest`, the last z has model·z = 0.
-    By an interior point method: for an unstable plant, the simplex method's bases are all but singular.
     """
-    import cvxpy as cp
+    from scipy import sparse
 
     # The solver's tolerances are absolute, so it is given states and inputs of about unit size.
     n, widths = len(x0), np.abs(F).max(axis=0)
     states = np.where(widths > 0, reciprocal(widths), np.maximum(np.abs(x0), 1))
     effects = hold * np.abs(model[:, n:-1] / states[:, None]).max(axis=0)
-    units = np.minimum(1 / np.maximum(effects, 1e-100), np.maximum(-inputs[0], inputs[1]))
-    rates = model * np.r_[states, units, 1] / states[:, None]
+    units = np.r_[states, np.minimum(1 / np.maximum(effects, 1e-100), np.maximum(-inputs[0], inputs[1])), 1]
+    rates = model * units / states[:, None]
     with np.errstate(all="ignore"):
         times = hold * np.arange(1, _POINTS + 1) / _POINTS
         flows = np.array([discretise(rates[:, :n], rates[:, n:], time) for time in times])
     if not np.abs(flows).max() < _MOST_GROWTH:
         return None
 
-    x, u, peak = cp.Variable((n, count + 1)), cp.Variable((len(units), count + 1)), cp.Variable(nonneg=True)
-    z = cp.vstack([x, u, np.ones((1, count + 1))])
-    constraints = [x[:, 0] == x0 / states, x[:, 1:] == flows[-1] @ z[:, :-1], peak <= _CAP]
-    constraints += [np.vstack(F * states @ flows) @ z[:, :-1] <= peak]
-    constraints += [hold * rates @ z[:, -1] == 0] * to_rest
-    for sign, limits in zip((-1, 1), inputs, strict=True):
-        constraints += [
-            sign * u[j] <= sign * limits[j] / units[j] for j in np.flatnonzero(np.isfinite(limits))
-        ]
-    status = status_of(cp.Problem(cp.Minimize(peak), constraints))
-    return (
-        float(np.asarray(peak.value)) if status == cp.OPTIMAL else np.inf if status == cp.INFEASIBLE else None
+    # The variables are (x, u, 1) for each hold and for the end, and then the peak.
+    holds, following = sparse.eye(count, count + 1), sparse.eye(count, count + 1, k=1)
+    equal = [sparse.kron(holds, flows[-1]) - sparse.kron(following, np.eye(n, len(units)))]
+    equal += [sparse.kron(sparse.eye(1, count + 1, k=count), hold * rates)] * to_rest
+    equal, faces = sparse.vstack(equal), sparse.kron(holds, (F * states @ flows).reshape(-1, len(units)))
+    free = np.full(n, np.inf)
+    sides = np.column_stack([np.r_[-free, inputs[0], 1], np.r_[free, inputs[1], 1]]) / units[:, None]
+    bounds = np.vstack([np.tile(sides, (count + 1, 1)), [0, _CAP]])
+    bounds[:n] = (x0 / states)[:, None]
+
+    return _least_last(
+        sparse.hstack([equal, np.zeros((n * (count + to_rest), 1))]),
+        sparse.hstack([faces, -np.ones((len(F) * _POINTS * count, 1))]),
+        *bounds.T,
     )
+
+
+def _least_last(equal: Any, at_most: Any, lower: np.ndarray, upper: np.ndarray) -> float | None:
+    """The least z[-1] with equal z = 0, at_most z ≤ 0 and lower ≤ z ≤ upper; inf if there is no such z.
+
+    By an interior point method: for an unstable plant, the simplex method's bases are all but singular.
+    """
+    import clarabel
+    from scipy import sparse
+
+    each, is_fixed = sparse.csr_matrix(sparse.eye(len(lower))), lower == upper
+    above, below = np.isfinite(upper) & ~is_fixed, np.isfinite(lower) & ~is_fixed
+    zeros = np.append(np.zeros(equal.shape[0]), lower[is_fixed])
+    room = np.concatenate([np.zeros(at_most.shape[0]), upper[above], -lower[below]])
+    rows = sparse.vstack([equal, each[is_fixed], at_most, each[above], -each[below]], format="csc")
+    cost = sparse.csc_matrix((len(lower), len(lower))), np.eye(1, len(lower), len(lower) - 1)[0]
+    solver: Any = clarabel
+    cones = [solver.ZeroConeT(len(zeros)), solver.NonnegativeConeT(len(room))]
+    for changes in SETTINGS:
+        settings = solver.DefaultSettings()
+        for name, value in (changes | {"verbose": False}).items():
+            setattr(settings, name, value)
+        found = solver.DefaultSolver(*cost, rows, np.append(zeros, room), cones, settings).solve()
+        if (
+            least := {"Solved": found.obj_val, "PrimalInfeasible": np.inf}.get(str(found.status))
+        ) is not None:
+            return least
+    return None
