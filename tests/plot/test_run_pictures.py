@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from held_gain import SAMPLES, SCENARIO, UNSAFE, exact_states
 from matplotlib.figure import Figure
+from scipy.spatial import ConvexHull
 
 import sqjax
 from sqjax import plot
@@ -105,6 +106,12 @@ def test_a_free_side_is_cut_off_at_the_reach():
     slab = in_three_states({"kind": "polytope", "F": [[1, 1, 0], [-1, -1, 0]], "g": 1})
     assert extent(slab, 0) == (-np.inf, np.inf)
     assert area(outline(slab, [0, 1], np.array([3.0, 3.0]))) == pytest.approx(36 - 25)
+
+
+def test_an_outline_goes_round_once():
+    for F in np.random.default_rng(0).normal(size=(60, 2, 3)).round(1) * [1, 1, 0] + [0.01, 0, 0]:
+        corners = outline(in_three_states({"kind": "polytope", "F": F, "g": 1}), [0, 2], np.array([3.0, 4.0]))
+        assert area(corners) == pytest.approx(ConvexHull(corners).volume)
 
 
 def test_an_ellipsoid_is_projected_and_not_sliced():

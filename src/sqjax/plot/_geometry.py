@@ -12,6 +12,7 @@ from sqjax._scenario.linear import operating_point
 Outline = Float[np.ndarray, "points 2"]
 
 _RAYS = 48  # a judgement: each costs a bisection of proofs, and fewer would show corners
+_FINEST = 1e-5  # of the reach: far below a pixel, and far above round-off, which gives an edge any direction
 
 
 def extent(scenario: Scenario, state: int) -> tuple[float, float]:
@@ -82,8 +83,9 @@ def _polygon(scenario: Scenario, pair: list[int], reach: Float[np.ndarray, " 2"]
     edge = 0
     while edge < len(corners):
         along = corners[(edge + 1) % len(corners)] - corners[edge]
-        outward = np.array([along[1], -along[0]]) / (np.linalg.norm(along) or 1.0)
-        if outward.any() and outward @ ((candidate := corner(outward)) - corners[edge]) > 1e-5:
+        length = np.linalg.norm(along)
+        outward = np.array([along[1], -along[0]]) / (length or 1.0)
+        if length > _FINEST and outward @ ((candidate := corner(outward)) - corners[edge]) > _FINEST:
             corners.insert(edge + 1, candidate)
         else:
             edge += 1
