@@ -12,8 +12,9 @@ from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.linear import operating_point
 from sqjax._scenario.rules import centred
 
-_LEAST_ACCEPTANCE = 0.02
-_PILOT_DRAWS = 2048
+# Rejection is exact and a walk is not, so it is used up to 50 draws a point. The pilot then keeps about 40.
+_LEAST_ACCEPTANCE, _PILOT_DRAWS = 0.02, 2048
+_BATCH = 4096  # a power of two, as a Sobol sequence needs. A walk's draws depend on it
 
 
 class CubeMap(NamedTuple):
@@ -84,7 +85,7 @@ def _hit_and_run(
     """Independent chains from the origin, each step uniform on a random chord."""
     n = faces.shape[1]
     points = np.zeros((count, n))
-    for _ in range(100 + 10 * n * n):
+    for _ in range(100 + 10 * n * n):  # a judgement, as the steps needed to mix grow with n²
         direction = generator.standard_normal((count, n))
         closeness = (direction @ faces.T) / (1 - points @ faces.T)
         step = generator.uniform(1 / closeness.min(axis=1), 1 / closeness.max(axis=1))
@@ -100,8 +101,6 @@ def _unbounded() -> InputError:
 
 
 DISTRIBUTIONS = ("uniform", "loguniform", "normal", "safe_set")
-
-_BATCH = 4096
 
 
 def distribution(name: str, first: np.ndarray, second: np.ndarray) -> CubeMap:

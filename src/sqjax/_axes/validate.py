@@ -29,7 +29,7 @@ _CERTIFICATE = (
     *("plant.x0", "cost.M", "learner.gain", "exploration.amplitude", "disturbance.frequency"),
     "simulation.duration",
 )
-_CERTIFIED_MEMBERS = 8
+_CERTIFIED_MEMBERS = 8  # a judgement: a longer axis is checked at its extremes, as each may need a design
 
 
 def check_members(variant: Variant, axes: Sequence[Axis], own_keys: Collection[str]) -> None:

@@ -90,7 +90,7 @@ class SweptKey:
         return array
 
 
-MAX_AXIS_ENTRIES = 50_000_000
+MAX_AXIS_ENTRIES = 50_000_000  # 400 MB, held in memory
 
 _WORDS = ("linspace", "geomspace", "range", "sample", "sobol", "seed", *draws.DISTRIBUTIONS)
 

@@ -14,7 +14,7 @@ from sqjax._scenario.guard import GuardChoice, choose_guard, guard_keys
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.tables import TABLES
 
-MAX_VARIANTS = 1024
+MAX_VARIANTS = 1024  # each is compiled by itself, so this many take hours
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from sqjax._scenario.linear import input_range, operating_point, prior_bounds, t
 from sqjax._scenario.schema import model_key
 
 # A learner's gain is not known beforehand. Through a weak coupling, an unlimited input is taken to be at
-# most this many times what the certificate needs and the scenario states.
+# most this many times what the certificate needs and the scenario states. A judgement: more certifies less.
 _INPUT_HEADROOM = 10
 
 

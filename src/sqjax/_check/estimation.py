@@ -8,10 +8,9 @@ from sqjax._errors import entry_name
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import prior_bounds
 
-# A mix of entries is not seen if it moves the response by less than this share of what each does alone.
-_UNSEEN = 1e-7
-# An entry is named if it takes this much part in such a mix.
-_INVOLVED = 0.05
+# A mix of entries is unidentifiable if it moves the response by less than this share of what each does alone,
+# a few times √eps. An entry is named if it has this share of such a mix: a judgement, to keep the list short.
+_UNSEEN, _INVOLVED = 1e-7, 0.05
 
 
 def judge_estimation(scenario: Scenario) -> Objection | None:

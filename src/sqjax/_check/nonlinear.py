@@ -15,9 +15,8 @@ from sqjax._scenario.linear import input_range, operating_point, prior_bounds, s
 from sqjax._scenario.nonlinear import model_of
 from sqjax._scenario.schema import parameters_of, ranges_of
 
-_SAMPLES = 4096
-# Past this share of its linear rate, a state's departure is warned of.
-_FAR = 0.5
+_SAMPLES = 4096  # a judgement: more would find smaller regions of departure, and slow every run's check
+_FAR = 0.5  # a departure past this share of the linear rate is warned of. A judgement: less warns of more
 # A rate at the operating point below this share of its terms is the rounding of a typed number.
 _AT_REST = 1e-3
 # The guard is tried at these shares of an input's limit or, with no limit, multiples of its size.

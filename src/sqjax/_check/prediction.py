@@ -22,6 +22,7 @@ from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import hazards_of, own_faces, per_size_of
 from sqjax._scenario.linear import input_range, prior_bounds, start, true_plants
 
+# These are judgements, which trade the risk of a violation against refusing a loop that is safe.
 _RISK = 1e-3  # that the noise passes its allowance in any sample of a run
 # A gain that is still being learnt is taken to move the state by this share of the set in a sample, if the
 # input limit allows.

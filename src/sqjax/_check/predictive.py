@@ -15,9 +15,9 @@ from sqjax._scenario.geometry import format_point, has_faces, own_faces
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, start, true_plants
 from sqjax._scenario.nonlinear import model_of
 
-# Each sensor's first reading is also tried this many standard deviations off, either way.
+# Each sensor's first reading is also tried this many standard deviations off, which 0.3% of readings are.
 _MISREAD = 3.0
-# The edge of the certified starts is found to 2^-_BISECTIONS of the way to the limits.
+# The edge of the certified starts is found to 2^-_BISECTIONS of the way, under 1%. Each costs a plan.
 _BISECTIONS = 7
 
 Start = Float[np.ndarray, " n"]

@@ -13,7 +13,7 @@ from sqjax._scenario.linear import Linearisation, input_range, operating_point, 
 from sqjax._scenario.nonlinear import model_of
 from sqjax._scenario.schema import parameters_of
 
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 40  # far more than convergence takes, as a step that leaves the model's domain is halved
 # Shares of the largest singular value, and of an equation's terms, below which there is only round-off.
 _RANK_TOLERANCE, _RESIDUAL = 1e-10, 1e-7
 

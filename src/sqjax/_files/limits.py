@@ -1,4 +1,4 @@
-"""How large an input may be. Each limit is tested before the memory is taken."""
+"""How large an input may be: judgements that bound time and memory, each tested before either is taken."""
 
 import contextlib
 import math

@@ -1,7 +1,8 @@
 """A large invariant ellipsoid inside a polytope, proposed by the solver and then proven without it.
 
-Maximise det X under the LMIs of `lmi.py`, trade some volume for decay, and verify S = X⁻¹ with
-`examine_ellipsoid`. The LMI AX + XAᵀ ⪯ 2·growth·X keeps the shape from needing fast feedback.
+1. Maximise det X under the LMIs of `lmi.py`. If there is no X, loosen the bound on growth.
+2. Trade volume for decay: maximise α with X ⪰ 0.8 X₁ and the invariance LMI ⪯ -2αX₁, where X₁ is from step 1.
+3. Verify S = X⁻¹ with `examine_ellipsoid`. To cover a start, repeat all three with X ⪰ x0x0ᵀ / level.
 """
 
 import functools
@@ -17,6 +18,7 @@ from sqjax._invariance.lmi import EllipsoidLMI
 from sqjax._invariance.proposals import exactly, recall, remember
 from sqjax._invariance.ties import exceeds
 
+# These are judgements, which trade volume against gentle feedback and solves. No proof rests on them.
 COMFORTABLE_LEVEL = 0.9  # a start with x0ᵀSx0 above this would get a violent kick from the barrier
 _CLEARANCE = 0.98  # room between the ellipsoid and the limits, for sampling and noise
 _GROWTH_PER_RATE = 4  # the first bound on growth, in units of the plant's natural rate
@@ -148,7 +150,7 @@ def _largest(
         trial = replace(lmi, push_rate=float(push_rate))
         found = trial.largest(start)
         volume = -np.inf if found is None else np.linalg.slogdet(found)[1]
-        if best is not None and volume < best_volume + 0.01:
+        if best is not None and volume < best_volume + 0.01:  # 1% more volume is not worth another solve
             break
         if found is not None:
             best, best_volume = (trial, found), volume
@@ -201,7 +203,7 @@ def _restore(F: Float[np.ndarray, "faces n"], forms: list[Hazards], *arrays: np.
 
 
 def natural_rate(F: Float[np.ndarray, "faces n"], hazards: Hazards) -> float:
-    """The plant's own rate, or the slowest at which one limited state drives another across its range."""
+    """The plant's own rate, ρ(|A| + error), or the slowest at which one limited state drives another."""
     coupling = np.abs(hazards.A) + hazards.error
     own = np.abs(np.linalg.eigvals(coupling)).max()
     reach = np.abs(F).max(axis=0)

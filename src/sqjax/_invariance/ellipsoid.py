@@ -107,7 +107,7 @@ def _proves(
 
         λmax(A + Aᵀ + GK + KᵀGᵀ + Σ(λppᵀ + qqᵀ/λ) + Σ μ‖g‖ĝĝᵀ) + Σ ‖g‖/μ ≤ 0
 
-    G is `assured`, and the rows of K are at most 1 long. Any such K and any positive λ and μ are sound
+    G is `assured`, and the rows of K are at most 1 long. Any such K and positive λ and μ give a proof
     (Boyd, El Ghaoui, Feron and Balakrishnan, Linear Matrix Inequalities in System and Control Theory, 1994).
     """
     feedback = feedback / np.maximum(np.linalg.norm(feedback, axis=1, keepdims=True), 1.0)

@@ -1,9 +1,11 @@
 """The linear matrix inequalities of an invariant ellipsoid {x : xᵀX⁻¹x ≤ 1} inside |Fx| ≤ 1.
 
-With N a basis of what the unlimited inputs do not reach, invariance is
-Nᵀ(AX + XAᵀ + limited·Y + Yᵀ·limitedᵀ)N ⪯ 0, where each row y of Y has yX⁻¹yᵀ ≤ 1. A few uncertain entries are
-taken at their corners. More get a multiplier each, in one inequality of size at most 2n.
+With N a basis of what the unlimited inputs do not reach, G = `limited`, and gₖ the pushes:
 
+    FᵢXFᵢᵀ ≤ 1,    AX + XAᵀ ⪯ 2·growth·X,    yX⁻¹yᵀ ≤ 1 for each row y of Y,
+    Nᵀ(AX + XAᵀ + GY + YᵀGᵀ + push_rate·X + Σ gₖgₖᵀ/μₖ)N ⪯ 0,    Σ μₖ ≤ push_rate
+
+A few uncertain entries of A are taken at their corners. More get a multiplier each, in one LMI of size ≤ 2n.
 The bound on Y keeps u = YX⁻¹x unsaturated in the ellipsoid (Hu and Lin, Control Systems with Actuator
 Saturation, 2001). The multipliers are those of the S-procedure (Boyd, El Ghaoui, Feron and Balakrishnan,
 Linear Matrix Inequalities in System and Control Theory, 1994).
@@ -20,7 +22,7 @@ from sqjax._invariance.ellipsoid import STRONGEST_INPUT
 from sqjax._invariance.hazards import Hazards
 from sqjax._invariance.sdp import solve
 
-_VOLUME_KEPT = 0.8  # X may shrink to this share of the largest, which is 11% of each axis, to buy decay
+_VOLUME_KEPT = 0.8  # a judgement: X may shrink to this share, which is 11% of each axis, to buy decay
 _MOST_DECAY = 0.25  # in units of `rate`. More would buy nothing that the proof needs
 _TIE_BREAK = 1e-5  # the weight of trace X against the decay: too small to trade any away
 # An X whose eigenvalues differ by more than 1/_THIN is solved again, in a frame that shrinks by at most

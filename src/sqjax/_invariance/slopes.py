@@ -8,7 +8,8 @@ from typing import Any
 
 Levels = Any  # a number, or an array of NumPy or JAX
 
-# Where a run must go on past the pole, each barrier's slope stops rising this far short of it.
+# Where a run must go on past the pole, each barrier's slope stops rising this far short of it. Both
+# slopes are then large, 2·10⁹ and 10⁶, and a nearer wall would only make the loop stiffer.
 WALLS = {"reciprocal": 1e-3, "log": 1e-6}
 # The margin in which `least_slope` overtakes the log barrier: far inside what any design would use.
 _THIN_LAYER = 1e-4

@@ -21,7 +21,7 @@ from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges,
 
 KEY = "plant.function"
 MAX_RANGES = 8  # the grid has at least three points in each
-_MOST_POINTS, _MOST_A_RANGE = 2048, 65
+_MOST_POINTS, _MOST_A_RANGE = 2048, 65  # a judgement: each point costs a Jacobian, and tightens the bounds
 # Between points h apart, a line misses by h² g''/8. Differences only estimate h² g'', so take twice that.
 _CURVATURE_SHARE = 2 / 8
 _UNTRACEABLE = (

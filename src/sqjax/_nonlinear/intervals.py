@@ -1,4 +1,8 @@
-"""Interval arithmetic (Moore, Interval Analysis, 1966). An end that is NaN means that no bound was found."""
+"""Interval arithmetic (Moore, Interval Analysis, 1966). An end that is NaN means that no bound was found.
+
+[a, b] + [c, d] = [a + c, b + d], [a, b]·[c, d] = hull(ac, ad, bc, bd), and f([a, b]) is the hull of f at a,
+at b and at the turning points between them.
+"""
 
 import functools
 from typing import Any

@@ -8,7 +8,7 @@ from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges
 
 # The pull of each δ towards its own parameter's place in its range. With none, two parameters that act
 # almost alike would get large and opposite δ; with much, the curvature of 1 / mass would go to the remainder.
-_PULL = 0.05
+_PULL = 0.05  # a judgement between the two
 # Each bound is widened by this many roundings of its entry, as intervals are not rounded outwards.
 _ROUNDINGS = 64
 

@@ -131,9 +131,9 @@ class Intake:
     def _locate(self, key: str, name: str) -> Path:
         """The first reading of the name that exists. A scenario written on Windows has backslashes."""
         folders = [Path(), self.folder] if key in self.overridden else [self.folder]
-        spellings = (name, name.strip().replace("\\", "/"))
+        readings = (name, name.strip().replace("\\", "/"))
         paths = [
-            folder / os.path.expanduser(text.replace("\0", "")) for folder in folders for text in spellings
+            folder / os.path.expanduser(text.replace("\0", "")) for folder in folders for text in readings
         ]
         return next(filter(os.path.exists, paths), paths[0])
 

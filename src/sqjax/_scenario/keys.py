@@ -16,7 +16,7 @@ from sqjax._scenario.schema import AbstractScenario
 from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
 
 _KEY = re.compile(r"([A-Za-z_][\w.-]*)\s*(?:\[\s*(\d{1,9}(?:\s*,\s*\d{1,9})*)\s*\])?", re.ASCII)
-_ENTRIES_AT_ONCE = 2**21
+_ENTRIES_AT_ONCE = 2**21  # 16 MB of each key
 
 
 def parse_key(key: str) -> tuple[str, tuple[int, ...]]:

@@ -14,7 +14,7 @@ from sqjax._scenario.numeric import Numeric
 PARAMETERS, RANGES = "plant.parameters.", "prior.parameters."
 FAMILIES = {PARAMETERS: Numeric(), RANGES: Numeric(("ends",))}
 """Numeric keys whose last part is a name of the user's."""
-MAX_PARAMETERS, MAX_RANGES = 256, 32
+MAX_PARAMETERS, MAX_RANGES = 256, 32  # judgements: far above a real plant's, to bound the work
 
 
 class NamedNumbers(Mapping[str, Any]):

@@ -10,7 +10,7 @@ from sqjax._scenario.rules import unit_diagonal
 
 Square = Float[np.ndarray, "n n"]
 
-_ROUND_OFF = 1e-12
+_ROUND_OFF = 1e-12  # of a relative singular value or eigenvalue: some thousands of roundings
 
 
 def unstabilisable_modes(A: Square, B: Float[np.ndarray, "n m"]) -> Complex[np.ndarray, " modes"]:

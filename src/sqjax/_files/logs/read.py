@@ -18,7 +18,7 @@ from sqjax._files.matrices.read import FileReader, binary_reader, read_binary
 from sqjax._files.text import read_bytes
 from sqjax._files.variables import Unreadable
 
-_LEAST_ROWS = 10
+_LEAST_ROWS = 10  # a judgement: fewer are more likely the wrong file than a log
 _MOST_COLUMNS = 1000  # of one matrix; a wider one is no set of signals
 _REFUSED = {
     (".xls", ".xlsx", ".xlsm", ".ods"): "it is a spreadsheet; save the sheet as CSV",

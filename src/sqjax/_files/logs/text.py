@@ -18,7 +18,7 @@ from sqjax._files.numerals import Cell, is_number, parse_numbers, without_groupi
 from sqjax._files.text import wide_encoding, without_typography
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
-_HEAD_LINES, _BLOCK_CHARACTERS = 400, 2 * MEGABYTE
+_HEAD_LINES, _BLOCK_CHARACTERS = 400, 2 * MEGABYTE  # room for a long preamble; a bound on memory
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[ ;,]*$', re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#+[,;])|%|//)+")
 _EMPTY = re.compile(r"|-+|\?|n/?a|<na>|[-+]?nan|nat|null|none|missing|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE)

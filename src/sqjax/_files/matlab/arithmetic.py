@@ -19,8 +19,7 @@ ELEMENTARY |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh"
 ELEMENTARY |= {"sqrt": "sqrt", "abs": "abs", "sign": "sign"}
 """MATLAB's and NumPy's names for the functions of one number."""
 
-_MAX_WORK = 100 * MAX_ENTRIES
-_MAX_MATRIX_POWER = 1000
+_MAX_WORK, _MAX_MATRIX_POWER = 100 * MAX_ENTRIES, 1000  # judgements, which bound the time that a script takes
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _FILLED = {"zeros": np.zeros, "ones": np.ones, "eye": lambda shape: np.eye(*shape)}
 

@@ -69,7 +69,7 @@ class Evaluator:
                     case Concatenation():
                         rows = [[self.evaluate(entry, end) for entry in row] for row in node.rows]
                         return self.arithmetic.join([self.arithmetic.join(row, 1) for row in rows], 0)
-                    case Application() if self.spelling(node.name) in self.variables:
+                    case Application() if self.canonical_name(node.name) in self.variables:
                         return self.entries(self.look_up(node.name), node.arguments)
                     case Application() if node.name in KNOWN_FUNCTIONS:
                         arguments = [self.evaluate(argument, end) for argument in node.arguments]
@@ -92,7 +92,7 @@ class Evaluator:
             )
         return value
 
-    def spelling(self, name: str) -> str:
+    def canonical_name(self, name: str) -> str:
         """A model's sys.a is its sys.A."""
         model, _, field = name.rpartition(".")
         usual = f"{model}.{field.capitalize()}"
@@ -102,7 +102,7 @@ class Evaluator:
     def look_up(self, name: str, end: int | None = None) -> Value:
         if name == "end" and end is not None:
             return np.array([[float(end)]])
-        if (value := self.variables.get(self.spelling(name))) is not None:
+        if (value := self.variables.get(self.canonical_name(name))) is not None:
             return np.atleast_2d(readable(value))
         if name in _CONSTANTS:
             return np.array([[_CONSTANTS[name]]])

@@ -229,7 +229,7 @@ class _Script:
             case Application(name=name, arguments=indices):
                 owner = name.rpartition(".")[0]
                 is_new = not (
-                    evaluator.spelling(name) in self.variables
+                    evaluator.canonical_name(name) in self.variables
                     or owner in self.variables
                     or evaluator.fields(name)
                     or evaluator.unfollowed
@@ -269,7 +269,7 @@ class _Script:
 
     def store(self, name: str, fields: Variables, line: int) -> None:
         """Replace a variable. A matrix is the one field with no name."""
-        name = self.evaluator.spelling(name)
+        name = self.evaluator.canonical_name(name)
         self.forget(name)
         self.variables.update({f"{name}.{field}".rstrip("."): value for field, value in fields.items()})
         if self.blocks:
@@ -282,7 +282,7 @@ class _Script:
             del self.variables[f"{name}.{field}"]
 
     def give_up(self, reasons: dict[str, Unreadable]) -> None:
-        reasons = {self.evaluator.spelling(name): reason for name, reason in reasons.items()}
+        reasons = {self.evaluator.canonical_name(name): reason for name, reason in reasons.items()}
         for known in self.variables if reasons else ():
             owner = known
             while owner := owner.rpartition(".")[0]:

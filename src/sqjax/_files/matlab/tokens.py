@@ -8,7 +8,7 @@ from sqjax._errors import InputError
 from sqjax._files.limits import MAX_ENTRIES
 from sqjax._files.text import without_typography
 
-_MAX_TOKENS = 4 * MAX_ENTRIES
+_MAX_TOKENS = 4 * MAX_ENTRIES  # the largest matrix, with a sign and a comma to each entry, and to spare
 _TOKEN = re.compile(
     r"""(?P<space>[ \t\f\v]+)
       | (?P<continuation>\.\.\..*)

@@ -16,7 +16,7 @@ from sqjax._files.limits import MAX_BINARY_BYTES, check_count
 from sqjax._files.matrices.npy import read_npz
 from sqjax._files.variables import CLOSED_MODEL, Variables
 
-_SECONDS = 60
+_SECONDS = 60  # ample for an intact file, so it only ends a reader that hangs
 _MEMORY = 16 * MAX_BINARY_BYTES  # Python's objects take several times the bytes that they have in a file
 
 
