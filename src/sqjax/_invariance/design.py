@@ -18,7 +18,7 @@ from sqjax._invariance.lmi import EllipsoidLMI
 from sqjax._invariance.proposals import exactly, recall, remember
 from sqjax._invariance.ties import exceeds
 
-# These are judgements, which trade volume against gentle feedback and solves. No proof rests on them.
+# All but the last are judgements, which trade volume against gentle feedback. No proof rests on them.
 COMFORTABLE_LEVEL = 0.9  # a start with x0ᵀSx0 above this would get a violent kick from the barrier
 _CLEARANCE = 0.98  # room between the ellipsoid and the limits, for sampling and noise
 _GROWTH_PER_RATE = 4  # the first bound on growth, in units of the plant's natural rate

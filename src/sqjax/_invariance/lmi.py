@@ -6,6 +6,7 @@ With N a basis of what the unlimited inputs do not reach, G = `limited`, and g�
     Nᵀ(AX + XAᵀ + GY + YᵀGᵀ + push_rate·X + Σ gₖgₖᵀ/μₖ)N ⪯ 0,    Σ μₖ ≤ push_rate
 
 A few uncertain entries of A are taken at their corners. More get a multiplier each, in one LMI of size ≤ 2n.
+
 The bound on Y keeps u = YX⁻¹x unsaturated in the ellipsoid (Hu and Lin, Control Systems with Actuator
 Saturation, 2001). The multipliers are those of the S-procedure (Boyd, El Ghaoui, Feron and Balakrishnan,
 Linear Matrix Inequalities in System and Control Theory, 1994).

@@ -111,8 +111,6 @@ def _least_last(equal: Any, at_most: Any, lower: np.ndarray, upper: np.ndarray) 
         for name, value in (changes | {"verbose": False}).items():
             setattr(settings, name, value)
         found = solver.DefaultSolver(*cost, rows, np.append(zeros, room), cones, settings).solve()
-        if (
-            least := {"Solved": found.obj_val, "PrimalInfeasible": np.inf}.get(str(found.status))
-        ) is not None:
-            return least
+        if (status := str(found.status)) in ("Solved", "PrimalInfeasible"):
+            return found.obj_val if status == "Solved" else np.inf
     return None
