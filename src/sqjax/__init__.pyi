@@ -10,7 +10,7 @@ from ._control.known import Observation as Observation
 from ._control.learners.base import AbstractLearner as AbstractLearner
 from ._control.learners.base import LearnerState as LearnerState
 from ._control.sampled import Flag as Flag
-from ._control.stage import Situation as Situation
+from ._control.situation import Situation as Situation
 from ._deploy.controller import Controller as Controller
 from ._errors import InputError as InputError
 from ._errors import SqjaxWarning as SqjaxWarning
@@ -28,7 +28,6 @@ from ._run.result import Run as Run
 from ._run.result import load_run as load_run
 from ._run.sensitivity import sensitivity as sensitivity
 from ._run.single import run as run
-from ._runtime.configure import configure as configure
 from ._scenario import Scenario as Scenario
 from ._scenario import example as example
 from ._scenario import load_scenario as load_scenario
@@ -36,3 +35,4 @@ from ._sweep.execute import sweep as sweep
 from ._sweep.statistics import violation_rate as violation_rate
 from ._tune.execute import tune as tune
 from ._tune.result import Tuning as Tuning
+from ._xla.configure import configure as configure

@@ -66,7 +66,7 @@ import signal, sys, threading
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from sqjax._cli import launch
 from sqjax._run import sensitivity
-sensitivity.find_slopes = lambda *_: print("begun", flush=True) or threading.Event().wait()
+sensitivity.jacobians = lambda *_, **__: print("begun", flush=True) or threading.Event().wait()
 sys.exit(launch())
 """
 

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import diffrax
 import grimp
+import jax
 import jaxtyping
 import numpy as np
 import pytest
 
 import sqjax
 from sqjax._build.classes import BARRIERS, CLASSES
-from sqjax._engine import explicit
+from sqjax._engine import explicit, polynomial
 from sqjax._numerics.algebra import quadratic
 from sqjax._scenario import kinds
 from sqjax._scenario.tables import TABLES
@@ -60,6 +61,19 @@ def test_three_modules_lie_loose_and_the_package_is_typed():
 
 def test_the_stage_times_are_those_of_diffrax():
     np.testing.assert_array_equal(explicit.FRACTIONS, [0, *diffrax.Tsit5.tableau.c[:-1]])
+
+
+def test_the_interpolant_is_that_of_diffrax(float64):
+    zero = jax.numpy.zeros(7)
+    interpolant = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zero, y1=zero, k=jax.numpy.eye(7))
+    # Its coefficients are up to 90 times the weights.
+    np.testing.assert_allclose(
+        explicit.TO_NODES, jax.vmap(interpolant.evaluate)(polynomial.NODES), atol=1e-13
+    )
+
+
+def test_nothing_reaches_into_jax_s_private_modules():
+    assert [path.name for path in PACKAGE.rglob("*.py") if "jax._src" in path.read_text("utf-8")] == []
 
 
 def test_shapes_are_enforced():

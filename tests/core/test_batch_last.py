@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from sqjax._engine.batch_last import vmap_last
-from sqjax._numerics.branching import forward_only, seldom, when
+from sqjax._xla.batch_last import vmap_last
+from sqjax._xla.branching import when, when_due
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -101,11 +101,13 @@ def test_a_python_number_stays_weakly_typed():
     assert_agrees(lambda a, b: [a * b], [np.ones(WIDTH, np.int8), 3], [True, False])
 
 
+@pytest.mark.parametrize("uneven", [False, True])
 @pytest.mark.parametrize("count", [0, 1, 16, 17, 49, 50])
-def test_a_rare_branch_is_right_for_each_run_that_is_due_and_wanted(count):
+def test_a_rare_branch_is_right_for_each_run_that_is_due_and_wanted(count, uneven):
     def program(a, shared, due):
-        with forward_only(True):
-            return seldom(due, lambda: (jnp.cumsum(a) * shared, jnp.argmax(a), shared), (a, -1, shared))
+        return when_due(
+            due, lambda: (jnp.cumsum(a) * shared, jnp.argmax(a), shared), (a, -1, shared), uneven=uneven
+        )
 
     random = np.random.default_rng(count)
     a, due, wanted = random.normal(size=(3, 50)), random.permutation(50) < count, random.random(50) < 0.8

@@ -13,9 +13,9 @@ import pytest
 
 import sqjax
 from sqjax._build.blueprint import make_blueprint
-from sqjax._engine.batch_last import vmap_last
 from sqjax._loop.dynamics import make_dynamics
-from sqjax._runtime import cache
+from sqjax._xla import compilation
+from sqjax._xla.batch_last import vmap_last
 
 
 def python(program, *arguments, **environment):
@@ -46,30 +46,62 @@ def test_a_user_s_flags_hold_beside_ours_and_ours_do_not_stay(tmp_path, in_a_fil
     assert python(FLAGS, XLA_FLAGS=given, SQJAX_CACHE_DIR=str(tmp_path), JAX_PLATFORMS="cpu") == ["3", "True"]
 
 
-DAMAGE = """
-import pathlib, sys, sqjax
+KILLED = """
+import sqjax
 sqjax.configure()
 import jax, numpy as np
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 hits = []
 jax.monitoring.register_event_listener(lambda event: event.endswith("cache_hits") and hits.append(event))
-def compile_again():
+for _ in range(2):
     jax.clear_caches()
-    hits.clear()
     jax.jit(lambda x: 2 * x).lower(np.ones(3, np.float32)).compile()
     print(len(hits))
-compile_again()
-(entry,) = pathlib.Path(sys.argv[1], "code").glob("*lambda*-cache")
-for damaged in (b"", entry.read_bytes()[:-20]):
-    entry.write_bytes(damaged)
-    entry.with_name(f"orphan{len(damaged)}-cache").touch()
-    compile_again()
-    compile_again()
 """
 
 
-def test_damaged_machine_code_is_replaced(tmp_path):
-    assert python(DAMAGE, tmp_path, SQJAX_CACHE_DIR=str(tmp_path)) == ["0", "0", "1", "0", "1"]
+def test_machine_code_that_a_kill_left_half_written_is_replaced(tmp_path):
+    assert python(KILLED, SQJAX_CACHE_DIR=str(tmp_path)) == ["0", "1"]
+    (entry,) = (tmp_path / "code").glob("*lambda*-cache")
+    entry.write_bytes(entry.read_bytes()[:-20])
+    entry.with_name(entry.name.replace("-cache", "-atime")).unlink()
+    assert python(KILLED, SQJAX_CACHE_DIR=str(tmp_path)) == ["0", "1"]
+
+
+OTHER_XLA = """
+import sys, warnings
+from sqjax._xla import options
+table = getattr(options, sys.argv[1])
+table[sys.argv[2]] = sys.argv[3]
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    import numpy as np
+    from sqjax._xla.compilation import compiled
+    x = np.ones((), np.float32)
+    print(float(compiled(lambda x: 3 * x, x, keep=False)(x)))
+print(sum("several times as long" in str(one.message) for one in caught))
+"""
+
+
+@pytest.mark.parametrize(
+    ("table", "option", "value", "warnings"),
+    [
+        ("_FOR_THE_PROCESS", "xla_cpu_long_gone", "true", "0"),
+        ("_FOR_OUR_PROGRAMS", "xla_cpu_long_gone", "true", "0"),
+        ("_NO_LIBRARY", "xla_cpu_long_gone", "true", "1"),
+        pytest.param(
+            "_WHOLE_LOOPS",
+            "xla_backend_extra_options",
+            "xla_cpu_small_while_loop_byte_threshold=1",
+            "1",
+            marks=pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="the mark keeps the loop whole"),
+        ),
+    ],
+)
+def test_an_option_that_xla_has_lost_is_left_out_and_warned_of_if_it_matters(
+    tmp_path, table, option, value, warnings
+):
+    assert python(OTHER_XLA, table, option, value, SQJAX_CACHE_DIR=str(tmp_path)) == ["3.0", warnings]
 
 
 EDITED = """
@@ -77,7 +109,7 @@ import pathlib, sys, sqjax
 sqjax.configure()
 import numpy as np
 from sqjax import _errors
-from sqjax._runtime.cache import compiled
+from sqjax._xla.compilation import compiled
 if sys.argv[1:]:
     source = pathlib.Path(_errors.__file__)
     source.write_text(source.read_text().replace("FACTOR = 2", "FACTOR = 30"))
@@ -103,7 +135,7 @@ def test_a_trace_is_kept_for_the_options_that_it_was_made_under(tmp_path, monkey
         return {"y": jax.random.uniform(jax.random.key(seed), (3,))}
 
     def call(seed=np.int32(1)):  # noqa: B008
-        return cache.compiled(draw, seed, keep=True)(seed)["y"].tolist()
+        return compilation.compiled(draw, seed, keep=True)(seed)["y"].tolist()
 
     with jax.threefry_partitionable(False):
         first = call()
@@ -141,5 +173,5 @@ def test_float32_products_keep_their_digits_on_a_gpu():
         return x
 
     with jax.default_matmul_precision("tensorfloat32"):
-        cache.compiled(square, x, keep=False)
+        compilation.compiled(square, x, keep=False)
     assert "Precision.HIGHEST" in programs[0]

@@ -10,7 +10,7 @@ import pytest
 
 import sqjax
 from sqjax._build.blueprint import make_blueprint
-from sqjax._runtime import kernels
+from sqjax._runtime import programs
 from sqjax._runtime.batches import chunk_widths, run_batch
 
 ON_THREE_DEVICES = """
@@ -36,7 +36,7 @@ def test_an_uneven_batch_spreads_over_several_devices():
 def test_a_sweep_lowers_for_cuda_with_no_host_call(example):
     blueprint = make_blueprint(sqjax.example(example))
     values = {"safety.gain": np.ones(chunk_widths(2, "gpu").shared_clock, np.float32)}
-    traced = jax.jit(lambda blueprint, values: kernels.shared_clock(blueprint, values, 0)).trace(
+    traced = jax.jit(lambda blueprint, values: programs.shared_clock(blueprint, values, 0)).trace(
         blueprint, values
     )
     text = traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -10,11 +10,11 @@ import pytest
 import scipy.linalg
 
 from sqjax._engine import polynomial
-from sqjax._engine.batch_last import vmap_last
 from sqjax._engine.integrate import integrate
-from sqjax._engine.system import AbstractSystem, Accuracy, Failure, Flow, Lanes, Schedule, Signals
+from sqjax._engine.system import AbstractSystem, Accuracy, Failure, Flow, Schedule, Signals, SystemBatch
 from sqjax._numerics.algebra import cosine, sine, solve
 from sqjax._numerics.riccati import solve_riccati
+from sqjax._xla.batch_last import vmap_last
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -54,7 +54,7 @@ class Delayed(AbstractSystem):
 
 @eqx.filter_jit
 def _solve(system):
-    return jax.tree.map(lambda leaf: leaf[..., 0], integrate(Lanes.single(system), history=256))
+    return jax.tree.map(lambda leaf: leaf[..., 0], integrate(SystemBatch.single(system), history=256))
 
 
 def solve_delayed(step=8.0, rtol=1e-8, stiffness=2.0, max_steps=10**5):

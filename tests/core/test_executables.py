@@ -1,4 +1,4 @@
-"""Compiled functions on disk, and compiling side by side."""
+"""Compiled functions on disk."""
 
 import os
 import threading
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sqjax._cache.notice import on_first_compile
-from sqjax._cache.shelf import Shelf
 from sqjax._plant.cost import Cost
-from sqjax._runtime import cache, executables, jax_cache
-from sqjax._runtime.threads import Aside
+from sqjax._xla import compilation
+from sqjax._xla.cache import executables
+from sqjax._xla.cache.folder import CacheFolder
+from sqjax._xla.notice import on_first_compile
 
 X = np.arange(300, dtype=np.float32)
 
@@ -22,7 +22,7 @@ X = np.arange(300, dtype=np.float32)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("SQJAX_CACHE_DIR", str(tmp_path / "cache"))
     # Past the cache in memory, as a new process would be.
-    monkeypatch.setattr(cache, "_slot", cache._slot.__wrapped__)
+    monkeypatch.setattr(compilation, "_slot", compilation._slot.__wrapped__)
     return tmp_path / "cache"
 
 
@@ -35,7 +35,7 @@ def work_of(factor=2.0, keep=True):
         return {"y": (factor * X) * x}
 
     with on_first_compile(lambda: work.append("compile")):
-        np.testing.assert_array_equal(cache.compiled(scale, X, keep=keep)(X)["y"], factor * X * X)
+        np.testing.assert_array_equal(compilation.compiled(scale, X, keep=keep)(X)["y"], factor * X * X)
     return work
 
 
@@ -44,10 +44,10 @@ def test_a_kept_function_is_neither_traced_nor_compiled_again(folder):
     assert os.name == "nt" or folder.stat().st_mode & 0o077 == 0
 
 
-@pytest.mark.parametrize(("shelf", "work"), [("calls", ["trace"]), ("programs", ["trace", "compile"])])
-def test_a_damaged_entry_is_replaced(folder, shelf, work):
+@pytest.mark.parametrize(("kind", "work"), [("calls", ["trace"]), ("programs", ["trace", "compile"])])
+def test_a_damaged_entry_is_replaced(folder, kind, work):
     work_of()
-    (stored,) = (folder / shelf).iterdir()
+    (stored,) = (folder / kind).iterdir()
     stored.write_bytes(stored.read_bytes()[:-9])
     assert (work_of(), work_of()) == (work, [])
 
@@ -83,30 +83,25 @@ def test_no_cache_costs_only_time(tmp_path, monkeypatch, place):
     assert os.listdir() == ["file"]
 
 
-def test_a_hit_in_jax_s_own_cache_is_not_announced():
-    name = "jax_persistent_cache_min_compile_time_secs"
-    before, factor = jax.config.values[name], float(np.random.default_rng().integers(3, 10**6))
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        pytest.skip("the cache is off")
+def test_a_user_s_code_is_traced_again_but_compiled_only_if_it_has_changed():
+    assert (work_of(keep=False), work_of(keep=False)) == (["trace", "compile"], ["trace"])
+    assert work_of(factor=3.0, keep=False) == ["trace", "compile"]
 
-    def announced():
-        said = []
-        with on_first_compile(lambda: said.append(None)):
-            cache.compiled(lambda x: factor * x, X, keep=False)
-        return bool(said)
 
-    jax.config.update(name, 0)
-    try:
-        assert (announced(), announced()) == (True, False)
-    finally:
-        jax.config.update(name, before)
+def test_two_callbacks_are_not_taken_for_each_other():
+    for factor in (2, 3):
+
+        def scale(x, factor=factor):
+            return jax.pure_callback(lambda x: factor * np.asarray(x), x, x)
+
+        np.testing.assert_array_equal(compilation.compiled(scale, X, keep=False)(X), factor * X)
 
 
 def test_what_jax_s_cache_gave_is_not_stored(folder, monkeypatch):
     def hit():
-        jax_cache._count_hits("/jax/compilation_cache/cache_hits")
+        jax.monitoring.record_event("/jax/compilation_cache/cache_hits")
 
-    monkeypatch.setattr(cache, "announce_compile", hit)
+    monkeypatch.setattr(compilation, "announce_compile", hit)
     work_of()
     assert not (folder / "programs").exists()
 
@@ -118,32 +113,24 @@ def test_a_result_may_be_a_module():
 
     traces = []
     for _ in range(2):
-        np.testing.assert_array_equal(cache.compiled(cost, X, keep=True)(X).M, np.diag(X[:2]))
+        np.testing.assert_array_equal(compilation.compiled(cost, X, keep=True)(X).M, np.diag(X[:2]))
     assert len(traces) == 1
 
 
-def test_a_task_s_programs_are_loaded_before_they_are_asked_for():
-    for expected in (["trace", "compile"], []):
-        with executables.foreseeing("a task"), jax.enable_x64(True):
-            assert len(executables._foreseen) == (not expected)
-            assert work_of() == expected
-            assert not executables._foreseen
-
-
-def test_a_shelf_drops_what_was_least_recently_used(folder):
-    shelf = Shelf("few", format=1, most_entries=2, most_bytes=1000)
+def test_a_folder_drops_what_was_least_recently_used(folder):
+    few = CacheFolder("few", format=1, most_entries=2, most_bytes=1000)
     for age, key in enumerate("ab"):
-        shelf.write(key, key.encode())
-        os.utime(shelf._path(key), (age, age))
-    shelf.read("a")
-    shelf.write("c", b"c")
-    assert [shelf.read(key) for key in "abc"] == [b"a", None, b"c"]
-    assert Shelf("few", format=2, most_entries=2, most_bytes=1000).read("a") is None
-    shelf.write("d", bytes(950))
+        few.write(key, key.encode())
+        os.utime(few._path(key), (age, age))
+    few.read("a")
+    few.write("c", b"c")
+    assert [few.read(key) for key in "abc"] == [b"a", None, b"c"]
+    assert CacheFolder("few", format=2, most_entries=2, most_bytes=1000).read("a") is None
+    few.write("d", bytes(950))
     assert sum(path.stat().st_size for path in (folder / "few").iterdir()) <= 1000
 
 
-def test_different_functions_compile_side_by_side_and_the_same_one_once(monkeypatch):
+def test_different_functions_are_traced_side_by_side_and_the_same_one_once(monkeypatch):
     monkeypatch.undo()
     both, traces = threading.Barrier(2, timeout=30), []
 
@@ -153,16 +140,5 @@ def test_different_functions_compile_side_by_side_and_the_same_one_once(monkeypa
         return x
 
     with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda name: cache.compiled(meeting, X, name, keep=False), "aabb"))
+        found = list(pool.map(lambda name: compilation.compiled(meeting, X, name, keep=False), "aabb"))
     assert sorted(traces) == ["a", "b"] and found[0] is found[1] and found[2] is found[3]
-
-
-def test_work_aside_begins_when_its_caller_compiles_or_else_is_done_in_place():
-    assert Aside(threading.get_ident).result() == threading.get_ident()
-    aside = Aside(threading.get_ident)
-    cache.compiled(jnp.negative, X, keep=False)
-    assert aside.result() != threading.get_ident()
-    failing = Aside(lambda: 1 / 0, at_once=True)
-    failing.go_first()
-    with pytest.raises(ZeroDivisionError):
-        failing.result()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import erfinv
 
-from sqjax._numerics.normal import _inverse_erf, normal
+from sqjax._xla.normal import _inverse_erf, normal
 
 
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-11), (False, 0)])

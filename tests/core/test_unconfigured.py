@@ -12,7 +12,7 @@ import scipy.linalg
 UNOPTIMISED = "--xla_backend_optimization_level=0"
 PROGRAM = """
 import json, os, sys, warnings, jax, sqjax
-assert "sqjax._runtime.xla_options" not in sys.modules and jax.config.jax_compilation_cache_dir is None
+assert "sqjax._xla.options" not in sys.modules and jax.config.jax_compilation_cache_dir is None
 warnings.filterwarnings("error", "JAX had started")
 sqjax.load_scenario({"plant": {"function": lambda t, x, u, p: u - x**3, "x0": [0.5], "input_names": ["u"]}})
 scenario = sqjax.load_scenario({

@@ -250,7 +250,7 @@ def test_a_worker_with_other_code_is_refused(out, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(workers, "tracing_libraries", lambda: "jax 0.0.1")
             assert_worker_refused("this process has jax 0.0.1")
-        client.run(exec, "import sqjax._cache.source as source; source._source_hash = lambda: 'other'")
+        client.run(exec, "import sqjax._xla.cache.source as source; source._source_hash = lambda: 'other'")
         assert_worker_refused("has other sqjax code")
         client.run(exec, "import sys; sys.modules.update({n: None for n in sys.modules if 'sqjax' in n})")
         assert_worker_refused("has another sqjax, or none")

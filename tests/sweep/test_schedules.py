@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from sweep_case import sweep
 
 import sqjax
-from sqjax._runtime import kernels
+from sqjax._runtime import programs
 
 RUNS = 30
 FIELDS = ("cost", "peak_input", "min_margin", "end_time", "x", "gain", "saturated_time", "violation_time")
@@ -24,7 +24,7 @@ HELD = {
 @pytest.fixture(autouse=True)
 def never_alone(monkeypatch):
     """A run that is redone alone would agree whatever its chunk had done."""
-    monkeypatch.setattr(kernels, "own_clocks", None)
+    monkeypatch.setattr(programs, "own_clocks", None)
 
 
 def agree(scenario, columns, *, members=(0, 11, RUNS - 1), rtol=1e-5):

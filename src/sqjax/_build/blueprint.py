@@ -14,7 +14,7 @@ from sqjax._build.defaults import default_numbers
 from sqjax._build.nonlinear import follow_changes, model_numbers, with_derived
 from sqjax._build.own import ROLES, check_own, numeric_fields, with_fields
 from sqjax._control.barriers import AbstractBarrier
-from sqjax._control.brief import Brief
+from sqjax._control.specification import Specification
 from sqjax._control.exploration import Exploration
 from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.known import Prior
@@ -31,7 +31,7 @@ from sqjax._plant.plant import AbstractPlant, LinearPlant, NonlinearPlant, Plant
 from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
 from sqjax._plant.task import OperatingPoint, Reference, Sensors
 from sqjax._scenario import Scenario, load_scenario
-from sqjax._scenario.before_jax import prepare_xla
+from sqjax._xla.options import prepare_xla
 from sqjax._scenario.guard import GUARD_KEY, choose_guard
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.tables import TABLES
@@ -107,23 +107,23 @@ class Blueprint(eqx.Module):
         given, choices = self._given(), dict(self.choices)
         guarded = given.pop(GUARD_KEY, None)
         told = for_controller(given)
-        return default_numbers(make_scales(told, choices, self._brief(told).known(), guarded)) | given
+        return default_numbers(make_scales(told, choices, self._specification(told).known(), guarded)) | given
 
     def build(self) -> ClosedLoop:
         numbers, choices = self.settings(), dict(self.choices)
-        brief = self._brief(numbers)
+        spec = self._specification(numbers)
         return ClosedLoop(
             plant=self._plant(numbers),
             simulation=Simulation(**_table(numbers, "simulation.")),
             disturbance=_make("disturbance", numbers, choices),
-            **{name: getattr(brief, name) for name in TOLD},
+            **{name: getattr(spec, name) for name in TOLD},
             **self._control(numbers, choices),
         )
 
     def build_law(self) -> SampledLaw:
         """The sampled controller alone, from the keys that are `for_controller`."""
         numbers = for_controller(self.settings())
-        policy = make_policy(self._brief(numbers), **self._control(numbers, dict(self.choices)))
+        policy = make_policy(self._specification(numbers), **self._control(numbers, dict(self.choices)))
         return SampledLaw(policy, numbers["simulation.sample_time"])
 
     def _plant(self, numbers: dict[str, Array]) -> AbstractPlant:
@@ -133,7 +133,7 @@ class Blueprint(eqx.Module):
         origin = OperatingPoint(jnp.zeros(len(table.pop("A"))), jnp.zeros(table.pop("B").shape[1]))
         return NonlinearPlant(model=self.model, parameters=_table(numbers, PARAMETERS), point=origin, **table)
 
-    def _brief(self, numbers: dict[str, Array]) -> Brief:
+    def _specification(self, numbers: dict[str, Array]) -> Specification:
         choices, B = dict(self.choices), _input_matrix(numbers)
         prior, point, reference = (
             _table(numbers, name) for name in ("prior.", "operating_point.", "reference.")
@@ -142,7 +142,7 @@ class Blueprint(eqx.Module):
         bound = {}
         if cls := CLASSES["disturbance"].get(choices.get("disturbance.kind", "")):
             bound[cls.bound_name] = numbers["disturbance.amplitude"]
-        return Brief(
+        return Specification(
             B=B,
             cost=Cost(_weight(numbers["cost.M"], len(B)), _weight(numbers["cost.R"], B.shape[1])),
             duration=numbers["simulation.duration"],

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from sqjax._build.classes import CLASSES
-from sqjax._control.exploration import Exploration
+from sqjax._control.probing import exploration_defaults
 from sqjax._control.scales import Scales
 from sqjax._control.servo import Servo
 from sqjax._loop.closed_loop import ATOL, MAX_STEPS, RTOL
@@ -35,7 +35,7 @@ def default_numbers(scales: Scales) -> dict[str, Array]:
     learns = learner is None or learner.learns
     adapts = learner is not None and CLASSES["learner"][choices["learner.kind"]]._adapts_exploration
     if learns or any(key.startswith("exploration.") for key in scales.given):
-        tables["exploration"] = Exploration.defaults(scales, learns=learns, adapts=adapts)
+        tables["exploration"] = exploration_defaults(scales, learns=learns, adapts=adapts)
     numbers = {
         f"{name}.{key}": jnp.asarray(value, dtype) for name, table in tables.items() for key, value in table.items()
     }

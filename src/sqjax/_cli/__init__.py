@@ -6,15 +6,14 @@ import gc
 import io
 import os
 import sys
-import threading
 import unicodedata
 import warnings
 from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
-from sqjax._cache.notice import on_first_compile
 from sqjax._errors import InputError, SqjaxWarning
+from sqjax._xla.notice import on_first_compile
 
 # A command's module is imported only when it is used, so its one line of help lives here.
 _COMMANDS = {
@@ -60,10 +59,8 @@ def launch() -> int:
     """`main`, in a process of its own. Collecting garbage among JAX's modules would slow a short run."""
     gc.set_threshold(1_000_000)
     status = main()
-    # Python would wait for a compilation that is no longer wanted, as XLA cannot be interrupted.
-    is_busy = any(thread.name == "sqjax" for thread in threading.enumerate())
     # `run` leaves nothing to tidy up, and taking JAX apart would slow it.
-    if (is_busy or sys.argv[1:2] == ["run"]) and _is_whole_process():
+    if sys.argv[1:2] == ["run"] and _is_whole_process():
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(OSError):
                 stream.flush()
@@ -103,26 +100,15 @@ def _transliterate(error: UnicodeError) -> tuple[str | bytes, int]:
 def _dispatch(tokens: list[str]) -> int:
     app = _make_app()
     name = tokens[0] if tokens and tokens[0] in _COMMANDS else None
-    with contextlib.ExitStack() as held:
-        if name and name not in _WITHOUT_JAX and not set(tokens) & set(app.help_flags):
-            from sqjax._runtime.configure import configure
-            from sqjax._runtime.executables import foreseeing
+    if name and name not in _WITHOUT_JAX and not set(tokens) & set(app.help_flags):
+        from sqjax._xla.configure import configure
 
-            configure()
-            # A program that calls `main` has its modules, and perhaps the functions, already.
-            if name == "run" and _is_whole_process():
-                held.enter_context(foreseeing(_task(tokens)))
-        try:
-            command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
-        except CycloptsError as error:
-            raise InputError(f"{error}\nSee `sqjax {name + ' ' if name else ''}--help`.") from None
-        return command(*bound.args, **bound.kwargs) or 0
-
-
-def _task(tokens: list[str]) -> str:
-    """What mostly decides which functions a run needs. Other numbers, as by `--set`, need the same ones."""
-    files = [os.path.abspath(token) for token in tokens if os.path.isfile(token)]
-    return repr((files, any(token.startswith("--sensitivity") for token in tokens)))
+        configure()
+    try:
+        command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
+    except CycloptsError as error:
+        raise InputError(f"{error}\nSee `sqjax {name + ' ' if name else ''}--help`.") from None
+    return command(*bound.args, **bound.kwargs) or 0
 
 
 def _make_app() -> App:

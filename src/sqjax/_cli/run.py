@@ -40,24 +40,14 @@ def run(
         check_folder(out, source=file)
     if scenario.sweep:
         warnings.warn("this is one run: the [sweep] table is for `sqjax sweep`", SqjaxWarning, stacklevel=1)
-    begun = []
-
-    def begin_slopes() -> None:
-        from sqjax._run.sensitivity import find_slopes
-        from sqjax._runtime.threads import Aside
-
-        begun.append(Aside(lambda: find_slopes(scenario, list(dict.fromkeys(keys))), at_once=True))
-        # The slopes take far longer to compile than the run does.
-        begun[0].go_first()
-
-    result = single.execute(scenario, samples, once_checked=begin_slopes if keys else lambda: None)
+    result = single.execute(scenario, samples)
     if out is not None:
         result.save(out)
     extras: dict[str, Any] = {}
     if keys:
-        from sqjax._run.sensitivity import warn_of_slopes
+        from sqjax._run.sensitivity import sensitivity as slopes_of
 
-        extras["cost_sensitivity"] = warn_of_slopes(*begun[0].result())
+        extras["cost_sensitivity"] = slopes_of(scenario, keys)
 
     if json:
         names = {"state_names": result.state_names, "input_names": result.input_names}

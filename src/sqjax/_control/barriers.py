@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._invariance.slopes import WALLS, least_held_slope, least_slope
-from sqjax._numerics.kernels import materialised
+from sqjax._numerics.algebra import entrywise
 from sqjax._plant.sets import AbstractSafeSet
 
 Multiplier = Callable[[Array], Array]
@@ -70,7 +70,7 @@ class SetBarrier(eqx.Module):
         return jnp.sum(self.barrier.value(self._forms(x)))
 
     def gradient(self, x: Float[Array, " n"], multiplier: Multiplier) -> Float[Array, " n"]:
-        return self.region.form_gradient(x, 2 * materialised(self._slopes(x, multiplier)))
+        return self.region.form_gradient(x, 2 * self._slopes(x, multiplier))
 
     def weight(self, x: Float[Array, " n"], multiplier: Multiplier) -> Float[Array, "n n"]:
         """W(x), for which the gradient is 2 W(x) x."""
@@ -82,10 +82,12 @@ class SetBarrier(eqx.Module):
         return jnp.minimum(self.region.quadratic_forms(x), 1 - gap)
 
     def _slopes(self, x: Float[Array, " n"], multiplier: Multiplier) -> Float[Array, " faces"]:
-        forms = materialised(self._forms(x))
-        slopes = multiplier(forms) * jnp.maximum(self.barrier.slope(forms), least_slope(forms))
-        if self.held_gain is None:
-            return slopes
-        # At this wall the step is deadbeat to six digits, and more would only spoil its conditioning.
-        held = least_held_slope(jnp.minimum(forms, 1 - ReciprocalBarrier.wall))
-        return jnp.maximum(slopes, self.held_gain * held)
+        def slope(s: Array) -> Array:
+            own = multiplier(s) * jnp.maximum(self.barrier.slope(s), least_slope(s))
+            if self.held_gain is None:
+                return own
+            # At this wall the step is deadbeat to six digits, and more would only spoil its conditioning.
+            held = least_held_slope(jnp.minimum(s, 1 - ReciprocalBarrier.wall))
+            return jnp.maximum(own, self.held_gain * held)
+
+        return entrywise(slope, self._forms(x))

@@ -1,18 +1,16 @@
 """Everything that a learner may know. The true A is not among it."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from sqjax._control.exploration import Exploration
 from sqjax._numerics.algebra import as_optional_float
 from sqjax._plant.cost import Cost
 from sqjax._plant.sets import AbstractSafeSet
-
-if TYPE_CHECKING:
-    from sqjax._control.exploration import Exploration
 
 
 def _optional() -> Any:
@@ -72,7 +70,7 @@ class Known(eqx.Module):
     steer: Float[Array, "m n"]
     scale: Float[Array, " n"]
     prior: Prior | None
-    exploration: "Exploration | None"
+    exploration: Exploration | None
     _rig: Rig | None = None
 
     @property

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._control.known import Known, prior_error, prior_generators, prior_model
-from sqjax._control.stage import Input, Model, State
+from sqjax._control.situation import Input, Model, State
 from sqjax._numerics.algebra import cholesky, divide, dot, highest, resolution, root, symmetric
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.kalman import measurement_update

@@ -12,18 +12,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sqjax._control.brief import Brief
 from sqjax._control.exploration import Exploration
 from sqjax._control.filters.base import AbstractBarrierFilter, AbstractFilter
 from sqjax._control.known import Known, Observation, has_guess, prior_model
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.servo import Servo
-from sqjax._control.stage import AbstractStage, Belief, Input, Situation, State, Target
+from sqjax._control.situation import Belief, Input, Situation, State, Target
+from sqjax._control.specification import Specification
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import dot, highest
 from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
-
-StageStates = dict[str, Any]
 
 # A filter that knows the input's limit asks for just that, to within round-off.
 _AT_LIMIT = 1 - 1e-9
@@ -55,14 +53,9 @@ class Policy(eqx.Module):
         """Whether the steps in which the filter acts are counted. A barrier acts in all of them."""
         return self.safety is not None and not isinstance(self.safety, AbstractBarrierFilter)
 
-    @property
-    def stages(self) -> dict[str, AbstractStage]:
-        """In the order in which they act, by their names in `Action`."""
-        stages = {"exploration": self.known.exploration, "safety": self.safety}
-        return {name: stage for name, stage in stages.items() if stage is not None}
-
-    def init(self) -> StageStates:
-        return {name: stage.init(self.known) for name, stage in self.stages.items()}
+    def init(self) -> Any:
+        """The filter's first state."""
+        return None if self.safety is None else self.safety.init(self.known)
 
     def servo_model(self, learnt: LearnerState) -> tuple[Array, Array]:
         """The learner's [A B offset], or else the prior's, and whether it is fit to use."""
@@ -90,14 +83,18 @@ class Policy(eqx.Module):
 
         return now._replace(target=target, belief=now.belief._replace(drift=drift))
 
-    def act(self, states: StageStates, now: Situation) -> tuple[Action, StageStates]:
-        K, target = now.belief.gain, now.target
+    def act(self, state: Any, now: Situation) -> tuple[Action, Any]:
+        """The input, and the filter's next `state`."""
+        K, target, signal = now.belief.gain, now.target, self.known.exploration
         u = actor = -dot(K, now.x) if target is None else target.u - dot(K, now.x - target.x)
-        terms, states = {"safety": jnp.zeros_like(u), "exploration": jnp.zeros_like(u)}, dict(states)
-        for name, stage in self.stages.items():
-            terms[name], states[name] = stage.correction(self.known, states[name], now, u)
-            u = u + terms[name]
-        return Action(self.saturate(u), actor, **terms), states
+        exploration = safety = jnp.zeros_like(u)
+        if signal is not None:
+            exploration = now.belief.probing * signal(now.t, now.exploring)
+            u = u + exploration
+        if self.safety is not None:
+            safety, state = self.safety.correction(self.known, state, now, u)
+            u = u + safety
+        return Action(self.saturate(u), actor, safety, exploration), state
 
     def saturate(self, u: Input) -> Input:
         return u if self.known.rig.limits is None else jnp.clip(u, *self.known.rig.limits)
@@ -111,14 +108,14 @@ class Policy(eqx.Module):
 
 
 def make_policy(
-    brief: Brief,
+    spec: Specification,
     *,
     learner: AbstractLearner,
     safety: AbstractFilter | None,
     guarded: Ellipsoid | None,
     exploration: Exploration | None,
 ) -> Policy:
-    known, region = brief.known(exploration), None
+    known, region = spec.known(exploration), None
     safe_set = known.rig.safe_set
     if safety is not None and safe_set is not None:
         if safety.needs_drift and not learner.estimates_drift:
@@ -127,14 +124,14 @@ def make_policy(
                 "makes none. Use identify, value-iteration or lqr"
             )
         region = safe_set.with_authority(known.B, known.cost.M) if guarded is None else guarded
-        safety = safety.guarding(region, passable=guarded is not None or brief.sample_time is not None)
-    has_observer = brief.sensors is not None or (safety is not None and safety.needs_model)
-    if safety is not None and safety.needs_model and (brief.sample_time is None or not has_guess(known)):
+        safety = safety.guarding(region, passable=guarded is not None or spec.sample_time is not None)
+    has_observer = spec.sensors is not None or (safety is not None and safety.needs_model)
+    if safety is not None and safety.needs_model and (spec.sample_time is None or not has_guess(known)):
         raise InputError(
             f"{type(safety).__name__} needs a model, and so a [prior] and simulation.sample_time"
         )
     servo = None
-    if (reference := brief.centred_reference()) is not None:
+    if (reference := spec.centred_reference()) is not None:
         if not (learner._has_model or has_guess(known)):
             raise InputError(
                 f"reference: its steady state needs a model, and {type(learner).__name__} has none; give "

@@ -13,12 +13,12 @@ from sqjax._control.delay_line import DelayLine
 from sqjax._control.known import Observation
 from sqjax._control.learners.base import LearnerState
 from sqjax._control.observer import ObserverState, estimated_model, estimated_state, observe, start_observer
-from sqjax._control.policy import Action, Policy, StageStates
+from sqjax._control.policy import Action, Policy
 from sqjax._control.servo import ServoState
-from sqjax._control.stage import Model, Target, ZeroOrderHold
+from sqjax._control.situation import Model, Target, ZeroOrderHold
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import dot, highest, select
-from sqjax._numerics.branching import updated
+from sqjax._xla.branching import update_when
 
 # A measurement this many times its scale counts as not finite. A simulated run has diverged before then.
 _IMPLAUSIBLE = 1e9
@@ -59,7 +59,7 @@ class SampledState(NamedTuple):
     unbroken: Bool[Array, ""]  # whether `last` is the sample before this one
     in_window: Int[Array, ""]
     line: DelayLine | None
-    stages: StageStates
+    stages: dict[str, PyTree]  # the filter's state, under the name that saved controllers give it
     observer: ObserverState | None
     tracking: Tracking | None
     marked: Int[Array, " 2"] | None  # the samples so far for which each of `SampledLaw.marks` held
@@ -104,7 +104,7 @@ class SampledLaw(eqx.Module):
             unbroken=jnp.array(False),
             in_window=jnp.zeros((), int),
             line=None if learner.delay is None else DelayLine.empty(last.pack()),
-            stages=self.policy.init(),
+            stages={"safety": self.policy.init()},
             observer=start_observer(known) if self.policy.has_observer else None,
             tracking=tracking,
             marked=jnp.zeros(2, int) if self.policy.is_marked else None,
@@ -195,7 +195,7 @@ class SampledLaw(eqx.Module):
                 state._replace(tracking=tracking),
                 policy.towards(situation, tracking.target, tracking.servo.model),
             )
-        action, stages = policy.act(state.stages, situation)
+        action, of_filter = policy.act(state.stages["safety"], situation)
         if state.observer is None:
             # With no measurement the safeguard's term, which is meant for one sample, must not be repeated.
             blind = Action(policy.saturate(action.actor), action.actor, 0 * action.safety, action.exploration)
@@ -217,7 +217,7 @@ class SampledLaw(eqx.Module):
             rate=rate,
             unbroken=sound,
             line=line,
-            stages=stages,
+            stages={"safety": of_filter},
         )
 
     def _track(
@@ -302,7 +302,7 @@ class SampledLaw(eqx.Module):
             )
             return learner.update(known, informed, now, elapsed)
 
-        return updated(due, update, learnt), jnp.where(due, 0, in_window)
+        return update_when(due, update, learnt), jnp.where(due, 0, in_window)
 
     def _recall_before(self, line: DelayLine | None, now: Observation) -> Observation | None:
         """`recall`, with the input that was held up to that time: `now` has not had its new one either."""

@@ -17,12 +17,12 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax._control.known import Known
 from sqjax._control.scales import Scales
-from sqjax._control.stage import Input, State, Target
+from sqjax._control.situation import Input, State, Target
 from sqjax._numerics.algebra import divide, dot, highest, solve
-from sqjax._numerics.branching import when
 from sqjax._numerics.hold import hold_integral
 from sqjax._plant.sets import AbstractSafeSet
 from sqjax._plant.task import Reference, steady_state_map
+from sqjax._xla.branching import when
 
 # A target goes at most this share of the way to a limit, which leaves the feedback some room.
 REACH = 0.98

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -24,11 +24,7 @@ from sqjax._control.sampled import Flag, SampledLaw
 from sqjax._deploy.migration import settings_from_1, state_from_1
 from sqjax._deploy.saved import SavedController, read_controller, write_controller
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._numerics.algebra import LAPACK_ABOVE
-from sqjax._numerics.kernels import as_one_kernel, in_one_kernel
 from sqjax._runtime.batches import resolve_settings
-from sqjax._runtime.configure import prepare_xla
-from sqjax._runtime.xla_options import cpu_options
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import has_plant, prior_bounds
 from sqjax._scenario.load import read_scenario
@@ -36,6 +32,8 @@ from sqjax._scenario.nonlinear import unknown_parameters
 from sqjax._scenario.plant_keys import PARAMETERS
 from sqjax._scenario.scenario import FOR_CONTROLLER
 from sqjax._scenario.schema import ranges_of
+from sqjax._xla.compilation import compiled_for_latency
+from sqjax._xla.options import prepare_xla
 
 State = Float[np.ndarray, " size"]
 
@@ -218,10 +216,7 @@ class Controller:
 
             self._first, self._unpack = np.asarray(first), unpack
             self._traceable, self._report = step, jax.jit(report)
-            # LAPACK cannot be part of a kernel. A user's own code may call it, and a large plant does.
-            self._step = _for_low_latency(
-                step, one_kernel=not self._own and 3 * n + self._m + len(H) <= LAPACK_ABOVE
-            )
+            self._step = compiled_for_latency(step, len(C) + len(H) + len(first), has_own_code=bool(own))
             self._gain = jax.jit(lambda state: law.gain(unpack(state)))
         self.step(self._first, C @ x_bar)
         return law
@@ -251,18 +246,6 @@ def _vector(name: str, value: Any, size: int, each: str) -> np.ndarray:
     if array.size != size:
         raise InputError(f"{name}: expected {size} numbers, one for each {each}, got shape {array.shape}")
     return array.ravel()
-
-
-def _for_low_latency(step: Callable[[Array], Array], *, one_kernel: bool) -> Callable[[np.ndarray], Array]:
-    """On the CPU, and as one kernel: XLA would spend most of a step handing tiny operations among threads."""
-
-    def whole(packed: Array) -> Any:
-        with in_one_kernel():
-            return as_one_kernel(lambda: step(packed))
-
-    cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-    options = cpu_options()
-    return jax.jit(whole if one_kernel and options else step, out_shardings=cpu, compiler_options=options)
 
 
 def _class_names(own: dict[str, Any]) -> dict[str, str]:

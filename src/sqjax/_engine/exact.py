@@ -14,7 +14,7 @@ from sqjax._engine.polynomial import NODES, combine, node_weights
 from sqjax._engine.system import AbstractSystem, Flow, Propagator, StepInput, Trial
 from sqjax._numerics.algebra import dot
 from sqjax._numerics.hold import hold_integral
-from sqjax._numerics.kernels import materialised
+from sqjax._xla.hints import materialised
 
 _LOBATTO = np.array([9, 49, 64, 49, 9]) / 180
 # About where the quartic through the nodes errs most.
@@ -29,7 +29,7 @@ def make_propagator(A: Float[Array, "n n"], h: Float[Array, ""], unit: Float[Arr
 
 
 def is_exact(given: StepInput) -> Bool[Array, ""]:
-    """Whether the step is a whole sample, within which the quartic follows every lane closely enough."""
+    """Whether the step is a whole sample, within which the quartic follows every run closely enough."""
     slack = 16 * jnp.finfo(given.length.dtype).eps * (given.t + given.length)
 
     def fits(system: AbstractSystem, rtol_cap: Array) -> Array:
@@ -39,7 +39,7 @@ def is_exact(given: StepInput) -> Bool[Array, ""]:
             defect <= jnp.minimum(system.accuracy.rtol, rtol_cap)
         )
 
-    return jnp.all(given.lanes.map(fits, given.rtol_cap) | ~given.alive)
+    return jnp.all(given.batch.map(fits, given.rtol_cap) | ~given.alive)
 
 
 def exact_step(given: StepInput) -> Trial:
@@ -57,7 +57,7 @@ def exact_step(given: StepInput) -> Trial:
             x, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)), rest)
         )
 
-    flow, inside = given.lanes.map(advance, given.flow, given.held)
+    flow, inside = given.batch.map(advance, given.flow, given.held)
     # A state that is no longer finite fails as it does under the other methods.
     error = jnp.where(jnp.isfinite(flow.x[0]), jnp.zeros_like(flow.x[0]), jnp.inf)
     return Trial(

@@ -1,4 +1,4 @@
-"""The explicit method: diffrax's Tsit5, stepping all lanes at once."""
+"""The explicit method: diffrax's Tsit5, stepping all runs at once."""
 
 import functools
 from collections.abc import Callable
@@ -10,15 +10,26 @@ import numpy as np
 from jax.core import eval_context
 from jaxtyping import Array, Bool, Float
 
-from sqjax._engine.polynomial import NODES, combine
+from sqjax._engine.polynomial import NODES, combine, mix
 from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio, largest
 from sqjax._numerics.algebra import divide
-from sqjax._numerics.kernels import materialised
+from sqjax._xla.hints import materialised
 
 # Tsit5's stage times. The last two stages share theirs.
 FRACTIONS = np.array([0, 0.161, 0.327, 0.9, 0.9800255409045097, 1])
 ERROR_ORDER = 5
 _BETWEEN_STAGES = (FRACTIONS[1:] + FRACTIONS[:-1]) / 2
+# The weight of each stage in Tsit5's interpolant, at the nodes after the first. A test holds it to diffrax.
+_AT_NODES = [
+    [0.10433293248722017, 0.10741235230096871, 0.09200177319904819, 0.09646076681806515],
+    [0.002867022320958923, 0.01135625, 0.011283998087204343, 0.010000000000000012],
+    [0.08881297558530533, 0.39560903056045305, 0.49273493138638796, 0.47988965041449955],
+    [-0.22856618592671538, -0.34475214352593553, 0.9321419890408692, 1.379008574103742],
+    [0.7065160309657482, 1.3161853649581645, -2.062727507103083, -3.2900695154360826],
+    [-0.5276424240003408, -1.0170608542936508, 1.4290607904880082, 2.324710524099774],
+    [0.026352813213835105, 0.031249999999999993, -0.06716913974444734, 0.0],
+]
+TO_NODES = np.vstack([np.zeros(len(_AT_NODES)), np.transpose(_AT_NODES)])
 
 
 @functools.cache
@@ -38,7 +49,7 @@ def explicit_step(
     given: StepInput, rate: Array, rate_is_stale: Bool[Array, ""], *, reversible: bool
 ) -> tuple[Trial, Array]:
     """Try a step from a flow whose `rate` may be known from the step before. Also return the last rate."""
-    lanes, length = given.lanes, given.length
+    batch, length = given.batch, given.length
     dtype = length.dtype
 
     def field(elapsed: Array, packed: Array, _: None) -> Array:
@@ -46,13 +57,13 @@ def explicit_step(
         if past is not None:
             stage = sum((elapsed > border * length).astype(int) for border in _BETWEEN_STAGES.astype(dtype))
             past = jax.lax.dynamic_index_in_dim(past, stage, keepdims=False, allow_negative_indices=False)
-        rates = lanes.map(
+        rates = batch.map(
             lambda system, *own: system.field(given.t + elapsed, given.passed, *own),
             unpack(packed, given.flow),
             given.held,
             past,
         )
-        # A stopped lane must stay finite, or it would put NaN in the gradient of what all lanes share.
+        # A stopped run must stay finite, or it would put NaN in the gradient of what all runs share.
         return jnp.where(given.alive, pack(rates), 0) if reversible else pack(rates)
 
     solver, start = _diffrax().Tsit5(scan_kind="lax"), pack(given.flow)
@@ -68,29 +79,10 @@ def explicit_step(
 
     nodes = jnp.asarray(NODES.astype(dtype))
     flow, error, stages = (unpack(packed, given.flow) for packed in (flow, error, dense["k"]))
-    weights = _node_weights().astype(dtype)
-
-    def at_nodes(first: Array, moves: Array) -> Array:
-        return materialised(first + combine(jnp.expand_dims(weights, range(2, 2 + first.ndim)), moves))
-
-    inside = jax.tree.map(at_nodes, given.flow, stages)
+    inside = jax.tree.map(lambda first, moves: materialised(first + mix(TO_NODES, moves)), given.flow, stages)
     frozen = jax.lax.stop_gradient((given.rtol_cap, given.flow, flow, error, stages.x))
-    ratio, stiffness = lanes.map(_judge, *frozen)
+    ratio, stiffness = batch.map(_judge, *frozen)
     return Trial(flow, ratio, given.watch(nodes, inside), stiffness), rate
-
-
-@functools.cache
-def _node_weights() -> Float[np.ndarray, "stages nodes"]:
-    """Of diffrax's interpolant, as constants. It makes a matrix product, which splits the loop's kernel."""
-
-    def weights() -> Array:
-        count = len(FRACTIONS) + 1
-        zero, each = jnp.zeros(count), jnp.eye(count)
-        interpolant = _diffrax().Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zero, y1=zero, k=each)
-        return jax.vmap(interpolant.evaluate, out_axes=1)(NODES)
-
-    with eval_context(), jax.enable_x64(True):
-        return np.asarray(jax.jit(weights)())
 
 
 def _replay(
@@ -116,12 +108,12 @@ def _replay(
     return flow, error, {"y0": start, "y1": flow, "k": stages}, jnp.zeros_like(start)
 
 
-def pack(flow: Flow) -> Float[Array, "size lanes"]:
+def pack(flow: Flow) -> Float[Array, "size runs"]:
     """One array makes each stage one product, and the compiled code short."""
     return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(flow)])
 
 
-def unpack(packed: Float[Array, "*points size lanes"], like: Flow) -> Flow:
+def unpack(packed: Float[Array, "*points size runs"], like: Flow) -> Flow:
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size // leaf.shape[-1] for leaf in leaves])
     parts = [packed[..., start:end, :] for start, end in zip([0, *ends], ends, strict=False)]
@@ -135,6 +127,6 @@ def _judge(
     accuracy = jax.lax.stop_gradient(system.accuracy)
     ratio = error_ratio(accuracy, jnp.minimum(accuracy.rtol, rtol_cap), before, after, error)
     # Two stages at one time give the fastest rate for nothing (Hairer and Wanner, section IV.2).
-    apart = combine((_stage_weights()[-1] - _stage_weights()[-2]).astype(stages.dtype), stages)
+    gap = combine((_stage_weights()[-1] - _stage_weights()[-2]).astype(stages.dtype), stages)
     per_unit = 1 / accuracy.units.x
-    return ratio, divide(largest((stages[-1] - stages[-2]) * per_unit), largest(apart * per_unit))
+    return ratio, divide(largest((stages[-1] - stages[-2]) * per_unit), largest(gap * per_unit))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from sqjax._engine.polynomial import combine, node_weights
 from sqjax._numerics.algebra import divide
-from sqjax._numerics.kernels import materialised
+from sqjax._xla.hints import materialised
 
 
 class Segment(NamedTuple):

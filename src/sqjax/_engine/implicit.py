@@ -10,12 +10,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from sqjax._engine.polynomial import combine, resampling
+from sqjax._engine.polynomial import mix, resampling
 from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio
 from sqjax._numerics.algebra import dot, solve
 
 FRACTIONS = np.array([0, (4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1])
 ERROR_ORDER = 4
+# A fixed count, so that the step has a reverse mode. What is left of the residual counts as error.
 _NEWTON_STEPS = 6
 
 _POWERS = np.vander(FRACTIONS[1:], increasing=True)
@@ -28,7 +29,7 @@ _TO_NODES = resampling(FRACTIONS)
 
 def implicit_step(given: StepInput) -> Trial:
     dtype = given.length.dtype
-    stages, error, stiffness = given.lanes.map(
+    stages, error, stiffness = given.batch.map(
         lambda system, *own: _solve_stages(given, system, *own),
         given.flow,
         given.held,
@@ -38,13 +39,8 @@ def implicit_step(given: StepInput) -> Trial:
     )
     # Signals come from the stages alone: between them, the barrier would magnify the interpolant's error.
     signals = given.watch(jnp.asarray(FRACTIONS.astype(dtype)), stages)
-    signals = jax.tree.map(lambda values: _mix(_TO_NODES, values), signals)
+    signals = jax.tree.map(lambda values: mix(_TO_NODES, values), signals)
     return Trial(jax.tree.map(lambda values: values[-1], stages), error, signals, stiffness)
-
-
-def _mix(matrix: np.ndarray, stages: Array) -> Array:
-    """`matrix @ stages`. A product of two matrices would split the loop's kernel on JAX 0.12."""
-    return combine(np.expand_dims(matrix.T.astype(stages.dtype), tuple(range(2, 1 + stages.ndim))), stages)
 
 
 def _solve_stages(
@@ -76,9 +72,9 @@ def _solve_stages(
     def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         moves = carry[0]
         rates = jax.vmap(rate)(fractions[1:], None if past is None else past[1:4], start + moves)
-        residual = _mix(_COLLOCATION, rates) - moves
+        residual = mix(_COLLOCATION, rates) - moves
         in_x = (inverse @ residual[:, :n].ravel()).reshape(3, n)
-        driven = jax.vmap(dot, (None, 0))(columns[n:], _mix(_COLLOCATION, in_x))
+        driven = jax.vmap(dot, (None, 0))(columns[n:], mix(_COLLOCATION, in_x))
         change = jnp.hstack([in_x, residual[:, n:] + driven])
         return moves + change, change
 

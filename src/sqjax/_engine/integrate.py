@@ -12,25 +12,26 @@ from sqjax._engine.clock import longest_step, passed_stops, start_clock
 from sqjax._engine.explicit import pack
 from sqjax._engine.history import Segment
 from sqjax._engine.polynomial import NODES
+from sqjax._engine.state import State
 from sqjax._engine.step_control import IfStiff, start_control
-from sqjax._engine.stepper import State, Stepper
-from sqjax._engine.system import AbstractSystem, Failure, Flow, Lanes
+from sqjax._engine.stepper import Stepper
+from sqjax._engine.system import AbstractSystem, Failure, Flow, SystemBatch
 from sqjax._engine.tally import Tally, start_tally
 from sqjax._numerics.algebra import select
 
-# Numbers a lane that reverse mode may spend on checkpoints.
+# Numbers a run that reverse mode may spend on checkpoints.
 _CHECKPOINT_BUDGET = 2**17
 
 
 class Solution(NamedTuple):
-    """Every leaf has the lanes as its last axis."""
+    """Every leaf has the runs as its last axis."""
 
     flow: Flow
     held: PyTree
     tally: Tally
-    failure: Int[Array, " lanes"]
-    steps: Int[Array, " lanes"]
-    series: PyTree  # snapshots at even times, NaN once the lane has stopped; None without samples
+    failure: Int[Array, " runs"]
+    steps: Int[Array, " runs"]
+    series: PyTree  # snapshots at even times, NaN once the run has stopped; None without samples
 
 
 def finest_tolerance(dtype: jnp.dtype) -> float:
@@ -38,19 +39,19 @@ def finest_tolerance(dtype: jnp.dtype) -> float:
 
 
 def integrate(
-    lanes: Lanes,
+    batch: SystemBatch,
     *,
     samples: int = 0,
     history: int = 512,
     if_stiff: IfStiff = IfStiff.SWITCH,
     may_evict: bool = False,
 ) -> Solution:
-    """Run every lane to the end of the first lane's schedule, or until it fails.
+    """Run every run to the end of the first run's schedule, or until it fails.
 
-    `history` is the most steps that one delay may span. With `may_evict`, a lane that holds the others back
+    `history` is the most steps that one delay may span. With `may_evict`, a run that holds the others back
     stops as `Failure.SET_ASIDE`, and there is no gradient.
     """
-    schedule = jax.tree.map(lambda leaf: leaf[..., 0], lanes.map(lambda system: system.schedule))
+    schedule = jax.tree.map(lambda leaf: leaf[..., 0], batch.map(lambda system: system.schedule))
     clock = start_clock(schedule)
     passed, longest = passed_stops(schedule, clock), longest_step(schedule)
 
@@ -60,7 +61,7 @@ def integrate(
         snapshot = system.snapshot(clock.t, passed, flow, held, signals.record) if samples else None
         return flow, held, signals, snapshot, system.stops_at_exit, system.accuracy
 
-    flow, held, signals, snapshot, stops_at_exit, accuracy = jax.tree.map(_strong, lanes.map(begin))
+    flow, held, signals, snapshot, stops_at_exit, accuracy = jax.tree.map(_strong, batch.map(begin))
     tally = start_tally(signals)
     failure = jnp.select(
         [
@@ -74,10 +75,10 @@ def integrate(
     zero = jnp.zeros((), jnp.int32)
     state = State(
         clock=clock,
-        control=start_control(longest, lanes.width),
+        control=start_control(longest, batch.width),
         flow=flow,
-        held=lanes.stored(held),
-        held_at_stop=held if may_evict and lanes.width > 1 and schedule.clocks else None,
+        held=batch.stored(held),
+        held_at_stop=held if may_evict and batch.width > 1 and schedule.clocks else None,
         rate=jnp.zeros_like(pack(flow)),
         rate_is_stale=jnp.array(True),
         tally=tally,
@@ -85,15 +86,15 @@ def integrate(
         steps=zero,
         oldest=zero,
         written=zero,
-        saved=jnp.zeros(lanes.width, jnp.int32),
+        saved=jnp.zeros(batch.width, jnp.int32),
     )
 
     segment = None
     if schedule.delay is not None:
         segment = Segment(clock.t, clock.t, jnp.zeros((len(NODES), *signals.record.shape), longest.dtype))
-    size = (_size(state) + history * _size(segment)) // lanes.width
+    size = (_size(state) + history * _size(segment)) // batch.width
     stepper = Stepper(
-        lanes=lanes,
+        batch=batch,
         schedule=schedule,
         stops_at_exit=stops_at_exit,
         max_steps=accuracy.max_steps,
@@ -110,8 +111,8 @@ def integrate(
         index = jnp.arange(samples).reshape(-1, *[1] * (rows.ndim - 1))
         return jnp.where(index < state.saved, rows[:samples], jnp.nan)
 
-    steps = jnp.broadcast_to(state.steps, lanes.width)
-    held = lanes.restored(state.held)
+    steps = jnp.broadcast_to(state.steps, batch.width)
+    held = batch.restored(state.held)
     if state.held_at_stop is not None:
         held = select(state.failure == Failure.NONE, held, state.held_at_stop)
     failure = jnp.where(state.failure == Failure.ENDED, jnp.int32(Failure.NONE), state.failure)

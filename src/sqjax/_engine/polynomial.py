@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from sqjax._numerics.algebra import divide, highest
+from sqjax._numerics.algebra import divide, highest, polynomial
 
 NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
@@ -23,6 +23,11 @@ def combine(weights: np.ndarray | Array, values: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def mix(matrix: Float[np.ndarray, "rows stages"], values: Float[Array, "stages *shape"]) -> Array:
+    """`matrix @ values`, as sums. A product of two matrices would split the loop's kernel on JAX 0.12."""
+    return combine(np.expand_dims(matrix.T.astype(values.dtype), tuple(range(2, 1 + values.ndim))), values)
+
+
 def resampling(nodes: np.ndarray) -> np.ndarray:
     """The matrix that takes a polynomial's values at `nodes` to its values at `NODES`."""
     return np.vander(NODES, len(nodes)) @ np.linalg.inv(np.vander(nodes))
@@ -30,7 +35,7 @@ def resampling(nodes: np.ndarray) -> np.ndarray:
 
 def node_weights(fraction: Array) -> list[Array]:
     """The Lagrange basis at `fraction`."""
-    return [_evaluate([jnp.asarray(c, fraction.dtype) for c in column], fraction) for column in _TO_POWERS.T]
+    return [polynomial(column, fraction) for column in _TO_POWERS.T]
 
 
 def upper_bound(values: Values, *, of_magnitude: bool) -> Array:
@@ -51,10 +56,11 @@ def maximum(values: Values) -> tuple[Array, Array]:
         start = jnp.where(values[index] == top, float(NODES[index]), start)
 
     def climb(_: Array, at: Array) -> Array:
-        return jnp.clip(at + divide(_evaluate(slope, at), jnp.abs(_evaluate(bend, at))), 0, 1)
+        return jnp.clip(at + divide(polynomial(slope, at), jnp.abs(polynomial(bend, at))), 0, 1)
 
+    # From the nearest node, three steps leave an error far below that of the quartic itself.
     at = jax.lax.fori_loop(0, 3, climb, start)
-    found = _evaluate(powers, at)
+    found = polynomial(powers, at)
     return jnp.where(found > top, found, top), jnp.where(found > top, at, start)
 
 
@@ -66,13 +72,13 @@ def first_zero(values: Values, positive_at: Array) -> Array:
     def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        above = _evaluate(frozen, middle) >= 0
+        above = polynomial(frozen, middle) >= 0
         return jnp.where(above, low, middle), jnp.where(above, middle, high)
 
     at = jax.lax.fori_loop(0, 36, bisect, (jnp.zeros_like(positive_at), positive_at))[1]
     # A Newton step of no length carries the root's derivative.
-    value = _evaluate(powers, at)
-    return at - divide(value - jax.lax.stop_gradient(value), _evaluate(_derivative(frozen), at))
+    value = polynomial(powers, at)
+    return at - divide(value - jax.lax.stop_gradient(value), polynomial(_derivative(frozen), at))
 
 
 def positive_share(values: Values) -> Array:
@@ -89,10 +95,3 @@ def _powers(values: Values) -> list[Array]:
 
 def _derivative(powers: list[Array]) -> list[Array]:
     return [degree * coefficient for degree, coefficient in enumerate(powers) if degree]
-
-
-def _evaluate(powers: list[Array], at: Array) -> Array:
-    value = powers[-1]
-    for coefficient in reversed(powers[:-1]):
-        value = value * at + coefficient
-    return value

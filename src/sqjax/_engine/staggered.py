@@ -1,7 +1,7 @@
 """Runs whose schedules differ, on one clock.
 
-Each lane has its own time t = pace s, so that the periods and the delay of all lanes agree in the shared
-time s. What still differs happens once: a stop, or the end. The clock ticks at each of those, for all lanes.
+Each run has its own time t = pace s, so that the periods and the delay of all runs agree in the shared
+time s. What still differs happens once: a stop, or the end. The clock ticks at each of those, for all runs.
 """
 
 from collections.abc import Callable
@@ -17,20 +17,20 @@ from sqjax._engine.system import (
     Accuracy,
     Failure,
     Flow,
-    Lanes,
     Passed,
     Propagator,
     Schedule,
     Signals,
+    SystemBatch,
 )
 
-# Events that coincide happen in the order of their names: a lane's stops, its own ticks, and its end.
+# Events that coincide happen in the order of their names: a run's stops, its own ticks, and its end.
 _STOPS, _ENDS = "!stops", "~ends"
 # Times that are this many roundings apart are one event.
 _ROUNDINGS = 8
 
 
-class LaneState(NamedTuple):
+class RunState(NamedTuple):
     own: PyTree
     passed: Passed
     ended: Bool[Array, ""]
@@ -58,24 +58,24 @@ class Staggered(AbstractSystem):
         own = self.system.propagator
         return own and Propagator(own.Psi * (1 / self.pace), own.length / self.pace, own.defect)
 
-    def has_ended(self, held: LaneState) -> Bool[Array, ""]:
+    def has_ended(self, held: RunState) -> Bool[Array, ""]:
         return held.ended
 
-    def start(self, passed: Passed) -> tuple[Flow, LaneState]:
+    def start(self, passed: Passed) -> tuple[Flow, RunState]:
         passed = self._passed(jnp.zeros_like(self.pace))
         flow, held = self.system.start(passed)
-        return flow, LaneState(held, passed, jnp.array(False))
+        return flow, RunState(held, passed, jnp.array(False))
 
-    def field(self, t: Array, passed: Passed, flow: Flow, held: LaneState, past: Array | None) -> Flow:
+    def field(self, t: Array, passed: Passed, flow: Flow, held: RunState, past: Array | None) -> Flow:
         rates = self.system.field(self.pace * t, held.passed, flow, held.own, past)
         return jax.tree.map(lambda rate: self.pace * rate, rates)
 
-    def watch(self, t: Array, passed: Passed, flow: Flow, held: LaneState) -> Signals:
+    def watch(self, t: Array, passed: Passed, flow: Flow, held: RunState) -> Signals:
         return self.system.watch(self.pace * t, held.passed, flow, held.own)
 
     def tick(
-        self, name: str, count: Array, t: Array, passed: Passed, flow: Flow, held: LaneState
-    ) -> tuple[Flow, LaneState]:
+        self, name: str, count: Array, t: Array, passed: Passed, flow: Flow, held: RunState
+    ) -> tuple[Flow, RunState]:
         if name == _STOPS:
             return flow, held._replace(passed=self._passed(t))
         if name == _ENDS:
@@ -83,7 +83,7 @@ class Staggered(AbstractSystem):
         flow, own = self.system.tick(name, count, self.pace * t, held.passed, flow, held.own)
         return flow, held._replace(own=own)
 
-    def snapshot(self, t: Array, passed: Passed, flow: Flow, held: LaneState, past: Array | None) -> PyTree:
+    def snapshot(self, t: Array, passed: Passed, flow: Flow, held: RunState, past: Array | None) -> PyTree:
         return self.system.snapshot(self.pace * t, held.passed, flow, held.own, past)
 
     def in_own_time(self, solution: Solution) -> Solution:
@@ -103,8 +103,8 @@ def rhythm(schedule: Schedule) -> Float[Array, " times"]:
     return jnp.append(recurring / recurring[0], jnp.array([ticks for _, ticks in leads], recurring.dtype))
 
 
-def stagger(make: Callable[[PyTree], AbstractSystem], rows: PyTree) -> Lanes:
-    """`Lanes.stack`, for systems of one `rhythm`. Saved samples need one pace and one duration too."""
+def stagger(make: Callable[[PyTree], AbstractSystem], rows: PyTree) -> SystemBatch:
+    """`SystemBatch.stack`, for systems of one `rhythm`. Saved samples need one pace and one duration too."""
     schedules = jax.vmap(lambda row: make(row).schedule)(rows)
     first = jax.tree.map(lambda leaf: leaf[0], schedules)
     paces = jax.vmap(_unit)(schedules) / _unit(first)
@@ -119,7 +119,7 @@ def stagger(make: Callable[[PyTree], AbstractSystem], rows: PyTree) -> Lanes:
         system = make(row)
         return Staggered(system, _unit(system.schedule) / _unit(first), shared)
 
-    return Lanes.stack(staggered, rows)
+    return SystemBatch.stack(staggered, rows)
 
 
 def _recurring(schedule: Schedule) -> list[Array]:

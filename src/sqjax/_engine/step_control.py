@@ -1,6 +1,6 @@
 """Step-size control, the switch between the explicit and the implicit method, and eviction from a chunk.
 
-The step is h+ = h max(SAFETY err^(-1/order), MOST_SHRINK), for the worst lane's error in units of its
+The step is h+ = h max(SAFETY err^(-1/order), MOST_SHRINK), for the worst run's error in units of its
 tolerance (Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, section II.4).
 """
 
@@ -18,7 +18,7 @@ _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.85, 0.1, 6
 _FIRST_STEP = 1 / 64
 # Below this error, a step that an event cut short says nothing against the length that was planned.
 _COMFORTABLE = 0.4
-# A lane that must stop at its exit goes this share of the way there, and at least the rest of a step.
+# A run that must stop at its exit goes this share of the way there, and at least the rest of a step.
 _APPROACH = 0.99
 # Explicit steps are cheap enough while this many steps of the implicit method's cost would finish the run.
 _AFFORDABLE_STEPS = 1000
@@ -26,7 +26,7 @@ _AFFORDABLE_STEPS = 1000
 _STIFF = 1.5
 # Steps in a row that must favour the other method. One stiff transient does not pay for a switch.
 _FIRST_PATIENCE, _MOST_PATIENCE = 16, 1024
-# A lane within 2^5 of the worst error wants a step within a factor of two. A tiny error limits nothing.
+# A run within 2^5 of the worst error wants a step within a factor of two. A tiny error limits nothing.
 _NEAR_WORST, NEGLIGIBLE_ERROR = 32, 0.01
 # A run alone costs about this share of a full chunk, step for step.
 _COST_ALONE = 0.08
@@ -35,7 +35,7 @@ _SHORTEST_RUN, _BLAME_IF_CROWDED = 500, 8
 
 
 class IfStiff(enum.Enum):
-    """What a stiff lane does. Leaving out the implicit method halves the time to compile."""
+    """What a stiff run does. Leaving out the implicit method halves the time to compile."""
 
     SWITCH = enum.auto()
     SET_ASIDE = enum.auto()
@@ -47,7 +47,7 @@ class StepControl(NamedTuple):
     implicit: Bool[Array, ""]
     evidence: Int[Array, ""]  # steps for which the other method would have been cheaper, less the rest
     patience: Int[Array, ""]  # doubles at each return, so that the methods cannot flap
-    blame: Float[Array, " lanes"]  # steps taken for this lane's sake alone; inf if it is stiff
+    blame: Float[Array, " runs"]  # steps taken for this run's sake alone; inf if it is stiff
 
 
 class StepOutcome(NamedTuple):
@@ -55,9 +55,9 @@ class StepOutcome(NamedTuple):
 
     length: Float[Array, ""]
     accepted: Bool[Array, ""]
-    error: Float[Array, " lanes"]  # zero in stopped lanes
-    stiffness: Float[Array, " lanes"]
-    inside_for: Float[Array, " lanes"]  # how long the lane stayed in its set; inf if it did not leave
+    error: Float[Array, " runs"]  # zero in stopped runs
+    stiffness: Float[Array, " runs"]
+    inside_for: Float[Array, " runs"]  # how long the run stayed in its set; inf if it did not leave
 
 
 def start_control(longest: Array, width: int) -> StepControl:
@@ -123,10 +123,10 @@ def next_control(
 
 def better_alone(
     control: StepControl, steps: Array, fewest_steps: Array, crowded: Array
-) -> Bool[Array, " lanes"]:
-    """Lanes that are stiff, or have cost their chunk as much as a run of their own would.
+) -> Bool[Array, " runs"]:
+    """Runs that are stiff, or have cost their chunk as much as a run of their own would.
 
-    Once the history is `crowded` far less is enough, because a full one would stop every lane.
+    Once the history is `crowded` far less is enough, because a full one would stop every run.
     """
     allowance = _COST_ALONE * jnp.maximum(jnp.maximum(steps, fewest_steps), _SHORTEST_RUN)
     return control.blame > jnp.where(crowded, _BLAME_IF_CROWDED, allowance)

@@ -1,31 +1,27 @@
-"""One attempt at a step for all lanes: try it, judge it, and act on the event that it reaches."""
+"""One attempt at a step for all runs: try it, judge it, and act on the event that it reaches."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from sqjax._engine import exact, explicit, implicit
 from sqjax._engine.adjoint.machine import AbstractMachine, Buffers
 from sqjax._engine.clock import Clock, Stride, longest_step, passed_stops, period_events, plan_stride
 from sqjax._engine.history import Segment, interpolate, locate
-from sqjax._engine.step_control import (
-    IfStiff,
-    StepControl,
-    StepOutcome,
-    next_control,
-)
-from sqjax._engine.stopping import retire
-from sqjax._engine.system import Failure, Flow, Lanes, Schedule, StepInput, Trial
-from sqjax._engine.tally import Tally, extend_tally
+from sqjax._engine.state import State
+from sqjax._engine.step_control import IfStiff, StepControl, StepOutcome, next_control
+from sqjax._engine.stopping import StoppingRule, retire
+from sqjax._engine.system import Failure, Flow, Schedule, StepInput, SystemBatch, Trial
+from sqjax._engine.tally import extend_tally
 from sqjax._numerics.algebra import select
-from sqjax._numerics.branching import forward_only, updated, when
-from sqjax._numerics.kernels import materialised
+from sqjax._xla.branching import forward_only, update_when, when
+from sqjax._xla.hints import materialised
 
 # Near the boundary the margin itself must be resolved, so the tolerance is at most this share of it.
 _SHARE_OF_MARGIN = 1e-3
@@ -34,27 +30,10 @@ _IMPLICIT_FRACTIONS = np.pad(
 )
 
 
-class State(NamedTuple):
-    clock: Clock
-    control: StepControl
-    flow: Flow
-    held: PyTree  # as `Lanes.stored`
-    # In a chunk a stopped lane goes on ticking, to spare the rest a mask. It held this as it stopped.
-    held_at_stop: PyTree
-    rate: Float[Array, "size lanes"]
-    rate_is_stale: Bool[Array, ""]
-    tally: Tally
-    failure: Int[Array, " lanes"]
-    steps: Int[Array, ""]  # attempts, rejected ones too
-    oldest: Int[Array, ""]  # the oldest step whose record is still needed
-    written: Int[Array, ""]
-    saved: Int[Array, " lanes"]
-
-
 class Stepper(AbstractMachine):
-    lanes: Lanes
+    batch: SystemBatch
     schedule: Schedule
-    stops_at_exit: Bool[Array, " lanes"]
+    stops_at_exit: Bool[Array, " runs"]
     max_steps: Array
     blank_rows: Buffers
     samples: int = eqx.field(static=True)
@@ -101,7 +80,7 @@ class Stepper(AbstractMachine):
         self, state: State, read: list[Segment], rows: list[Array], reversible: bool
     ) -> tuple[State, Buffers, Bool[Array, ""]]:
         stride, was_going = self._stride(state), state.failure == Failure.NONE
-        ended = self.lanes.map(lambda system, held: system.has_ended(held), self.lanes.restored(state.held))
+        ended = self.batch.map(lambda system, held: system.has_ended(held), self.batch.restored(state.held))
         if ended is not None:
             state = state._replace(
                 failure=jnp.where(was_going & ended, jnp.int32(Failure.ENDED), state.failure)
@@ -132,14 +111,17 @@ class Stepper(AbstractMachine):
             written=state.written + (accepted & ~stride.blank) if rows else state.written,
             saved=state.saved + (reached[-2] & moved),
         )
-        after = retire(self, state, after, stride, outcome, alive)
+        rule = StoppingRule(
+            self.batch, self.schedule, self.stops_at_exit, self.max_steps, self.history, self.if_stiff
+        )
+        after = retire(rule, state, after, stride, outcome, alive)
         stale = jnp.where(accepted, jnp.any(reached[:-2]) | state.control.implicit, state.rate_is_stale)
         stopped = was_going & (after.failure != Failure.NONE)
         after = after._replace(rate_is_stale=stale | jnp.any(stopped))
         going = after.failure == Failure.NONE
         if state.held_at_stop is not None:
             # The ticks wait for `going`, and so for this read. XLA would otherwise copy all that is held.
-            kept, going = updated(stopped, lambda _: (state.held, going), (state.held_at_stop, was_going))
+            kept, going = update_when(stopped, lambda _: (state.held, going), (state.held_at_stop, was_going))
             after = after._replace(held_at_stop=kept)
         after = self._tick(after, reached, going, reversible)
 
@@ -166,13 +148,13 @@ class Stepper(AbstractMachine):
         finest = 100 * jnp.finfo(stride.length.dtype).eps
         rtol_cap = jnp.where(self.stops_at_exit, jnp.maximum(_SHARE_OF_MARGIN * state.tally.gap, finest), 1)
         given = StepInput(
-            lanes=self.lanes,
+            batch=self.batch,
             t=state.clock.t,
             # The method that is not in use gets a step of no length, which cannot overflow.
             length=jnp.where(state.control.implicit, 0, stride.length),
             passed=passed_stops(self.schedule, state.clock),
             flow=state.flow,
-            held=self.lanes.restored(state.held),
+            held=self.batch.restored(state.held),
             past=past,
             alive=alive,
             rtol_cap=jax.lax.stop_gradient(rtol_cap),
@@ -180,7 +162,7 @@ class Stepper(AbstractMachine):
         step = functools.partial(
             explicit.explicit_step, given, state.rate, state.rate_is_stale, reversible=reversible
         )
-        if self.lanes.system.propagator is not None:
+        if self.batch.system.propagator is not None:
             # It ends on a tick, so the rate is stale after it.
             return jax.lax.cond(exact.is_exact(given), lambda: (exact.exact_step(given), state.rate), step)
         trial, rate = step()
@@ -198,29 +180,29 @@ class Stepper(AbstractMachine):
             duration=jax.lax.stop_gradient(self.schedule.duration),
             states=len(state.flow.x),
             may_switch=self.if_stiff == IfStiff.SWITCH,
-            may_evict=self.may_evict and self.lanes.width > 1,
+            may_evict=self.may_evict and self.batch.width > 1,
         )
         return select(stride.blank, jax.lax.stop_gradient(state.control), control)
 
     def _tick(
-        self, state: State, reached: Bool[Array, " events"], alive: Bool[Array, " lanes"], reversible: bool
+        self, state: State, reached: Bool[Array, " events"], alive: Bool[Array, " runs"], reversible: bool
     ) -> State:
         clock, passed = state.clock, passed_stops(self.schedule, state.clock)
 
         def tick(name: str, event: int, both: tuple[Flow, PyTree]) -> tuple[Flow, PyTree]:
-            flow, held = self.lanes.map(
+            flow, held = self.batch.map(
                 lambda system, *own: system.tick(name, clock.counts[event], clock.t, passed, *own),
                 both[0],
-                self.lanes.restored(both[1]),
+                self.batch.restored(both[1]),
                 wanted=alive,
             )
-            return (flow if state.held_at_stop is None else select(alive, flow, both[0])), self.lanes.stored(
+            return (flow if state.held_at_stop is None else select(alive, flow, both[0])), self.batch.stored(
                 held
             )
 
         both, ticking = (state.flow, state.held), alive if state.held_at_stop is None else jnp.any(alive)
         for name, event in period_events(self.schedule).items():
-            both = updated(
+            both = update_when(
                 reached[event] & ticking, _recomputed(functools.partial(tick, name, event), reversible), both
             )
         return state._replace(flow=both[0], held=both[1])
@@ -229,10 +211,10 @@ class Stepper(AbstractMachine):
         if not self.samples:
             return None
         t, passed = state.clock.t, passed_stops(self.schedule, state.clock)
-        own = state.flow, self.lanes.restored(state.held), None if past is None else past[-1]
+        own = state.flow, self.batch.restored(state.held), None if past is None else past[-1]
         return when(
             due,
-            lambda: self.lanes.map(lambda system, *own: system.snapshot(t, passed, *own), *own),
+            lambda: self.batch.map(lambda system, *own: system.snapshot(t, passed, *own), *own),
             self.blank_rows.log,
         )
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from sqjax._engine.batch_last import vmap_last
 from sqjax._numerics.algebra import highest
-from sqjax._numerics.kernels import materialised
+from sqjax._xla.batch_last import vmap_last
+from sqjax._xla.hints import materialised
 
 Passed = dict[str, Bool[Array, ""]]
 
@@ -105,7 +105,7 @@ class AbstractSystem(eqx.Module):
         return None
 
     def has_ended(self, held: PyTree) -> Bool[Array, ""] | None:
-        """For a lane that may end before its clock does."""
+        """For a run that may end before its clock does."""
         return None
 
     @abc.abstractmethod
@@ -129,7 +129,7 @@ class AbstractSystem(eqx.Module):
         return flow
 
 
-class Lanes(eqx.Module):
+class SystemBatch(eqx.Module):
     """Systems on one clock. A leaf that differs among them has the batch as its last axis.
 
     XLA then vectorises across runs, and computes what they share, such as the exploration, once.
@@ -140,11 +140,11 @@ class Lanes(eqx.Module):
     width: int = eqx.field(static=True)
 
     @classmethod
-    def single(cls, system: AbstractSystem) -> "Lanes":
+    def single(cls, system: AbstractSystem) -> "SystemBatch":
         return cls(system, (None,) * len(jax.tree.leaves(eqx.filter(system, eqx.is_array))), 1)
 
     @classmethod
-    def stack(cls, make: Callable[[PyTree], AbstractSystem], rows: PyTree) -> "Lanes":
+    def stack(cls, make: Callable[[PyTree], AbstractSystem], rows: PyTree) -> "SystemBatch":
         """`make(row)` for each row, keeping one copy of every leaf that does not depend on the row."""
         axes, structure = [], []
 
@@ -168,35 +168,35 @@ class Lanes(eqx.Module):
         return cls(system, tuple(axes), len(jax.tree.leaves(rows)[0]))
 
     def stored(self, tree: PyTree) -> PyTree:
-        """For a loop's carry. One lane goes without its axis, across which XLA would not update in place."""
+        """For a loop's carry. One run goes without its axis, across which XLA would not update in place."""
         return jax.tree.map(lambda leaf: leaf[..., 0], tree) if self.width == 1 else tree
 
     def restored(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[..., None], tree) if self.width == 1 else tree
 
     def map(self, function: Callable[..., Any], *arguments: PyTree, wanted: Array | None = None) -> Any:
-        """`function(system, *arguments)` in each lane, or at least in those that are `wanted`."""
+        """`function(system, *arguments)` in each run, or at least in those that are `wanted`."""
         dynamic, static = eqx.partition(self.system, eqx.is_array)
         leaves, structure = jax.tree.flatten((dynamic, arguments))
 
-        def in_one_lane(*leaves: Array) -> Any:
+        def in_one_run(*leaves: Array) -> Any:
             own, given = jax.tree.unflatten(structure, leaves)
             return function(eqx.combine(own, static), *given)
 
         varies = [axis is not None for axis in self.axes] + [True] * (len(leaves) - len(self.axes))
-        return vmap_last(in_one_lane, leaves, varies, self.width, wanted)
+        return vmap_last(in_one_run, leaves, varies, self.width, wanted)
 
 
 class StepInput(NamedTuple):
-    lanes: Lanes
+    batch: SystemBatch
     t: Float[Array, ""]
     length: Float[Array, ""]
     passed: Passed
     flow: Flow
     held: PyTree
     past: Array | None  # the delayed record at each of the method's stage times
-    alive: Bool[Array, " lanes"]
-    rtol_cap: Float[Array, " lanes"]
+    alive: Bool[Array, " runs"]
+    rtol_cap: Float[Array, " runs"]
 
     def watch(self, fractions: Array, flows: Flow) -> Signals:
         """The signals at several points of the step."""
@@ -207,14 +207,14 @@ class StepInput(NamedTuple):
 
             return jax.vmap(at)(fractions, flows)
 
-        return materialised(self.lanes.map(along, flows, self.held))
+        return materialised(self.batch.map(along, flows, self.held))
 
 
 class Trial(NamedTuple):
     flow: Flow
-    error: Float[Array, " lanes"]  # in units of the tolerance
+    error: Float[Array, " runs"]  # in units of the tolerance
     signals: Signals  # at the nodes
-    stiffness: Float[Array, " lanes"]  # the step's length times the fastest rate in x
+    stiffness: Float[Array, " runs"]  # the step's length times the fastest rate in x
 
 
 def largest(values: Array) -> Float[Array, ""]:
@@ -222,7 +222,7 @@ def largest(values: Array) -> Float[Array, ""]:
 
 
 def error_ratio(accuracy: Accuracy, rtol: Array, before: Flow, after: Flow, error: Flow) -> Float[Array, ""]:
-    """The worst error of one lane, in units of its tolerance; inf if anything is not finite."""
+    """The worst error of one run, in units of its tolerance; inf if anything is not finite."""
 
     def ratio(unit: Array, floor: Array, before: Array, after: Array, error: Array) -> Array:
         per_unit = 1 / unit
@@ -244,4 +244,4 @@ class Failure(enum.IntEnum):
     HISTORY_FULL = 6
     PRECISION = 7  # the tolerance is below what the floating-point type can meet
     SET_ASIDE = 8  # it held its chunk back, and is to be run alone
-    ENDED = 9  # it finished before the other lanes, which is no failure
+    ENDED = 9  # it finished before the other runs, which is no failure

@@ -10,18 +10,18 @@ from sqjax._engine.clock import Stride
 from sqjax._engine.polynomial import first_zero, maximum, positive_share, upper_bound
 from sqjax._engine.system import Signals
 from sqjax._numerics.algebra import divide, highest
-from sqjax._numerics.branching import when
+from sqjax._xla.branching import when
 
-PerLane = Float[Array, " lanes"]
+PerRun = Float[Array, " runs"]
 
 
 class Tally(NamedTuple):
-    exit: PerLane  # the largest exit signal so far
-    exit_time: PerLane  # when it first reached zero
-    peak: PerLane
-    excess_time: PerLane
-    gap: PerLane  # how far the exit signals are from zero now
-    t: PerLane  # how far the lane has come
+    exit: PerRun  # the largest exit signal so far
+    exit_time: PerRun  # when it first reached zero
+    peak: PerRun
+    excess_time: PerRun
+    gap: PerRun  # how far the exit signals are from zero now
+    t: PerRun  # how far the run has come
 
 
 def start_tally(signals: Signals) -> Tally:
@@ -31,13 +31,13 @@ def start_tally(signals: Signals) -> Tally:
 
 
 def extend_tally(
-    tally: Tally, signals: Signals, t: Array, stride: Stride, wanted: Bool[Array, " lanes"]
+    tally: Tally, signals: Signals, t: Array, stride: Stride, wanted: Bool[Array, " runs"]
 ) -> Tally:
-    """The tally at the end of a trial step. Only the `wanted` lanes are sure to be right."""
+    """The tally at the end of a trial step. Only the `wanted` runs are sure to be right."""
     exits = signals.exits
     worst_exit = _raise_record(tally.exit, exits, wanted, of_magnitude=False)
 
-    def exit_time() -> PerLane:
+    def exit_time() -> PerRun:
         tops, places = maximum(exits)
         return t + stride.length * jnp.min(jnp.where(tops >= 0, first_zero(exits, places), 1), axis=0)
 
@@ -57,13 +57,13 @@ def extend_tally(
     )
 
 
-def time_to_exit(before: Tally, after: Tally, length: Array) -> PerLane:
+def time_to_exit(before: Tally, after: Tally, length: Array) -> PerRun:
     """When the gap would close at its rate in the last step; inf if it is not closing."""
     return divide(after.gap * length, jnp.maximum(before.gap - after.gap, 0), otherwise=jnp.inf)
 
 
-def _raise_record(record: PerLane, values: Array, wanted: Array, *, of_magnitude: bool) -> PerLane:
-    def search() -> PerLane:
+def _raise_record(record: PerRun, values: Array, wanted: Array, *, of_magnitude: bool) -> PerRun:
+    def search() -> PerRun:
         return jnp.maximum(
             record, highest(maximum(jnp.hstack([values, -values]) if of_magnitude else values)[0])
         )

@@ -21,10 +21,10 @@ from sqjax._fit.samples import check_units, make_samples
 from sqjax._fit.simulation_fit import refit_by_simulation
 from sqjax._fit.unknowns import Unknowns, read_unknowns
 from sqjax._fit.validation import compare, default_horizon
-from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point
 from sqjax._sweep.progress import progress_bar
+from sqjax._xla.configure import configure_or_warn
 
 # Judgements of when to refuse or to warn, and of how much to show. None changes the fit.
 _MOST_LISTED, _READINGS_AN_UNKNOWN, _LONGEST_HORIZON = 12, 3, 10_000

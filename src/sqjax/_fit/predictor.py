@@ -23,7 +23,7 @@ from sqjax._fit.unknowns import RateForm, Unknowns
 from sqjax._numerics.algebra import dot, symmetric
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.kalman import measurement_update
-from sqjax._runtime.cache import arrays_of, compiled
+from sqjax._xla.compilation import arrays_of, compiled
 
 # Rows go through the filter this many at a time, so neither its code nor its memory depends on a log.
 _CHUNK = 512

@@ -11,17 +11,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sqjax._cache.shelf import Shelf, processor
-from sqjax._cache.source import code_version, is_as_imported, versions_of
+from sqjax._xla.cache.folder import CacheFolder, processor
+from sqjax._xla.cache.source import code_version, is_as_imported, versions_of
 
 T = TypeVar("T")
 
-_SHELF = Shelf("proposals", format=1, most_entries=2048, most_bytes=2**26)
+_FOLDER = CacheFolder("proposals", format=1, most_entries=2048, most_bytes=2**26)
 
 
 def recall(question: tuple[Any, ...], prove: Callable[..., T | None]) -> T | None:
     """What `prove` makes of the stored arrays. `question` is a name, and all that the solver was given."""
-    if (content := _SHELF.read(_key(question))) is None:
+    if (content := _FOLDER.read(_key(question))) is None:
         return None
     stream, arrays = io.BytesIO(content), []
     try:
@@ -41,7 +41,7 @@ def remember(question: tuple[Any, ...], *proposal: Any) -> None:
         # This format keeps an array's order in memory, on which the last digits of a product depend.
         np.save(stream, np.asarray(array, float))
     if is_as_imported():
-        _SHELF.write(_key(question), stream.getvalue())
+        _FOLDER.write(_key(question), stream.getvalue())
 
 
 def _key(question: tuple[Any, ...]) -> str:

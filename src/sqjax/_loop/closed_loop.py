@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from sqjax._control.brief import Brief
 from sqjax._control.exploration import Exploration
 from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.known import Prior
@@ -15,6 +14,7 @@ from sqjax._control.learners.base import AbstractLearner
 from sqjax._control.learners.fixed import LQR, KnownModel
 from sqjax._control.optimum import optimum
 from sqjax._control.policy import Policy, make_policy
+from sqjax._control.specification import Specification
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import as_float, as_optional_float
 from sqjax._plant.cost import Cost
@@ -112,7 +112,7 @@ def policy_of(loop: ClosedLoop, *, changed: bool = False) -> Policy:
     plant, disturbance, is_yardstick = loop.plant, loop.disturbance, isinstance(loop.learner, LQR)
     guess = loop.prior and loop.prior.B
     bound: dict[str, Any] = {} if disturbance is None else {disturbance.bound_name: disturbance.amplitude}
-    brief = Brief(
+    spec = Specification(
         B=centred_plant(loop).linearise()[1] if guess is None else guess,
         duration=loop.simulation.duration,
         sample_time=loop.simulation.sample_time,
@@ -121,7 +121,7 @@ def policy_of(loop: ClosedLoop, *, changed: bool = False) -> Policy:
         **bound,
     )
     policy = make_policy(
-        brief, learner=loop.learner, safety=loop.safety, guarded=loop.guarded, exploration=loop.exploration
+        spec, learner=loop.learner, safety=loop.safety, guarded=loop.guarded, exploration=loop.exploration
     )
     if not is_yardstick:
         return policy

@@ -14,7 +14,7 @@ from sqjax._control.learners.fixed import LQR
 from sqjax._control.policy import Action, Policy
 from sqjax._control.sampled import SampledLaw
 from sqjax._control.servo import ServoState
-from sqjax._control.stage import Target
+from sqjax._control.situation import Target
 from sqjax._engine.exact import make_propagator
 from sqjax._engine.system import (
     FROM_ZERO,
@@ -29,8 +29,8 @@ from sqjax._engine.system import (
 from sqjax._loop.closed_loop import ClosedLoop, centred_plant, policy_of
 from sqjax._loop.goals import Goals, true_goals
 from sqjax._numerics.algebra import dot, quadratic, select
-from sqjax._numerics.normal import normal
 from sqjax._plant.plant import LinearPlant
+from sqjax._xla.normal import key_of, normal
 
 _NOISE_STREAM, _DISTURBANCE_STREAM = 0, 1
 
@@ -176,8 +176,7 @@ class AbstractDynamics(AbstractSystem):
     def _draw(self, count: Array) -> Array | None:
         if self.loop.disturbance is None:
             return None
-        words = jnp.stack([self.loop.simulation.seed.astype(jnp.uint32), jnp.uint32(_DISTURBANCE_STREAM)])
-        key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), count)
+        key = key_of(self.loop.simulation.seed.astype(jnp.uint32), _DISTURBANCE_STREAM, count)
         with jax.threefry_partitionable(True):  # the other setting draws other numbers from a seed
             return self.loop.disturbance.draw(key, len(self.loop.plant.x0))
 

@@ -15,7 +15,7 @@ from sqjax._engine.adjoint.few_numbers import forward_if_few
 from sqjax._engine.integrate import Solution, finest_tolerance, integrate
 from sqjax._engine.staggered import Staggered, stagger
 from sqjax._engine.step_control import IfStiff
-from sqjax._engine.system import Lanes
+from sqjax._engine.system import SystemBatch
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._loop.dynamics import AbstractDynamics, SampledDynamics, make_dynamics
@@ -53,7 +53,10 @@ def simulate_alone(
     loop: ClosedLoop, samples: int, history: int, *, may_evict: bool = False, itemised: bool = False
 ) -> Result:
     result = _solve(
-        Lanes.single(make_dynamics(loop, itemised=itemised, exact=may_evict)), samples, history, may_evict
+        SystemBatch.single(make_dynamics(loop, itemised=itemised, exact=may_evict)),
+        samples,
+        history,
+        may_evict,
     )
     return jax.tree.map(lambda leaf: leaf[0], result)
 
@@ -80,17 +83,17 @@ def simulate_together(
         return make_dynamics(_in_current_precision(build(row)), exact=may_evict)
 
     return _solve(
-        (stagger if staggered else Lanes.stack)(dynamics, values), samples, history, may_evict, explicit
+        (stagger if staggered else SystemBatch.stack)(dynamics, values), samples, history, may_evict, explicit
     )
 
 
-def _solve(lanes: Lanes, samples: int, history: int, may_evict: bool, explicit: bool = False) -> Result:
+def _solve(batch: SystemBatch, samples: int, history: int, may_evict: bool, explicit: bool = False) -> Result:
     if_stiff = IfStiff.SET_ASIDE if may_evict or explicit else IfStiff.SWITCH
     # A held input has no barrier in the field, and so no need of the implicit method.
-    if isinstance(lanes.system, SampledDynamics) and not may_evict:
+    if isinstance(batch.system, SampledDynamics) and not may_evict:
         if_stiff = IfStiff.GO_ON
-    solution = integrate(lanes, samples=samples, history=history, if_stiff=if_stiff, may_evict=may_evict)
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lanes.map(_report, solution))
+    solution = integrate(batch, samples=samples, history=history, if_stiff=if_stiff, may_evict=may_evict)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), batch.map(_report, solution))
 
 
 def _report(system: AbstractDynamics | Staggered, solution: Solution) -> Result:

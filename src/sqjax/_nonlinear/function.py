@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import inspect
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -18,6 +17,8 @@ from jax.core import eval_context
 
 from sqjax._errors import InputError, did_you_mean
 from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges, divide_range, share_out
+from sqjax._xla.digest import digest_and_shapes
+from sqjax._xla.options import prepare_xla
 
 KEY = "plant.function"
 MAX_RANGES = 8  # the grid has at least three points in each
@@ -114,20 +115,18 @@ def trace_function(source: Any, n: int, m: int, parameters: tuple[str, ...]) -> 
         for name in set(parameters) - own_parameters(source).keys():
             hint = did_you_mean(name, own_parameters(source)) if own_parameters(source) else "it has none"
             raise InputError(f"{KEY}: has no field {name} that holds one float; {hint}")
+    prepare_xla()
     with jax.enable_x64(True):
         number, x, u = (jax.ShapeDtypeStruct(shape, float) for shape in ((), (n,), (m,)))
         try:
-            # A new closure each time, so that JAX's cache cannot hide a change in what the function reads.
-            program = jax.make_jaxpr(lambda *point: _call(source, *point))(
-                number, x, u, dict.fromkeys(parameters, number)
+            digest, _ = digest_and_shapes(
+                lambda *point: _call(source, *point), number, x, u, dict.fromkeys(parameters, number)
             )
         except InputError:
             raise
         except Exception as error:
             raise InputError(f"{KEY}: {_why_not(error, parameters)}") from error
-    digest = hashlib.sha256(repr(parameters).encode())
-    _digest(program, digest.update)
-    return TracedFunction(digest.hexdigest(), source)
+    return TracedFunction(hashlib.sha256(repr((digest, parameters)).encode()).hexdigest(), source)
 
 
 def _why_not(error: Exception, parameters: tuple[str, ...]) -> str:
@@ -140,20 +139,6 @@ def _why_not(error: Exception, parameters: tuple[str, ...]) -> str:
     if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
         return f"JAX cannot trace it, as it passes a value to NumPy or math; use jax.numpy instead ({cause})"
     return f"failed when it was called with (t, x, u, parameters): {cause}"
-
-
-def _digest(part: Any, update: Callable[[bytes], None]) -> None:
-    """A program's text, and the constants that the text leaves out, at every depth."""
-    if isinstance(part, list | tuple):
-        for item in part:
-            _digest(item, update)
-    elif hasattr(part, "eqns"):
-        update(re.sub(r" at 0x[0-9a-f]+", "", str(part)).encode())
-        literals = [getattr(name, "val", 0) for equation in part.eqns for name in equation.invars]
-        for constant in (*getattr(part, "consts", ()), *literals):
-            is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-            update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-        _digest([list(equation.params.values()) for equation in part.eqns], update)
 
 
 def _takes_parameters(module: Any) -> bool:

@@ -1,26 +1,24 @@
-"""Small dense algebra and masking that compile to plain loops.
+"""Small dense algebra in plain loops, which need no call to LAPACK, and masks with finite gradients."""
 
-A LAPACK call inside the solver's loop would keep XLA from compiling that loop as one kernel.
-"""
-
-import math
-from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from sqjax._numerics.kernels import materialised
+from sqjax._xla.hints import materialised
+from sqjax._xla.vectorised import dot as dot
+from sqjax._xla.vectorised import entrywise as entrywise
+from sqjax._xla.vectorised import highest as highest
+from sqjax._xla.vectorised import polynomial as polynomial
+from sqjax._xla.vectorised import sine as sine
 
 T = TypeVar("T")
 
-# Below this length, multiplying and adding vectorises across a batch; a dot does not.
-_SHORT = 10
-# Above this size LAPACK gains more than the split of the kernel loses.
-LAPACK_ABOVE = 48
+# Above this size LAPACK gains more than its call costs a compiled loop.
+_LAPACK_ABOVE = 48
 
 
 def as_float(value: Any) -> Array:
@@ -33,59 +31,6 @@ def as_optional_float(value: Any) -> Array | None:
 
 def is_real(value: Any) -> bool:
     return isinstance(value, float) or eqx.is_inexact_array(value)
-
-
-def dot(left: Float[Array, "*rows n"], right: Float[Array, " n"]) -> Float[Array, "*rows"]:
-    """`left @ right` for a vector or a matrix on the left."""
-    if right.shape[0] > _SHORT:
-        return left @ right
-    total = left[..., 0] * right[0]
-    for column in range(1, right.shape[0]):
-        total = total + left[..., column] * right[column]
-    return total
-
-
-def highest(values: Array) -> Array:
-    """The maximum over the first axis. Unlike a reduction, a short chain fuses with what feeds it."""
-    if not 0 < len(values) <= _SHORT:
-        return jnp.max(values, axis=0, initial=-jnp.inf)
-    top = values[0]
-    for index in range(1, len(values)):
-        top = jnp.maximum(top, values[index])
-    return top
-
-
-def sine(angle: Array) -> Array:
-    """sin(angle), exact to the round-off in the angle. XLA's own does not vectorise in float64."""
-    rest, sign = _within_a_quarter_turn(angle)
-    return sign * rest * _alternating_series(rest, 21)
-
-
-def cosine(angle: Array) -> Array:
-    rest, sign = _within_a_quarter_turn(angle)
-    return sign * _alternating_series(rest, 22)
-
-
-def _within_a_quarter_turn(angle: Array) -> tuple[Array, Array]:
-    """r and (-1)^k, where angle = r + k pi. The clip acts only where round-off has lost the angle."""
-    half_turns = jnp.round(angle / math.pi)
-    rest = jnp.clip(angle - half_turns * math.pi, -2, 2)
-    return rest, jnp.where(half_turns == 2 * jnp.round(half_turns / 2), 1, -1)
-
-
-def _alternating_series(rest: Array, highest_degree: int) -> Array:
-    """1/d! - r^2/(d + 2)! + ..., from d = 0 or 1."""
-    degrees = range(highest_degree % 2, highest_degree + 1, 2)
-    return polynomial([1 / math.factorial(degree) for degree in degrees], -(rest**2))
-
-
-def polynomial(coefficients: Iterable[float], at: Array) -> Array:
-    """The constant first. By Estrin's scheme: in Horner's, each product waits for the one before."""
-    terms: list[Any] = [float(one) for one in coefficients]
-    while len(terms) > 1:
-        pairs = [low + high * at for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, at = pairs + terms[2 * len(pairs) :], at * at
-    return terms[0]
 
 
 def quadratic(matrix: Float[Array, "n n"], x: Float[Array, " n"]) -> Float[Array, ""]:
@@ -117,7 +62,7 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
     size = matrix.shape[0]
     if size == 1:
         return right / matrix
-    if size > LAPACK_ABOVE:
+    if size > _LAPACK_ABOVE:
         return jnp.linalg.solve(matrix, right)
     rows = jnp.arange(size, dtype=matrix.dtype)
 
@@ -142,7 +87,7 @@ def absorb(
 ) -> tuple[Array, Array]:
     """Householder QR of [weight triangle; rows] in its first k columns: R, and the residuals of `rows`."""
     size = len(triangle)
-    if size > LAPACK_ABOVE and len(rows) > 1:
+    if size > _LAPACK_ABOVE and len(rows) > 1:
         stacked = jnp.vstack([weight * triangle, rows])
         orthogonal = jnp.linalg.qr(stacked[:, :size])[0]
         top = orthogonal.T @ stacked
@@ -164,7 +109,7 @@ def absorb(
 
 def triangular_factor(triangle: Float[Array, "k width"], rows: Float[Array, "r width"]) -> Array:
     """The R of `absorb`. For a large matrix that saves forming Q."""
-    if len(triangle) <= LAPACK_ABOVE:
+    if len(triangle) <= _LAPACK_ABOVE:
         return absorb(triangle, rows)[0]
     return jnp.linalg.qr(jnp.vstack([triangle, rows]), mode="r")[: len(triangle)]
 
@@ -172,7 +117,7 @@ def triangular_factor(triangle: Float[Array, "k width"], rows: Float[Array, "r w
 def solve_upper(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """Back substitution, which reads only the upper triangle."""
     size = len(matrix)
-    if size > LAPACK_ABOVE:
+    if size > _LAPACK_ABOVE:
         return jax.lax.linalg.triangular_solve(matrix, right, left_side=True)
     rows = jnp.arange(size)[:, None]
 
@@ -190,6 +135,11 @@ def singular_values(matrix: Float[Array, "r c"]) -> Float[Array, " k"]:
     return sequential_vmap(lambda one: jnp.linalg.svd(one, compute_uv=False))(jax.lax.stop_gradient(matrix))
 
 
+def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
+    """As `singular_values`."""
+    return sequential_vmap(jnp.linalg.eigvals)(jax.lax.stop_gradient(matrix))
+
+
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """L with LL' = matrix. A direction that round-off has made negative gets a zero column."""
     order = jnp.arange(len(matrix))
@@ -198,10 +148,10 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         rest, factor = both
         column = jax.lax.dynamic_index_in_dim(rest, index, keepdims=False)
         pivot = jax.lax.dynamic_index_in_dim(column, index, keepdims=False)
-        sound = pivot > resolution(pivot) * jax.lax.dynamic_index_in_dim(
+        positive = pivot > resolution(pivot) * jax.lax.dynamic_index_in_dim(
             jnp.diag(matrix), index, keepdims=False
         )
-        column = jnp.where(sound & (order >= index), divide(column, root(pivot)), 0)
+        column = jnp.where(positive & (order >= index), divide(column, root(pivot)), 0)
         return rest - column[:, None] * column, jax.lax.dynamic_update_index_in_dim(factor, column, index, 1)
 
     return jax.lax.fori_loop(0, len(matrix), peel, (matrix, jnp.zeros_like(matrix)))[1]

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from sqjax._numerics.algebra import norm, solve
-from sqjax._numerics.branching import updated
+from sqjax._xla.branching import update_when
 
 Square = Float[Array, "n n"]
 
@@ -45,7 +45,7 @@ def hold_with_cost(F: Square, W: Square, h: Array) -> tuple[Square, Square]:
 
     flow, cost = jax.lax.fori_loop(0, _COST_ORDER - 1, term, (eye, W))
     return jax.lax.fori_loop(
-        0, _COST_SQUARINGS, lambda k, both: updated(k < squarings, double, both), (X @ flow, cost * short)
+        0, _COST_SQUARINGS, lambda k, both: update_when(k < squarings, double, both), (X @ flow, cost * short)
     )
 
 

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from sqjax._numerics.algebra import absorb, norm, resolution, solve, symmetric
-from sqjax._numerics.branching import repeat
 from sqjax._numerics.hold import hold_with_cost
+from sqjax._xla.branching import repeat
 
 Square = Float[Array, "n n"]
 
@@ -53,12 +53,22 @@ def regulator(
     n, m = B.shape
     plant = jnp.vstack([jnp.hstack([A, B]), jnp.zeros((m, n + m), A.dtype)])
     change, cost = hold_with_cost(plant, jax.scipy.linalg.block_diag(M, R), h)
-    Phi, Gamma = jnp.eye(n, dtype=A.dtype) + change[:n, :n], change[:n, n:]
-    Q, N, R = cost[:n, :n], cost[:n, n:], cost[n:, n:]
-    cross, steer = jnp.split(solve(R, jnp.hstack([N.T, Gamma.T])), 2, axis=1)
-    parts = Phi - Gamma @ cross, Gamma @ steer, Q - N @ cross
-    P = _as_discrete_solution(_double(*jax.lax.stop_gradient(parts), _HELD_DOUBLINGS), *parts)
-    return Regulator(solve(R + Gamma.T @ P @ Gamma, Gamma.T @ P @ Phi + N.T), P)
+    return discrete_regulator(jnp.eye(n, dtype=A.dtype) + change[:n, :n], change[:n, n:], cost)
+
+
+def discrete_regulator(
+    A: Square, B: Float[Array, "n m"], W: Float[Array, "n+m n+m"], doublings: int | None = None
+) -> Regulator:
+    """For x+ = Ax + Bu, the least sum of (x, u)'W(x, u): for ever, or over 2^`doublings` steps."""
+    n = len(A)
+    Q, N, R = W[:n, :n], W[:n, n:], W[n:, n:]
+    cross, steer = jnp.split(solve(R, jnp.hstack([N.T, B.T])), 2, axis=1)
+    parts = A - B @ cross, B @ steer, Q - N @ cross
+    if doublings is None:
+        P = _as_discrete_solution(_double(*jax.lax.stop_gradient(parts), _HELD_DOUBLINGS), *parts)
+    else:
+        P = symmetric(jax.lax.fori_loop(0, doublings, lambda _, parts: _doubled(parts), parts)[2])
+    return Regulator(solve(R + B.T @ P @ B, B.T @ P @ A + N.T), P)
 
 
 def solve_riccati(A: Square, G: Square, M: Square) -> Square:
@@ -96,16 +106,17 @@ def cayley(A: Square) -> Square:
     return solve(A - shift, A + shift)
 
 
-def _double(E: Square, G: Square, H: Square, doublings: int) -> Square:
-    def double(parts: tuple[Square, Square, Square]) -> tuple[Square, Square, Square]:
-        E, G, H = parts
-        WE, WG = jnp.split(solve(jnp.eye(len(E), dtype=E.dtype) + G @ H, jnp.hstack([E, G])), 2, axis=1)
-        return E @ WE, G + E @ WG @ E.T, H + E.T @ H @ WE
+def _doubled(parts: tuple[Square, Square, Square]) -> tuple[Square, Square, Square]:
+    E, G, H = parts
+    WE, WG = jnp.split(solve(jnp.eye(len(E), dtype=E.dtype) + G @ H, jnp.hstack([E, G])), 2, axis=1)
+    return E @ WE, G + E @ WG @ E.T, H + E.T @ H @ WE
 
+
+def _double(E: Square, G: Square, H: Square, doublings: int) -> Square:
     def remains(parts: tuple[Square, Square, Square]) -> Array:
         return jnp.sum(parts[0] ** 2) > resolution(E) ** 1.5
 
-    return symmetric(repeat(double, (E, G, H), unsettled=remains, most=doublings)[2])
+    return symmetric(repeat(_doubled, (E, G, H), unsettled=remains, most=doublings)[2])
 
 
 @jax.custom_jvp

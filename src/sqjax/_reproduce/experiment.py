@@ -15,8 +15,8 @@ from sqjax._run.advice import explain_cost
 from sqjax._run.export import table_bytes
 from sqjax._run.result import Run
 from sqjax._run.single import run
-from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import load_scenario
+from sqjax._xla.configure import configure_or_warn
 from sqjax.plot._style import save_figure
 
 # Safety gain: (total cost, peak control effort), from Table I of arXiv:2304.13573.

@@ -14,15 +14,15 @@ from jaxtyping import Array
 from sqjax._build.blueprint import Blueprint, make_blueprint
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._invariance.authority import acts_on
-from sqjax._loop.result import OK, STATUS_NAMES, Result, Summary
-from sqjax._runtime.batches import is_brief
-from sqjax._runtime.configure import configure_or_warn
+from sqjax._loop.result import OK, STATUS_NAMES, Result
+from sqjax._runtime.batches import is_short
 from sqjax._runtime.gradients import AbstractParameters, jacobians
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.geometry import has_faces, own_faces, per_size_of
 from sqjax._scenario.guard import choose_guard, guard_keys
 from sqjax._scenario.keys import check_numeric_key, parse_key
 from sqjax._scenario.linear import operating_point, prior_bounds
+from sqjax._xla.configure import configure_or_warn
 
 # Reverse mode takes far longer to compile, so one run uses it only past this many numbers: a rough figure.
 _MOST_FORWARD = 128
@@ -78,15 +78,8 @@ def sensitivity(
     scenario, keys = load_scenario(scenario), list(dict.fromkeys([keys] if isinstance(keys, str) else keys))
     if not keys or not all(isinstance(key, str) for key in keys):
         raise InputError(f'keys: expected one or more keys, such as ["safety.gain"], got {keys!r:.60}')
-    return warn_of_slopes(*find_slopes(scenario, keys, learner=learner, barrier=barrier, safety=safety))
-
-
-def find_slopes(
-    scenario: Scenario, keys: Sequence[str], **modules: Any
-) -> tuple[dict[str, np.ndarray], Summary]:
-    """The slopes for distinct keys, and the summary of their run. It gives no warning, so any thread may."""
     with jax.enable_x64(True):
-        blueprint = make_blueprint(scenario, **modules)
+        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier, safety=safety)
         nudges = checked_nudges(scenario, blueprint, keys)
     zeros = np.zeros((1, sum(math.prod(shape) for _, shape in nudges.shapes)))
     _, found, summary = jacobians(
@@ -96,23 +89,19 @@ def find_slopes(
         {},
         _cost,
         reverse=zeros.size > _MOST_FORWARD,
-        brief=zeros.size <= _MOST_IN_TURN and is_brief(blueprint),
+        short=zeros.size <= _MOST_IN_TURN and is_short(blueprint),
     )
-    slopes = nudges.split(found[0, 0])
-    return {key: np.asarray(slopes[key]) for key in keys}, jax.tree.map(lambda leaf: leaf[0], summary)
-
-
-def warn_of_slopes(slopes: dict[str, np.ndarray], summary: Summary) -> dict[str, np.ndarray]:
-    """Say where the slopes need care, and hand them on."""
+    by_key, summary = nudges.split(found[0, 0]), jax.tree.map(lambda leaf: leaf[0], summary)
+    slopes = {key: np.asarray(by_key[key]) for key in keys}
     if summary.status != OK:
         warnings.warn(
             f"the run is {STATUS_NAMES[summary.status]}, so these are slopes of a failed run's cost, up to "
             f"t = {float(summary.end_time):.6g}",
             SqjaxWarning,
-            stacklevel=3,
+            stacklevel=2,
         )
     if broken := [key for key, slope in slopes.items() if not np.isfinite(slope).all()]:
-        warnings.warn(f"the slope for {', '.join(broken)} is not finite", SqjaxWarning, stacklevel=3)
+        warnings.warn(f"the slope for {', '.join(broken)} is not finite", SqjaxWarning, stacklevel=2)
     return slopes
 
 

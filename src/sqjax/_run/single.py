@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -12,9 +12,9 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._run.advice import scenario_advice
 from sqjax._run.record import as_record
 from sqjax._run.result import Run
-from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._scenario.guard import GUARD_KEY
+from sqjax._xla.configure import configure_or_warn
 
 DEFAULT_SAMPLES = 2001  # 2,000 intervals, so that round times are among them
 _MAX_SERIES_BYTES = 2 * 10**9  # a judgement of what a laptop can spare
@@ -44,17 +44,13 @@ def run(
     return execute(load_scenario(scenario), samples, learner=learner, barrier=barrier, safety=safety)
 
 
-def execute(
-    scenario: Scenario, samples: Any, *, once_checked: Callable[[], None] = lambda: None, **modules: Any
-) -> Run:
-    """`once_checked` may start other threads: by then warnings are no longer being recorded."""
+def execute(scenario: Scenario, samples: Any, **modules: Any) -> Run:
     check_samples(scenario, samples)
 
     from sqjax._build.blueprint import make_blueprint
     from sqjax._control.servo import REACH
     from sqjax._loop.result import STATUS_NAMES, advice, fields_of, has_not_learnt
-    from sqjax._runtime.batches import resolve_settings, run_one
-    from sqjax._runtime.threads import Aside
+    from sqjax._runtime.batches import run_with_settings
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SqjaxWarning)
@@ -63,13 +59,7 @@ def execute(
             warn_if_uncertified(scenario)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=3)
-    once_checked()
-    settings = Aside(lambda: resolve_settings(blueprint))
-    try:
-        result = run_one(blueprint, samples=int(samples))
-    except BaseException:
-        settings.withdraw()
-        raise
+    result, settings = run_with_settings(blueprint, int(samples))
     beforehand = [str(warning.message) for warning in caught if warning.category is SqjaxWarning]
 
     summary = fields_of(result.summary) | {"status": STATUS_NAMES[int(result.summary.status)]}
@@ -82,7 +72,7 @@ def execute(
         summary=as_record(summary),
         series=as_record({name: values for name, values in series.items() if values is not None}),
         diagnostics=as_record(result.diagnostics | guard),
-        settings=as_record(settings.result()),
+        settings=as_record(settings),
         warnings=tuple(beforehand),
     )
     not_learnt = bool(has_not_learnt(result.summary))

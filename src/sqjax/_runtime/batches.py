@@ -13,14 +13,14 @@ from sqjax._build.blueprint import Blueprint
 from sqjax._build.classes import CLASSES
 from sqjax._engine.system import Failure
 from sqjax._loop.result import Result
-from sqjax._runtime import kernels
-from sqjax._runtime.cache import arrays_of, compiled
+from sqjax._runtime import programs
 from sqjax._runtime.identity import own_code
 from sqjax._scenario.kinds import LEARNERS
+from sqjax._xla.compilation import arrays_of, compiled
 
 Values = Mapping[str, np.ndarray]
 Rows = Int[np.ndarray, " _runs"]
-Piece = tuple[Rows, kernels.Plain]
+Piece = tuple[Rows, programs.Plain]
 
 # Fewer runs than this on one clock go faster alone than in a padded chunk.
 _FEWEST_TOGETHER = 12
@@ -28,13 +28,13 @@ _FEWEST_TOGETHER = 12
 _COST_STAGGERED = 2
 _SCHEDULE_BLOCK = 2048
 # Up to these sizes, unoptimised code loses at most half a second a run. A filter's plan counts as many steps.
-_BRIEF_STATES, _BRIEF_STEPS, _STEPS_A_PLAN = 6, 20_000, 40
+_SHORT_STATES, _SHORT_STEPS, _STEPS_A_PLAN = 6, 20_000, 40
 # Failures that a run may owe to its neighbours, or to the lack of an implicit method.
 _REDONE = (Failure.SET_ASIDE, Failure.HISTORY_FULL, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL)
 
 
 class Schedules(NamedTuple):
-    """As in `kernels.schedules`."""
+    """As in `programs.schedules`."""
 
     times: Float[np.ndarray, "runs _times"]
     rhythm: Float[np.ndarray, "runs _ratios"]
@@ -56,14 +56,18 @@ def chunk_widths(states: int, platform: str) -> ChunkWidths:
 
 
 def run_one(blueprint: Blueprint, *, samples: int = 0) -> Result:
-    """One run in float64, as NumPy arrays."""
-    plain = _call(kernels.one_run, blueprint, samples, True, True, brief=is_brief(blueprint))
+    return run_with_settings(blueprint, samples)[0]
+
+
+def run_with_settings(blueprint: Blueprint, samples: int) -> tuple[Result, dict[str, np.ndarray]]:
+    """One run in float64 and `Blueprint.settings`, as NumPy arrays."""
+    plain = _call(programs.one_run, blueprint, samples, True, unoptimised=is_short(blueprint))
     if plain["summary"]["failure"] == Failure.SET_ASIDE:
-        plain = _call(kernels.one_run, blueprint, samples, False, True)
-    return kernels.to_result(plain)
+        plain = _call(programs.one_run, blueprint, samples, False)
+    return programs.to_result(plain), plain["settings"]
 
 
-def is_brief(blueprint: Blueprint) -> bool:
+def is_short(blueprint: Blueprint) -> bool:
     """Whether one run takes a moment even as unoptimised code, while optimising it takes many seconds."""
     numbers, choices = blueprint.numbers, dict(blueprint.choices)
     learner, safety = (CLASSES[table].get(choices[f"{table}.kind"]) for table in ("learner", "safety"))
@@ -73,7 +77,7 @@ def is_brief(blueprint: Blueprint) -> bool:
     ticks = [float(numbers[key]) for key in ("simulation.sample_time", "learner.window") if key in numbers]
     steps = float(numbers["simulation.duration"]) / min(ticks, default=np.inf)
     return (
-        len(numbers["plant.x0"]) <= _BRIEF_STATES and steps * (_STEPS_A_PLAN if plans else 1) <= _BRIEF_STEPS
+        len(numbers["plant.x0"]) <= _SHORT_STATES and steps * (_STEPS_A_PLAN if plans else 1) <= _SHORT_STEPS
     )
 
 
@@ -81,7 +85,7 @@ def resolve_settings(blueprint: Blueprint) -> dict[str, np.ndarray]:
     """`Blueprint.settings` in float64, as NumPy arrays."""
     with jax.enable_x64(True):
         # No default calls a user's code, and a controller's blueprint has no plant to trace it with.
-        function = compiled(Blueprint.settings, blueprint, keep=not blueprint.has_own_code, brief=True)
+        function = compiled(Blueprint.settings, blueprint, keep=not blueprint.has_own_code, unoptimised=True)
         return jax.device_get(function(*arrays_of(blueprint)))
 
 
@@ -89,17 +93,17 @@ def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: 
     """One run for each row of `values`, as NumPy arrays with the runs first."""
     count = len(next(iter(values.values())))
     widths = chunk_widths(len(blueprint.numbers["plant.x0"]), jax.default_backend())
-    kernel, groups = _plan(schedules(blueprint, values, dtype), widths.shared_clock, samples)
-    if kernel is kernels.shared_clock:
+    program, groups = _plan(schedules(blueprint, values, dtype), widths.shared_clock, samples)
+    if program is programs.shared_clock:
         groups = [_by_start(group, values) for group in groups]
     chunks = [chunk for group in groups for chunk in _split(group, widths.shared_clock)]
     lone = [chunk for chunk in chunks if len(chunk) < _FEWEST_TOGETHER]
     chunks = [chunk for chunk in chunks if len(chunk) >= _FEWEST_TOGETHER]
 
-    pieces = _run_chunks(kernel, blueprint, values, chunks, widths.shared_clock, samples, dtype)
+    pieces = _run_chunks(program, blueprint, values, chunks, widths.shared_clock, samples, dtype)
     lone += [rows[np.isin(plain["summary"]["failure"], _REDONE)] for rows, plain in pieces]
     lone = _split(np.concatenate(lone), widths.own_clocks)
-    pieces += _run_chunks(kernels.own_clocks, blueprint, values, lone, widths.own_clocks, samples, dtype)
+    pieces += _run_chunks(programs.own_clocks, blueprint, values, lone, widths.own_clocks, samples, dtype)
 
     def gather(*parts: np.ndarray) -> np.ndarray:
         whole = np.empty((count, *parts[0].shape[1:]), parts[0].dtype)
@@ -107,7 +111,7 @@ def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: 
             whole[rows] = part
         return whole
 
-    return kernels.to_result(jax.tree.map(gather, *[plain for _, plain in pieces]))
+    return programs.to_result(jax.tree.map(gather, *[plain for _, plain in pieces]))
 
 
 def _call(
@@ -115,15 +119,15 @@ def _call(
     blueprint: Blueprint,
     *more: Any,
     dtype: str = "float64",
-    brief: bool = False,
+    unoptimised: bool = False,
 ) -> Any:
     with jax.enable_x64(dtype == "float64"), own_code(blueprint):
-        ready = compiled(function, blueprint, *more, keep=not blueprint.has_own_code, brief=brief)
+        ready = compiled(function, blueprint, *more, keep=not blueprint.has_own_code, unoptimised=unoptimised)
         return jax.device_get(ready(*arrays_of(blueprint, *more)))
 
 
 def _run_chunks(
-    kernel: kernels.Kernel,
+    program: programs.Program,
     blueprint: Blueprint,
     values: Values,
     chunks: list[Rows],
@@ -143,10 +147,12 @@ def _run_chunks(
     with jax.enable_x64(dtype == "float64"), own_code(blueprint):
         shared = arrays_of(blueprint)
         if devices == 1:
-            function = compiled(kernel, blueprint, take(chunks), samples, keep=not blueprint.has_own_code)
+            function = compiled(program, blueprint, take(chunks), samples, keep=not blueprint.has_own_code)
             shared = jax.device_put(shared)
         else:
-            function = compiled(kernels.across_devices, kernel, blueprint, take(chunks), samples, keep=False)
+            function = compiled(
+                programs.across_devices, program, blueprint, take(chunks), samples, keep=False
+            )
 
     def run(first: int) -> list[Piece]:
         own = chunks[first : first + devices]
@@ -173,20 +179,20 @@ def on_cores(function: Callable[[Any], Any], items: Iterable[Any], *, threads: b
 
 
 def schedules(blueprint: Blueprint, values: Values, dtype: str = "float64") -> Schedules:
-    """`kernels.schedules`, for any number of runs."""
+    """`programs.schedules`, for any number of runs."""
     count = len(next(iter(values.values())))
     # Blocks of one size, so that one compiled function serves every batch.
     blocks = [np.resize(rows, _SCHEDULE_BLOCK) for rows in _split(np.arange(count), _SCHEDULE_BLOCK)]
     parts = [
         _call(
-            kernels.schedules, blueprint, {key: column[rows] for key, column in values.items()}, dtype=dtype
+            programs.schedules, blueprint, {key: column[rows] for key, column in values.items()}, dtype=dtype
         )
         for rows in blocks
     ]
     return Schedules(*(np.concatenate([part[name] for part in parts])[:count] for name in Schedules._fields))
 
 
-def _plan(found: Schedules, width: int, samples: int) -> tuple[kernels.Kernel, list[Rows]]:
+def _plan(found: Schedules, width: int, samples: int) -> tuple[programs.Program, list[Rows]]:
     """Runs of one schedule go together, unless staggering fills the chunks far better."""
 
     def cost(groups: list[Rows]) -> float:
@@ -196,15 +202,15 @@ def _plan(found: Schedules, width: int, samples: int) -> tuple[kernels.Kernel, l
 
     alike = _clock_groups(found.times)
     if len(alike) == 1:
-        return kernels.shared_clock, alike
+        return programs.shared_clock, alike
     # Only round-off parts the ratios of times that are in proportion.
     mantissa, exponent = np.frexp(found.rhythm.astype(float))
     rounded = np.round(mantissa, np.finfo(found.rhythm.dtype).precision - 1)
     similar = _clock_groups(found.span if samples else np.ldexp(rounded, exponent))
     if width < _FEWEST_TOGETHER or _COST_STAGGERED * cost(similar) >= cost(alike):
-        return kernels.shared_clock, alike
+        return programs.shared_clock, alike
     # Runs of about one length, whose stops lie close together.
-    return kernels.staggered_clocks, [rows[np.lexsort(found.times[rows].T[::-1])] for rows in similar]
+    return programs.staggered_clocks, [rows[np.lexsort(found.times[rows].T[::-1])] for rows in similar]
 
 
 def _by_start(rows: Rows, values: Values) -> Rows:

@@ -15,9 +15,9 @@ from sqjax._engine.system import Failure
 from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._loop.result import Result, Summary
 from sqjax._loop.simulate import HISTORY, LONGEST_HISTORY, simulate_together
-from sqjax._numerics.branching import forward_only
-from sqjax._runtime.cache import arrays_of, compiled
 from sqjax._runtime.identity import own_code
+from sqjax._xla.branching import forward_only
+from sqjax._xla.compilation import arrays_of, compiled
 
 
 class AbstractParameters(eqx.Module):
@@ -36,11 +36,11 @@ def jacobians(
     samples: int = 0,
     reverse: bool = False,
     own_figures: bool = False,
-    brief: bool = False,
+    short: bool = False,
 ) -> tuple[Float[np.ndarray, "runs figures"], Float[np.ndarray, "runs figures size"], Summary]:
     """Each run's `figures`, their derivatives by its `numbers`, and its summary, in float64.
 
-    `own_figures` says that they hold a user's code. A `brief` run is repeated for each number, which takes
+    `own_figures` says that they hold a user's code. A `short` run is repeated for each number, which takes
     far less time than compiling for all of them at once.
     """
     keep = not (own_figures or blueprint.has_own_code)
@@ -50,10 +50,10 @@ def jacobians(
         def along(direction: np.ndarray | None) -> Any:
             given = *arguments, direction, history, explicit
             return jax.device_get(
-                compiled(_jacobians, *given, keep=keep, brief=brief and explicit)(*arrays_of(*given))
+                compiled(_jacobians, *given, keep=keep, unoptimised=short and explicit)(*arrays_of(*given))
             )
 
-        if reverse or not brief:
+        if reverse or not short:
             return along(None)
         values, slopes, summaries = zip(*map(along, np.eye(numbers.shape[1])), strict=True)
         return values[0], np.stack(slopes, axis=-1), summaries[0]

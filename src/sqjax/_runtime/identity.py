@@ -1,4 +1,4 @@
-"""Identifying a computation by what it is traced to, and not by the text or the name of its code.
+"""Noticing a change in the user's own modules.
 
 JAX finds compiled code by a function's identity, so it misses a change in a global or a helper that the
 function reads. Tracing each method of a closed loop once, without the integrator, takes a small share of
@@ -6,17 +6,12 @@ the time that tracing a run does, and shows every such change.
 """
 
 import contextlib
-import hashlib
-import re
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import PyTree
 
 from sqjax._build.blueprint import Blueprint
@@ -26,14 +21,12 @@ from sqjax._engine.tally import Tally
 from sqjax._loop.dynamics import make_dynamics
 from sqjax._loop.result import Result
 from sqjax._loop.summary import report
+from sqjax._xla.compilation import fixed_options
+from sqjax._xla.digest import current_code, digest_and_shapes, traced_from
 
-# Constants count to about twelve digits: another machine's logarithm may round the last ones differently.
-_BITS = 40
-_ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
+# So many of the latest calls keep their digest, since a sweep holds a blueprint for each of its choices.
 _REMEMBERED = 8
 
-# Part of the key of every cache in JAX, so that what was traced from other code is not found.
-_code = jax.make_user_context(None)
 _recent: list[tuple[dict[str, Any], str]] = []
 _tracing = threading.Lock()
 
@@ -48,27 +41,17 @@ class Outline(NamedTuple):
 def outline(blueprint: Blueprint, samples: int) -> Outline:
     """Trace the closed loop's methods afresh, and the defaults with them, in JAX's current precision."""
     # A new context reaches the helpers that a user has compiled with `jax.jit`.
-    with fixed_options(), _code(object() if blueprint.own else None):
-        digest, (result, _) = _trace(lambda blueprint: _call_each_method(blueprint, samples), blueprint)
+    with fixed_options(), traced_from(object() if blueprint.own else None):
+        digest, (result, _) = digest_and_shapes(
+            lambda blueprint: _call_each_method(blueprint, samples), blueprint
+        )
     return Outline(digest, result)
 
 
 def digest_of(function: Callable[..., PyTree], *arguments: PyTree) -> str:
     """A hash of what `function` computes, for arrays of the arguments' shapes."""
-    with fixed_options(), _code(object()):
-        return _trace(function, *arguments)[0]
-
-
-def digest_of_numbers(tree: PyTree) -> str:
-    numbers = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array_like(leaf)]
-    return hashlib.sha256(_describe(numbers).encode()).hexdigest()
-
-
-@contextlib.contextmanager
-def fixed_options() -> Iterator[None]:
-    """A seed keeps its draws, and a float32 product its digits: NVIDIA cards would use TF32, with three."""
-    with jax.threefry_partitionable(True), jax.default_matmul_precision("highest"):
-        yield
+    with fixed_options(), traced_from(object()):
+        return digest_and_shapes(function, *arguments)[0]
 
 
 @contextlib.contextmanager
@@ -77,12 +60,8 @@ def own_code(blueprint: Blueprint, digest: str | None = None) -> Iterator[None]:
 
     `digest` is that of the blueprint's `outline`, if it is at hand.
     """
-    with _code((current_code() or digest or _own_digest(blueprint)) if blueprint.own else None):
+    with traced_from((current_code() or digest or _own_digest(blueprint)) if blueprint.own else None):
         yield
-
-
-def current_code() -> Any:
-    return _code.value
 
 
 def _own_digest(blueprint: Blueprint) -> str:
@@ -112,67 +91,3 @@ def _call_each_method(blueprint: Blueprint, samples: int) -> tuple[Result, PyTre
         series = jax.tree.map(lambda leaf: jnp.full((samples, *jnp.shape(leaf)), leaf * 1.0), snapshot)
     solution = Solution(flow, held, Tally(*[t] * len(Tally._fields)), count, count, series)
     return report(system, solution), (schedule, system.accuracy, system.stops_at_exit, signals, rate, ticks)
-
-
-def _trace(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[str, Any]:
-    def is_traced(leaf: Any) -> bool:
-        return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
-
-    arrays, static = eqx.partition(arguments, is_traced)
-    jaxpr, shapes = jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, static)), return_shape=True)(
-        arrays
-    )
-    names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(shapes)]
-    digest = hashlib.sha256(_describe([jaxpr, names]).encode()).hexdigest()
-    return digest, shapes
-
-
-def _describe(value: Any) -> str:
-    """Text with no address, name of a function or line number in it. Printing would cut long constants."""
-    if hasattr(value, "eqns"):
-        return _describe_jaxpr(value)
-    if isinstance(value, list | tuple):
-        return f"({','.join(map(_describe, value))})"
-    if isinstance(value, dict):
-        return _describe(sorted(value.items(), key=lambda item: str(item[0])))
-    if isinstance(value, set | frozenset):
-        return repr(sorted(map(_describe, value)))
-    if isinstance(value, type | np.dtype):
-        return repr(value)
-    if isinstance(value, float) or hasattr(value, "__array__"):
-        return _describe_array(value)
-    if callable(value) or type(value).__module__.startswith("jax._src.linear_util"):
-        return "function"  # a derivative's rule or a callback, which is not traced
-    return _ADDRESS.sub("", repr(value))
-
-
-def _describe_jaxpr(closed: Any) -> str:
-    jaxpr, numbers = getattr(closed, "jaxpr", closed), {}
-
-    def name(variable: Any) -> str:
-        if isinstance(variable, Literal):
-            return f"{_describe(variable.val)}:{variable.aval}"
-        return f"{numbers.setdefault(variable, len(numbers))}:{variable.aval}"
-
-    lines = [_describe(list(getattr(closed, "consts", ()))), *map(name, [*jaxpr.constvars, *jaxpr.invars])]
-    for equation in jaxpr.eqns:
-        params = {key: value for key, value in equation.params.items() if key != "name"}
-        lines += [
-            equation.primitive.name,
-            _describe(params),
-            *map(name, [*equation.invars, *equation.outvars]),
-        ]
-    return hashlib.sha256(" ".join([*lines, *map(name, jaxpr.outvars)]).encode()).hexdigest()
-
-
-def _describe_array(value: Any) -> str:
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
-    if array.dtype == object:
-        return _describe(array.tolist())
-    if array.dtype == np.float64:
-        mantissa, exponent = np.frexp(array)
-        with np.errstate(over="ignore"):
-            array = np.ldexp(np.round(mantissa * 2**_BITS), exponent - _BITS)
-    return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"

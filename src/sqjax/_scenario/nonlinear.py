@@ -11,7 +11,6 @@ from sqjax._errors import InputError, did_you_mean
 from sqjax._nonlinear.equations import TIME, Equations, read_equations
 from sqjax._nonlinear.model import AbstractModel
 from sqjax._nonlinear.ranges import DerivedPrior, derive_prior
-from sqjax._scenario.before_jax import prepare_xla
 from sqjax._scenario.numeric import LARGEST
 from sqjax._scenario.plant_keys import PARAMETERS, RANGES, NamedNumbers, PlantFunction
 from sqjax._scenario.schema import AbstractScenario, model_key, parameters_of, ranges_of
@@ -85,7 +84,6 @@ def trace_plant(scenario: AbstractScenario) -> dict[str, Any]:
     given = scenario.plant.function
     if given is None or given.source is None:
         return {}
-    prepare_xla()
     from sqjax._nonlinear.function import own_parameters, trace_function  # which imports JAX
 
     parameters = {**own_parameters(given.source), **parameters_of(scenario)}

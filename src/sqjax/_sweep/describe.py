@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from sqjax._axes.axes import Axis
-from sqjax._cache.source import code_version, tracing_libraries
 from sqjax._errors import InputError
-from sqjax._runtime.identity import digest_of_numbers
 from sqjax._scenario import Scenario
 from sqjax._sweep.options import Options
 from sqjax._sweep.store import FORMAT, FORMAT_VERSION
+from sqjax._xla.cache.source import code_version, tracing_libraries
+from sqjax._xla.digest import digest_of_numbers
 
 Coordinates = dict[str, tuple[tuple[str, ...], np.ndarray]]
 

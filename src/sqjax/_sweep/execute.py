@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from sqjax._axes.axes import Block, blocks
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._sweep.job import Outcome
 from sqjax._sweep.layout import MemoryStore
@@ -25,6 +24,7 @@ from sqjax._sweep.resume import Simulate, check_resumable
 from sqjax._sweep.statistics import Counts
 from sqjax._sweep.store import DiskStore, claim
 from sqjax._sweep.workers import run_on_cluster
+from sqjax._xla.configure import configure_or_warn
 
 if TYPE_CHECKING:
     import xarray

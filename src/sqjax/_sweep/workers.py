@@ -8,11 +8,11 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from sqjax._axes.axes import Block
-from sqjax._cache.source import code_version, tracing_libraries
 from sqjax._errors import InputError
-from sqjax._runtime.configure import configure
 from sqjax._sweep.job import Job, Outcome
 from sqjax._sweep.variables import trace
+from sqjax._xla.cache.source import code_version, tracing_libraries
+from sqjax._xla.configure import configure
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -88,7 +88,7 @@ def _task_for(code: str, libraries: str) -> Callable[[bytes], Outcome | str]:
 
         address = get_worker().address
         try:
-            from sqjax._cache.source import code_version, tracing_libraries
+            from sqjax._xla.cache.source import code_version, tracing_libraries
         except ImportError:
             return f"{address} has another sqjax, or none"
         if code_version() != code:

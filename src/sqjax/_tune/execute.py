@@ -13,7 +13,6 @@ from sqjax._errors import SqjaxWarning
 from sqjax._run.record import Record
 from sqjax._run.result import Run
 from sqjax._run.single import check_samples, run
-from sqjax._runtime.configure import configure_or_warn
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._tune.evaluation import TrialRunner
 from sqjax._tune.goal import Goal
@@ -21,6 +20,7 @@ from sqjax._tune.log import Log
 from sqjax._tune.problem import Objective, Problem, make_problem
 from sqjax._tune.result import Tuning
 from sqjax._tune.search import Verdict, first_verified, search, verify_point
+from sqjax._xla.configure import configure_or_warn
 
 # Where a limit binds, fresh draws break it in round k about one time in k + 1.
 _MOST_ROUNDS = 4

@@ -1,5 +1,6 @@
 """What a safety filter is, and what those built on a barrier share."""
 
+import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.barriers import AbstractBarrier, SetBarrier
+from sqjax._control.known import Known
 from sqjax._control.scales import Scales
-from sqjax._control.stage import AbstractStage
+from sqjax._control.situation import Input, Situation
 from sqjax._numerics.algebra import as_float, divide, solve
 from sqjax._plant.sets import AbstractSafeSet
 
@@ -20,14 +22,22 @@ _LAYER, _SHARE = 0.1, {"reciprocal": 1 / 200, "log": 1 / 27}
 _LAYER_FOR_NOISE, _LAYER_FOR_HOLD = 8, 10
 
 
-class AbstractFilter(AbstractStage):
-    """The last stage of the control law, which keeps the state in the safe set. Write `correction`.
+class AbstractFilter(eqx.Module):
+    """The last term of u = sat(u_s - K(x - x_s) + exploration + safety). Write `correction`.
 
     Fields that hold numbers can be swept and differentiated, as `safety.<field>`.
     """
 
     needs_drift: ClassVar[bool] = False
     needs_model: ClassVar[bool] = False  # whether it reads `Belief.model`, and so needs the observer
+
+    def init(self, known: Known) -> Any:
+        """The filter's own state. It moves on at each sample, and never under continuous control."""
+        return None
+
+    @abc.abstractmethod
+    def correction(self, known: Known, state: Any, now: Situation, nominal: Input) -> tuple[Input, Any]:
+        """What to add to the `nominal` input, the sum of the other terms; and the next state."""
 
     @property
     def active(self) -> Bool[Array, ""]:

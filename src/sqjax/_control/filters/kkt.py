@@ -10,7 +10,7 @@ from sqjax._control.filters.base import AbstractBarrierFilter
 from sqjax._control.filters.safeguard import safeguard
 from sqjax._control.known import Known
 from sqjax._control.scales import Scales
-from sqjax._control.stage import Input, Situation
+from sqjax._control.situation import Input, Situation
 from sqjax._numerics.algebra import as_float, divide, dot
 
 _CLASS_K = {"linear": lambda s: s, "cubic": lambda s: s**3, "sqrt": jnp.sqrt}

@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool
 from sqjax._control.barriers import Multiplier, SetBarrier
 from sqjax._control.filters.base import AbstractBarrierFilter
 from sqjax._control.known import Known
-from sqjax._control.stage import Input, Situation, State
+from sqjax._control.situation import Input, Situation, State
 from sqjax._numerics.algebra import divide, dot, quadratic, solve
-from sqjax._numerics.branching import when
+from sqjax._xla.branching import when
 
 # Each pass can free or saturate one more input, or meet one more face. In 20,000 drawn corners of a box with
 # two saturating inputs, 4 passes left the predicted state outside in 12, and 10 in none.

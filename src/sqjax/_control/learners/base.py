@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._control.known import Known, Observation
-from sqjax._control.stage import Model
+from sqjax._control.situation import Model
 
 
 class LearnerState(NamedTuple):

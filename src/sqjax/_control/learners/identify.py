@@ -10,17 +10,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control import identification
-from sqjax._control.exploration import Probing, start_probing
 from sqjax._control.identification import Fit, Window
 from sqjax._control.known import Known, Observation, has_guess, prior_model
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.observer import CONFIDENCE, estimated_model, start_observer
 from sqjax._control.optimum import Gain, assess, draws_for, optimum, relative_error, stabilises
+from sqjax._control.probing import Probing, adapt_probing, level_at, start_probing
 from sqjax._control.scales import Scales
-from sqjax._control.stage import Model
+from sqjax._control.situation import Model
 from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, resolution, select
-from sqjax._numerics.branching import seldom, updated
 from sqjax._numerics.least_squares import weakest_excitation
+from sqjax._xla.branching import update_when, when_due
 
 # By default a window is this share of tau, which puts the exploration's fastest sine at 0.75 rad a window.
 _WINDOW = 0.025
@@ -157,26 +157,22 @@ class AbstractModelLearner(AbstractLearner):
         self, known: Known, memory: Memory, window: Window, now: Observation, elapsed: Array
     ) -> tuple[Memory, Bool[Array, ""], Bool[Array, ""]]:
         """Close a window. Also tell whether it refuted the fit, and whether it stood out from the noise."""
-        estimate, exploration, (n, m), T = memory.estimate, known.exploration, known.B.shape, self.window
+        estimate, (n, m), T = memory.estimate, known.B.shape, self.window
         data, row, span = identification.close_window(known, memory.data, window, now, elapsed)
         missed = norm(row[-n:] - dot(data.fit.theta, row[:-n]))
         surprise = divide(missed, norm(row[-n:]) + _TRUSTED * norm(row[:n]) / T)
         data, alarm = identification.has_changed(data, row, span, T)
-        data = updated(alarm, lambda data: identification.forget_all(known, data), data)
+        data = update_when(alarm, lambda data: identification.forget_all(known, data), data)
         estimate = select(
             alarm, estimate._replace(inherited=estimate.usable, fresh=jnp.ones(2), alarmed=alarm), estimate
         )
 
-        level = (
-            jnp.zeros(())
-            if exploration is None
-            else exploration.level_at(memory.probing, now.t - elapsed / 2)
-        )
+        level = level_at(known, memory.probing, now.t - elapsed / 2)
         stands_out = identification.is_informative(data, row)
         wanted = ~alarm & ((level > 0) | (stands_out & (unsettled(estimate.fresh) > round_off_error(T))))
         # Nothing is forgotten while nothing replaces it.
         keep = jnp.exp(-jnp.where(level > 0, self.forgetting, 0) * elapsed)
-        data = updated(
+        data = update_when(
             wanted,
             lambda data: identification.take(known, data, row, now.t - elapsed, span, T, level, keep),
             data,
@@ -197,7 +193,7 @@ class AbstractModelLearner(AbstractLearner):
 
         # The prior's own gain is worked out at the end of the first window.
         first = has_guess(known) & (now.t < 1.5 * elapsed)
-        fit, estimate = seldom(due | first, refit, (data.fit, estimate))
+        fit, estimate = when_due(due | first, refit, (data.fit, estimate))
         data = data._replace(fit=fit, unfitted=jnp.where(due, 0, data.unfitted))
         trust = jnp.minimum(_trust(surprise), _trust_in_steps(estimate.fresh[0]))
         return memory._replace(estimate=estimate, data=data, trust=trust), alarm, stands_out
@@ -257,7 +253,7 @@ class ObservedIdentify(AbstractModelLearner):
             return _consider(known, memory, now, theta, errors, refuted=True, vouched=True), doubt
 
         due = (moved > _MOVED * assessed) | ~memory.estimate.usable
-        estimate, assessed = seldom(due, reassess, (memory.estimate, assessed))
+        estimate, assessed = when_due(due, reassess, (memory.estimate, assessed))
         gain = self._approach(memory.gain, estimate.aim, elapsed)
         memory = Memory(gain, estimate, memory.probing, _trust_in_steps(estimate.scatter), (model, assessed))
         return state._replace(
@@ -269,9 +265,7 @@ class ObservedIdentify(AbstractModelLearner):
 
 
 def steer_exploration(known: Known, memory: Memory, now: Observation, error: Array, alarm: Array) -> Memory:
-    if known.exploration is None:
-        return memory
-    return memory._replace(probing=known.exploration.adapt(known, memory.probing, now, error, alarm))
+    return memory._replace(probing=adapt_probing(known, memory.probing, now, error, alarm))
 
 
 def unsettled(fresh: Float[Array, " 2"]) -> Float[Array, ""]:

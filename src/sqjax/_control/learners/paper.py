@@ -12,7 +12,7 @@ from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.learners.q_function import basis, cross_block, input_block, to_critic
 from sqjax._control.scales import Scales
 from sqjax._numerics.algebra import as_float, divide, dot, norm, solve
-from sqjax._numerics.branching import when
+from sqjax._xla.branching import when
 
 # The estimate of Q_uu is kept above this share of R.
 _QUU_FLOOR = 0.01

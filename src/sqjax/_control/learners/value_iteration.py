@@ -28,8 +28,8 @@ from sqjax._control.learners.identify import (
 )
 from sqjax._control.learners.q_function import basis, from_upper_triangle, q_matrix, upper_triangle
 from sqjax._control.optimum import optimum, relative_error, stabilises
+from sqjax._control.probing import level_at
 from sqjax._numerics.algebra import dot, norm, resolution, root, select, solve
-from sqjax._numerics.branching import when
 from sqjax._numerics.least_squares import (
     Evidence,
     add_row,
@@ -38,6 +38,7 @@ from sqjax._numerics.least_squares import (
     reduce,
     weakest_excitation,
 )
+from sqjax._xla.branching import when
 
 Square = Float[Array, "size size"]
 
@@ -105,10 +106,7 @@ class ValueIteration(AbstractModelLearner):
     def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
         ((window, products), memory), (data, own) = state, state.memory.data
         memory, alarm, stands_out = self._learn(known, memory._replace(data=data), window, now, elapsed)
-        exploring = (
-            known.exploration is not None
-            and known.exploration.level_at(memory.probing, now.t - elapsed / 2) > 0
-        )
+        exploring = level_at(known, memory.probing, now.t - elapsed / 2) > 0
         # At rest the windows hold only noise, and the gain is left as it is.
         wanted = ~alarm & (exploring | (stands_out & (own.distances[0] > round_off_error(elapsed))))
         afresh = own._replace(evidence=no_evidence(*own.theta.shape), distances=jnp.ones(2))

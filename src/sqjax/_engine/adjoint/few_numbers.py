@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from sqjax._engine.adjoint.machine import floats
-from sqjax._numerics.branching import forward_only
+from sqjax._xla.branching import forward_only
 
 FEW_NUMBERS = 12
 

@@ -17,8 +17,8 @@ from jaxtyping import Array, Int, PyTree
 from sqjax._engine.adjoint.linear_map import linear_map
 from sqjax._engine.adjoint.machine import AbstractMachine, Buffers, floats, get_row, set_row
 from sqjax._engine.adjoint.reverse import reverse_pass
-from sqjax._numerics.branching import is_forward_only
-from sqjax._numerics.kernels import while_in_one_kernel
+from sqjax._xla.branching import is_forward_only
+from sqjax._xla.hints import while_in_one_kernel
 
 
 def run_machine(machine: AbstractMachine, state: PyTree) -> tuple[Any, PyTree]:

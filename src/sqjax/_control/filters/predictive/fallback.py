@@ -10,8 +10,7 @@ from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, 
 from sqjax._control.filters.predictive.search import Found, Proof, Setup, search
 from sqjax._control.filters.predictive.tube import Feedback
 from sqjax._numerics.algebra import dot, select
-from sqjax._numerics.branching import when
-from sqjax._numerics.kernels import one_by_one
+from sqjax._xla.branching import when_due
 
 # A terminal set is drawn anew after this many samples, so that it follows the model.
 _FRESH_SAMPLES = 50
@@ -66,9 +65,9 @@ def choose(
 
     def look() -> Found:
         options = {"guess": old.margins, "may_split": old.unsplit == 0, "must_act": ~old.is_valid}
-        return when(searches, lambda: search(design, plants, nominal + retreat, aim, **options), nothing)
+        return search(design, plants, nominal + retreat, aim, **options)
 
-    found = when(searches, lambda: one_by_one(look), nothing)
+    found = when_due(searches, look, nothing, uneven=True)
     change, zero = retreat + found.change, jnp.zeros_like(stride)
     is_safe &= ~found.is_proven | jnp.any(change != 0)
     falls_back = ~is_safe & ~found.is_proven & old.is_valid

@@ -9,7 +9,6 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.base import AbstractFilter
@@ -18,9 +17,9 @@ from sqjax._control.filters.predictive.problem import HOLDS, Limits, PlantSet
 from sqjax._control.filters.predictive.search import Setup
 from sqjax._control.known import Known, prior_error, prior_generators, prior_model
 from sqjax._control.scales import Scales
-from sqjax._control.stage import Input, Model, Situation
+from sqjax._control.situation import Input, Model, Situation
 from sqjax._errors import InputError
-from sqjax._numerics.algebra import as_float, divide, highest, norm, root, select, solve
+from sqjax._numerics.algebra import as_float, divide, eigenvalues, highest, norm, root, select, solve
 from sqjax._plant.sets import Box, Polytope
 
 # By default the plan lasts this many time constants of the slowest mode of the closed loop; but no unstable
@@ -33,8 +32,6 @@ _LEAST_WEIGHT = 1e-6
 # A nonlinearity shows in the observer's misfit only a sample late. Until then, at the state's scale, it is
 # taken to be this share of each rate's terms: twice what cos(0.2) takes from the input of a pendulum.
 _BEND = 0.04
-# A batched LAPACK call waits on XLA's threads from within one of them, so a sweep's chunks could deadlock.
-_eigenvalues = sequential_vmap(jnp.linalg.eigvals)
 
 
 class PredictiveState(NamedTuple):
@@ -79,9 +76,9 @@ class Predictive(AbstractFilter):
         def slowest(W: Array) -> Array:
             # The closed loop's poles are the stable eigenvalues of the Hamiltonian.
             hamiltonian = jnp.block([[A, -B @ solve(W[n:, n:], B.T)], [-W[:n, :n], -A.T]])
-            return jnp.min(jnp.abs(_eigenvalues(hamiltonian).real))
+            return jnp.min(jnp.abs(eigenvalues(hamiltonian).real))
 
-        poles = _eigenvalues(A)
+        poles = eigenvalues(A)
         fastest = jnp.max(jnp.where(poles.real > -_WELL_DAMPED * jnp.abs(poles), jnp.abs(poles), 0))
         rate = jnp.maximum(
             jnp.min(jax.vmap(slowest)(_weights(known, units))) / _TIME_CONSTANTS, fastest / (HOLDS * _TURN)

@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.predictive.hold import HoldBounds
 from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet
-from sqjax._numerics.algebra import solve, symmetric
+from sqjax._numerics.algebra import solve
 from sqjax._numerics.qp import least_distance
+from sqjax._numerics.riccati import discrete_regulator
 
 # The holds at which c is free. They end early, to leave the plan time to settle.
 _KNOTS = (0, 1, 2, 3, 4, 5, 7, 9, 12, 16, 22)
@@ -31,7 +32,7 @@ _PRECAUTION_WEIGHT = 0.2
 _INPUT_GIVES = 0.01
 # The weight of the distance left at the end, which should only bound it, and not draw the plan.
 _DISTANCE_WEIGHT = 1e-2
-# The regulator looks 2^_DOUBLINGS holds ahead.
+# The regulator looks 2^_DOUBLINGS holds ahead: over ten times the plan, and finite for any model.
 _DOUBLINGS = 9
 
 
@@ -49,21 +50,12 @@ def held_weights(plants: PlantSet, hold: HoldBounds, W: Float[Array, "k k"]) -> 
 
 
 def regulator(plants: PlantSet, hold: HoldBounds, W: Float[Array, "k k"]) -> HeldRegulator:
-    """The optimal gain for the hold, by structure-preserving doubling (Chu, Fan, Lin and Wang, 2004)."""
+    """The optimal gain for the hold."""
     n, W = len(plants.x), held_weights(plants, hold, W)
-    eye, step = jnp.eye(n, dtype=W.dtype), hold.whole @ plants.centre[:, :-1]
-    A, B = eye + step[:, :n], step[:, n:]
-    cross, steer = jnp.split(solve(W[n:, n:], jnp.hstack([W[n:, :n], B.T])), 2, axis=1)
-
-    def double(_: Array, parts: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        flow, dual, P = parts
-        left, right = jnp.split(solve(eye + dual @ P, jnp.hstack([flow, dual])), 2, axis=1)
-        return flow @ left, dual + flow @ right @ flow.T, P + flow.T @ P @ left
-
-    start = A - B @ cross, B @ steer, W[:n, :n] - W[:n, n:] @ cross
-    P = symmetric(jax.lax.fori_loop(0, _DOUBLINGS, double, start)[2])
-    curvature = W[n:, n:] + B.T @ P @ B
-    return HeldRegulator(solve(curvature, B.T @ P @ A + W[n:, :n]), P, curvature)
+    step = hold.whole @ plants.centre[:, :-1]
+    A, B = jnp.eye(n, dtype=W.dtype) + step[:, :n], step[:, n:]
+    K, P = discrete_regulator(A, B, W, _DOUBLINGS)
+    return HeldRegulator(K, P, W[n:, n:] + B.T @ P @ B)
 
 
 def _blend() -> np.ndarray:

@@ -11,8 +11,7 @@ from sqjax._control.filters.predictive.hold import HoldBounds, hold_bounds
 from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet
 from sqjax._control.filters.predictive.tube import Envelope, Feedback, envelope
 from sqjax._numerics.algebra import divide, select
-from sqjax._numerics.branching import when
-from sqjax._numerics.kernels import apart
+from sqjax._xla.branching import retry, when
 
 # After the first plan there are at most this many.
 _PROPOSALS = 4
@@ -140,12 +139,8 @@ def search(
             is_last=is_last,
         )
 
-    best = jax.lax.fori_loop(
-        0,
-        _PROPOSALS + 1,
-        lambda turn, last: when(~last.is_proven & ~last.is_last, lambda: attempt(apart(turn), last), last),
-        _Attempt(one, feedback(one), nothing, guess, guess, no, no, no, no),
-    )
+    start = _Attempt(one, feedback(one), nothing, guess, guess, no, no, no, no)
+    best = retry(attempt, start, until=lambda last: last.is_proven | last.is_last, most=_PROPOSALS + 1)
     found, change = best.envelope, paths[0, n:-1, 1:] @ best.variables[1:]
     states = jnp.concatenate([jnp.max(found.faces[..., :n], axis=2), found.after[:, None, :n]], axis=1)
     return Found(

@@ -15,8 +15,10 @@ from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
-from sqjax._numerics.algebra import cosine, sine
-from sqjax._numerics.kernels import materialised
+from sqjax._xla.branching import GROUP_SIZES
+from sqjax._xla.hints import materialised
+from sqjax._xla.plain import IS_PLAIN
+from sqjax._xla.vectorised import cosine, sine
 
 # Rules that would be the same with one more trailing axis.
 _SHAPED = (
@@ -33,9 +35,8 @@ _PARAMETERS = (
     "limit_indices new_dtype new_sizes out_dtype permutation precision preferred_element_type "
     "rounding_method shape sizes slice_sizes start_indices strides weak_type y"
 )
+# A longer product is faster as a dot, one run after another.
 _LONGEST_SUM = 40
-# Runs that take a rare branch go this many at a time, which still fills the vector registers.
-_GROUP = 16
 # XLA's own take one number at a time in float64.
 _SERIES = {"sin": sine, "cos": cosine}
 
@@ -59,6 +60,10 @@ def vmap_last(
     if width == 1:
         lone = [array[..., 0] if own else array for array, own in zip(arguments, varies, strict=True)]
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], function(*lone))
+    if IS_PLAIN:
+        return jax.vmap(function, tuple(-1 if own else None for own in varies), -1, axis_size=width)(
+            *arguments
+        )
     values = [_Value(*pair) for pair in zip(arguments, varies, strict=True)]
     types = [jax.typeof(value.array) for value in values]
     shapes = [
@@ -95,11 +100,9 @@ def _apply(equation: Any, values: list[_Value], width: int, wanted: Array | None
 
     if not any(value.varies for value in values):
         return [_Value(array, False) for array in bind(*[value.array for value in values])]
-    if name == "jit" and params["name"] == "run_by_run":  # the mark of `one_by_one`
-        return _in_turn(bind, values, jnp.ones(width, bool) if wanted is None else wanted)
-    if name == "jit" and params["name"] == "where_due" and values[-1].varies and width > _GROUP:  # `seldom`
-        due = values[-1].array if wanted is None else values[-1].array & wanted
-        return _in_groups(params["jaxpr"], values, due)
+    if name == "jit" and width > (size := GROUP_SIZES.get(params["name"], width)):
+        due = _spread(values[-1], width)
+        return _in_groups(params["jaxpr"], bind, values, due if wanted is None else due & wanted, size)
     if name == "jit":
         return _evaluate(params["jaxpr"], values, width, wanted)
     if name == "unvmap_any":
@@ -123,7 +126,7 @@ def _apply(equation: Any, values: list[_Value], width: int, wanted: Array | None
             for branch in params["branches"]
         ]
         arrays = lax.switch(values[0].array, branches)
-    elif _is_plain(equation):
+    elif _is_ordinary(equation):
         if name in _SERIES and values[0].array.dtype == jnp.float64 and params.get("accuracy") is None:
             arrays = [materialised(_SERIES[name](values[0].array))]
         elif name in _ELEMENTWISE.split():
@@ -140,42 +143,33 @@ def _apply(equation: Any, values: list[_Value], width: int, wanted: Array | None
     return [_Value(array, True) for array in arrays]
 
 
-def _in_turn(function: Callable[..., list[Array]], values: list[_Value], wanted: Array) -> list[_Value]:
-    def one(run: tuple[Array, list[Array | None]]) -> list[Array]:
-        arrays = [value.array if own is None else own for value, own in zip(values, run[1], strict=True)]
-        like = jax.eval_shape(function, *arrays)
-        return lax.cond(run[0], function, lambda *_: [jnp.zeros(a.shape, a.dtype) for a in like], *arrays)
-
-    rows = [jnp.moveaxis(value.array, -1, 0) if value.varies else None for value in values]
-    return [_Value(jnp.moveaxis(array, 0, -1), True) for array in lax.map(one, (wanted, rows))]
-
-
-def _in_groups(function: Any, values: list[_Value], due: Array) -> list[_Value]:
+def _in_groups(
+    function: Any, alone: Callable[..., list[Array]], values: list[_Value], due: Array, size: int
+) -> list[_Value]:
     """For the runs that are `due` only, packed into as few groups as they fill."""
-    lanes, places = jnp.arange(len(due), dtype=jnp.int32), jnp.arange(_GROUP, dtype=jnp.int32)
-    rank = jnp.where(due, jnp.sum(due & (lanes < lanes[:, None]), axis=1, dtype=jnp.int32), -1)
+    runs = jnp.arange(len(due), dtype=jnp.int32)
+    rank = jnp.where(due, jnp.sum(due & (runs < runs[:, None]), axis=1, dtype=jnp.int32), -1)
     last = jnp.max(rank)
 
-    def group(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        first, results = carry
-        members = jnp.argmax(rank == jnp.minimum(first + places, last)[:, None], axis=1)
+    def group(first: Array) -> list[Array]:
+        members = jnp.argmax(rank == jnp.minimum(first + runs[:size], last)[:, None], axis=1)
         own = [
             _Value(materialised(jnp.take(array, members, axis=-1, mode="clip")) if varies else array, varies)
             for array, varies in values
         ]
-        found = materialised([_spread(value, _GROUP) for value in _evaluate(function, own, _GROUP)])
-        # Those of later groups are written again in their turn.
-        return first + _GROUP, [
-            jnp.where(rank >= first, jnp.take(new, rank - first, axis=-1, mode="clip"), old)
-            for new, old in zip(found, results, strict=True)
-        ]
+        if size == 1:  # so that it takes its own branches
+            return [one[..., None] for one in alone(*[a[..., 0] if varies else a for a, varies in own])]
+        return materialised([_spread(value, size) for value in _evaluate(function, own, size)])
 
-    blank = [jnp.zeros((*like.shape, len(due)), like.dtype) for like in function.out_avals]
-    results = lax.while_loop(lambda carry: carry[0] <= last, group, (jnp.int32(0), blank))[1]
-    return [_Value(array, True) for array in results]
+    def nothing(_: Array) -> list[Array]:
+        return [jnp.zeros((*like.shape, size), like.dtype) for like in function.out_avals]
+
+    groups = lax.map(lambda first: lax.cond(first <= last, group, nothing, first), runs[::size])
+    packed = [jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], len(array) * size) for array in groups]
+    return [_Value(jnp.take(array, rank, axis=-1, mode="clip"), True) for array in packed]
 
 
-def _is_plain(equation: Any) -> bool:
+def _is_ordinary(equation: Any) -> bool:
     """Whether it acts on numbers, and not on random keys, with no parameter that a rule here might miss."""
     kinds = [name.aval.dtype for name in (*equation.invars, *equation.outvars)]
     numbers = all(jnp.issubdtype(kind, jnp.number) or kind == jnp.bool_ for kind in kinds)

@@ -5,7 +5,7 @@ import hashlib
 import os
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parent.parent
+_PACKAGE = Path(__file__).parents[2]
 _EDITED = f"edited-{os.urandom(8).hex()}"
 
 

@@ -19,14 +19,13 @@ from sqjax._loop.simulate import CHUNK_HISTORY, LONGEST_HISTORY, simulate_alone,
 
 Values = dict[str, Array]
 Plain = dict[str, Any]
-Kernel = Callable[[Blueprint, Values, int], Plain]
+Program = Callable[[Blueprint, Values, int], Plain]
 
 
-def one_run(blueprint: Blueprint, samples: int, explicit: bool = False, itemised: bool = False) -> Plain:
-    """`explicit` leaves out the implicit method, which halves the compile time. A stiff run is set aside."""
-    return _to_plain(
-        simulate_alone(blueprint.build(), samples, LONGEST_HISTORY, may_evict=explicit, itemised=itemised)
-    )
+def one_run(blueprint: Blueprint, samples: int, explicit: bool) -> Plain:
+    """With its settings. `explicit` leaves out the implicit method, which halves the time to compile."""
+    result = simulate_alone(blueprint.build(), samples, LONGEST_HISTORY, may_evict=explicit, itemised=True)
+    return _to_plain(result) | {"settings": blueprint.settings()}
 
 
 def shared_clock(blueprint: Blueprint, values: Values, samples: int, staggered: bool = False) -> Plain:
@@ -51,19 +50,19 @@ def own_clocks(blueprint: Blueprint, values: Values, samples: int) -> Plain:
     """Each run on its own clock."""
 
     def alone(row: Values) -> Plain:
-        return one_run(blueprint.with_values(row), samples)
+        return _to_plain(simulate_alone(blueprint.with_values(row).build(), samples, LONGEST_HISTORY))
 
     if len(next(iter(values.values()))) > 1:
         return jax.vmap(alone)(values)
     return jax.tree.map(lambda leaf: leaf[None], alone({key: column[0] for key, column in values.items()}))
 
 
-def across_devices(kernel: Kernel, blueprint: Blueprint, values: Values, samples: int) -> Plain:
+def across_devices(program: Program, blueprint: Blueprint, values: Values, samples: int) -> Plain:
     """A share of `values` on each local device. Sharded automatically, they would all agree on every step."""
     arrays, rest = eqx.partition(blueprint, eqx.is_array)
     runs = PartitionSpec("runs")
     return jax.shard_map(
-        lambda arrays, values: kernel(eqx.combine(arrays, rest), values, samples),
+        lambda arrays, values: program(eqx.combine(arrays, rest), values, samples),
         mesh=Mesh(np.array(jax.local_devices()), ("runs",)),
         in_specs=(PartitionSpec(), runs),
         out_specs=runs,

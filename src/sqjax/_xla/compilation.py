@@ -1,11 +1,12 @@
 """Compiling a function once: in this process and, through the cache on disk, for later ones too."""
 
+import contextlib
 import functools
 import re
 import threading
 import time
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,16 +15,13 @@ import jax
 import numpy as np
 from jax.stages import Compiled, Lowered
 from jaxlib.mlir.passmanager import PassManager
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from sqjax._cache.notice import announce_compile
-from sqjax._cache.shelf import cache_folder
-from sqjax._cache.source import is_as_imported
-from sqjax._runtime import executables, jax_cache
-from sqjax._runtime.configure import prepare_xla
-from sqjax._runtime.identity import current_code, fixed_options
-from sqjax._runtime.threads import entering_xla
-from sqjax._runtime.xla_options import cpu_options
+from sqjax._xla.cache import executables
+from sqjax._xla.digest import current_code
+from sqjax._xla.hints import lowered_for_latency, while_in_one_kernel
+from sqjax._xla.notice import announce_compile
+from sqjax._xla.options import cpu_options, prepare_xla, warn_of_lost_speed
 
 # JAX's options that bear on neither a trace nor a result. Any other, a new one too, is part of the key.
 _IDLE_OPTIONS = re.compile("compilation_cache|persistent_cache|_log_|logging|_dump|traceback|explain|pprint")
@@ -32,32 +30,47 @@ _finding_slot = threading.Lock()
 
 @dataclass
 class _Slot:
-    """Threads that want the same function wait for one another. Others compile side by side."""
+    """Threads that want the same function wait for one another."""
 
     lock: Any = field(default_factory=threading.Lock)
     function: Compiled | None = None
 
 
 def compiled(
-    function: Callable[..., PyTree], *arguments: PyTree, keep: bool, brief: bool = False
+    function: Callable[..., PyTree], *arguments: PyTree, keep: bool, unoptimised: bool = False
 ) -> Callable[..., PyTree]:
     """`function`, compiled for arguments like these. It takes their arrays, in the order of `arrays_of`.
 
     With `keep`, a later process does not even trace it. The function and its arguments must then be sqjax's
-    own code alone, which is all that the stored entry's key can vouch for. `brief` is as in `cpu_options`.
+    own code alone, which is all that the stored entry's key can vouch for.
+    `unoptimised` is as in `cpu_options`.
     """
     prepare_xla()
     leaves, structure = jax.tree.flatten(arguments)
     like = tuple(_shape_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
     with fixed_options():
         with _finding_slot:
-            slot = _slot(function, structure, like, keep, brief, _jax_options(), current_code())
+            slot = _slot(function, structure, like, keep, unoptimised, _jax_options(), current_code())
         with slot.lock:
             if slot.function is None:
                 started = time.time()
-                slot.function = _compile(function, structure, like, keep, brief)
+                slot.function = _compile(function, structure, like, keep, unoptimised)
                 jax.monitoring.record_event_time_span("/jax/core/compile/sqjax", started, time.time())
             return slot.function
+
+
+def compiled_for_latency(step: Callable[[Array], Array], size: int, *, has_own_code: bool) -> Compiled:
+    """A function of one float64 vector, for the quickest single call: on the CPU, and as one kernel."""
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        lowered = lowered_for_latency(step, jax.ShapeDtypeStruct((size,), np.float64), own=has_own_code)
+        return lowered.compile(cpu_options())
+
+
+@contextlib.contextmanager
+def fixed_options() -> Iterator[None]:
+    """A seed keeps its draws, and a float32 product its digits: NVIDIA cards would use TF32, with three."""
+    with jax.threefry_partitionable(True), jax.default_matmul_precision("highest"):
+        yield
 
 
 def arrays_of(*arguments: PyTree) -> list[Any]:
@@ -78,7 +91,7 @@ def _slot(*_key: Any) -> _Slot:
 
 
 def _compile(
-    function: Callable[..., PyTree], structure: Any, like: tuple[Any, ...], keep: bool, brief: bool
+    function: Callable[..., PyTree], structure: Any, like: tuple[Any, ...], keep: bool, unoptimised: bool
 ) -> Compiled:
     def on_arrays(*arrays: Any) -> PyTree:
         given = iter(arrays)
@@ -89,25 +102,36 @@ def _compile(
         announce_compile()
         return lowered.compile(options)
 
-    options = cpu_options(brief) if jax.default_backend() == "cpu" else None
+    options = cpu_options(unoptimised) if jax.default_backend() == "cpu" else None
     name = function.__module__, getattr(function, "__qualname__", function)
-    call = repr((name, structure, [*map(_named, like)], current_code())) if keep else ""
-    setting = repr((options, _jax_options()))
-    # An address names nothing in another process.
-    on_disk = keep and " at 0x" not in call and _is_cache_usable()
-    if on_disk and (stored := executables.load(call, setting)) is not None:
+    call = repr((name, structure, [*map(_named, like)], current_code())) if keep else None
+    if call and " at 0x" in call:  # an address names nothing in another process
+        call = None
+    setting, on_disk = repr((options, _jax_options())), executables.is_usable()
+    if on_disk and call and (stored := executables.load(call, setting)) is not None:
         return stored
 
+    if options and prepare_xla():
+        _check_that_loops_stay_whole()
     shapes = [leaf for leaf in like if isinstance(leaf, jax.ShapeDtypeStruct)]
     # With unused arguments dropped, two calls could have one program and yet feed it different ones.
-    lowered = jax.jit(on_arrays, keep_unused=keep).lower(*shapes)
-    if keep:
-        _drop_source_locations(lowered)
-    entering_xla()
-    if on_disk:
-        return executables.load_or_compile(call, setting, lowered, compile_now)
-    with jax_cache.unless_cached(announce_compile):
-        return lowered.compile(options)
+    lowered = jax.jit(on_arrays, keep_unused=True).lower(*shapes)
+    if not on_disk:
+        return compile_now()
+    _drop_source_locations(lowered)
+    return executables.load_or_compile(call, setting, lowered, compile_now)
+
+
+@functools.cache
+def _check_that_loops_stay_whole() -> None:
+    """XLA passes over a setting of its back end that it no longer has, so only a trial tells."""
+
+    def loop(x: Any) -> Any:
+        return while_in_one_kernel(lambda x: x.sum() < 1, lambda x: x + x.T, x)
+
+    lowered = jax.jit(loop).lower(np.ones((32, 32), np.float32))
+    if "xla_cpu_small_call" not in (lowered.compile(cpu_options()).as_text() or ""):
+        warn_of_lost_speed("does not compile a loop as one kernel")
 
 
 def _drop_source_locations(lowered: Lowered) -> None:
@@ -122,7 +146,3 @@ def _named(leaf: Any) -> Any:
     if isinstance(leaf, types.FunctionType) and "<" not in leaf.__qualname__:
         return f"{leaf.__module__}.{leaf.__qualname__}" if leaf.__module__.startswith("sqjax.") else leaf
     return leaf
-
-
-def _is_cache_usable() -> bool:
-    return jax_cache.is_caching_allowed() and cache_folder() is not None and is_as_imported()

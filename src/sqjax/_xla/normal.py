@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from sqjax._numerics.algebra import polynomial
-from sqjax._numerics.branching import when
-from sqjax._numerics.kernels import materialised
+from sqjax._xla.branching import when
+from sqjax._xla.hints import materialised
+from sqjax._xla.plain import IS_PLAIN
+from sqjax._xla.vectorised import polynomial
 
 Pair = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -28,13 +29,19 @@ _BULK, _TAIL = (1, 0.0, _SEAM, 30), (2, math.sqrt(_SEAM), 6.01, 18)
 _MANTISSA = 52
 
 
+def key_of(seed: UInt32[Array, ""], stream: int, count: Array) -> Array:
+    """The key for one draw of one stream, whichever generator JAX is set to."""
+    words = jnp.stack([seed, jnp.uint32(stream)])
+    return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), count)
+
+
 def normal(seed: UInt32[Array, ""], stream: int, count: Array, size: int) -> Float[Array, " size"]:
-    """`jax.random.normal(fold_in(key, count), (size,))` for the key whose words are `seed` and `stream`."""
+    """`jax.random.normal(key_of(seed, stream, count), (size,))`."""
+    if IS_PLAIN or jnp.result_type(float) != jnp.float64:
+        with jax.threefry_partitionable(True):
+            return jax.random.normal(key_of(seed, stream, count), (size,))
     zero = np.uint32(0)
     key = _threefry((seed, jnp.uint32(stream)), (jnp.asarray(zero), count.astype(jnp.uint32)))
-    if jnp.result_type(float) != jnp.float64:
-        with jax.threefry_partitionable(True):
-            return jax.random.normal(jax.random.wrap_key_data(jnp.stack(key), impl="threefry2x32"), (size,))
     word = _joined(key)
     key = (word >> 32).astype(jnp.uint32), word.astype(jnp.uint32)
     bits = _joined(_threefry(key, (jnp.asarray(zero), jnp.arange(size, dtype=jnp.uint32))))

@@ -1,12 +1,11 @@
 """Settings for the whole process. Simulating applies them; importing sqjax does not."""
 
-import functools
 import itertools
 import warnings
 
-from sqjax._cache.shelf import cache_folder
 from sqjax._errors import SqjaxWarning
-from sqjax._runtime.xla_options import give_xla_its_flags
+from sqjax._xla.cache.folder import cache_root
+from sqjax._xla.options import prepare_xla
 
 _times_late = itertools.count()
 
@@ -19,12 +18,12 @@ def configure() -> None:
 
     The cache is `SQJAX_CACHE_DIR`, or the system's usual place. An empty `SQJAX_CACHE_DIR` turns it off.
     Settings of your own are kept: put `XLA_FLAGS` and JAX's variables in the environment before this call.
-    The environment is left as it was.
+    The environment is left as it was. With `SQJAX_PLAIN=1` there, this does nothing.
     """
-    from sqjax._runtime.jax_cache import keep_compiled_code
+    from sqjax._xla.cache.jax_cache import keep_compiled_code
 
     prepare_xla()
-    if (folder := cache_folder()) is not None:
+    if (folder := cache_root()) is not None:
         keep_compiled_code(folder / "code")
 
 
@@ -38,20 +37,3 @@ def configure_or_warn() -> None:
             SqjaxWarning,
             stacklevel=3,
         )
-
-
-@functools.cache
-def prepare_xla() -> bool:
-    """Whether XLA has our flags. Whatever may be the first to start JAX calls this beforehand."""
-    in_time = not _has_started()
-    give_xla_its_flags()
-    return in_time
-
-
-def _has_started() -> bool:
-    """JAX has no public way to ask this that does not start it."""
-    try:
-        from jax._src.xla_bridge import backends_are_initialized
-    except ImportError:
-        return False
-    return backends_are_initialized()

@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 from sqjax._control.exploration import Exploration
 from sqjax._control.known import InputLimits, Known, Prior, Rig
 from sqjax._control.scales import state_scale, time_scale
-from sqjax._control.stage import State
+from sqjax._control.situation import State
 from sqjax._numerics.algebra import dot, solve
 from sqjax._plant.cost import Cost
 from sqjax._plant.sets import AbstractSafeSet
 from sqjax._plant.task import OperatingPoint, Reference, Sensors
 
 
-class Brief(eqx.Module):
+class Specification(eqx.Module):
     """All that a controller is told, in the plant's own coordinates. Fields are named as in `ClosedLoop`."""
 
     B: Float[Array, "n m"]

@@ -8,13 +8,17 @@ import platform
 from dataclasses import dataclass
 from pathlib import Path
 
+from sqjax._xla.plain import IS_PLAIN
+
 _CHECKSUM_BYTES = 32
 # The lines of /proc/cpuinfo that say which instructions there are, on x86, Arm, POWER, s390 and RISC-V.
 _OF_THE_PROCESSOR = ("model name", "flags", "features", "cpu implementer", "cpu part", "cpu", "isa")
 
 
-def cache_folder() -> Path | None:
+def cache_root() -> Path | None:
     """The cache, made private if it is new. None if it is turned off or cannot be written."""
+    if IS_PLAIN:
+        return None
     folder = os.environ.get("SQJAX_CACHE_DIR")
     if folder is None:
         import platformdirs
@@ -41,7 +45,7 @@ def processor() -> str:
 
 
 @dataclass(frozen=True)
-class Shelf:
+class CacheFolder:
     """A cache that cannot be read or written costs time, and nothing else."""
 
     name: str
@@ -79,7 +83,7 @@ class Shelf:
             self._trim(path.parent)
 
     def _path(self, key: str) -> Path | None:
-        folder = cache_folder()
+        folder = cache_root()
         return folder and folder / self.name / hashlib.sha256(f"{self.format} {key}".encode()).hexdigest()
 
     def _trim(self, folder: Path) -> None:

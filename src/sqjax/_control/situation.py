@@ -1,13 +1,9 @@
-"""A stage of the control law, and what it is shown."""
+"""What a safety filter is shown: the state, the target, and what has been learnt."""
 
-import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 from jaxtyping import Array, Bool, Float
-
-from sqjax._control.known import Known
 
 State = Float[Array, " n"]
 Input = Float[Array, " m"]
@@ -66,17 +62,3 @@ class Situation(NamedTuple):
     belief: Belief
     hold: ZeroOrderHold | None  # None under continuous control
     target: Target | None  # None with no set point: the operating point
-
-
-class AbstractStage(eqx.Module):
-    """One term of u = sat(u_s - K(x - x_s) + exploration + safety). It sees the sum of the terms
-    before it.
-    """
-
-    def init(self, known: Known) -> Any:
-        """The stage's own state. It moves on at each sample, and never under continuous control."""
-        return None
-
-    @abc.abstractmethod
-    def correction(self, known: Known, state: Any, now: Situation, nominal: Input) -> tuple[Input, Any]:
-        """What to add to the `nominal` input, and the next state."""

@@ -1,0 +1,140 @@
+"""The size of the exploration: its defaults, and how a learner raises, stops and resumes it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from sqjax._control.known import Known, Observation, has_guess
+from sqjax._control.scales import Scales
+from sqjax._numerics.algebra import divide, highest, norm, root, select
+
+# The band, in radians a time unit: two decades.
+_FASTEST, _BAND = 30, 0.01
+# Each sine gives two equations a state, so 2n of them are twice what A needs.
+_FEWEST_SINES, _SINES_A_STATE = 6, 2
+# A weak input is driven down to this share of its scale, if that would cost more than the state does.
+_LEAST_DRIVE = 100
+# Exact states need only this share of the nominal amplitude, and noise of this size needs all of it.
+_WHEN_EXACT, _NOISE_FOR_ALL = 0.01, 0.005
+# With a prior the first gain will do for a while, so the amplitude starts this much lower, and rises if need
+# be.
+_WITH_PRIOR = 0.05
+# How far past the nominal amplitude stated noise may take it. With a set point to hold, it stays below.
+_MOST_FOR_NOISE, _MOST_AT_SET_POINT = 30, 0.3
+# The estimated gain error at which to stop, and how many times as large it must be to resume.
+_TOLERANCE, _HYSTERESIS = 0.015, 3
+# The amplitude is reviewed this often within the time allowed, which is taken as at most this many tau.
+_REVIEWS, _LONGEST_PLAN = 12, 100
+# In units of the scales, the range of a state below which the amplitude may rise, and above which it falls.
+_SMALL_SWING, _LARGE_SWING = 0.5, 1.2
+
+
+class Probing(NamedTuple):
+    """How a learner drives the exploration."""
+
+    level: Float[Array, ""]  # the factor on the amplitude; 0 while it rests
+    since: Float[Array, ""]  # when this spell began
+    satisfied: Bool[Array, ""]  # whether it rests because the gain is known
+    reviewed: Float[Array, ""]
+    swing: Float[Array, "2 n"]  # the largest x and -x since then
+
+
+def start_probing(n: int) -> Probing:
+    zero = jnp.zeros(())
+    return Probing(zero + 1, zero, jnp.array(False), zero, jnp.full((2, n), -_LARGE_SWING))
+
+
+def level_at(known: Known, probing: Probing, t: Array) -> Float[Array, ""]:
+    """The level, or 0 if the signal is off for any reason."""
+    if (signal := known.exploration) is None:
+        return jnp.zeros(())
+    return jnp.where(signal.is_on(t) & jnp.any(signal.amplitude > 0), probing.level, 0)
+
+
+def adapt_probing(known: Known, probing: Probing, now: Observation, error: Array, alarm: Array) -> Probing:
+    """Stop once the gain's `error` is within the tolerance. Resume when it is not, or on `alarm`.
+
+    Under noise the error falls as 1 / (level sqrt(t)). So the level is doubled, up to `boost`, while that
+    law says that half the time allowed will not do, and while the state moves little.
+    """
+    if known.exploration is None:
+        return probing
+    own, known, now, error = jax.lax.stop_gradient((known.exploration, known, now, error))
+    t, z, tau, running = now.t, now.x / known.scale, known.rig.time_scale, probing.level > 0
+    resume = ~running & (alarm | (probing.satisfied & (error > _HYSTERESIS * own.tolerance)))
+    satisfied = error < own.tolerance
+    # Times that only round-off separates from a whole number of windows count as past it.
+    spent = t - probing.since > own.budget * (1 - 1e-6)
+
+    allowed = jnp.minimum(jnp.minimum(own.budget, own.until), _LONGEST_PLAN * tau)
+    due = t - probing.reviewed > jnp.minimum(allowed / _REVIEWS, tau) * (1 - 1e-6)
+    swing = jnp.maximum(probing.swing, jnp.stack([z, -z]))
+    moved = highest(swing[0] + swing[1])
+    aim = jnp.where(own.tolerance > 0, own.tolerance, _TOLERANCE)
+    # At first the error falls faster, as the slower sines come into play.
+    gone = divide(2 * (t - probing.since), allowed)
+    shortfall = error * jnp.minimum(gone, root(gone)) / aim
+    # Far from both the aim and the limits, two doublings are taken at once.
+    factor = jnp.where((shortfall > 4) & (4 * moved < _SMALL_SWING), 4.0, 2.0)
+    factor = jnp.where(
+        (shortfall > 1) & (moved < _SMALL_SWING), factor, jnp.where(moved > _LARGE_SWING, 0.5, 1)
+    )
+    level = jnp.clip(probing.level * jnp.where(due, factor, 1), 1, known.exploration.boost)
+
+    going = Probing(
+        level=jnp.where(satisfied | spent, 0, level),
+        since=probing.since,
+        satisfied=satisfied,
+        reviewed=jnp.where(due, t, probing.reviewed),
+        swing=jnp.where(due, jnp.stack([z, -z]), swing),
+    )
+    afresh = Probing(jnp.ones(()), t, jnp.array(False), t, jnp.stack([z, -z]))
+    return select(running, going, select(resume, afresh, probing))
+
+
+def exploration_defaults(scales: Scales, *, learns: bool, adapts: bool) -> dict[str, Any]:
+    given, cost, rig, (n, m) = scales.given, scales.cost, scales.known.rig, scales.B.shape
+    # Geometric spacing, dealt out among the inputs, keeps all sums and differences of frequencies apart.
+    sines = max(_FEWEST_SINES, -(-_SINES_A_STATE * n // m))
+    fastest = _FASTEST / jnp.maximum(scales.time, _FASTEST * scales.sample_time)
+    spacing = np.geomspace(_BAND, 1, sines * m).reshape(sines, m).T
+    frequencies = given.get("exploration.frequencies", fastest * spacing)
+
+    sines = frequencies.shape[1]
+    fair = root(jnp.sum(jnp.abs(jnp.diag(cost.M)) * scales.state**2) / jnp.diag(cost.R))
+    nominal = learns * jnp.clip(fair, scales.input / _LEAST_DRIVE, scales.input) / (2 * np.sqrt(sines * m))
+    room = None if rig.limits is None else jnp.minimum(-rig.limits.lower, rig.limits.upper)
+    if room is not None:
+        nominal = jnp.minimum(nominal, room / (2 * sines))
+    duration, forgets = given["simulation.duration"], given.get("learner.forgetting", 0) > 0
+    if not adapts:
+        return {
+            "amplitude": nominal,
+            "frequencies": frequencies,
+            "until": jnp.where(forgets, duration, duration / 2),
+        }
+
+    noise = scales.noise
+    if rig.disturbance is not None:
+        noise += norm(rig.disturbance / scales.state) * scales.time
+    first = root(noise / _NOISE_FOR_ALL)
+    first = jnp.clip(_WITH_PRIOR * first if has_guess(scales.known) else first, _WHEN_EXACT, 1)
+    most = jnp.clip(_MOST_FOR_NOISE * noise / _NOISE_FOR_ALL, 1, _MOST_FOR_NOISE)
+    if room is not None:
+        # The sines' root mean square then stays within a third of the limit.
+        most = 1 / jnp.maximum(1 / most, 2 * np.sqrt(sines) * jnp.max(nominal * (1 / room)))
+    if "reference.values" in given:
+        first, most = jnp.minimum(first, _MOST_AT_SET_POINT), _MOST_AT_SET_POINT
+    # A stated end is kept to, and a learner that forgets needs fresh data for as long as it runs.
+    endless = forgets | ("exploration.until" in given)
+    return {
+        "amplitude": first * nominal,
+        "frequencies": frequencies,
+        "until": np.inf,
+        "tolerance": jnp.where(endless, 0, _TOLERANCE),
+        "budget": jnp.where(endless, np.inf, duration / 2),
+        "boost": 1 if "exploration.amplitude" in given else jnp.maximum(most / first, 1),
+    }
