@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._numerics.algebra import divide, select
+from sqjax._numerics.ties import reaches
 
+# 32 records of a window, and one beyond each end. The number is part of a saved controller's format.
 _SLOTS = 34
 
 
@@ -26,15 +27,13 @@ class DelayLine(NamedTuple):
 
     def store(self, record: Array, lag: Array) -> "DelayLine":
         shifted = DelayLine(jnp.append(jnp.zeros(1), self.ages[:-1]), jnp.vstack([record, self.records[:-1]]))
-        due = (self.ages[0] < 0) | (self.ages[0] >= jax.lax.stop_gradient(lag) / (_SLOTS - 2))
+        due = (self.ages[0] < 0) | reaches(self.ages[0], lag / (_SLOTS - 2))
         return select(due, shifted, self)
 
     def read(self, now: Array, lag: Array) -> tuple[Array, Array]:
         """The record `lag` samples ago, and whether the line reaches back so far."""
         newer, older = jnp.append(jnp.zeros(1), self.ages[:-1]), self.ages
-        # A lag of a whole number of samples must not fall between slots by round-off.
-        nudged = lag * (1 - 8 * jnp.finfo(lag.dtype).eps)
-        between = (newer < nudged) & (nudged <= older)
+        between = ~reaches(newer, lag) & reaches(older, lag)
         share = divide(lag - newer, older - newer)[:, None]
         blend = share * self.records + (1 - share) * jnp.vstack([now, self.records[:-1]])
         return jnp.sum(jnp.where(between[:, None], blend, 0), axis=0), jnp.any(between)

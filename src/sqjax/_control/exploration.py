@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sqjax._numerics.algebra import as_float, sine
+from sqjax._numerics.ties import reaches
 
 
 class Exploration(eqx.Module):
@@ -27,4 +28,4 @@ class Exploration(eqx.Module):
         return self.amplitude * jnp.where(on, jnp.sum(sine(self.frequencies * t), axis=1), 0)
 
     def is_on(self, t: Array) -> Bool[Array, ""]:
-        return t < self.until
+        return ~reaches(t, self.until)

@@ -25,21 +25,32 @@ from sqjax._control.known import Known, Observation, prior_error, prior_model
 from sqjax._control.optimum import draws_for
 from sqjax._numerics.algebra import divide, dot, highest, norm, resolution, root, sine
 from sqjax._numerics.hold import from_trapezoid, to_trapezoid
-from sqjax._numerics.least_squares import Evidence, Reduced, add_row, no_evidence, posterior, reduce
+from sqjax._numerics.least_squares import (
+    Evidence,
+    Reduced,
+    add_row,
+    no_evidence,
+    posterior,
+    reduce,
+    share_beyond,
+)
 
-# With no bound, an entry is taken to be about this many times 1 / window from its guess.
+# With no bound, an entry is taken to be about this many times 1 / window from its guess: a faster plant could
+# not be told from such windows.
 _DOUBT = 0.5
 # A bound counts as this many standard deviations, as it would if the error were uniform.
 _BOUND = 3**0.5
-# A model is refuted by a misfit of this many standard deviations, and of more than this share of the data.
+# A model is refuted by a misfit of this many standard deviations, which chance gives once in 5e8 windows, and
+# of more than this share of the data, which the rule of integration may leave.
 _REFUTED, _NEGLIGIBLE = 6.0, 1e-5
 # Without exploration, a window is taken only if the state moves this many times as fast as the noise
-# suggests.
+# suggests. Such a window has no instrument, and biases the fit by about the inverse square: 0.1%.
 _INFORMATIVE = 30.0
-# Errors are smooth if this much larger within the instruments' band than outside it. After this many tau that
-# counts for at most a factor of two.
+# Errors are smooth if this much larger within the instruments' band than outside it; a sensor's noise is
+# smaller there. After this many tau that counts for at most a factor of two. Both are judgements.
 _SMOOTH, _LONG = 3.0, 10.0
-# The weight of the latest window in the running mean that is watched for a change.
+# The weight of the latest window in the running mean that is watched for a change. A smaller one would see a
+# smaller change under noise, and see it later.
 _MEAN_WEIGHT = 1 / 16
 # A saturated input is collinear with the offset. Entries are taken to be below 1 / (this T), which biases
 # none.
@@ -126,6 +137,11 @@ def close_window(
     return data._replace(rising=rising, closed=now.t), row / row[len(once)], row[len(once)]
 
 
+def is_exact(fit: Fit, T: Array) -> Bool[Array, ""]:
+    """Whether the equations hold to eleven digits of the states' scales, which no sensor's would."""
+    return highest(fit.scatter) * T < resolution(T) ** 0.8
+
+
 def is_informative(data: Data, row: Array) -> Bool[Array, ""]:
     n = len(data.opening)
     return (data.fit.scatter[0] < 0) | (norm(row[-n:]) > _INFORMATIVE * norm(data.fit.scatter))
@@ -146,13 +162,14 @@ def has_changed(data: Data, row: Array, span: Array, T: Array) -> tuple[Data, Bo
         return jnp.any(jnp.abs(row[-n:] - dot(theta, row[:-n])) > _REFUTED * root(variance + spread) + floor)
 
     mean = data.mean + _MEAN_WEIGHT * (row * span / T - data.mean)
+    # With room to spare, since a false alarm drops all the evidence.
     round_off = (
         1e3
         * resolution(T)
         * (highest(jnp.abs(row[:n])) / span + dot(jnp.abs(theta[:, :-1]), jnp.abs(row[: -n - 1])))
     )
     by_mean = refutes(mean, 2 * (_MEAN_WEIGHT * scatter) ** 2 + noise**2 + round_off**2)
-    by_difference = (highest(scatter) * T < resolution(T) ** 0.8) & refutes(row - data.latest, round_off**2)
+    by_difference = is_exact(data.fit, T) & refutes(row - data.latest, round_off**2)
     return data._replace(latest=row, mean=mean), (scatter[0] >= 0) & (by_mean | by_difference)
 
 
@@ -187,14 +204,20 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
     # White noise v on the states puts dv/dt - Av into an equation, whose power at w goes as w^2 + |A|^2.
     own_rate = norm(to_scaled(known, model)[:, :n]) ** 2 / n + known.rig.time_scale**-2
     colour = jnp.minimum((_frequencies(known, data.span) * T) ** 2, 1)
-    reduced = reduce(evidence, instrument_count(known), colour, jnp.minimum(own_rate * T**2, 1), _RIDGE * T)
-    # An estimate of the noise from few equations is itself uncertain.
+    table = evidence.table[:, instrument_count(known) :]
+    # The target is a difference of states over T, and so has their round-off over T.
+    round_off = resolution(T) * norm(table[:, :n]) / (T * root(evidence.rows) + T)
+    flat = jnp.minimum(own_rate * T**2, 1)
+    reduced = reduce(evidence, instrument_count(known), colour, flat, _RIDGE * T, round_off)
+    # An estimate of the noise from few equations is itself uncertain. This is about how far Student's t
+    # exceeds the normal law at three standard deviations.
     noise = reduced.noise * (1 + 4 / reduced.spare)
     # A smooth error, as from a nonlinearity, does not average out, and over a short time most of it is
     # fitted.
     rough = root(jnp.sum(evidence.residual) / jnp.maximum(evidence.rows - len(evidence.table), 1))
     smooth = divide(norm(reduced.noise) * root(reduced.in_band), _SMOOTH * rough, otherwise=jnp.inf)
     noise *= jnp.clip(smooth, 1, 1 + divide(_LONG * known.rig.time_scale, data.span))
+    # For exact data this is all, so neither the fit's errors nor any decision follows their residuals.
     noise += resolution(T) * norm(reduced.R[:, :n]) / (T * root(evidence.rows) + T)
     reduced = reduced._replace(noise=noise + jnp.finfo(T.dtype).tiny ** 0.25)
     model, guess = to_scaled(known, model), to_scaled(known, prior_model(known))
@@ -221,16 +244,11 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
         overruled = _refutes(reduced, thetas[0], free_offset=False)
         theta, errors = (jnp.where(overruled, both[1], both[0]) for both in (thetas, errors))
 
-    table = evidence.table[:, instrument_count(known) :]
     missed = (
         jnp.sum((table[:, : n + m + 1] @ theta.T - table[:, n + m + 1 :]) ** 2, axis=0) + evidence.residual
-    )
-    fit = Fit(
-        theta,
-        errors,
-        reduced.noise * root(reduced.in_band),
-        root(missed / jnp.maximum(evidence.rows - n - m - 1, 1)),
-    )
+    ) / jnp.maximum(evidence.rows - n - m - 1, 1)
+    scatter = root(share_beyond(round_off, missed) * missed + round_off**2)
+    fit = Fit(theta, errors, reduced.noise * root(reduced.in_band), scatter)
     exact = jnp.eye(n) if h is None else from_trapezoid(theta[:, :n], h)
     per_unit = known.scale[:, None] / units(known)
     return (

@@ -23,20 +23,22 @@ from sqjax._numerics.algebra import cholesky, divide, dot, highest, resolution, 
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.kalman import measurement_update
 
-# A `Model` spans this many standard deviations.
+# A `Model` spans this many standard deviations, which one Gaussian number passes once in 16,000 draws.
 CONFIDENCE = 4.0
 # The standard deviation of a number that is uniform in [-1, 1]. The estimate stays within twice the bounds.
 _UNIFORM, _LEEWAY = 3**-0.5, 2.0
-# An offset that is not stated is taken to move its state by about this share of its scale in one tau.
+# An offset that is not stated is taken to move its state by about this share of its scale in one tau. More
+# would follow a load sooner, and leave A and B less certain.
 _UNSTATED_OFFSET = 0.1
-# An innovation is a surprise past this many standard deviations: by chance, once in 5e8 samples.
+# The innovation gate. An innovation is a surprise past this many standard deviations: by chance, once in 5e8 samples.
 _SURPRISE = 6.0
-# The weight of the latest innovation in their running mean, and what is left of the misfit after a sample.
+# The weight of the latest innovation in their running mean, and what is left of the misfit after a sample. They
+# remember 20 samples and 5.
 _MEAN_WEIGHT, _MISFIT_KEPT = 0.05, 0.8
 # The offset's random walk is sized so that, against the sensors' noise, it is followed at this rate, in 1 /
-# tau.
+# tau: a quarter of the default rate of integral action.
 _OFFSET_RATE = 0.5
-# A disturbance that varies is taken to stay alike for this share of tau.
+# A disturbance that varies is taken to stay alike for this share of tau, as the default `random` one does.
 _CORRELATION_TIME = 0.1
 # At its scale, a plant is taken to depart from any linear model by this share of each rate's terms, and
 # nearer in as the square. With exact sensors, the first few samples would otherwise be fitted to every digit.

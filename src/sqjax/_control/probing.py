@@ -1,4 +1,9 @@
-"""The size of the exploration: its defaults, and how a learner raises, stops and resumes it."""
+"""The size of the exploration: its defaults, and how a learner raises, stops and resumes it.
+
+By default the sines' root mean square is half of a nominal input: one that costs as much as the state at its
+scale, but would not carry the state across that scale in less than tau. The shares below are judgements,
+tried on the study in sweeps/noise_and_offsets.py. More excitation learns sooner, and costs as its square.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,8 +15,9 @@ from jaxtyping import Array, Bool, Float
 from sqjax._control.known import Known, Observation, has_guess
 from sqjax._control.scales import Scales
 from sqjax._numerics.algebra import divide, highest, norm, root, select
+from sqjax._numerics.ties import exceeds, reaches
 
-# The band, in radians a time unit: two decades.
+# The band, in radians a tau: two decades about 3 / tau. The fastest sine is at most a radian a sample.
 _FASTEST, _BAND = 30, 0.01
 # Each sine gives two equations a state, so 2n of them are twice what A needs.
 _FEWEST_SINES, _SINES_A_STATE = 6, 2
@@ -24,11 +30,13 @@ _WHEN_EXACT, _NOISE_FOR_ALL = 0.01, 0.005
 _WITH_PRIOR = 0.05
 # How far past the nominal amplitude stated noise may take it. With a set point to hold, it stays below.
 _MOST_FOR_NOISE, _MOST_AT_SET_POINT = 30, 0.3
-# The estimated gain error at which to stop, and how many times as large it must be to resume.
+# The estimated gain error at which to stop, and how many times as large it must be to resume: just within the
+# 5% at which a run counts as having learnt.
 _TOLERANCE, _HYSTERESIS = 0.015, 3
 # The amplitude is reviewed this often within the time allowed, which is taken as at most this many tau.
 _REVIEWS, _LONGEST_PLAN = 12, 100
 # In units of the scales, the range of a state below which the amplitude may rise, and above which it falls.
+# A doubling from the first stays below the second, so the level does not flap.
 _SMALL_SWING, _LARGE_SWING = 0.5, 1.2
 
 
@@ -36,7 +44,7 @@ class Probing(NamedTuple):
     """How a learner drives the exploration."""
 
     level: Float[Array, ""]  # the factor on the amplitude; 0 while it rests
-    since: Float[Array, ""]  # when this spell began
+    since: Float[Array, ""]  # when the exploration last began
     satisfied: Bool[Array, ""]  # whether it rests because the gain is known
     reviewed: Float[Array, ""]
     swing: Float[Array, "2 n"]  # the largest x and -x since then
@@ -64,13 +72,12 @@ def adapt_probing(known: Known, probing: Probing, now: Observation, error: Array
         return probing
     own, known, now, error = jax.lax.stop_gradient((known.exploration, known, now, error))
     t, z, tau, running = now.t, now.x / known.scale, known.rig.time_scale, probing.level > 0
-    resume = ~running & (alarm | (probing.satisfied & (error > _HYSTERESIS * own.tolerance)))
-    satisfied = error < own.tolerance
-    # Times that only round-off separates from a whole number of windows count as past it.
-    spent = t - probing.since > own.budget * (1 - 1e-6)
+    resume = ~running & (alarm | (probing.satisfied & exceeds(error, _HYSTERESIS * own.tolerance)))
+    satisfied = ~reaches(error, own.tolerance)
+    spent = reaches(t, probing.since + own.budget)
 
     allowed = jnp.minimum(jnp.minimum(own.budget, own.until), _LONGEST_PLAN * tau)
-    due = t - probing.reviewed > jnp.minimum(allowed / _REVIEWS, tau) * (1 - 1e-6)
+    due = reaches(t, probing.reviewed + jnp.minimum(allowed / _REVIEWS, tau))
     swing = jnp.maximum(probing.swing, jnp.stack([z, -z]))
     moved = highest(swing[0] + swing[1])
     aim = jnp.where(own.tolerance > 0, own.tolerance, _TOLERANCE)
@@ -78,9 +85,9 @@ def adapt_probing(known: Known, probing: Probing, now: Observation, error: Array
     gone = divide(2 * (t - probing.since), allowed)
     shortfall = error * jnp.minimum(gone, root(gone)) / aim
     # Far from both the aim and the limits, two doublings are taken at once.
-    factor = jnp.where((shortfall > 4) & (4 * moved < _SMALL_SWING), 4.0, 2.0)
+    factor = jnp.where(exceeds(shortfall, 4) & (4 * moved < _SMALL_SWING), 4.0, 2.0)
     factor = jnp.where(
-        (shortfall > 1) & (moved < _SMALL_SWING), factor, jnp.where(moved > _LARGE_SWING, 0.5, 1)
+        exceeds(shortfall, 1) & (moved < _SMALL_SWING), factor, jnp.where(moved > _LARGE_SWING, 0.5, 1)
     )
     level = jnp.clip(probing.level * jnp.where(due, factor, 1), 1, known.exploration.boost)
 

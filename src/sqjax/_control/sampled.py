@@ -18,11 +18,13 @@ from sqjax._control.servo import ServoState
 from sqjax._control.situation import Model, Target, ZeroOrderHold
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import dot, highest, select
+from sqjax._numerics.ties import reaches, whole_samples
 from sqjax._xla.branching import update_when
 
 # A measurement this many times its scale counts as not finite. A simulated run has diverged before then.
 _IMPLAUSIBLE = 1e9
-# An observer takes a measurement that puts the state this many times as far out as the boundary for a fault.
+# An observer takes a measurement that puts the state this many times as far out as the boundary for a fault:
+# a guarded state does not get there in one sample.
 _WILD = 2.0
 _WINDOW_IS_ROUNDED = (
     "learner.window has no gradient under simulation.sample_time: it is rounded to whole samples"
@@ -53,7 +55,7 @@ class Tracking(NamedTuple):
 class SampledState(NamedTuple):
     samples: Int[Array, ""]
     learner: LearnerState
-    last: Observation  # the latest sound measurement, and the input that followed it
+    last: Observation  # the latest valid measurement, and the input that followed it
     action: Action
     rate: PyTree  # of the learner's weights, just after `last`
     unbroken: Bool[Array, ""]  # whether `last` is the sample before this one
@@ -70,14 +72,14 @@ class Measurement(NamedTuple):
 
     x: Float[Array, " n"]  # the state to act on
     flag: Int[Array, ""]
-    sound: Bool[Array, ""]  # whether to learn from it
+    valid: Bool[Array, ""]  # whether to learn from it
 
 
 class SampledLaw(eqx.Module):
     """A pure step from a measured state to an input, learning as it goes.
 
     A measurement that is not finite, or that is outside a guarded set, is flagged, gives a bounded input,
-    and is kept from the learner, whose window starts afresh at the next sound one.
+    and is kept from the learner, whose window starts afresh at the next valid one.
     """
 
     policy: Policy
@@ -158,14 +160,14 @@ class SampledLaw(eqx.Module):
         y = jnp.where(finite, y, 0)
         predicted, updated = observe(known, state.observer, state.action.u, y, first=state.samples == 0)
         gauge = jnp.zeros(()) if safe_set is None else safe_set.gauge(estimated_state(known, updated))
-        sound = finite & ~(self.policy.is_guarded & (gauge > _WILD))
-        observer = select(sound, updated, predicted)
+        valid = finite & ~(self.policy.is_guarded & (gauge > _WILD))
+        observer = select(valid, updated, predicted)
         flag = jnp.select([~finite, gauge >= 1], [Flag.NOT_FINITE, Flag.OUTSIDE], Flag.OK).astype(jnp.int32)
-        return state._replace(observer=observer), Measurement(estimated_state(known, observer), flag, sound)
+        return state._replace(observer=observer), Measurement(estimated_state(known, observer), flag, valid)
 
     def _observe(self, state: SampledState, seen: Measurement) -> tuple[SampledState, Observation]:
         """Learn from the interval that has just ended. `last` still holds its start."""
-        dt, cost, continues = self.sample_time, self.policy.known.cost, seen.sound & state.unbroken
+        dt, cost, continues = self.sample_time, self.policy.known.cost, seen.valid & state.unbroken
         now = Observation(state.samples.astype(dt.dtype) * dt, seen.x, state.last.u, state.last.cost)
         start, end = self.as_seen(state, state.last), self.as_seen(state, now)
         total = now.cost + jnp.where(continues, dt * (cost(start.x, end.u) + cost(end.x, end.u)) / 2, 0)
@@ -177,20 +179,18 @@ class SampledLaw(eqx.Module):
 
     def _act(self, state: SampledState, now: Observation, seen: Measurement) -> SampledState:
         """Choose the input for the interval ahead, and open the learner's next window if one is due."""
-        policy, dt, last, (x, flag, sound) = self.policy, self.sample_time, state.last, seen
+        policy, dt, last, (x, flag, valid) = self.policy, self.sample_time, state.last, seen
         known, learner, line = policy.known, policy.learner, state.line
         # The last interval shows the plant's own drift, with no model.
-        coasting = x + jnp.where(sound & state.unbroken, x - last.x - dt * dot(known.B, last.u), 0)
-        exploring, slack = sound, 1 + 4 * jnp.finfo(dt.dtype).eps
-        if known.exploration is not None:
-            exploring &= now.t * slack < known.exploration.until
+        coasting = x + jnp.where(valid & state.unbroken, x - last.x - dt * dot(known.B, last.u), 0)
+        exploring = valid if known.exploration is None else valid & known.exploration.is_on(now.t)
         model = state.observer and estimated_model(known, state.observer)
         situation = policy.situation(state.learner, now.t, exploring, x)
         situation = situation._replace(
             hold=ZeroOrderHold(dt, coasting), belief=situation.belief._replace(model=model)
         )
         if state.tracking is not None:
-            tracking = self._track(state, state.tracking, model, now.t * slack, seen)
+            tracking = self._track(state, state.tracking, model, now.t, seen)
             state, situation = (
                 state._replace(tracking=tracking),
                 policy.towards(situation, tracking.target, tracking.servo.model),
@@ -202,9 +202,9 @@ class SampledLaw(eqx.Module):
             action = select(flag == Flag.NOT_FINITE, blind, action)
 
         now = now._replace(u=action.u)
-        last, now = select(sound, now, last), self.as_seen(state, now)
+        last, now = select(valid, now, last), self.as_seen(state, now)
         learnt = select(
-            sound & (state.in_window == 0), learner.begin(known, state.learner, now), state.learner
+            valid & (state.in_window == 0), learner.begin(known, state.learner, now), state.learner
         )
         if line is not None:
             line = line.store(now.pack(), self._lag())
@@ -215,7 +215,7 @@ class SampledLaw(eqx.Module):
             last=last,
             action=action,
             rate=rate,
-            unbroken=sound,
+            unbroken=valid,
             line=line,
             stages={"safety": of_filter},
         )
@@ -231,13 +231,13 @@ class SampledLaw(eqx.Module):
                 old.servo, last.x, last.u
             )
             step = jnp.where(
-                seen.sound & state.unbroken, -jnp.expm1(-servo.reference.rate * self.sample_time), 0
+                seen.valid & state.unbroken, -jnp.expm1(-servo.reference.rate * self.sample_time), 0
             )
             now, changed = servo.refresh(known, old.servo, *self.policy.servo_model(state.learner))
             d = jnp.where(changed, 0, old.d + step * (missed - old.d))
         else:
             now, d = servo.init(known, jnp.column_stack(model[:3]), jnp.array(True)), old.d
-        r, active = servo.set_point(servo.reference.times <= t)
+        r, active = servo.set_point(reaches(t, servo.reference.times))
         target, share = servo.target(
             known, now, d, jnp.where(old.is_given, old.given, r), active | old.is_given
         )
@@ -284,13 +284,10 @@ class SampledLaw(eqx.Module):
         if learner.period is None:
             return learnt, in_window
         period = eqxi.nondifferentiable(learner.period, msg=_WINDOW_IS_ROUNDED)
-
-        def in_samples(time: Array) -> Array:
-            return jnp.maximum(jnp.round(jax.lax.stop_gradient(time / dt)), 1)
-
-        length = in_samples(period)
+        length = whole_samples(period, dt)
         if (lead := learner._lead) is not None:
-            length = jnp.where(state.samples <= lead[1] * in_samples(lead[0]), in_samples(lead[0]), length)
+            short = whole_samples(lead[0], dt)
+            length = jnp.where(state.samples <= lead[1] * short, short, length)
         due = in_window >= length
         elapsed = jnp.maximum(in_window, 1).astype(dt.dtype) * dt
 

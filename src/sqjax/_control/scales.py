@@ -11,9 +11,11 @@ from sqjax._numerics.algebra import divide, norm, quadratic, root
 from sqjax._plant.cost import Cost
 from sqjax._plant.sets import AbstractSafeSet
 
-# The time unit is a second, unless the duration is outside this many of them.
+# The time unit is a second, unless the duration is outside this many of them. A shorter run would end
+# before the default learner settles, and a longer one take needlessly many windows.
 _SHORTEST_RUN, _LONGEST_RUN = 5, 600
-# The actor's bound is this many times any gain that the plant's reach or the cost could call for.
+# The actor's bound is this many times any gain that the plant's reach or the cost could call for, so that by
+# default it only stops a runaway.
 _BOUND_FACTOR = 1e4
 
 

@@ -20,13 +20,15 @@ from sqjax._control.scales import Scales
 from sqjax._control.situation import Input, State, Target
 from sqjax._numerics.algebra import divide, dot, highest, solve
 from sqjax._numerics.hold import hold_integral
+from sqjax._numerics.ties import exceeds
 from sqjax._plant.sets import AbstractSafeSet
 from sqjax._plant.task import Reference, steady_state_map
 from sqjax._xla.branching import when
 
 # A target goes at most this share of the way to a limit, which leaves the feedback some room.
 REACH = 0.98
-# The integral action's rate by default, in 1 / tau, and its largest step in one sample.
+# The integral action's rate by default, in 1 / tau, and its largest step in one sample: well short of the
+# whole error, so that a sample's noise is averaged.
 _RATE, _MOST_A_SAMPLE = 2.0, 0.25
 
 
@@ -72,7 +74,9 @@ class Servo(eqx.Module):
         rest, step = -dot(state.to_target[:, :n], state.model[:, -1] + d), dot(state.to_target[:, n:], r)
         # The gauge is convex, so this share keeps it within REACH.
         near, far = (self.gauge(known, point) for point in (rest, rest + step))
-        share = jnp.where(far <= REACH, 1, jnp.clip(divide(REACH - near, jnp.maximum(far - near, 0)), 0, 1))
+        share = jnp.where(
+            exceeds(far, REACH), jnp.clip(divide(REACH - near, jnp.maximum(far - near, 0)), 0, 1), 1
+        )
         point = rest + share * step
         # A load may put even the rest point outside.
         point = jnp.where(

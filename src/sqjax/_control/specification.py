@@ -11,6 +11,7 @@ from sqjax._control.known import InputLimits, Known, Prior, Rig
 from sqjax._control.scales import state_scale, time_scale
 from sqjax._control.situation import State
 from sqjax._numerics.algebra import dot, solve
+from sqjax._numerics.ties import difference
 from sqjax._plant.cost import Cost
 from sqjax._plant.sets import AbstractSafeSet
 from sqjax._plant.task import OperatingPoint, Reference, Sensors
@@ -46,10 +47,11 @@ class Specification(eqx.Module):
     def known(self, exploration: Exploration | None = None) -> Known:
         (n, m), point, safe_set, size = self.B.shape, self.operating_point, self.safe_set, self.x0
         if point is not None:
-            safe_set, size = safe_set and safe_set.about(point.x), size - point.x
-        if (reference := self.centred_reference()) is not None:
+            safe_set, size = safe_set and safe_set.about(point.x), difference(size, point.x)
+        if (reference := self.reference) is not None:
             H = reference.output
-            moves = reference.values @ (H / jnp.sum(H**2, axis=1, keepdims=True))
+            steps = reference.values if point is None else difference(reference.values, dot(H, point.x))
+            moves = steps @ (H / jnp.sum(H**2, axis=1, keepdims=True))
             size = jnp.maximum(jnp.abs(size), jnp.max(jnp.abs(moves), axis=0))
         C = self.sensors and self.sensors.C
         rig = Rig(

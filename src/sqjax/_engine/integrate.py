@@ -19,7 +19,7 @@ from sqjax._engine.system import AbstractSystem, Failure, Flow, SystemBatch
 from sqjax._engine.tally import Tally, start_tally
 from sqjax._numerics.algebra import select
 
-# Numbers a run that reverse mode may spend on checkpoints.
+# Numbers a run that reverse mode may spend on checkpoints: 1 MB in float64.
 _CHECKPOINT_BUDGET = 2**17
 
 

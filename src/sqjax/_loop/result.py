@@ -12,7 +12,8 @@ from sqjax._engine.system import Failure
 STATUS_NAMES = ("ok", "unsafe", "diverged", "solver-failed")
 OK, UNSAFE, DIVERGED, SOLVER_FAILED = range(len(STATUS_NAMES))
 
-# A run has learnt if, by its own estimate, its gain is this close to the optimum.
+# A run has learnt if, by its own estimate, its gain is this close to the optimum. The cost is stationary
+# there, so it then errs by the order of the square.
 LEARNT_WITHIN = 0.05
 ENABLE_FLOAT64 = (
     'enable float64 with jax.config.update("jax_enable_x64", True) or JAX_ENABLE_X64=1 before building the '

@@ -14,6 +14,7 @@ Square = Float[Array, "n n"]
 _COST_SQUARINGS, _STATE_SQUARINGS = 22, 8
 # The cost's series is summed to this order, over a time in which |F|t is below 2 to this power.
 _COST_ORDER, _SHORT = 6, -7
+# The integrand of `from_trapezoid` is even, so half of a rule of 24 points serves.
 _NODES, _WEIGHTS = (part[12:] for part in np.polynomial.legendre.leggauss(24))
 
 

@@ -30,6 +30,8 @@ from sqjax._numerics.algebra import (
 # their bias however many there are, and still gives the exact answer from exact data (a k-class estimator,
 # after Fuller, Econometrica 45, 1977).
 _UNEXPLAINED_ROWS = 4.0
+# A residual is noise only past this many times the round-off of a row, which is then a small part of it.
+_MARGIN = 100.0
 
 
 class Evidence(NamedTuple):
@@ -70,12 +72,14 @@ def reduce(
     colour: Array | None = None,
     flat: Array | float = 1.0,
     ridge: Array | float = 0.0,
+    round_off: Array | float = 0.0,
 ) -> Reduced:
     """With no `instruments`, this is ordinary least squares.
 
     With them, it is feasible generalised least squares. Projected equation j is taken to have the variance
     (a + colour_j) s^2, where s^2 is that of one row. a is estimated, and is at least `flat`. A prior of
-    1 / `ridge` on each entry keeps round-off from being fitted where two columns are equal.
+    1 / `ridge` on each entry keeps round-off from being fitted where two columns are equal. A
+    residual within the `round_off` of one row counts as none.
     """
     size, rows = len(evidence.table) - instruments, jnp.maximum(evidence.rows, 1)
     rest, projected = evidence.table[instruments:, instruments:], evidence.table[:instruments, instruments:]
@@ -84,9 +88,9 @@ def reduce(
         return Reduced(
             jnp.triu(rest[:, :size]), rest[:, size:], root(evidence.residual / spare), jnp.ones(()), spare
         )
-    rough = root(
-        jnp.mean(evidence.residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
-    )
+    rough = (evidence.residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
+    real = share_beyond(round_off, rough)
+    rough = root(jnp.mean(real * rough) + round_off**2)
     rest, freed = absorb(jax.lax.stop_gradient(ridge * rough) * jnp.eye(size, rest.shape[1]), rest)
     residual = evidence.residual + jnp.sum(freed[:, size:] ** 2, axis=0)
     scatter = (residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
@@ -98,14 +102,24 @@ def reduce(
         return table, left[:, size:] ** 2
 
     variance, spare = flat + colour, jnp.maximum(explained + weight * (rows - explained) - size, 1)
-    found = (
-        jnp.mean(divide(weighted(variance)[1][-instruments:], scatter), axis=1) * variance * explained / spare
-    )
+    misfits = divide(weighted(variance)[1][-instruments:], scatter) @ real / jnp.maximum(jnp.sum(real), 1)
+    found = misfits * variance * explained / spare
     share = (jnp.arange(instruments) < explained) / variance**2
     variance = colour + jnp.maximum(jnp.sum(share * (found - colour)) / jnp.sum(share), flat)
     table, left = weighted(variance)
-    noise = root((weight * residual + jnp.sum(left, axis=0)) / spare)
+    noise = root(real * (weight * residual + jnp.sum(left, axis=0)) / spare)
     return Reduced(jnp.triu(table[:, :size]), table[:, size:], noise, jnp.mean(variance), spare)
+
+
+def share_beyond(round_off: Array | float, variance: Float[Array, " targets"]) -> Float[Array, " targets"]:
+    """The share of a residual's `variance` that round-off cannot account for: 0 for exact data, and else 1.
+
+    The residuals of exact data differ by a factor of several between machines, or with the last digit of the
+    start. No weight and no decision may follow from them.
+    """
+    return jax.lax.stop_gradient(
+        jnp.maximum(1 - divide((_MARGIN * round_off) ** 2, variance, otherwise=1.0), 0)
+    )
 
 
 def posterior(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 # Each iteration takes in or lets go of one row. This many for each variable bound the work.
 _ITERATIONS = 4
+# Rows are searched in blocks of this many. It does not bear on the solution.
 _BLOCK = 32
 
 

@@ -97,7 +97,10 @@ def is_contracting(step: Square) -> Bool[Array, ""]:
         return (size >= _DECAYED**2) & jnp.isfinite(size)
 
     step = jax.lax.stop_gradient(step)
-    return norm(repeat(lambda power: power @ power, step, unsettled=is_open, most=_HELD_DOUBLINGS + 4)) < 1
+    return (
+        norm(repeat(lambda power: power @ power, step, unsettled=is_open, most=_HELD_DOUBLINGS + 4))
+        < _DECAYED
+    )
 
 
 def cayley(A: Square) -> Square:

@@ -26,6 +26,7 @@ Piece = tuple[Rows, programs.Plain]
 _FEWEST_TOGETHER = 12
 # A chunk of runs with different schedules takes about this many times as long as one of a single schedule.
 _COST_STAGGERED = 2
+# Schedules are worked out in blocks of one size, so that one program serves every batch.
 _SCHEDULE_BLOCK = 2048
 # Up to these sizes, unoptimised code loses at most half a second a run. A filter's plan counts as many steps.
 _SHORT_STATES, _SHORT_STEPS, _STEPS_A_PLAN = 6, 20_000, 40
@@ -52,6 +53,7 @@ def chunk_widths(states: int, platform: str) -> ChunkWidths:
     if platform != "cpu":
         # An accelerator needs many runs to fill it, and gains nothing from running one alone.
         return ChunkWidths(max(2**17 // max(states, 4) ** 2, 64), 64)
+    # A chunk's arrays should stay in the processor's cache. A large plant fills the vector registers alone.
     return ChunkWidths(128 if states <= 4 else 32 if states <= 12 else 1, 1)
 
 
@@ -181,7 +183,6 @@ def on_cores(function: Callable[[Any], Any], items: Iterable[Any], *, threads: b
 def schedules(blueprint: Blueprint, values: Values, dtype: str = "float64") -> Schedules:
     """`programs.schedules`, for any number of runs."""
     count = len(next(iter(values.values())))
-    # Blocks of one size, so that one compiled function serves every batch.
     blocks = [np.resize(rows, _SCHEDULE_BLOCK) for rows in _split(np.arange(count), _SCHEDULE_BLOCK)]
     parts = [
         _call(

@@ -14,7 +14,8 @@ from sqjax._control.situation import Input, Situation
 from sqjax._numerics.algebra import as_float, divide, dot
 
 _CLASS_K = {"linear": lambda s: s, "cubic": lambda s: s**3, "sqrt": jnp.sqrt}
-# The layer of margin in which the constant safeguard backs up an estimate, however well trusted.
+# The layer of margin in which the constant safeguard backs up an estimate, however well trusted. It is
+# thin, since inside it the input is no longer the least.
 _BACKSTOP = 0.02
 # The fastest feedback that the multiplier may ask for, in 1/s. It is reached where the input has no say.
 _FASTEST = 1e6

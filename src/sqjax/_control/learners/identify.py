@@ -1,4 +1,30 @@
-"""The indirect learner: estimate the plant, and steer to the optimal gain of that estimate."""
+"""The indirect learner: estimate the plant, and steer to the optimal gain of that estimate.
+
+This is certainty equivalence. At the end of each window T, `identification` gives one more equation for
+[A B d]. Now and then the model is fitted again, and a bootstrap gives the scatter of its optimal gain K*. If
+K* is accepted, the gain closes on it, within `actor_bound`:
+
+    K += (1 - exp(-actor_gain T)) (K* - K),    from K = -actor0'
+
+The learner is always in one of five phases. The fields that tell which are in brackets.
+
+    Phase      Gain                   Windows are taken          It ends when
+    starting   the first, or that     all                        a fit's K* is accepted: converging
+    (~usable)  of the prior
+    converging K* of the last         all                        the scatter is below the tolerance, or the
+    (level>0)  accepted fit                                      exploration's time is up: refining
+    refining   the same               those that stand out from  the scatter is at round-off, or no window
+    (level=0)                         the noise                  stands out: resting
+    resting    the same               none                       the scatter has grown: converging
+    relearning K* from before the     all, into new evidence     that evidence refutes the old model, or
+    (inherited) alarm                                            betters it: converging
+
+In any phase, equations that contradict the fit raise an alarm: the plant has changed. The evidence is
+dropped, the exploration resumes, and relearning begins. Beside an observer there is no alarm, since the
+observer widens its own covariance.
+
+The thresholds below are judgements, tried on the study in sweeps/noise_and_offsets.py.
+"""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -20,6 +46,7 @@ from sqjax._control.scales import Scales
 from sqjax._control.situation import Model
 from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, resolution, select
 from sqjax._numerics.least_squares import weakest_excitation
+from sqjax._numerics.ties import exceeds, reaches, whole_samples
 from sqjax._xla.branching import update_when, when_due
 
 # By default a window is this share of tau, which puts the exploration's fastest sine at 0.75 rad a window.
@@ -28,20 +55,24 @@ _WINDOW = 0.025
 _FIRST_WINDOWS, _FIRST_SHARE = 40, 0.05
 # The model is fitted again when the evidence has grown by this share, so a long run needs few fits.
 _GROWTH = 0.15
-# An optimal gain is applied if it scatters less than this, and stabilises every plant that was drawn.
-_SOUND = 0.3
-# If the present gain stabilises none of them, it is enough that the new one stabilises this share.
+# An optimal gain is accepted if it scatters less than this, and stabilises every plant that was drawn. An LQR
+# loop bears a loss of half its gain, so this leaves it a margin.
+_ACCEPTED = 0.3
+# From exact data the scatter is magnified round-off, of which a hundredth shows in the gain. It falls steeply
+# from one fit to the next, so the learner waits until it is this small, but for at most so many tau.
+_ACCEPTED_IF_EXACT, _LONGEST_WAIT = 0.03, 2.0
+# If the present gain stabilises none of them, it is enough that the new one stabilises this share: most.
 _MOST = 0.7
 # Past this many times its scale the state is running away, and a poorer estimate is better than none.
 _RUNAWAY = 3.0
 # The drift is trusted in full up to the first error, of the gain or of a window's prediction, and not past
-# the second.
+# the second. The first is the error at which a run counts as having learnt.
 _TRUSTED, _DISTRUSTED = 0.05, 0.1
 # Exploration goes on while each fit cuts the error by this factor, as it does on exact data and never under
 # noise.
 _STILL_FALLING = 2.0
 # An observer's model gets a new gain when it, or its uncertainty, has moved by this share of that
-# uncertainty.
+# uncertainty. A smaller move would cost a bootstrap and change little.
 _MOVED = 0.2
 
 
@@ -68,12 +99,7 @@ class Memory(NamedTuple):
 
 
 class AbstractModelLearner(AbstractLearner):
-    """Certainty equivalence, with a test of each estimate before its gain is applied.
-
-    At the end of each `window` T the gain closes on the optimum K* of the model, within `actor_bound`:
-
-        K += (1 - exp(-actor_gain T)) (K* - K),    from K = -actor0'
-    """
+    """What `identify` and `value-iteration` share: the phases above, on a model's estimate."""
 
     estimates_drift: ClassVar[bool] = True
     weight_scale: ClassVar[float] = 1.0
@@ -100,6 +126,7 @@ class AbstractModelLearner(AbstractLearner):
             # A stated window holds from the start. Over a short time, a disturbance would look like a mode.
             window, short = scales.given.get("learner.window", window), 1.0
         first_window = jnp.maximum(short * window, jnp.minimum(scales.sample_time, window))
+        # The gain then closes on its aim by 40% in each of the first windows.
         rates = {
             "actor_gain": 0.5 / scales.given.get("learner.first_window", first_window),
             "forgetting": 0.0,
@@ -107,7 +134,7 @@ class AbstractModelLearner(AbstractLearner):
         if known.rig.sample_time is not None:
             # Windows are whole samples, so they have no slope. The rate, which follows them, has.
             h, both = known.rig.sample_time, jnp.stack([window, first_window])
-            window, first_window = jax.lax.stop_gradient(h * jnp.maximum(jnp.round(both / h), 1))
+            window, first_window = jax.lax.stop_gradient(h * whole_samples(both, h))
         return {**scales.actor(first), **rates, "window": window, "first_window": first_window}
 
     @property
@@ -178,21 +205,31 @@ class AbstractModelLearner(AbstractLearner):
             data,
         )
 
-        # Forgetting may hold the rows below the count that a fit needs without it.
-        enough = (data.evidence.rows > n + m + 2.5) | (data.unfitted > 2 * (n + m + 3) * T)
-        due = enough & (data.unfitted > jnp.where(wanted, _GROWTH * data.span, 0))
+        # A fit needs an equation for each of n + m + 1 unknowns, and two for the noise. Forgetting may hold
+        # the count below that, so twice the time for them will also do.
+        enough = (data.evidence.rows > n + m + 2.5) | exceeds(data.unfitted, 2 * (n + m + 3) * T)
+        due = enough & exceeds(data.unfitted, jnp.where(wanted, _GROWTH * data.span, 0))
 
         def refit() -> tuple[Fit, Estimate]:
             fit, model, errors, refuted = identification.refit(known, data, estimate.model, T)
             model, errors = jnp.where(due, model, prior_model(known)), jnp.where(due, errors, 0)
+            is_early = ~reaches(data.span, _LONGEST_WAIT * known.rig.time_scale)
+            can_wait = is_early & identification.is_exact(fit, T)
             new = _consider(
-                known, memory._replace(estimate=estimate), now, model, errors, refuted=refuted, vouched=~due
+                known,
+                memory._replace(estimate=estimate),
+                now,
+                model,
+                errors,
+                refuted=refuted,
+                vouched=~due,
+                can_wait=can_wait,
             )
             of_prior = data.fit, new._replace(scatter=jnp.ones(()), fresh=jnp.ones(2))
             return select(due, (fit, new), of_prior)
 
         # The prior's own gain is worked out at the end of the first window.
-        first = has_guess(known) & (now.t < 1.5 * elapsed)
+        first = has_guess(known) & ~reaches(now.t, 1.5 * elapsed)
         fit, estimate = when_due(due | first, refit, (data.fit, estimate))
         data = data._replace(fit=fit, unfitted=jnp.where(due, 0, data.unfitted))
         trust = jnp.minimum(_trust(surprise), _trust_in_steps(estimate.fresh[0]))
@@ -283,20 +320,31 @@ def estimated_error(memory: Memory) -> Float[Array, ""]:
 
 
 def _consider(
-    known: Known, memory: Memory, now: Observation, model: Array, errors: Array, *, refuted: Any, vouched: Any
+    known: Known,
+    memory: Memory,
+    now: Observation,
+    model: Array,
+    errors: Array,
+    *,
+    refuted: Any,
+    vouched: Any,
+    can_wait: Any = False,
 ) -> Estimate:
-    """The estimate after a fit, which may have `refuted` the old, or be `vouched` for by the prior."""
-    old, (best, scatter, scaled, stable, stable_now) = (
-        memory.estimate,
-        assess(known, model, errors, memory.gain),
-    )
+    """The estimate after a fit, which may have `refuted` the old, or be `vouched` for by the prior.
+
+    A gain that is only better than the present one is not accepted while the learner `can_wait`.
+    """
+    old = memory.estimate
+    best, scatter, scaled, stable, stable_now = assess(known, model, errors, memory.gain)
     running_away = highest(jnp.abs(now.x / known.scale)) > _RUNAWAY
-    needed = ~jnp.any(stable_now) & (running_away | (jnp.mean(stable) > _MOST))
-    sound = stable[0] & (vouched | needed | ((scaled < _SOUND) & jnp.all(stable)))
+    good = jnp.where(can_wait, scaled < _ACCEPTED_IF_EXACT, scaled < _ACCEPTED) & jnp.all(stable)
+    better = running_away | ((jnp.mean(stable) > _MOST) & ~jnp.asarray(can_wait))
+    accepted = stable[0] & (vouched | good | (~jnp.any(stable_now) & better))
+    # Two estimates differ if they are twice their errors apart.
     differs = relative_error(*jax.lax.stop_gradient((old.optimal, best.K))) > 2 * (scatter + old.scatter)
-    stands = old.inherited & ~jnp.asarray(refuted) & ~(sound & (differs | (scatter < old.scatter)))
+    stands = old.inherited & ~jnp.asarray(refuted) & ~(accepted & (differs | (scatter < old.scatter)))
     scatter = jnp.where(stable[0], scatter, 1)
-    new = select(sound, Estimate(model, *best, jnp.array(True), *old[4:]), old)
+    new = select(accepted, Estimate(model, *best, jnp.array(True), *old[4:]), old)
     new = new._replace(
         optimal=jnp.where(stable[0], best.K, new.aim), scatter=scatter, inherited=jnp.array(False)
     )

@@ -14,9 +14,9 @@ from sqjax._control.scales import Scales
 from sqjax._numerics.algebra import as_float, divide, dot, norm, solve
 from sqjax._xla.branching import when
 
-# The estimate of Q_uu is kept above this share of R.
+# The estimate of Q_uu is kept above this share of R, so that its inverse stays finite.
 _QUU_FLOOR = 0.01
-# The projection starts to act at this share of the actor's bound.
+# The projection starts to act at this share of the actor's bound. The paper does not say where.
 _PROJECT_FROM = 0.9
 
 
@@ -105,6 +105,7 @@ def _floored_inverse(critic: Float[Array, " p"], R_inverse: Float[Array, "m m"])
 
     def positive_part() -> Array:
         # The matrix sign by Newton and Schulz: unlike an eigendecomposition, it has a gradient at Q_uu = R.
+        # Each step multiplies a small eigenvalue by 1.5, so 50 resolve those down to 1e-8 of the norm.
         sign = jax.lax.fori_loop(0, 50, lambda _, s: (3 * s - s @ s @ s) / 2, divide(above, norm(above)))
         return (above + sign @ above) / 2
 

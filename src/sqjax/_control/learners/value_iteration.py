@@ -5,7 +5,7 @@ is the map P -> A'P + PA: the unknown part of Q. Integrated over a window, that 
 theta, whatever the input was. P then follows the Riccati flow dP/dt = A'P + PA - PBR^-1B'P + M from zero.
 
 Least squares on those products is exact for exact states and a known B. Noise, an offset and a wrong B bias
-it. So the estimator of `identify` runs beside it as a witness: it says when the data are only noise, and how
+it. So the estimator of `identify` runs beside it as a cross-check: it says when the data are only noise, and how
 far the gain is from the optimum. The gain itself comes from the learnt map alone.
 """
 
@@ -43,13 +43,18 @@ from sqjax._xla.branching import when
 Square = Float[Array, "size size"]
 
 # The flow's step is window * 2^stride. Only a gain that passes Lyapunov's test almost undiscounted is
-# applied.
+# applied. The stride rises by one after a step that passes, and falls by three after one that fails.
 _SHORTEST, _USABLE, _LONGEST = -10, 8, 16
+# So the stride can rise from 0 to a usable one within three windows.
 _STEPS_A_WINDOW = 3
-# Before any data, theta is taken to be about this many times 1 / window from its guess.
+# Lyapunov's test takes this share of the step's discount. At exactly a half, a pole that is a round number
+# would make its equation singular.
+_TEST_SHARE = 0.4999
+# Before any data, theta is taken to be about this many times 1 / window from its guess: a faster plant
+# could not be told from such windows.
 _DOUBT = 0.5
 # The flow goes on for this many windows after the last equation, and the gain's error is compared this far
-# back.
+# back. It is time for the stride to cross its whole range.
 _SETTLING = 16
 
 
@@ -75,11 +80,11 @@ class Iteration(NamedTuple):
     windows: Float[Array, ""]
     distances: Float[
         Array, " 2"
-    ]  # of the aim from the witness's optimum, at the last review and the one before
+    ]  # of the aim from the optimum of `identify`'s model, at the last review and the one before
 
 
 class ValueIteration(AbstractModelLearner):
-    """Its memory is the witness's, with `data` = (the witness's, an `Iteration`). Work grows as n^6."""
+    """Its memory is that of `identify`, with `data` = (its `Data`, an `Iteration`). Work grows as n^6."""
 
     def init(self, known: Known) -> LearnerState:
         (window, data), n, zero = identification.start(known), len(known.B), jnp.zeros(())
@@ -117,10 +122,10 @@ class ValueIteration(AbstractModelLearner):
             taken = select(wanted, _take(known, own, products, now, elapsed, keep), own)
             iterated = _iterate(known, taken, self.window)
             # A gain from a poor map is not applied.
-            sound = memory.estimate.usable & stabilises(
+            accepted = memory.estimate.usable & stabilises(
                 known, *jax.lax.stop_gradient((memory.estimate.model, iterated.aim))
             )
-            return iterated._replace(aim=jnp.where(sound, iterated.aim, own.aim))
+            return iterated._replace(aim=jnp.where(accepted, iterated.aim, own.aim))
 
         own = when(own.idle < _SETTLING, iterate, own)
         distance = jax.lax.stop_gradient(relative_error(own.aim, memory.estimate.optimal))
@@ -189,7 +194,9 @@ def _step(G: Array, M: Array, theta: Square, critic: Critic, T: Array) -> Critic
     closed, discount = theta - _lyapunov_operator(G @ P), 2**-critic.stride / T
     rate = theta @ _flatten(P) + _flatten(M - P @ G @ P)
     sides = jnp.stack([_flatten(jnp.eye(len(P))), rate])[..., None]
-    test, step = jax.vmap(solve)(jnp.stack([discount / 2 * eye - closed, discount * eye - closed]), sides)
+    test, step = jax.vmap(solve)(
+        jnp.stack([_TEST_SHARE * discount * eye - closed, discount * eye - closed]), sides
+    )
     stable = _is_positive_definite(_unflatten(test[:, 0]))
     stride = jnp.minimum(critic.stride + jnp.where(stable, 1, -3), _LONGEST)
     P = jnp.where(stable, P + _unflatten(step[:, 0]), P)

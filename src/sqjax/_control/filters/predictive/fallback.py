@@ -12,11 +12,12 @@ from sqjax._control.filters.predictive.tube import Feedback
 from sqjax._numerics.algebra import dot, select
 from sqjax._xla.branching import when_due
 
-# A terminal set is drawn anew after this many samples, so that it follows the model.
+# A terminal set is drawn anew after this many samples, so that it follows the model. This and the next trade
+# time for caution, and no proof rests on them.
 _FRESH_SAMPLES = 50
 # Splitting the set of plants is dear, so it is done at most once in this many samples.
 _SPLIT_SAMPLES = 25
-# The least share of the learner's move that is asked for.
+# The least share of the learner's move that is asked for. Six proofs in a row restore the whole.
 _LEAST_SHARE = 2**-6
 
 

@@ -1,7 +1,12 @@
-"""The predictive safety filter as a stage of the control law.
+"""The predictive safety filter.
 
 It follows Wabersich and Zeilinger (Automatica 129, 2021): an input is passed only with a plan that keeps
-every limit from then on, and the last such plan is the fallback.
+every limit from then on, and the last such plan is the fallback. At each sample:
+
+1. If the terminal set of the last proof still holds the state under the learner's input, that input passes.
+2. Otherwise `search` solves a constrained LQR for the central plant (`plan`), bounds every other plant in a
+   tube about that path (`tube`), and tightens the limits by the tube until the two agree.
+3. If that fails, the last proven plan goes on (`fallback`). With none left, the step is unproven.
 """
 
 from typing import ClassVar, NamedTuple
@@ -20,12 +25,14 @@ from sqjax._control.scales import Scales
 from sqjax._control.situation import Input, Model, Situation
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import as_float, divide, eigenvalues, highest, norm, root, select, solve
+from sqjax._numerics.ties import reaches, tie
 from sqjax._plant.sets import Box, Polytope
 
 # By default the plan lasts this many time constants of the slowest mode of the closed loop; but no unstable
-# or oscillating mode of the plant turns by more than this many radians in a hold.
+# or oscillating mode of the plant turns by more than this many radians in a hold. After the first, 3% of
+# the error is left for the terminal set. The second gives 14 holds a period.
 _TIME_CONSTANTS, _TURN = 3.5, 0.45
-# A mode that is damped more than this does not count as oscillating.
+# A mode that is damped more than this does not count as oscillating: it has no resonant peak.
 _WELL_DAMPED = 0.7
 # Every state costs at least this share of the dearest, so that the plan leaves no mode adrift.
 _LEAST_WEIGHT = 1e-6
@@ -79,13 +86,15 @@ class Predictive(AbstractFilter):
             return jnp.min(jnp.abs(eigenvalues(hamiltonian).real))
 
         poles = eigenvalues(A)
-        fastest = jnp.max(jnp.where(poles.real > -_WELL_DAMPED * jnp.abs(poles), jnp.abs(poles), 0))
+        fastest = jnp.max(jnp.where(~reaches(-poles.real, _WELL_DAMPED * jnp.abs(poles)), jnp.abs(poles), 0))
         rate = jnp.maximum(
             jnp.min(jax.vmap(slowest)(_weights(known, units))) / _TIME_CONSTANTS, fastest / (HOLDS * _TURN)
         )
         longest = scales.given["simulation.duration"]
         samples = jnp.floor(
-            jax.lax.stop_gradient(1 / (jnp.maximum(rate, 1 / longest) * HOLDS * scales.sample_time))
+            jax.lax.stop_gradient(
+                (1 + tie(rate)) / (jnp.maximum(rate, 1 / longest) * HOLDS * scales.sample_time)
+            )
         )
         return {"horizon": HOLDS * scales.sample_time * jnp.maximum(samples, 1)}
 

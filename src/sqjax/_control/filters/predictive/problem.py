@@ -7,11 +7,13 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax._numerics.algebra import divide, root
 
-# The holds of a plan. The first lasts one sample, and each of the others `stride` samples.
+# The holds of a plan. The first lasts one sample, and each of the others `stride` samples. The tube's work
+# grows as their square. The number is part of a saved controller's format.
 HOLDS = 40
 # A proof leaves this share of each limit for round-off, and a proposal twice as much.
 CLEARANCE = 1e-4
-# A row of B counts as scaled if no more than this share of its error lies across it.
+# A row of B counts as scaled if no more than this share of its error lies across it. Both bounds hold, so
+# this only picks the one that is likely to be tighter.
 _ACROSS = 0.25
 
 

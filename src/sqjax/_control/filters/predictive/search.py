@@ -11,9 +11,11 @@ from sqjax._control.filters.predictive.hold import HoldBounds, hold_bounds
 from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet
 from sqjax._control.filters.predictive.tube import Envelope, Feedback, envelope
 from sqjax._numerics.algebra import divide, select
+from sqjax._numerics.ties import reaches
 from sqjax._xla.branching import retry, when
 
-# After the first plan there are at most this many.
+# After the first plan there are at most this many, which bounds the time of a step. A proof that needs more
+# is missed, and the fallback goes on.
 _PROPOSALS = 4
 # A proposal's errors are not quite those of the one before, by which it is tightened. This allows for that.
 _HEADROOM = 1.05
@@ -159,7 +161,7 @@ def _halved_directions(plants: PlantSet, P: Float[Array, "n n"]) -> Bool[Array, 
     directions = jax.lax.stop_gradient(plants.directions[..., :-1])
     sizes, chosen = jnp.sum(directions * (jax.lax.stop_gradient(P) @ directions), axis=(1, 2)), []
     for _ in range(_HALVINGS):
-        chosen.append(jnp.arange(len(sizes)) == jnp.argmax(sizes))
+        chosen.append(jnp.arange(len(sizes)) == jnp.argmax(reaches(sizes, jnp.max(sizes))))
         sizes = jnp.where(chosen[-1], sizes / 4, sizes)
     return jnp.stack(chosen)
 

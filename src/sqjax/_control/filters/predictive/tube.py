@@ -1,4 +1,4 @@
-"""Bounds on how far any plant of a set can stray from a plan, at all times from now on.
+"""The tube: bounds on how far any plant of a set can stray from a plan, from now on.
 
 A plan is a path (z, v) of the central plant, and the feedback u = v - K(x - z) at the start of each hold but
 the first. After the last hold, (z, v) is a steady state. With T the plant's departure from the central one,
@@ -88,7 +88,7 @@ def _make_tube(
 ) -> _Tube:
     (m, n), dtype = K.shape, K.dtype
     eye, misread = jnp.eye(n, dtype=dtype), K @ plants.x_error
-    legs, sound = jax.vmap(_make_leg, (None, 0, None, 0))(plants, holds, C, jnp.stack([0 * K, K]))
+    legs, is_bounded = jax.vmap(_make_leg, (None, 0, None, 0))(plants, holds, C, jnp.stack([0 * K, K]))
     leg = jax.tree.map(lambda both: both[1], legs)
 
     def respond(power: Array, _: None) -> tuple[Array, Array]:
@@ -126,7 +126,7 @@ def _make_tube(
         amplified=amplified,
         growth=_for_ever(C, leg, amplified, peak, jnp.eye(n, 2 * n + m, n + m, dtype=dtype)),
         loop_gain=jnp.trace(loop),
-        is_stable=jnp.all(sound) & contracts & forgets,
+        is_stable=jnp.all(is_bounded) & contracts & forgets,
     )
 
 

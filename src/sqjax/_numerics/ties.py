@@ -1,0 +1,36 @@
+"""Comparisons that round-off cannot decide.
+
+Times are multiples of a window or a sample, and settings are round numbers, so two of them are often equal but
+for their last digits. Here, numbers that agree to two thirds of their digits count as equal.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+def exceeds(value: ArrayLike, threshold: ArrayLike) -> Array:
+    """`value > threshold`, and not by round-off alone. The threshold is not negative."""
+    return jnp.asarray(value > threshold * (1 + tie(value)))
+
+
+def reaches(value: ArrayLike, threshold: ArrayLike) -> Array:
+    """`value >= threshold`, but for round-off. The threshold is not negative."""
+    return jnp.asarray(value >= threshold * (1 - tie(value)))
+
+
+def difference(value: Float[Array, "*#shape"], other: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
+    """`value - other`, or exactly zero if only round-off parts them."""
+    return jnp.where(jnp.abs(value - other) > tie(value) * jnp.abs(other), value - other, 0)
+
+
+def whole_samples(time: Float[Array, "*shape"], sample_time: Float[Array, ""]) -> Float[Array, "*shape"]:
+    """The nearest number of samples, and at least one. Of two that are as near, the even one."""
+    ratio = jax.lax.stop_gradient(time / sample_time)
+    half = jnp.floor(ratio) + 0.5
+    return jnp.maximum(jnp.round(half + difference(ratio, half)), 1)
+
+
+def tie(like: ArrayLike) -> float:
+    """The share by which equal numbers may differ: 4e-11 in float64, which covers a sum of 100,000 windows."""
+    return float(jnp.finfo(jnp.result_type(like, float)).eps) ** (2 / 3)
