@@ -210,7 +210,7 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
     flat = jnp.minimum(own_rate * T**2, 1)
     reduced = reduce(evidence, instrument_count(known), colour, flat, _RIDGE * T, round_off)
     # An estimate of the noise from few equations is itself uncertain. This is about how far Student's t
-    # exceeds the normal law at three standard deviations.
+    # exceeds the normal law at four standard deviations.
     noise = reduced.noise * (1 + 4 / reduced.spare)
     # A smooth error, as from a nonlinearity, does not average out, and over a short time most of it is
     # fitted.

@@ -30,10 +30,11 @@ _UNIFORM, _LEEWAY = 3**-0.5, 2.0
 # An offset that is not stated is taken to move its state by about this share of its scale in one tau. More
 # would follow a load sooner, and leave A and B less certain.
 _UNSTATED_OFFSET = 0.1
-# The innovation gate. An innovation is a surprise past this many standard deviations: by chance, once in 5e8 samples.
+# The innovation gate. An innovation is a surprise past this many standard deviations: by chance, once in 5e8
+# samples.
 _SURPRISE = 6.0
-# The weight of the latest innovation in their running mean, and what is left of the misfit after a sample. They
-# remember 20 samples and 5.
+# The weight of the latest innovation in their running mean, and what is left of the misfit after a sample.
+# They remember 20 samples and 5.
 _MEAN_WEIGHT, _MISFIT_KEPT = 0.05, 0.8
 # The offset's random walk is sized so that, against the sensors' noise, it is followed at this rate, in 1 /
 # tau: a quarter of the default rate of integral action.

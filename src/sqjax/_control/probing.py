@@ -1,7 +1,7 @@
 """The size of the exploration: its defaults, and how a learner raises, stops and resumes it.
 
-By default the sines' root mean square is half of a nominal input: one that costs as much as the state at its
-scale, but would not carry the state across that scale in less than tau. The shares below are judgements,
+At the nominal amplitude, the sines' root mean square is about a third of an input that costs as much as the
+state at its scale, or of one that crosses that scale in tau if that is less. The shares below are judgements,
 tried on the study in sweeps/noise_and_offsets.py. More excitation learns sooner, and costs as its square.
 """
 

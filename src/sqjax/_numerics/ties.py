@@ -1,7 +1,7 @@
 """Comparisons that round-off cannot decide.
 
-Times are multiples of a window or a sample, and settings are round numbers, so two of them are often equal but
-for their last digits. Here, numbers that agree to two thirds of their digits count as equal.
+Times are multiples of a window or a sample, and settings are round numbers, so two of them are often equal
+but for their last digits. Here, numbers that agree to two thirds of their digits count as equal.
 """
 
 import jax
@@ -32,5 +32,5 @@ def whole_samples(time: Float[Array, "*shape"], sample_time: Float[Array, ""]) -
 
 
 def tie(like: ArrayLike) -> float:
-    """The share by which equal numbers may differ: 4e-11 in float64, which covers a sum of 100,000 windows."""
+    """How far equal numbers may differ, relatively: 4e-11 in float64, enough for a sum of 100,000 windows."""
     return float(jnp.finfo(jnp.result_type(like, float)).eps) ** (2 / 3)

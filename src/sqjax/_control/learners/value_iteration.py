@@ -5,8 +5,8 @@ is the map P -> A'P + PA: the unknown part of Q. Integrated over a window, that 
 theta, whatever the input was. P then follows the Riccati flow dP/dt = A'P + PA - PBR^-1B'P + M from zero.
 
 Least squares on those products is exact for exact states and a known B. Noise, an offset and a wrong B bias
-it. So the estimator of `identify` runs beside it as a cross-check: it says when the data are only noise, and how
-far the gain is from the optimum. The gain itself comes from the learnt map alone.
+it. So the estimator of `identify` runs beside it as a cross-check: it says when the data are only noise, and
+how far the gain is from the optimum. The gain itself comes from the learnt map alone.
 """
 
 from typing import NamedTuple

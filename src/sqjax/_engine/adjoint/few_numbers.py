@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 from sqjax._engine.adjoint.machine import floats
 from sqjax._xla.branching import forward_only
 
+# At this many, by the costs above, the two modes take about as long.
 FEW_NUMBERS = 12
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from sqjax._engine.adjoint.machine import AbstractMachine, Buffers, floats, get_row, set_row
 from sqjax._numerics.algebra import select
 
+# Steps between checkpoints. A longer tape takes more memory, and a shorter one more checkpoints.
 _TAPE = 256
 
 
