@@ -114,6 +114,8 @@ def _compile(
     if options and prepare_xla():
         _check_that_loops_stay_whole()
     shapes = [leaf for leaf in like if isinstance(leaf, jax.ShapeDtypeStruct)]
+    # JAX's cache goes by the name too, and must not answer for a program that we are to store.
+    on_arrays.__name__ = "stored" if on_disk else "not_stored"
     # With unused arguments dropped, two calls could have one program and yet feed it different ones.
     lowered = jax.jit(on_arrays, keep_unused=True).lower(*shapes)
     if not on_disk:
