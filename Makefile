@@ -15,7 +15,9 @@ test: lint docs
 	$(DEV_ENV)/bin/python -m compileall -q src
 	$(DEV_ENV)/bin/pytest -n 2 --dist loadfile -m "not slow"
 
+# Every test that `test` leaves out. Here XLA optimises, as it does for a user.
 test-slow: $(DEV_ENV)/installed
+	$(DEV_ENV)/bin/python -m compileall -q src
 	XLA_FLAGS= $(DEV_ENV)/bin/pytest -n 2 --dist loadfile -m slow
 
 lint: $(DEV_ENV)/installed

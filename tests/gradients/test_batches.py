@@ -20,7 +20,7 @@ SCENARIO = {
 }
 # The second diverges, and the last is no number.
 GAINS = np.array([[[5.0, 8.0]], [[-3.0, -40.0]], [[3.0, 5.0]], [[np.nan, 1.0]]])
-SOUND = [0, 2]
+FINISHED = [0, 2]
 
 
 def exact_cost(K):
@@ -34,7 +34,7 @@ def exact_gradient(K):
 
 
 def total(cost):
-    return lambda gains: jax.vmap(cost)(gains)[np.array(SOUND)].sum()
+    return lambda gains: jax.vmap(cost)(gains)[np.array(FINISHED)].sum()
 
 
 COMPOSITIONS = {
@@ -59,7 +59,7 @@ def test_failed_members_leave_the_gradient_in_a_shared_number_exact(either_rule)
         return sqjax.simulate(changed).summary.cost
 
     slope = quick_jit(jax.grad(lambda scale: total(lambda gain: cost(scale, gain))(jnp.asarray(GAINS))))(1.0)
-    assert slope == pytest.approx(2 * sum(exact_cost(GAINS[member]) for member in SOUND), rel=1e-6)
+    assert slope == pytest.approx(2 * sum(exact_cost(GAINS[member]) for member in FINISHED), rel=1e-6)
 
 
 @pytest.mark.parametrize("composition", COMPOSITIONS)
@@ -70,7 +70,7 @@ def test_failed_members_leave_the_gradients_of_the_others_exact(composition, eit
         return sqjax.simulate(eqx.tree_at(lambda loop: loop.learner.K, loop, gain)).summary.cost
 
     gradients = quick_jit(COMPOSITIONS[composition](cost))(jnp.asarray(GAINS))
-    for member in SOUND:
+    for member in FINISHED:
         np.testing.assert_allclose(gradients[member], exact_gradient(GAINS[member]), rtol=1e-5)
 
 

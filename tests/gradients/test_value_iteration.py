@@ -17,6 +17,7 @@ SCENARIO = {
     "learner": {
         "kind": "value-iteration",
         "window": 0.047,
+        "first_window": 0.0113,  # so that the first 40 end while the gain still moves
         "actor_gain": 10.0,
         "forgetting": 0.0,
         "actor0": [-3.0, -5.0],
@@ -27,8 +28,8 @@ SCENARIO = {
     "simulation": {"duration": 2.917, "rtol": 1e-11},
 }
 RICCATI = ("plant.A", "plant.B", "cost.M", "cost.R")
-OTHERS = ("plant.x0", "safety.gain", "learner.window", "learner.actor_gain", "learner.actor0")
-OTHERS += ("exploration.amplitude", "exploration.frequencies", "exploration.until")
+OTHERS = ("plant.x0", "safety.gain", "learner.window", "learner.first_window", "learner.actor_gain")
+OTHERS += ("learner.actor0", "exploration.amplitude", "exploration.frequencies", "exploration.until")
 WEIGHTS, STEP = np.array([1.0, 0.7, -0.4]), 1e-5
 
 

@@ -19,6 +19,7 @@ import sqjax
 from sqjax import Controller, Flag, InputError
 
 A, B, STEP = np.array([[0, 1], [1.6, 2.8]]), np.array([[0.0], [1]]), 0.005
+EPS = np.finfo(float).eps
 FLOW = expm(np.block([[A, B], [np.zeros((1, 3))]]) * STEP)[:2]
 OPTIMAL = held_optimum(A, B, np.eye(2), np.array([[0.1]]), STEP)
 TABLES = {
@@ -50,11 +51,11 @@ def controller():
     return Controller(TABLES)
 
 
-def drive(controller, steps, state=None, x=(0.5, 0.5), faults=()):
+def drive(controller, steps, state=None, x=(0.5, 0.5), faults=(), misread=np.array):
     """The exact plant under a held input. `faults` replaces some measurements, by step."""
     state, x, inputs, flags = controller.init() if state is None else state, np.array(x), [], []
     for step in range(steps):
-        u, state, flag = controller.step(state, dict(faults).get(step, x))
+        u, state, flag = controller.step(state, dict(faults).get(step, misread(x)))
         x = FLOW @ np.append(x, u)
         inputs.append(u[0])
         flags.append(flag)
@@ -85,30 +86,45 @@ def test_it_learns_without_a_and_knows_that_it_has(controller):
     assert not jax.config.jax_enable_x64
 
 
-def test_it_is_the_step_of_the_sampled_simulation():
+def round_off_in(loop):
+    """The conditioning of `loop(misread)`: how far its result moves if each reading errs in its last digit.
+
+    Another order of operations errs so at a few more places, so two loops may differ by ten times that.
+    """
+    random = np.random.default_rng(0)
+    results = [loop(lambda x: x * (1 + EPS * random.uniform(-1, 1, len(x)))) for _ in range(8)]
+    return 10 * np.ptp(results, axis=0).max()
+
+
+@pytest.mark.parametrize("window", [{}, {"learner.window": 0.05}], ids=["default windows", "a stated window"])
+def test_it_is_the_step_of_the_sampled_simulation(window):
     changes = {"simulation.sample_time": 1e-3, "simulation.duration": 2, "noise.std": np.zeros(4)}
-    # A fit to the first few samples magnifies round-off, in which the two loops differ.
-    scenario = cart_pendulum(changes | {"learner.window": 0.05})
+    scenario = cart_pendulum(changes | window)
     summary, controller = sqjax.run(scenario, samples=0).summary, Controller(scenario)
     flow = expm(np.block([[scenario.plant.A, scenario.plant.B], [np.zeros((1, 5))]]) * 1e-3)[:4]
-    state, x, peak = controller.init(), scenario.plant.x0, 0.0
-    for _ in range(2000):
-        u, state, _ = controller.step(state, x)
-        x, peak = flow @ np.append(x, u), max(peak, abs(u[0]))
-    np.testing.assert_allclose(x, summary.x, rtol=1e-7)
-    assert peak == pytest.approx(summary.peak_input, rel=1e-8)
+
+    def loop(misread):
+        state, x, peak = controller.init(), scenario.plant.x0, 0.0
+        for _ in range(2000):
+            u, state, _ = controller.step(state, misread(x))
+            x, peak = flow @ np.append(x, u), max(peak, abs(u[0]))
+        return np.append(x, peak)
+
+    tolerance = round_off_in(loop)
+    assert tolerance < 1e-7 * summary.peak_input
+    np.testing.assert_allclose(loop(np.array), [*summary.x, summary.peak_input], rtol=0, atol=tolerance)
 
 
-def test_the_step_can_be_traced():
-    controller = Controller(TABLES | {"learner": {"window": 0.05}})
-
+def test_the_step_can_be_traced(controller):
     def advance(carry, _):
         u, state, flag = controller.step(*carry)
         return (state, FLOW @ jnp.append(carry[1], u)), (u[0], flag)
 
     with jax.enable_x64(True):
         _, (inputs, flags) = jax.lax.scan(advance, (controller.init(), np.array([0.5, 0.5])), length=100)
-    np.testing.assert_allclose(inputs, drive(controller, 100)[2], rtol=1e-8)
+    tolerance = round_off_in(lambda misread: drive(controller, 100, misread=misread)[2])
+    assert tolerance < 1e-6 * np.abs(inputs).max()
+    np.testing.assert_allclose(inputs, drive(controller, 100)[2], rtol=0, atol=tolerance)
     assert not np.any(np.asarray(flags))
     with pytest.raises(InputError, match="float64"):
         jax.jit(controller.step)(controller.init(), np.zeros(2))
@@ -220,6 +236,17 @@ def test_bad_arguments_are_named(controller):
 def test_a_set_that_is_not_certified_is_warned_of(prior):
     with pytest.raises(sqjax.SqjaxWarning, match="not certified"):
         Controller(TABLES | {"prior": prior})
+
+
+def test_a_step_may_have_a_constant_that_the_compiler_finds_unused():
+    """As an argument of the step's one kernel, it would abort the process."""
+    program = (
+        "import jax, jax.numpy as jnp, numpy as np; from sqjax._xla.compilation import compiled_for_latency; "
+        "jax.config.update('jax_enable_x64', True); unused = jnp.arange(60.0); "
+        "step = lambda x: jnp.concatenate([jnp.sin(x), unused * x[0]])[:3]; "
+        "print(compiled_for_latency(step, 3, has_own_code=False)(np.zeros(3)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[0. 0. 0.]"
 
 
 def test_a_controller_compiles_in_a_process_that_was_not_configured():

@@ -24,6 +24,7 @@ from sqjax._numerics.algebra import dot, symmetric
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.kalman import measurement_update
 from sqjax._xla.compilation import arrays_of, compiled
+from sqjax._xla.vectorised import product
 
 # Rows go through the filter this many at a time, so neither its code nor its memory depends on a log.
 _CHUNK = 512
@@ -144,7 +145,7 @@ def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: A
         found["variance"] = jnp.sum(P * jnp.eye(n), axis=1)
         u = row["u"] + values[at.lead] * row["u_change"]
         x, F, G, Q, memory = advance(carried[2], row["t"], row["step"], x, u)
-        P = _times(_times(F, P), F.T) + Q + _times(G * (filled_input * row["u_variance"]), G.T)
+        P = product(product(F, P), F.T) + Q + product(G * (filled_input * row["u_variance"]), G.T)
         return (x, symmetric(P), memory), found
 
     (x, P, _), found = jax.lax.scan(step, (state["x"], state["P"], memory), rows)
@@ -183,16 +184,11 @@ def _runge_kutta(rate: Callable[..., Array], intensity: Array, fixed: Arrays) ->
             fourth = rate(now + dt, x + dt * third, u)
             A, B = jax.jacfwd(rate, (1, 2))(now + dt / 2, x + dt / 2 * first, u)
             part = dt * (eye + dt / 2 * A)
-            flow = eye + _times(part, A)
+            flow = eye + product(part, A)
             x = x + dt / 6 * (first + 2 * second + 2 * third + fourth)
-            return x, _times(flow, F), _times(flow, Psi) + part, B
+            return x, product(flow, F), product(flow, Psi) + part, B
 
         x, F, Psi, B = jax.lax.fori_loop(0, count, substep, (x, eye, 0 * eye, jnp.zeros((n, len(u)))))
-        return x, F, _times(Psi, B), _times(Psi * intensity / h, Psi.T), memory
+        return x, F, product(Psi, B), product(Psi * intensity / h, Psi.T), memory
 
     return advance, None
-
-
-def _times(left: Float[Array, "rows k"], right: Float[Array, "k columns"]) -> Float[Array, "rows columns"]:
-    """`left @ right`, as sums that fuse into the loop and vectorise across the slopes."""
-    return dot(left[:, None, :] * right.T[None], jnp.ones(len(right))) if len(right) <= 10 else left @ right

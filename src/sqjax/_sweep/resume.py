@@ -31,6 +31,8 @@ Simulate = Callable[[Iterable[Block]], Generator[tuple[Block, Outcome]]]
 _AGREEMENT = {"float64": 1e-6, "float32": 1e-3}
 # These are compared in proportion, in any units. Others may have decayed to round-off.
 _NEVER_NEGLIGIBLE = ("cost", "peak_input", "gain", "end_time")
+# Release 0.2, which gives this as its version, hashed a plant's function otherwise. It is known by its name.
+_WITH_OTHER_HASHES = "sqjax 0.1.0,"
 _ADVICE = "It is left as it is: choose another --out, or delete it"
 
 
@@ -101,6 +103,8 @@ def _is_same_sweep(path: Path, stored: Mapping[str, Any], layout: Layout) -> boo
         theirs, mine = (load_scenario(json.loads(one["scenario"])).to_dict() for one in (stored, ours))
     except (InputError, KeyError, TypeError, ValueError):
         return False
+    if str(stored.get("versions")).startswith(_WITH_OTHER_HASHES) and "function" in mine["plant"]:
+        mine["plant"]["function"]["sha256"] = theirs["plant"].get("function", {}).get("sha256")
     found = open_sweep(path).coords
     return theirs | {"tune": None} == mine | {"tune": None} and all(
         name in found and _are_equal(found[name].values, values)

@@ -25,6 +25,14 @@ def dot(left: Float[Array, "*rows n"], right: Float[Array, " n"]) -> Float[Array
     return total
 
 
+@faster_than(jnp.matmul)
+def product(left: Float[Array, "rows k"], right: Float[Array, "k columns"]) -> Float[Array, "rows columns"]:
+    """`left @ right` for two matrices."""
+    if len(right) > _SHORT:
+        return left @ right
+    return dot(left[:, None, :] * right.T[None], jnp.ones(len(right)))
+
+
 @faster_than(lambda values: jnp.max(values, axis=0, initial=-jnp.inf))
 def highest(values: Array) -> Array:
     """The maximum over the first axis."""
