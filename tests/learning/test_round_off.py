@@ -1,15 +1,19 @@
 """Round-off decides nothing: inputs that differ in their last digits give the same run."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from safety_cases import cart_pendulum
 
 import sqjax
+from sqjax._build.blueprint import make_blueprint
 from sqjax._control.delay_line import DelayLine
 from sqjax._loop.dynamics import make_dynamics
 from sqjax._numerics.riccati import is_contracting
 from sqjax._numerics.ties import whole_samples
+from sqjax._runtime.batches import run_one
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqjax.SqjaxWarning")
 
@@ -22,23 +26,28 @@ FIRST_GAIN = 1e-5
 SMOOTH = 1e-8
 
 
-def spread(scenario, key):
-    value = np.asarray(scenario.numbers()[key])
-    costs = [sqjax.run(scenario.replace({key: value * nudge}), samples=0).summary.cost for nudge in NUDGES]
+def spread(scenario, runs=6):
+    """Of the cost, when every number errs in its last digit or two."""
+    blueprint, random = make_blueprint(scenario), np.random.default_rng(0)
+
+    def nudge(value):
+        is_real = np.asarray(value).dtype.kind == "f"
+        return np.asarray(value * random.choice(NUDGES, np.shape(value))) if is_real else value
+
+    nudged = [{key: nudge(value) for key, value in blueprint.numbers.items()} for _ in range(runs)]
+    costs = [run_one(dataclasses.replace(blueprint, numbers=numbers)).summary.cost for numbers in nudged]
     return np.ptp(costs) / np.mean(costs)
 
 
 @pytest.mark.parametrize("window", [{}, {"learner.window": 0.05}], ids=["default windows", "a stated window"])
-@pytest.mark.parametrize("key", ["plant.x0", "plant.A", "simulation.sample_time", "simulation.duration"])
-def test_the_cart_and_pendulum_with_exact_sensors(key, window):
-    assert spread(cart_pendulum(SAMPLED | window), key) < SMOOTH
+def test_the_cart_and_pendulum_with_exact_sensors(window):
+    assert spread(cart_pendulum(SAMPLED | window), runs=32) < SMOOTH
 
 
-@pytest.mark.parametrize("key", ["learner.window", "exploration.until", "simulation.sample_time"])
 @pytest.mark.parametrize("window", [0.0025, 0.0035, 0.05])
-def test_times_that_are_whole_or_half_numbers_of_samples_and_windows(key, window):
+def test_times_that_are_whole_or_half_numbers_of_samples_and_windows(window):
     stated = {"learner.window": window, "exploration.until": 0.525, "noise.std": np.full(4, 1e-5)}
-    assert spread(cart_pendulum(SAMPLED | stated), key) < SMOOTH
+    assert spread(cart_pendulum(SAMPLED | stated), runs=16) < SMOOTH
 
 
 @pytest.mark.parametrize(
@@ -56,10 +65,10 @@ def test_drawn_plants(kind, n, sample_time):
         random = np.random.default_rng(seed)
         plant = {"A": random.normal(size=(n, n)), "B": random.normal(size=n), "x0": random.normal(size=n)}
         if seed % 2:  # round numbers meet thresholds that others miss
-            plant = {name: np.round(values, 1) for name, values in plant.items()}
+            plant = {name: np.copysign(np.ceil(4 * np.abs(v)) / 4, v) for name, v in plant.items()}
         simulation = {"duration": 10, "sample_time": sample_time}
         scenario = sqjax.load_scenario({"plant": plant, "learner": {"kind": kind}, "simulation": simulation})
-        spreads[seed] = spread(scenario, "plant.x0")
+        spreads[seed] = spread(scenario)
     assert {seed: found for seed, found in spreads.items() if not found < FIRST_GAIN} == {}
 
 

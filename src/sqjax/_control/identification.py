@@ -102,7 +102,7 @@ def start(known: Known) -> tuple[Window, Data]:
     fit = Fit(
         to_scaled(known, prior_model(known)), jnp.zeros((draws_for(n), n, size)), jnp.zeros(n), -jnp.ones(n)
     )
-    row, evidence = jnp.zeros(size + n), no_evidence(instrument_count(known) + size, n)
+    row, evidence = jnp.zeros(size + n), no_evidence(size, n, instrument_count(known))
     return Window(row[: size - 1], row[: size - 1]), Data(
         evidence, fit, row[:n], row, zero, row, row, zero, zero
     )

@@ -51,10 +51,12 @@ class Reduced(NamedTuple):
     spare: Float[Array, ""]  # the degrees of freedom from which `noise` is estimated
 
 
-def no_evidence(size: int, targets: int) -> Evidence:
-    zero = jnp.zeros(())
-    # A trace of a diagonal keeps the first reflections, and their derivatives, well defined.
-    return Evidence(jnp.eye(size, size + targets) * resolution(zero) / 100, jnp.zeros(targets), zero, zero)
+def no_evidence(size: int, targets: int, instruments: int = 0) -> Evidence:
+    zero, rows = jnp.zeros(()), jnp.arange(instruments + size)[:, None]
+    # A trace of a diagonal keeps the first reflections, and their derivatives, well defined. That of the
+    # instruments is far above round-off, which would otherwise pass for the instruments that no row has had.
+    trace = jnp.where(rows < instruments, resolution(zero) ** 0.55, resolution(zero) / 100)
+    return Evidence(jnp.eye(len(rows), len(rows) + targets) * trace, jnp.zeros(targets), zero, zero)
 
 
 def add_row(

@@ -89,6 +89,8 @@ def is_forward_only() -> bool:
 
 
 def _where(condition: Array, new: T, old: T) -> T:
+    if jnp.shape(condition) == (1,):  # a batch of one, whose state has no axis for it
+        condition = condition[0]
     return jax.tree.map(lambda new, old: old if new is old else jnp.where(condition, new, old), new, old)
 
 
