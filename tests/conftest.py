@@ -12,7 +12,10 @@ import sqjax
 
 sqjax.configure()
 
-# Slow tests and cases, each by the parts of its name. Most compile a loop of their own.
+# A release's program is run by its test, as a script.
+collect_ignore_glob = ["release/program_*.py"]
+
+# For `make test-slow`, each by the parts of its name. Those that share a compiled program go together.
 SLOW = [
     *(
         ("test_examples_run", f"[{page}]")
@@ -25,9 +28,10 @@ SLOW = [
             "set-points",
             "predictive",
             "nonlinear",
+            "fitting",
         )
     ),
-    *(("test_modes.py", f"[{case}") for case in ("published", "identify", "value-iteration", "lqr")),
+    ("test_modes.py",),
     ("test_each_slope_is_that_of_differences", "[sampled"),
     ("test_value_iteration.py",),
     *(
@@ -39,7 +43,9 @@ SLOW = [
             "test_with_no_excitation",
         )
     ),
-    ("test_no_certified_run_is_unsafe", "[ellipsoid]"),
+    ("test_no_certified_run_is_unsafe",),
+    ("test_a_run_that_stops_keeps_the_gain_that_it_had_then",),
+    ("test_saved_samples_reach_the_end_whenever_each_run_is_disturbed",),
     ("test_a_certified_scenario_has_no_violation", "[faces"),
     ("test_the_arm_loses_nothing", "[forgetting]"),
     ("test_integral_action_works", "[identify]"),

@@ -12,9 +12,10 @@ import scipy.linalg
 from sqjax._engine import polynomial
 from sqjax._engine.integrate import integrate
 from sqjax._engine.system import AbstractSystem, Accuracy, Failure, Flow, Schedule, Signals, SystemBatch
-from sqjax._numerics.algebra import cosine, sine, solve
+from sqjax._numerics.algebra import sine, solve
 from sqjax._numerics.riccati import solve_riccati
 from sqjax._xla.batch_last import vmap_last
+from sqjax._xla.vectorised import cosine
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import zarr
 from matplotlib.figure import Figure
 from rigs import CART_POLE, RIGS, cart_pole, quadrotor
 from scipy.integrate import solve_ivp
@@ -175,3 +176,13 @@ def test_a_store_is_not_resumed_with_another_function_of_the_same_name(tmp_path)
         np.testing.assert_allclose(sweep(1.0).cost, [1 / 4, 1 / 6], rtol=1e-6)
     with pytest.raises(sqjax.InputError, match="another scenario"):
         sweep(2.0)
+
+    # As release 0.2 wrote it, with another hash of the function.
+    stored = zarr.open_group(tmp_path / "s.zarr", mode="r+", zarr_format=2)
+    scenario = json.loads(stored.attrs["scenario"])
+    scenario["plant"]["function"]["sha256"] = "0" * 64
+    older = {"versions": "sqjax 0.1.0, jax 0.10.2", "code": "0.2", "fingerprint": "of another hash"}
+    stored.attrs.update(older | {"scenario": json.dumps(scenario)})
+    zarr.consolidate_metadata(tmp_path / "s.zarr", zarr_format=2)
+    with pytest.warns(sqjax.SqjaxWarning, match="is finished"):
+        np.testing.assert_allclose(sweep(1.0).cost, [1 / 4, 1 / 6], rtol=1e-6)

@@ -18,7 +18,7 @@ from sqjax._xla.vectorised import sine as sine
 T = TypeVar("T")
 
 # Above this size LAPACK gains more than its call costs a compiled loop.
-_LAPACK_ABOVE = 48
+LAPACK_ABOVE = 48
 
 
 def as_float(value: Any) -> Array:
@@ -62,7 +62,7 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
     size = matrix.shape[0]
     if size == 1:
         return right / matrix
-    if size > _LAPACK_ABOVE:
+    if size > LAPACK_ABOVE:
         return jnp.linalg.solve(matrix, right)
     rows = jnp.arange(size, dtype=matrix.dtype)
 
@@ -87,7 +87,7 @@ def absorb(
 ) -> tuple[Array, Array]:
     """Householder QR of [weight triangle; rows] in its first k columns: R, and the residuals of `rows`."""
     size = len(triangle)
-    if size > _LAPACK_ABOVE and len(rows) > 1:
+    if size > LAPACK_ABOVE and len(rows) > 1:
         stacked = jnp.vstack([weight * triangle, rows])
         orthogonal = jnp.linalg.qr(stacked[:, :size])[0]
         top = orthogonal.T @ stacked
@@ -109,7 +109,7 @@ def absorb(
 
 def triangular_factor(triangle: Float[Array, "k width"], rows: Float[Array, "r width"]) -> Array:
     """The R of `absorb`. For a large matrix that saves forming Q."""
-    if len(triangle) <= _LAPACK_ABOVE:
+    if len(triangle) <= LAPACK_ABOVE:
         return absorb(triangle, rows)[0]
     return jnp.linalg.qr(jnp.vstack([triangle, rows]), mode="r")[: len(triangle)]
 
@@ -117,7 +117,7 @@ def triangular_factor(triangle: Float[Array, "k width"], rows: Float[Array, "r w
 def solve_upper(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """Back substitution, which reads only the upper triangle."""
     size = len(matrix)
-    if size > _LAPACK_ABOVE:
+    if size > LAPACK_ABOVE:
         return jax.lax.linalg.triangular_solve(matrix, right, left_side=True)
     rows = jnp.arange(size)[:, None]
 

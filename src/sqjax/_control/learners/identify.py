@@ -44,7 +44,7 @@ from sqjax._control.optimum import Gain, assess, draws_for, optimum, relative_er
 from sqjax._control.probing import Probing, adapt_probing, level_at, start_probing
 from sqjax._control.scales import Scales
 from sqjax._control.situation import Model
-from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, resolution, select
+from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, quadratic, resolution, select
 from sqjax._numerics.least_squares import weakest_excitation
 from sqjax._numerics.ties import exceeds, reaches, whole_samples
 from sqjax._xla.branching import update_when, when_due
@@ -338,7 +338,9 @@ def _consider(
     best, scatter, scaled, stable, stable_now = assess(known, model, errors, memory.gain)
     running_away = highest(jnp.abs(now.x / known.scale)) > _RUNAWAY
     good = jnp.where(can_wait, scaled < _ACCEPTED_IF_EXACT, scaled < _ACCEPTED) & jnp.all(stable)
-    better = running_away | ((jnp.mean(stable) > _MOST) & ~jnp.asarray(can_wait))
+    # One state that starts near zero soon passes its scale, so waiting ends only if the cost runs away too.
+    costly = quadratic(known.cost.M, now.x) > _RUNAWAY**2 * dot(jnp.diag(known.cost.M), known.scale**2)
+    better = jnp.where(can_wait, running_away & costly, running_away | (jnp.mean(stable) > _MOST))
     accepted = stable[0] & (vouched | good | (~jnp.any(stable_now) & better))
     # Two estimates differ if they are twice their errors apart.
     differs = relative_error(*jax.lax.stop_gradient((old.optimal, best.K))) > 2 * (scatter + old.scatter)
