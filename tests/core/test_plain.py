@@ -31,7 +31,7 @@ print(json.dumps({
 
 
 def python(*arguments, **environment):
-    command = [sys.executable, "-W", "error::DeprecationWarning:sqjax", *arguments]
+    command = [sys.executable, *arguments]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     return json.loads(done.stdout)

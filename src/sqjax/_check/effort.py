@@ -23,7 +23,7 @@ _LARGE_EFFORT, _ABSURD_EFFORT = 1e3, 1e5
 _LEAST_MARGIN = 1e-7
 # How far xᵀSx may pass 1 at a designed ellipsoid: half of the room that the design leaves.
 _MOST_OVERSHOOT = 0.02
-_FEWEST_SINES = 6  # as in the default frequencies of `_control/exploration.py`
+_FEWEST_SINES = 6  # as in the default frequencies of `_control/probing.py`
 
 
 def needed_input(scenario: Scenario, S: Float[np.ndarray, "n n"] | None) -> Float[np.ndarray, " m"]:

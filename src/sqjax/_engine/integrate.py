@@ -19,7 +19,7 @@ from sqjax._engine.system import AbstractSystem, Failure, Flow, SystemBatch
 from sqjax._engine.tally import Tally, start_tally
 from sqjax._numerics.algebra import select
 
-# Numbers a run that reverse mode may spend on checkpoints: 1 MB in float64.
+# The numbers that reverse mode may spend on the checkpoints of one run: 1 MB in float64.
 _CHECKPOINT_BUDGET = 2**17
 
 
@@ -46,7 +46,7 @@ def integrate(
     if_stiff: IfStiff = IfStiff.SWITCH,
     may_evict: bool = False,
 ) -> Solution:
-    """Run every run to the end of the first run's schedule, or until it fails.
+    """Integrate every run to the end of the first one's schedule, or until it fails.
 
     `history` is the most steps that one delay may span. With `may_evict`, a run that holds the others back
     stops as `Failure.SET_ASIDE`, and there is no gradient.

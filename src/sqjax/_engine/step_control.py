@@ -30,8 +30,8 @@ _FIRST_PATIENCE, _MOST_PATIENCE = 16, 1024
 _NEAR_WORST, NEGLIGIBLE_ERROR = 32, 0.01
 # A run alone costs about this share of a full chunk, step for step.
 _COST_ALONE = 0.08
-# Setting a run aside costs at least this many steps. With a crowded history, this little blame is enough.
-_SHORTEST_RUN, _BLAME_IF_CROWDED = 500, 8
+# Setting a run aside costs at least this many steps. With a crowded history, these few extra ones are enough.
+_SHORTEST_RUN, _EXTRA_IF_CROWDED = 500, 8
 
 
 class IfStiff(enum.Enum):
@@ -47,7 +47,7 @@ class StepControl(NamedTuple):
     implicit: Bool[Array, ""]
     evidence: Int[Array, ""]  # steps for which the other method would have been cheaper, less the rest
     patience: Int[Array, ""]  # doubles at each return, so that the methods cannot flap
-    blame: Float[Array, " runs"]  # steps taken for this run's sake alone; inf if it is stiff
+    extra_steps: Float[Array, " runs"]  # steps taken for this run's sake alone; inf if it is stiff
 
 
 class StepOutcome(NamedTuple):
@@ -100,16 +100,16 @@ def next_control(
     )
     switch = evidence >= jnp.where(control.implicit, _FIRST_PATIENCE, control.patience)
 
-    blame = control.blame
+    extra_steps = control.extra_steps
     if may_evict:
         limiting = ((outcome.error > worst / _NEAR_WORST) & (worst > NEGLIGIBLE_ERROR)) | jnp.isfinite(
             outcome.inside_for
         )
         limiting &= planned < longest
-        sharing = jnp.sum(limiting).astype(blame.dtype)
-        blame += jnp.where(limiting & (sharing * _COST_ALONE < 1), 1 / jnp.maximum(sharing, 1), 0)
+        sharing = jnp.sum(limiting).astype(extra_steps.dtype)
+        extra_steps += jnp.where(limiting & (sharing * _COST_ALONE < 1), 1 / jnp.maximum(sharing, 1), 0)
     if not may_switch:
-        blame = jnp.where(switch & stiff, jnp.inf, blame)
+        extra_steps = jnp.where(switch & stiff, jnp.inf, extra_steps)
     return StepControl(
         length=planned,
         implicit=(control.implicit ^ switch) & may_switch,
@@ -117,7 +117,7 @@ def next_control(
         patience=jnp.where(
             switch & control.implicit, jnp.minimum(2 * control.patience, _MOST_PATIENCE), control.patience
         ),
-        blame=blame,
+        extra_steps=extra_steps,
     )
 
 
@@ -129,4 +129,4 @@ def better_alone(
     Once the history is `crowded` far less is enough, because a full one would stop every run.
     """
     allowance = _COST_ALONE * jnp.maximum(jnp.maximum(steps, fewest_steps), _SHORTEST_RUN)
-    return control.blame > jnp.where(crowded, _BLAME_IF_CROWDED, allowance)
+    return control.extra_steps > jnp.where(crowded, _EXTRA_IF_CROWDED, allowance)

@@ -1,4 +1,4 @@
-"""When a run stops before the end of its run, and why."""
+"""When a run stops before its end, and why."""
 
 import functools
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from sqjax._engine.tally import Tally, time_to_exit
 from sqjax._xla.branching import when
 from sqjax._xla.hints import materialised
 
-# In units of the state's scale. Past this, a state of the usual size has lost half its digits beside it.
+# In units of the state's scale. A sum with a state this large keeps only half the digits of the others.
 _ESCAPE = 1e8
 # A margin below this is lost in the error of x, and counts as zero.
 _TOUCHING = 1e-9

@@ -23,8 +23,7 @@ from sqjax._plant.plant import AbstractPlant, Changed, LinearPlant
 from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
 from sqjax._plant.task import OperatingPoint, Reference, Sensors
 
-# A cost then has about seven digits. The steps allow half an hour at 1 kHz, and end a hopeless run in
-# seconds.
+# A cost then has about seven digits. The steps allow for half an hour at 1 kHz.
 RTOL = 1e-7
 ATOL = 1e-12
 MAX_STEPS = 2_000_000
