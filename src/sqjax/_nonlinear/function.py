@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -17,7 +16,7 @@ from jax.core import eval_context
 
 from sqjax._errors import InputError, did_you_mean
 from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges, divide_range, share_out
-from sqjax._xla.digest import digest_and_shapes
+from sqjax._xla.digest import digest, digest_and_shapes
 from sqjax._xla.options import prepare_xla
 
 KEY = "plant.function"
@@ -119,14 +118,14 @@ def trace_function(source: Any, n: int, m: int, parameters: tuple[str, ...]) -> 
     with jax.enable_x64(True):
         number, x, u = (jax.ShapeDtypeStruct(shape, float) for shape in ((), (n,), (m,)))
         try:
-            digest, _ = digest_and_shapes(
+            program, _ = digest_and_shapes(
                 lambda *point: _call(source, *point), number, x, u, dict.fromkeys(parameters, number)
             )
         except InputError:
             raise
         except Exception as error:
             raise InputError(f"{KEY}: {_why_not(error, parameters)}") from error
-    return TracedFunction(hashlib.sha256(repr((digest, parameters)).encode()).hexdigest(), source)
+    return TracedFunction(digest([program, parameters]), source)
 
 
 def _why_not(error: Exception, parameters: tuple[str, ...]) -> str:

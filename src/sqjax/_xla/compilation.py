@@ -117,11 +117,12 @@ def _compile(
     # JAX's cache goes by the name too, and must not answer for a program that we are to store.
     on_arrays.__name__ = "stored" if on_disk else "not_stored"
     # With unused arguments dropped, two calls could have one program and yet feed it different ones.
-    lowered = jax.jit(on_arrays, keep_unused=True).lower(*shapes)
+    traced = jax.jit(on_arrays, keep_unused=True).trace(*shapes)
+    lowered = traced.lower()
     if not on_disk:
         return compile_now()
     _drop_source_locations(lowered)
-    return executables.load_or_compile(call, setting, lowered, compile_now)
+    return executables.load_or_compile(call, setting, traced.jaxpr, lowered, compile_now)
 
 
 @functools.cache

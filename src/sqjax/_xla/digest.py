@@ -29,9 +29,13 @@ def current_code() -> Any:
     return _code.value
 
 
+def digest(value: Any) -> str:
+    """Of a jaxpr, an array, or a list of those."""
+    return hashlib.sha256(_describe(value).encode()).hexdigest()
+
+
 def digest_of_numbers(tree: PyTree) -> str:
-    numbers = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array_like(leaf)]
-    return hashlib.sha256(_describe(numbers).encode()).hexdigest()
+    return digest([leaf for leaf in jax.tree.leaves(tree) if eqx.is_array_like(leaf)])
 
 
 def digest_and_shapes(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[str, Any]:
@@ -45,8 +49,7 @@ def digest_and_shapes(function: Callable[..., PyTree], *arguments: PyTree) -> tu
         arrays
     )
     names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(shapes)]
-    digest = hashlib.sha256(_describe([jaxpr, names]).encode()).hexdigest()
-    return digest, shapes
+    return digest([jaxpr, names]), shapes
 
 
 def _describe(value: Any) -> str:

@@ -6,7 +6,6 @@ call, a sort, a scatter or a callback cannot be part of a kernel, and so splits 
 
 import contextvars
 import functools
-import re
 from collections.abc import Callable
 from typing import TypeVar, cast
 
@@ -78,7 +77,7 @@ def lowered_for_latency(step: Callable[[Array], Array], like: jax.ShapeDtypeStru
             lowered = jax.jit(functools.partial(_as_one_kernel, step)).lower(like)
         finally:
             _IN_ONE_KERNEL.reset(token)
-        if not re.search(r"custom_call|jax\.const", lowered.as_text()):
+        if "custom_call" not in lowered.as_text():
             return lowered
     return jax.jit(step).lower(like)
 

@@ -19,6 +19,7 @@ from jaxlib import xla_client
 from sqjax._xla.cache import jax_cache
 from sqjax._xla.cache.folder import CacheFolder, cache_root, processor
 from sqjax._xla.cache.source import code_version, is_as_imported, tracing_libraries
+from sqjax._xla.digest import digest
 
 _PROGRAMS = CacheFolder("programs", format=2, most_entries=1024, most_bytes=2**29)
 _CALLS = CacheFolder("calls", format=1, most_entries=4096, most_bytes=2**20)
@@ -35,14 +36,16 @@ def load(call: str, setting: str) -> Compiled | None:
 
 
 def load_or_compile(
-    call: str | None, setting: str, lowered: Lowered, compile_now: Callable[[], Compiled]
+    call: str | None, setting: str, jaxpr: Any, lowered: Lowered, compile_now: Callable[[], Compiled]
 ) -> Compiled:
     """The executable of this program. With a `call`, the next `load` finds it."""
     text = lowered.as_text()
-    # The text names neither a callback's function nor a constant that JAX passes as an argument.
-    if "callback" in text or "jax.const" in text:
+    if "callback" in text:  # the text does not say which function is called
         return compile_now()
-    program = hashlib.sha256(repr((text, lowered.out_tree, setting, _target())).encode()).hexdigest()
+    # Nor does it hold the large constants, which a newer JAX passes as arguments.
+    constants = digest(jaxpr) if "jax.const" in text else None
+    described = text, constants, lowered.out_tree, setting, _target()
+    program = hashlib.sha256(repr(described).encode()).hexdigest()
     if (function := _load(program)) is None:
         with jax_cache.storing_nothing() as was_loaded:
             function = compile_now()
