@@ -31,7 +31,7 @@ before = dict(os.environ)
 sqjax.configure()
 assert all(os.environ.get(name) == before.get(name) for name in ("XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR"))
 import jax, jax.numpy as jnp
-loop = jax.jit(lambda x: jax.lax.fori_loop(0, 99, lambda _, x: jnp.sin(x) @ x, x))
+loop = jax.jit(lambda x: jax.lax.fori_loop(0, 99, lambda _, x: jnp.sin(x) + x.T, x))
 print(jax.device_count("cpu"), "xla_cpu_small_call" in loop.lower(jnp.ones((30, 30))).compile().as_text())
 """
 

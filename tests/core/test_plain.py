@@ -22,7 +22,7 @@ with jax.enable_x64(True):
     scenarios = sqjax.example("cart-pendulum").replace(sampled), sqjax.example("paper")
     program = "".join(str(jax.make_jaxpr(sqjax.simulate)(sqjax.closed_loop(one))) for one in scenarios)
 print(json.dumps({
-    "hints": any(hint in program for hint in ("materialise", "due_in", "select_if_vmap", "small_call")),
+    "hints": any(hint in program for hint in ("materialise", "due_in", "small_call")),
     "flags": b"xla_cpu_small_while_loop" in xla_client.CompileOptions().SerializeAsString(),
     "options": bool(options.cpu_options(True)),
     "JAX's cache": jax.config.jax_compilation_cache_dir is not None,

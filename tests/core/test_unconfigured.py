@@ -30,7 +30,7 @@ learning = scenario.replace({
 })
 controller = sqjax.Controller(scenario.replace({"simulation.sample_time": 0.01}))
 axes = {"learner.gain[0,0]": {"linspace": [2, 4, 16]}}
-loop = jax.jit(lambda x: jax.lax.fori_loop(0, 99, lambda _, x: jax.numpy.sin(x) @ x, x))
+loop = jax.jit(lambda x: jax.lax.fori_loop(0, 99, lambda _, x: jax.numpy.sin(x) + x.T, x))
 print(json.dumps({
     "learnt": sqjax.run(learning, samples=0).summary.gain.item(),
     "costs": sqjax.sweep(scenario, axes=axes, progress=False).cost.values.tolist(),
