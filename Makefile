@@ -13,12 +13,12 @@ reproduce: $(USER_ENV)/installed
 # The tests start many processes, each of which would compile the source if Python may not write bytecode.
 test: lint docs
 	$(DEV_ENV)/bin/python -m compileall -q src
-	$(DEV_ENV)/bin/pytest -n 2 --dist loadfile -m "not slow"
+	$(DEV_ENV)/bin/pytest -n 2 --dist worksteal -m "not slow"
 
 # Every test that `test` leaves out. Here XLA optimises, as it does for a user.
 test-slow: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/python -m compileall -q src
-	XLA_FLAGS= $(DEV_ENV)/bin/pytest -n 2 --dist loadfile -m slow
+	XLA_FLAGS= $(DEV_ENV)/bin/pytest -n 2 --dist worksteal -m slow
 
 lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/ruff check .
