@@ -68,9 +68,9 @@ def adapt_probing(known: Known, probing: Probing, now: Observation, error: Array
     Under noise the error falls as 1 / (level sqrt(t)). So the level is doubled, up to `boost`, while that
     law says that half the time allowed will not do, and while the state moves little.
     """
-    if known.exploration is None:
+    if (signal := known.exploration) is None:
         return probing
-    own, known, now, error = jax.lax.stop_gradient((known.exploration, known, now, error))
+    own, known, now, error = jax.lax.stop_gradient((signal, known, now, error))
     t, z, tau, running = now.t, now.x / known.scale, known.rig.time_scale, probing.level > 0
     resume = ~running & (alarm | (probing.satisfied & exceeds(error, _HYSTERESIS * own.tolerance)))
     satisfied = ~reaches(error, own.tolerance)
@@ -89,7 +89,7 @@ def adapt_probing(known: Known, probing: Probing, now: Observation, error: Array
     factor = jnp.where(
         exceeds(shortfall, 1) & (moved < _SMALL_SWING), factor, jnp.where(moved > _LARGE_SWING, 0.5, 1)
     )
-    level = jnp.clip(probing.level * jnp.where(due, factor, 1), 1, known.exploration.boost)
+    level = jnp.clip(probing.level * jnp.where(due, factor, 1), 1, signal.boost)
 
     going = Probing(
         level=jnp.where(satisfied | spent, 0, level),

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 
-def exceeds(value: ArrayLike, threshold: ArrayLike) -> Array:
+def exceeds(value: Array | float, threshold: Array | float) -> Array:
     """`value > threshold`, and not by round-off alone. The threshold is not negative."""
     return jnp.asarray(value > threshold * (1 + tie(value)))
 
 
-def reaches(value: ArrayLike, threshold: ArrayLike) -> Array:
+def reaches(value: Array | float, threshold: Array | float) -> Array:
     """`value >= threshold`, but for round-off. The threshold is not negative."""
     return jnp.asarray(value >= threshold * (1 - tie(value)))
 

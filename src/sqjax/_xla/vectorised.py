@@ -51,7 +51,7 @@ def entrywise(function: Callable[[Array], Array], values: Array) -> Array:
 
 def polynomial(coefficients: Iterable[Any], at: Array) -> Array:
     """The constant first. By Estrin's scheme: in Horner's, each product waits for the one before."""
-    terms = [float(one) if isinstance(one, float) else one for one in coefficients]
+    terms: list[Any] = [float(one) if isinstance(one, float) else one for one in coefficients]
     while len(terms) > 1:
         pairs = [low + high * at for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, at = pairs + terms[2 * len(pairs) :], at * at

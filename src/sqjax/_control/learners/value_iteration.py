@@ -38,6 +38,7 @@ from sqjax._numerics.least_squares import (
     reduce,
     weakest_excitation,
 )
+from sqjax._numerics.ties import tie
 from sqjax._xla.branching import when
 
 Square = Float[Array, "size size"]
@@ -50,6 +51,8 @@ _STEPS_A_WINDOW = 3
 # Lyapunov's test takes this share of the step's discount. At exactly a half, a pole that is a round number
 # would make its equation singular.
 _TEST_SHARE = 0.4999
+# The flow starts again if P is indefinite by this share of its norm: more than noise in a usable map gives.
+_INDEFINITE = 0.1
 # Before any data, theta is taken to be about this many times 1 / window from its guess: a faster plant
 # could not be told from such windows.
 _DOUBT = 0.5
@@ -174,6 +177,10 @@ def _iterate(known: Known, own: Iteration, T: Array) -> Iteration:
     # A map that no gain can stabilise has no finite P. The flow then starts again.
     sane = norm(critic.P) < jnp.finfo(T.dtype).eps ** -0.9 * (norm(M) * T + 1 / norm(G))
     critic = critic._replace(P=jnp.where(sane, critic.P, 0))
+    # Under a true map and a semidefinite M, P stays semidefinite. Under a poor one it may not, and then it
+    # escapes along a path that round-off chooses.
+    is_lost = _is_semidefinite(M, tie(T)) & ~_is_semidefinite(critic.P, _INDEFINITE)
+    critic = select(is_lost, jax.tree.map(jnp.zeros_like, critic), critic)
     aim = known.steer @ (critic.P / area)
     if known.rig.held:
         A = plant_of_map(own.theta, len(G))  # the optimum for a held input is no function of A'P + PA alone
@@ -235,6 +242,11 @@ def _lyapunov_operator(A: Float[Array, "n n"]) -> Square:
     """The matrix of P -> A'P + PA."""
     units = jax.vmap(_unflatten)(jnp.eye(len(A) * (len(A) + 1) // 2))
     return jax.vmap(lambda half: _flatten(half + half.T), out_axes=1)(units @ A)
+
+
+def _is_semidefinite(matrix: Float[Array, "n n"], slack: float) -> Bool[Array, ""]:
+    """Whether no eigenvalue is below -`slack` times the norm."""
+    return _is_positive_definite(matrix + slack * norm(matrix) * jnp.eye(len(matrix))) | jnp.all(matrix == 0)
 
 
 def _is_positive_definite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
