@@ -72,6 +72,11 @@ def test_drawn_plants(kind, n, sample_time):
     assert {seed: found for seed, found in spreads.items() if not found < FIRST_GAIN} == {}
 
 
+@pytest.mark.slow
+def test_value_iteration_does_not_fit_the_round_off_of_its_first_products():
+    assert spread(sqjax.example("chemical-reactor").replace({"learner.kind": "value-iteration"})) < FIRST_GAIN
+
+
 def test_a_start_at_the_operating_point_has_one_scale():
     tables = {
         "plant": {"A": [[-1, 1], [0, -1]], "B": [0, 1], "x0": [0.3, 0.5]},

@@ -338,9 +338,8 @@ def _consider(
     best, scatter, scaled, stable, stable_now = assess(known, model, errors, memory.gain)
     running_away = highest(jnp.abs(now.x / known.scale)) > _RUNAWAY
     good = jnp.where(can_wait, scaled < _ACCEPTED_IF_EXACT, scaled < _ACCEPTED) & jnp.all(stable)
-    # One state that starts near zero soon passes its scale, so waiting ends only if the cost runs away too.
-    costly = quadratic(known.cost.M, now.x) > _RUNAWAY**2 * dot(jnp.diag(known.cost.M), known.scale**2)
-    better = jnp.where(can_wait, running_away & costly, running_away | (jnp.mean(stable) > _MOST))
+    urgent = running_away & cost_runs_away(known, now.x)
+    better = jnp.where(can_wait, urgent, running_away | (jnp.mean(stable) > _MOST))
     accepted = stable[0] & (vouched | good | (~jnp.any(stable_now) & better))
     # Two estimates differ if they are twice their errors apart.
     differs = relative_error(*jax.lax.stop_gradient((old.optimal, best.K))) > 2 * (scatter + old.scatter)
@@ -351,6 +350,11 @@ def _consider(
         optimal=jnp.where(stable[0], best.K, new.aim), scatter=scatter, inherited=jnp.array(False)
     )
     return select(stands, old, new)._replace(fresh=jnp.stack([scatter, old.fresh[0]]))
+
+
+def cost_runs_away(known: Known, x: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether a learner must stop waiting. One state that starts near zero soon passes its scale alone."""
+    return quadratic(known.cost.M, x) > _RUNAWAY**2 * dot(jnp.diag(known.cost.M), known.scale**2)
 
 
 def round_off_error(like: Array) -> float:

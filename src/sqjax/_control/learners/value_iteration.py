@@ -21,6 +21,7 @@ from sqjax._control.known import Known, Observation, prior_model
 from sqjax._control.learners.base import LearnerState
 from sqjax._control.learners.identify import (
     AbstractModelLearner,
+    cost_runs_away,
     estimated_error,
     round_off_error,
     steer_exploration,
@@ -56,6 +57,10 @@ _INDEFINITE = 0.1
 # Before any data, theta is taken to be about this many times 1 / window from its guess: a faster plant
 # could not be told from such windows.
 _DOUBT = 0.5
+# The first products are nearly collinear. They are taken to err by this many times their round-off, which
+# fades over so many windows, so that round-off is not fitted. On drawn plants, less left the cost to chance,
+# and more delayed the gain.
+_EARLY_NOISE, _EARLY_WINDOWS = 1e4, 20
 # The flow goes on for this many windows after the last equation, and the gain's error is compared this far
 # back. It is time for the stride to cross its whole range.
 _SETTLING = 16
@@ -162,7 +167,8 @@ def _take(
     evidence = add_row(own.evidence, weight * jnp.concatenate([products.features, change]), keep, False)
     R, y, noise, *_ = reduce(evidence)
     doubt, guess = jnp.full(len(R), _DOUBT / T), _guess(known)
-    noise = root(jnp.mean(noise**2) + (resolution(T) * _DOUBT / T) ** 2)
+    early = jnp.where(cost_runs_away(known, now.x), 0, _EARLY_NOISE * jnp.exp(-own.windows / _EARLY_WINDOWS))
+    noise = root(jnp.mean(noise**2) + ((1 + early) * resolution(T) * _DOUBT / T) ** 2)
     theta = jax.vmap(lambda y, guess: posterior(R, y, noise, guess, doubt, jnp.zeros((0, len(R))))[0], 1, 1)(
         y, guess
     )
