@@ -34,6 +34,7 @@ from sqjax._numerics.least_squares import (
     reduce,
     share_beyond,
 )
+from sqjax._numerics.ties import has_digits_to_spare
 
 # With no bound, an entry is taken to be about this many times 1 / window from its guess: a faster plant could
 # not be told from such windows.
@@ -206,7 +207,7 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
     colour = jnp.minimum((_frequencies(known, data.span) * T) ** 2, 1)
     table = evidence.table[:, instrument_count(known) :]
     # The target is a difference of states over T, and so has their round-off over T.
-    round_off = resolution(T) * norm(table[:, :n]) / (T * root(evidence.rows) + T)
+    round_off = has_digits_to_spare(T) * resolution(T) * norm(table[:, :n]) / (T * root(evidence.rows) + T)
     flat = jnp.minimum(own_rate * T**2, 1)
     reduced = reduce(evidence, instrument_count(known), colour, flat, _RIDGE * T, round_off)
     # An estimate of the noise from few equations is itself uncertain. This is about how far Student's t

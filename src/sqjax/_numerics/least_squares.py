@@ -114,14 +114,13 @@ def reduce(
 
 
 def share_beyond(round_off: Array | float, variance: Float[Array, " targets"]) -> Float[Array, " targets"]:
-    """The share of a residual's `variance` that round-off cannot account for: 0 for exact data, and else 1.
+    """The share of a residual's `variance` that round-off cannot account for: 0 for exact data, 1 for noisy.
 
     The residuals of exact data differ by a factor of several between machines, or with the last digit of the
     start. No weight and no decision may follow from them.
     """
-    return jax.lax.stop_gradient(
-        jnp.maximum(1 - divide((_MARGIN * round_off) ** 2, variance, otherwise=1.0), 0)
-    )
+    least = _MARGIN * round_off
+    return jax.lax.stop_gradient(jnp.maximum(1 - divide(least**2, variance, otherwise=1.0), 0))
 
 
 def posterior(

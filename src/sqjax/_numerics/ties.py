@@ -31,6 +31,11 @@ def whole_samples(time: Float[Array, "*shape"], sample_time: Float[Array, ""]) -
     return jnp.maximum(jnp.round(half + difference(ratio, half)), 1)
 
 
+def has_digits_to_spare(like: Array) -> bool:
+    """Whether a fit can give up digits to keep clear of round-off. In float32 it needs them all."""
+    return like.dtype == jnp.float64
+
+
 def tie(like: ArrayLike) -> float:
     """How far equal numbers may differ, relatively: 4e-11 in float64, enough for a sum of 100,000 windows."""
     return float(jnp.finfo(jnp.result_type(like, float)).eps) ** (2 / 3)

@@ -46,7 +46,7 @@ from sqjax._control.scales import Scales
 from sqjax._control.situation import Model
 from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, quadratic, resolution, select
 from sqjax._numerics.least_squares import weakest_excitation
-from sqjax._numerics.ties import exceeds, reaches, whole_samples
+from sqjax._numerics.ties import exceeds, has_digits_to_spare, reaches, whole_samples
 from sqjax._xla.branching import update_when, when_due
 
 # By default a window is this share of tau, which puts the exploration's fastest sine at 0.75 rad a window.
@@ -214,7 +214,7 @@ class AbstractModelLearner(AbstractLearner):
             fit, model, errors, refuted = identification.refit(known, data, estimate.model, T)
             model, errors = jnp.where(due, model, prior_model(known)), jnp.where(due, errors, 0)
             is_early = ~reaches(data.span, _LONGEST_WAIT * known.rig.time_scale)
-            can_wait = is_early & identification.is_exact(fit, T)
+            can_wait = is_early & identification.is_exact(fit, T) & has_digits_to_spare(T)
             new = _consider(
                 known,
                 memory._replace(estimate=estimate),

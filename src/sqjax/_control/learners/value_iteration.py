@@ -39,7 +39,7 @@ from sqjax._numerics.least_squares import (
     reduce,
     weakest_excitation,
 )
-from sqjax._numerics.ties import tie
+from sqjax._numerics.ties import has_digits_to_spare, tie
 from sqjax._xla.branching import when
 
 Square = Float[Array, "size size"]
@@ -62,7 +62,7 @@ _DOUBT = 0.5
 # and more delayed the gain.
 _EARLY_NOISE, _EARLY_WINDOWS = 1e4, 20
 # The flow goes on for this many windows after the last equation, and the gain's error is compared this far
-# back. It is time for the stride to cross its whole range.
+# back. That is long enough for the stride to cross its whole range.
 _SETTLING = 16
 
 
@@ -167,7 +167,8 @@ def _take(
     evidence = add_row(own.evidence, weight * jnp.concatenate([products.features, change]), keep, False)
     R, y, noise, *_ = reduce(evidence)
     doubt, guess = jnp.full(len(R), _DOUBT / T), _guess(known)
-    early = jnp.where(cost_runs_away(known, now.x), 0, _EARLY_NOISE * jnp.exp(-own.windows / _EARLY_WINDOWS))
+    waits = ~cost_runs_away(known, now.x) & has_digits_to_spare(T)
+    early = jnp.where(waits, _EARLY_NOISE * jnp.exp(-own.windows / _EARLY_WINDOWS), 0)
     noise = root(jnp.mean(noise**2) + ((1 + early) * resolution(T) * _DOUBT / T) ** 2)
     theta = jax.vmap(lambda y, guess: posterior(R, y, noise, guess, doubt, jnp.zeros((0, len(R))))[0], 1, 1)(
         y, guess
