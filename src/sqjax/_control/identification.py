@@ -53,8 +53,7 @@ _SMOOTH, _LONG = 3.0, 10.0
 # The weight of the latest window in the running mean that is watched for a change. A smaller one would see a
 # smaller change under noise, and see it later.
 _MEAN_WEIGHT = 1 / 16
-# A saturated input is collinear with the offset. Entries are taken to be below 1 / (this T), which biases
-# none.
+# A saturated input is collinear with the offset. A prior of 1 / (this T) parts them, and biases no entry.
 _RIDGE = 1e-4
 # The instruments' dither repeats after a prime number of windows, which are counted away from round-off.
 _DITHER_PERIOD, _OFF_A_TIE = 251, 0.1234
@@ -213,8 +212,7 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
     # An estimate of the noise from few equations is itself uncertain. This is about how far Student's t
     # exceeds the normal law at four standard deviations.
     noise = reduced.noise * (1 + 4 / reduced.spare)
-    # A smooth error, as from a nonlinearity, does not average out, and over a short time most of it is
-    # fitted.
+    # A smooth error, as from a nonlinearity, does not average out, and in a short time is mostly fitted.
     rough = root(jnp.sum(evidence.residual) / jnp.maximum(evidence.rows - len(evidence.table), 1))
     smooth = divide(norm(reduced.noise) * root(reduced.in_band), _SMOOTH * rough, otherwise=jnp.inf)
     noise *= jnp.clip(smooth, 1, 1 + divide(_LONG * known.rig.time_scale, data.span))

@@ -30,8 +30,7 @@ _UNIFORM, _LEEWAY = 3**-0.5, 2.0
 # An offset that is not stated is taken to move its state by about this share of its scale in one tau. More
 # would follow a load sooner, and leave A and B less certain.
 _UNSTATED_OFFSET = 0.1
-# The innovation gate. An innovation is a surprise past this many standard deviations: by chance, once in 5e8
-# samples.
+# The innovation gate: a surprise is past this many standard deviations, by chance once in 5e8 samples.
 _SURPRISE = 6.0
 # The weight of the latest innovation in their running mean, and what is left of the misfit after a sample.
 # They remember 20 samples and 5.

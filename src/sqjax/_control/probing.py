@@ -25,8 +25,7 @@ _FEWEST_SINES, _SINES_A_STATE = 6, 2
 _LEAST_DRIVE = 100
 # Exact states need only this share of the nominal amplitude, and noise of this size needs all of it.
 _WHEN_EXACT, _NOISE_FOR_ALL = 0.01, 0.005
-# With a prior the first gain will do for a while, so the amplitude starts this much lower, and rises if need
-# be.
+# With a prior the first gain will do for a while, so the amplitude starts this much lower.
 _WITH_PRIOR = 0.05
 # How far past the nominal amplitude stated noise may take it. With a set point to hold, it stays below.
 _MOST_FOR_NOISE, _MOST_AT_SET_POINT = 30, 0.3

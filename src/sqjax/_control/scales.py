@@ -41,10 +41,7 @@ class Scales(NamedTuple):
 
 
 def make_scales(
-    given: Mapping[str, Array],
-    choices: Mapping[str, str],
-    known: Known,
-    guarded: Array | None,
+    given: Mapping[str, Array], choices: Mapping[str, str], known: Known, guarded: Array | None
 ) -> Scales:
     B, state, rig = known.B, known.scale, known.rig
     metric = guarded if guarded is not None or rig.safe_set is None else rig.safe_set.metric(len(B))

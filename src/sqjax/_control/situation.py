@@ -15,9 +15,7 @@ class Model(NamedTuple):
     A: Float[Array, "n n"]
     B: Float[Array, "n m"]
     offset: State
-    directions: Float[
-        Array, "size n n+m+1"
-    ]  # the true [A B offset] is this one + sum e_i directions_i, |e| <= 1
+    directions: Float[Array, "size n n+m+1"]  # the true model is this + sum e_i directions_i, |e| <= 1
     x_error: Float[Array, "n n"]  # the true state is the estimate + x_error e, |e| <= 1
     misfit: State  # a recent bound on the rate that the model failed to predict
 

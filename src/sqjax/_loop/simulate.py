@@ -105,8 +105,7 @@ def _report(system: AbstractDynamics | Staggered, solution: Solution) -> Result:
 def _in_current_precision(loop: ClosedLoop) -> ClosedLoop:
     """Python floats become arrays too, so that changing one does not recompile."""
     return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, jnp.result_type(float)) if is_real(leaf) else leaf,
-        loop,
+        lambda leaf: jnp.asarray(leaf, jnp.result_type(float)) if is_real(leaf) else leaf, loop
     )
 
 

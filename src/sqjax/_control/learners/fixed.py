@@ -43,9 +43,8 @@ class KnownModel(AbstractLearner):
     _has_model: ClassVar[bool] = True
     model: Float[Array, "n width"]  # [A B offset]
     K: Float[Array, "m n"]
-    complete: bool = eqx.field(
-        static=True
-    )  # no disturbance, saturation or nonlinearity lies outside the model
+    # Whether no disturbance, saturation or nonlinearity lies outside the model.
+    complete: bool = eqx.field(static=True)
 
     def init(self, known: Known) -> LearnerState:
         return LearnerState()

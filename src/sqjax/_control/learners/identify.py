@@ -61,15 +61,14 @@ _ACCEPTED = 0.3
 # From exact data the scatter is magnified round-off, of which a hundredth shows in the gain. It falls steeply
 # from one fit to the next, so the learner waits until it is this small, but for at most so many tau.
 _ACCEPTED_IF_EXACT, _LONGEST_WAIT = 0.03, 2.0
-# If the present gain stabilises none of them, it is enough that the new one stabilises this share: most.
+# If the present gain stabilises none of them, it is enough that the new one stabilises this share.
 _MOST = 0.7
 # Past this many times its scale the state is running away, and a poorer estimate is better than none.
 _RUNAWAY = 3.0
 # The drift is trusted in full up to the first error, of the gain or of a window's prediction, and not past
 # the second. The first is the error at which a run counts as having learnt.
 _TRUSTED, _DISTRUSTED = 0.05, 0.1
-# Exploration goes on while each fit cuts the error by this factor, as it does on exact data and never under
-# noise.
+# Exploration goes on while each fit cuts the error by this factor: on exact data, never under noise.
 _STILL_FALLING = 2.0
 # An observer's model gets a new gain when it, or its uncertainty, has moved by this share of that
 # uncertainty. A smaller move would cost a bootstrap and change little.

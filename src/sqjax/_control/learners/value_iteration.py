@@ -86,9 +86,7 @@ class Iteration(NamedTuple):
     aim: Float[Array, "m n"]
     idle: Float[Array, ""]  # windows since the last equation was taken
     windows: Float[Array, ""]
-    distances: Float[
-        Array, " 2"
-    ]  # of the aim from the optimum of `identify`'s model, at the last review and the one before
+    distances: Float[Array, " 2"]  # of the aim from the cross-check's optimum, at the last two reviews
 
 
 class ValueIteration(AbstractModelLearner):
