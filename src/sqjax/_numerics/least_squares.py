@@ -54,8 +54,8 @@ class Reduced(NamedTuple):
 def no_evidence(size: int, targets: int, instruments: int = 0) -> Evidence:
     zero, rows = jnp.zeros(()), jnp.arange(instruments + size)[:, None]
     # A trace of a diagonal keeps the first reflections, and their derivatives, well defined. That of the
-    # instruments is far above round-off, which would otherwise pass for the instruments that no row has had.
-    trace = jnp.where(rows < instruments, resolution(zero) ** 0.55, resolution(zero) / 100)
+    # instruments is well above round-off, which would otherwise pass for the instruments that no row has had.
+    trace = jnp.where(rows < instruments, resolution(zero) ** 0.8, resolution(zero) / 100)
     return Evidence(jnp.eye(len(rows), len(rows) + targets) * trace, jnp.zeros(targets), zero, zero)
 
 
