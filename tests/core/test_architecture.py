@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 
 import sqjax
-from sqjax._build.classes import BARRIERS, CLASSES
+from sqjax._build.classes import CLASSES
+from sqjax._control.barriers import BARRIERS
 from sqjax._engine import explicit, polynomial
 from sqjax._numerics.algebra import quadratic
 from sqjax._scenario import kinds
@@ -98,5 +99,6 @@ def test_each_barrier_has_a_class():
 def test_the_schema_and_the_classes_agree_on_the_drift():
     for name, learner in CLASSES["learner"].items():
         assert kinds.LEARNERS[name].estimates_drift == learner.estimates_drift
+        assert kinds.LEARNERS[name].learns == learner.learns
     for name, safety in CLASSES["safety"].items():
         assert kinds.FILTERS[name].needs_drift == safety.needs_drift

@@ -14,7 +14,7 @@ from sqjax._build.blueprint import make_blueprint
 from sqjax._control.learners.paper import _floored_inverse
 from sqjax._control.learners.published import published_scenario
 from sqjax._control.learners.q_function import to_critic
-from sqjax._loop.closed_loop import policy_of
+from sqjax._loop.knowledge import policy_of
 from sqjax._loop.result import advice
 from sqjax._runtime.batches import run_batch, run_one
 

@@ -7,7 +7,7 @@ import pytest
 import sqjax
 from sqjax._control.barriers import LogBarrier, ReciprocalBarrier
 from sqjax._invariance.slopes import barrier_slope
-from sqjax._loop.closed_loop import policy_of
+from sqjax._loop.knowledge import policy_of
 
 PAPER = sqjax.example("paper")
 DC_LINK = {

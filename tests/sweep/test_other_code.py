@@ -15,8 +15,8 @@ from own_learner import GAINS, SCENARIO, Scaled, exact_cost
 from sweep_case import AXES, STUDY, sweep, undisturbed
 
 import sqjax
-from sqjax._build import defaults
 from sqjax._build.blueprint import make_blueprint
+from sqjax._loop import knowledge
 from sqjax._runtime import gradients
 from sqjax._runtime.identity import digest_of, outline
 from sqjax._sweep import variables, workers
@@ -158,7 +158,7 @@ def test_a_store_of_an_edited_learner_is_refused(out, monkeypatch, old, finished
 
 def test_a_store_is_not_resumed_with_other_defaults(out, monkeypatch):
     sweep(out=out)
-    monkeypatch.setattr(defaults, "ATOL", 1e-11)
+    monkeypatch.setattr(knowledge, "ATOL", 1e-11)
     with pytest.warns(sqjax.SqjaxWarning) as caught:
         assert sqjax.sweep(STUDY, out=out, progress=False).resumed == 96
     assert any("written by other code or defaults" in str(warning.message) for warning in caught)

@@ -1,5 +1,6 @@
 """Checking every member of a sweep before any is simulated."""
 
+import dataclasses
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 
@@ -44,9 +45,12 @@ def check_members(variant: Variant, axes: Sequence[Axis], own_keys: Collection[s
             _check_structures(variant.scenario, values)
 
 
-def warn_of_uncertified(variant: Variant, axes: Sequence[Axis]) -> None:
+def warn_of_uncertified(variant: Variant, axes: Sequence[Axis], own_keys: Collection[str]) -> None:
     """Check the first member, and a few more where the certificate depends on what is swept."""
-    for values in _extremes(variant, axes):
+    tabled = dataclasses.replace(
+        variant, keys=tuple(key for key in variant.keys if parse_key(key)[0] not in own_keys)
+    )
+    for values in _extremes(tabled, axes):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SqjaxWarning)
             warn_if_uncertified(variant.scenario.replace(values))

@@ -1,9 +1,10 @@
 """The closed loops that a sweep's choices make, the keys that vary in each, and their members' guards."""
 
+import dataclasses
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,15 @@ from sqjax._scenario.keys import parse_key
 from sqjax._scenario.tables import TABLES
 
 MAX_VARIANTS = 1024  # each is compiled by itself, so this many take hours
+# In the scenario of a variant whose learner or filter is the user's own.
+_STAND_INS = {"learner": "identify", "safety": "none"}
+
+
+class OwnPart(NamedTuple):
+    """A learner or a filter of the user's, as a choice on an axis."""
+
+    part: Any
+    keys: Mapping[str, tuple[int, ...]]  # of its numbers, with their shapes
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,12 @@ class Variant:
     """The variant's first member."""
     keys: tuple[str, ...]
     """The swept keys that it takes. Along the others its results repeat."""
+    chosen: Mapping[str, OwnPart] = field(default_factory=dict)
+    """The user's own parts among its choices, by role."""
+
+    @property
+    def chosen_keys(self) -> list[str]:
+        return [key for one in self.chosen.values() for key in one.keys]
 
     def distinct(
         self, axes: Sequence[Axis], names: Collection[str] | None = None
@@ -39,7 +55,10 @@ class Variant:
 
 
 def make_variants(
-    scenario: Scenario, axes: Sequence[Axis], own_keys: Collection[str]
+    scenario: Scenario,
+    axes: Sequence[Axis],
+    own_keys: Collection[str],
+    on_axes: Mapping[str, Mapping[str, OwnPart]],
 ) -> dict[tuple[int, ...], Variant]:
     """A variant for each combination of choices, by its positions on the axes of choices."""
     choosers = [axis for axis in axes if axis.choices]
@@ -48,28 +67,34 @@ def make_variants(
     # Each member's scenario is copied often, and sent to workers, so it leaves the axes behind.
     scenario = scenario.replace({"sweep": None, "tune": None})
     first = {key: column[0] for axis in axes for key, column in axis.values.items()}
-    candidates = {}
+    candidates, parts = {}, {}
     for position in itertools.product(*(range(axis.size) for axis in choosers)):
-        chosen = {
-            axis.name: list(axis.choices.values())[i] for axis, i in zip(choosers, position, strict=True)
-        }
+        labels = {axis.name: list(axis.choices)[i] for axis, i in zip(choosers, position, strict=True)}
+        own = {role: some[labels[role]] for role, some in on_axes.items() if labels[role] in some}
+        chosen = {axis.name: axis.choices[labels[axis.name]] for axis in choosers if axis.name not in own}
+        chosen |= {f"{role}.kind": _STAND_INS[role] for role in own}
         # A whole table is set before the keys within it.
         candidates[position] = dict(sorted(chosen.items(), key=lambda item: item[0] not in TABLES)) | first
+        parts[position] = own
+
+    def takes(position: tuple[int, ...], key: str) -> bool:
+        name, role = parse_key(key)[0], key.partition(".")[0]
+        if role in parts[position] and key in first:
+            return name in parts[position][role].keys
+        return name in own_keys or _takes(scenario, candidates[position], key)
 
     # A key that no variant takes is kept, so that the scenario says what is wrong with it.
-    taken = {key for changes in candidates.values() for key in changes if _takes(scenario, changes, key)}
+    taken = {key for position, changes in candidates.items() for key in changes if takes(position, key)}
     variants = {}
     for position, changes in candidates.items():
-        kept = [
-            key for key in changes if key in own_keys or key not in taken or _takes(scenario, changes, key)
-        ]
+        kept = [key for key in changes if key not in taken or takes(position, key)]
+        variant = Variant(scenario, tuple(key for key in kept if key in first), parts[position])
+        foreign = {*own_keys, *variant.chosen_keys}
         with blaming("sweep"):
-            member = scenario.replace(
-                {key: changes[key] for key in kept if parse_key(key)[0] not in own_keys}
-            )
+            member = scenario.replace({key: changes[key] for key in kept if parse_key(key)[0] not in foreign})
         if (member.n, member.m) != (scenario.n, scenario.m):
             raise InputError("sweep: every plant must have the scenario's numbers of states and inputs")
-        variants[position] = Variant(member, tuple(key for key in kept if key in first))
+        variants[position] = dataclasses.replace(variant, scenario=member)
     return variants
 
 
@@ -79,6 +104,8 @@ def variant_position(axes: Sequence[Axis], block: Block) -> tuple[int, ...]:
 
 def _takes(scenario: Scenario, changes: Mapping[str, Any], key: str) -> bool:
     path, _, name = parse_key(key)[0].rpartition(".")
+    if path.startswith(("learner.", "safety.")):  # a subtree, which only a part of the user's has
+        return False
     if path not in TABLES or not TABLES[path].KINDS or name in TABLES[path].SHARED:
         return True
     inherited = None if path in changes else scenario.choices().get(f"{path}.kind")

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -10,34 +10,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from sqjax._build.defaults import default_numbers
-from sqjax._build.nonlinear import follow_changes, model_numbers, with_derived
-from sqjax._build.own import ROLES, check_own, numeric_fields, with_fields
+from sqjax._build.classes import CLASSES
+from sqjax._build.keys import numbers_of, tabled_parts
+from sqjax._build.nonlinear import follow_changes, model_numbers, uncertain_entries, with_derived
+from sqjax._build.own import ROLES, check_own, numeric_leaves, with_leaves
+from sqjax._build.problem import open_problem
 from sqjax._control.barriers import AbstractBarrier
-from sqjax._control.specification import Specification
 from sqjax._control.exploration import Exploration
 from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.known import Prior
 from sqjax._control.learners.base import AbstractLearner
-from sqjax._control.policy import make_policy
+from sqjax._control.learners.fixed import LQR
 from sqjax._control.sampled import SampledLaw
-from sqjax._control.scales import make_scales
 from sqjax._errors import InputError
-from sqjax._loop.closed_loop import TOLD, ClosedLoop, Simulation
+from sqjax._loop.closed_loop import ClosedLoop, Simulation
+from sqjax._loop.knowledge import policy_of, with_defaults
+from sqjax._nonlinear.equations import Equations, numbered
 from sqjax._nonlinear.model import AbstractModel
-from sqjax._numerics.algebra import symmetric
-from sqjax._plant.cost import Cost
-from sqjax._plant.plant import AbstractPlant, LinearPlant, NonlinearPlant, PlantChange
-from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
+from sqjax._nonlinear.plant import NonlinearPlant
+from sqjax._plant.cost import Cost, in_full
+from sqjax._plant.fields import replaced
+from sqjax._plant.plant import AbstractPlant, LinearPlant, PlantChange
+from sqjax._plant.sets import Ellipsoid
 from sqjax._plant.task import OperatingPoint, Reference, Sensors
-from sqjax._scenario import Scenario, load_scenario
-from sqjax._xla.options import prepare_xla
+from sqjax._scenario import Scenario
 from sqjax._scenario.guard import GUARD_KEY, choose_guard
 from sqjax._scenario.keys import parse_key
-from sqjax._scenario.tables import TABLES
-from sqjax._build.classes import BARRIERS, CLASSES
 from sqjax._scenario.nonlinear import model_of
-from sqjax._scenario.plant_keys import PARAMETERS
+from sqjax._scenario.plant_keys import PARAMETERS, RANGES
+from sqjax._scenario.tables import TABLES
+from sqjax._xla.options import prepare_xla
 
 # What only a simulated plant has. Neither a controller nor a default sees it.
 _OF_THE_PLANT = (
@@ -49,6 +51,17 @@ _OF_THE_PLANT = (
     "disturbance.frequency",
     "disturbance.hold",
 )
+# The parts whose tables have no kinds, and those that have defaults to work out.
+_PLAIN = {
+    "plant": LinearPlant,
+    "cost": Cost,
+    "simulation": Simulation,
+    "exploration": Exploration,
+    "sensors": Sensors,
+    "operating_point": OperatingPoint,
+    "reference": Reference,
+}
+_WITH_DEFAULTS = ("learner", "safety", "exploration", "simulation", "reference")
 _SYMMETRIC = ("cost.M", "cost.R", "safe_set.S")
 _ONE_AN_INPUT = ("exploration.amplitude", "plant.input_limit", "plant.input_lower", "plant.input_upper")
 
@@ -67,14 +80,20 @@ class Blueprint(eqx.Module):
         return bool(self.own) or (self.model is not None and self.model.is_code)
 
     def own_keys(self) -> dict[str, tuple[int, ...]]:
-        """The numeric fields of the user's own modules, with their shapes."""
-        prefixes = tuple(ROLES[role].prefix for role in self.own)
-        return {key: np.shape(value) for key, value in self.numbers.items() if key.startswith(prefixes)}
+        """The numbers of the user's own modules, with their shapes. Those that are left to a default count."""
+        prefixes, numbers = tuple(ROLES[role] for role in self.own), self.numbers
+        if any(value is None for module in self.own.values() for value in vars(module).values()):
+            numbers = eqx.filter_eval_shape(Blueprint.settings, self)
+        return {key: np.shape(value) for key, value in numbers.items() if key.startswith(prefixes)}
+
+    def own_keys_under(self, key: str) -> list[str]:
+        """The keys of a subtree, such as a network."""
+        return [own for own in self.own_keys() if own.startswith(f"{key}.")]
 
     def own_modules(self) -> dict[str, Any]:
         """The user's own modules, with the values of their keys."""
         numbers = self._given()
-        return {role: with_fields(own, _table(numbers, ROLES[role].prefix)) for role, own in self.own.items()}
+        return {role: with_leaves(role, module, numbers) for role, module in self.own.items()}
 
     def with_values(self, values: Mapping[str, ArrayLike]) -> "Blueprint":
         """Set whole keys, then entries such as `plant.A[1,0]`."""
@@ -100,77 +119,64 @@ class Blueprint(eqx.Module):
     def value(self, key: str) -> Array:
         """The value of a key or of one entry, be it given or a default."""
         name, index = _parse(key)
-        return self._written_out(name)[index] if index else self.settings()[name]
+        return self._written_out(name)[index] if index else self._setting(name)
 
     def settings(self) -> dict[str, Array]:
         """Every numeric key of the scenario, defaults included."""
-        given, choices = self._given(), dict(self.choices)
-        guarded = given.pop(GUARD_KEY, None)
-        told = for_controller(given)
-        return default_numbers(make_scales(told, choices, self._specification(told).known(), guarded)) | given
+        loop, given = self._without_plant(), self._given()
+        found = numbers_of({path: part for path, part in tabled_parts(loop).items() if path in _WITH_DEFAULTS})
+        found = {key: value for key, value in found.items() if not key.startswith(tuple(map(ROLES.__getitem__, self.own)))}
+        for role in self.own.keys() & {*_WITH_DEFAULTS}:
+            found |= numeric_leaves(role, getattr(loop, role))
+        given.pop(GUARD_KEY, None)
+        return found | given
 
     def build(self) -> ClosedLoop:
-        numbers, choices = self.settings(), dict(self.choices)
-        spec = self._specification(numbers)
-        return ClosedLoop(
-            plant=self._plant(numbers),
-            simulation=Simulation(**_table(numbers, "simulation.")),
-            disturbance=_make("disturbance", numbers, choices),
-            **{name: getattr(spec, name) for name in TOLD},
-            **self._control(numbers, choices),
-        )
+        numbers = self._given()
+        disturbance = self.own_modules().get("disturbance") or _make("disturbance", numbers, dict(self.choices))
+        return replaced(self._without_plant(), {"plant": self._plant(numbers), "disturbance": disturbance})
 
     def build_law(self) -> SampledLaw:
         """The sampled controller alone, from the keys that are `for_controller`."""
-        numbers = for_controller(self.settings())
-        policy = make_policy(self._specification(numbers), **self._control(numbers, dict(self.choices)))
-        return SampledLaw(policy, numbers["simulation.sample_time"])
+        loop = self._without_plant()
+        if isinstance(loop.learner, LQR):
+            raise InputError("learner: LQR is given A, and a controller never is; use Identify or FixedGain")
+        assert loop.simulation.sample_time is not None
+        return SampledLaw(policy_of(loop), loop.simulation.sample_time)
 
     def _plant(self, numbers: dict[str, Array]) -> AbstractPlant:
         table, change = _table(numbers, "plant."), _table(numbers, "plant.change.")
-        if self.model is None:
+        if (model := self.model) is None:
             return LinearPlant(**table, change=PlantChange(**change) if change else None)
-        origin = OperatingPoint(jnp.zeros(len(table.pop("A"))), jnp.zeros(table.pop("B").shape[1]))
-        return NonlinearPlant(model=self.model, parameters=_table(numbers, PARAMETERS), point=origin, **table)
+        n, m = len(table.pop("A")), table.pop("B").shape[1]
+        table |= {"parameters": _table(numbers, PARAMETERS)}
+        if isinstance(model, Equations):
+            return NonlinearPlant(equations=model.texts, state_names=model.states, input_names=model.inputs, **table)
+        return NonlinearPlant(cast(Any, model), state_names=numbered("x", n), input_names=numbered("u", m), **table)
 
-    def _specification(self, numbers: dict[str, Array]) -> Specification:
-        choices, B = dict(self.choices), _input_matrix(numbers)
-        prior, point, reference = (
-            _table(numbers, name) for name in ("prior.", "operating_point.", "reference.")
+    def _without_plant(self) -> ClosedLoop:
+        """Each table as its part, with its defaults. A blank plant and disturbance stand in for the true ones."""
+        numbers, choices, own = for_controller(self._given()), dict(self.choices), self.own_modules()
+        B, barrier = _input_matrix(numbers), own.pop("barrier", None)
+        numbers |= {"plant.A": jnp.zeros((len(B), len(B))), "plant.B": B, "disturbance.frequency": jnp.ones(())}
+        parts = {path: _make(path, numbers, choices) for path in CLASSES if path not in own}
+        parts |= {path: cls(**table) for path, cls in _PLAIN.items() if path not in own and (table := _table(numbers, f"{path}."))} | own
+        if "exploration" not in parts and parts["learner"].learns:
+            parts["exploration"] = Exploration()
+        if prior := _table(numbers, "prior."):
+            stated = Prior(**prior, parameters=_table(numbers, RANGES), uncertain=self.uncertain)
+            parts["prior"] = with_derived(stated, numbers)
+        if GUARD_KEY in numbers and not own.keys() & {"safety", "guarded"}:
+            parts["guarded"] = Ellipsoid(numbers[GUARD_KEY])
+        loop = with_defaults(
+            ClosedLoop(**parts, noise=numbers.get("noise.std"), target=choices.get("learner.target", "held"))
         )
-        origin = {"x": jnp.zeros(len(B)), "u": jnp.zeros(B.shape[1])}
-        bound = {}
-        if cls := CLASSES["disturbance"].get(choices.get("disturbance.kind", "")):
-            bound[cls.bound_name] = numbers["disturbance.amplitude"]
-        return Specification(
-            B=B,
-            cost=Cost(_weight(numbers["cost.M"], len(B)), _weight(numbers["cost.R"], B.shape[1])),
-            duration=numbers["simulation.duration"],
-            sample_time=numbers.get("simulation.sample_time"),
-            target=choices.get("learner.target", "held"),
-            x0=numbers["plant.x0"],
-            **{name: numbers.get(f"plant.{name}") for name in ("input_limit", "input_lower", "input_upper")},
-            safe_set=_safe_set(numbers, choices),
-            prior=with_derived(Prior(**prior, uncertain=self.uncertain), numbers) if prior else None,
-            sensors=Sensors(numbers["sensors.C"]) if "sensors.C" in numbers else None,
-            operating_point=OperatingPoint(**origin | point) if point else None,
-            reference=Reference(**{"rate": jnp.zeros(())} | reference) if reference else None,
-            noise=numbers.get("noise.std"),
-            **bound,
-        )
+        if barrier is None or loop.safety is None:
+            return loop
+        return replaced(loop, {"safety": replaced(loop.safety, {"barrier": barrier})})
 
-    def _control(self, numbers: dict[str, Array], choices: dict[str, str]) -> dict[str, Any]:
-        own, exploration = self.own_modules(), _table(numbers, "exploration.")
-        barrier = own.get("barrier") or BARRIERS[choices.get("safety.barrier", "reciprocal")]()
-        return {
-            "learner": own.get("learner") or _make("learner", numbers, choices),
-            "safety": own.get("safety")
-            or _make("safety", numbers, choices | {"safety.barrier": barrier}),
-            "guarded": Ellipsoid(self.numbers[GUARD_KEY])
-            if GUARD_KEY in self.numbers and "safety" not in own
-            else None,
-            "exploration": Exploration(**exploration) if exploration else None,
-        }
+    def _setting(self, name: str) -> Array:
+        return (self._given() if name in self.numbers else self.settings())[name]
 
     def _given(self) -> dict[str, Array]:
         counts = ("simulation.seed", "simulation.max_steps")
@@ -181,10 +187,10 @@ class Blueprint(eqx.Module):
 
     def _written_out(self, name: str) -> Array:
         """A key in its full shape, though one number may have stood for it."""
-        numbers = self.settings()
-        value, (n, m) = numbers[name], _input_matrix(numbers).shape
+        numbers = self.numbers
+        value, (n, m) = self._setting(name), _input_matrix(numbers).shape
         if name in ("cost.M", "cost.R"):
-            return _weight(value, n if name == "cost.M" else m)
+            return in_full(value, n if name == "cost.M" else m)
         shapes = {
             "prior.A_error": (n, n),
             "prior.B_error": (n, m),
@@ -199,14 +205,14 @@ def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
     prepare_xla()
     numbers, choices, own = scenario.numbers(), scenario.choices(), check_own(modules)
     for role, module in own.items():
-        numbers = {key: value for key, value in numbers.items() if not key.startswith(ROLES[role].prefix)}
-        numbers |= numeric_fields(role, module)
+        numbers = {key: value for key, value in numbers.items() if not key.startswith(ROLES[role])}
+        numbers |= {key: np.asarray(leaf, float) for key, leaf in numeric_leaves(role, module).items()}
     choices |= {f"{role}.kind": type(own[role]).__name__ for role in own.keys() - {"barrier"}}
-    if "safety" in own and scenario.safe_set is None:
+    if "safety" in own and scenario.safe_set is None and "safe_set" not in own:
         raise InputError("safety: your filter needs a [safe_set] to guard")
     if "barrier" in own and scenario.safety.barrier is None:
         raise InputError(f'barrier: safety.kind = "{scenario.safety.kind}" has none')
-    if "safety" not in own and (S := choose_guard(scenario).S) is not None:
+    if not own.keys() & {"safety", "guarded"} and (S := choose_guard(scenario).S) is not None:
         numbers[GUARD_KEY] = S
     own = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, own)
     if (model := model_of(scenario)) is None:
@@ -215,15 +221,9 @@ def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
 
 
 def assemble(numbers: dict[str, np.ndarray], choices: Mapping[str, str], own: dict[str, Any]) -> Blueprint:
-    """An observer has a state for each uncertain entry of the prior, so which those are is structure."""
-    n, m = _input_matrix(numbers).shape
-    errors = np.hstack(
-        [
-            np.zeros((n, n)) + numbers.get("prior.A_error", 0),
-            np.zeros((n, m)) + numbers.get("prior.B_error", 0),
-        ]
-    )
-    return Blueprint(numbers, tuple(sorted(choices.items())), own, tuple(np.flatnonzero(errors).tolist()))
+    errors = (numbers.get(f"prior.{name}_error") for name in "AB")
+    uncertain = uncertain_entries(*errors, *_input_matrix(numbers).shape)
+    return Blueprint(numbers, tuple(sorted(choices.items())), own, uncertain)
 
 
 def for_controller(numbers: Mapping[str, Any]) -> dict[str, Any]:
@@ -243,14 +243,17 @@ def closed_loop(
     """The closed loop of a scenario, with its defaults filled in, in JAX's current precision.
 
     Args:
-        scenario: Anything that `load_scenario` takes.
+        scenario: Anything that `load_scenario` takes; or a loop of parts, which is checked as a scenario is,
+            and gets the guard that is designed from its prior.
         learner: A learner of your own, in place of the scenario's.
         barrier: A barrier of your own, in place of the scenario's.
         safety: A safety filter of your own, in place of the scenario's.
     """
-    return eqx.filter_jit(Blueprint.build)(
-        make_blueprint(load_scenario(scenario), learner=learner, barrier=barrier, safety=safety)
-    )
+    scenario, own = open_problem(scenario, learner=learner, barrier=barrier, safety=safety)
+    return build(make_blueprint(scenario, **own))
+
+
+build = eqx.filter_jit(Blueprint.build)
 
 
 def _parse(key: str) -> tuple[str, tuple[int, ...]]:
@@ -264,17 +267,8 @@ def _table(numbers: Mapping[str, Any], prefix: str) -> dict[str, Any]:
     return {name: value for name, value in inside.items() if "." not in name}
 
 
-def _weight(value: Array, size: int) -> Array:
-    return symmetric(value) if value.ndim == 2 else value * jnp.eye(size)
-
-
 def _input_matrix(numbers: Mapping[str, Any]) -> Any:
     return numbers["prior.B" if "prior.B" in numbers else "plant.B"]
-
-
-def _safe_set(numbers: Mapping[str, Array], choices: Mapping[str, str]) -> AbstractSafeSet | None:
-    even = {key: symmetric(value) for key, value in numbers.items() if key == "safe_set.S"}
-    return _make("safe_set", {**numbers, **even}, choices)
 
 
 def _make(path: str, numbers: Mapping[str, Array], choices: Mapping[str, Any]) -> Any:

@@ -1,11 +1,7 @@
-"""The class of each kind in `_scenario/kinds.py`.
-
-Its fields are the kind's keys, and its static method `defaults`, if it has one, fills in those left out.
-"""
+"""The class of each kind in `_scenario/kinds.py`. Its fields are the kind's keys."""
 
 from typing import Any
 
-from sqjax._control.barriers import LogBarrier, ReciprocalBarrier
 from sqjax._control.filters.kkt import KKT
 from sqjax._control.filters.predictive.filter import Predictive
 from sqjax._control.filters.safeguard import Safeguard
@@ -31,4 +27,8 @@ CLASSES: dict[str, dict[str, Any]] = {
     "safe_set": {"ball": Ball, "ellipsoid": Ellipsoid, "box": Box, "polytope": Polytope},
     "disturbance": {"step": StepDisturbance, "sine": SineDisturbance, "random": RandomDisturbance},
 }
-BARRIERS = {"reciprocal": ReciprocalBarrier, "log": LogBarrier}
+
+
+def kind_of(table: str, part: Any) -> str | None:
+    """None for a part of the user's own, though it be a subclass of ours."""
+    return next((kind for kind, cls in CLASSES[table].items() if type(part) is cls), None)

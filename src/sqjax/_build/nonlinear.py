@@ -10,10 +10,16 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
 
 from sqjax._control.known import Prior
+from sqjax._errors import InputError
+from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._nonlinear.model import AbstractModel
+from sqjax._nonlinear.plant import NonlinearPlant
+from sqjax._plant.fields import replaced
+from sqjax._plant.task import OperatingPoint
 from sqjax._nonlinear.ranges import DerivedPrior, derive_prior
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import has_plant, operating_point
@@ -47,10 +53,46 @@ def follow_changes(
     fresh = _of_plant(_linearise(model, x, u, parameters, jnp))
     if not ranges or all(key.removeprefix(PARAMETERS) in ranges for key in moved):
         return fresh, None
-    known = {name: value for name, value in parameters.items() if name not in ranges}
-    prior = _derive(model, x, u, known, ranges, jnp)
-    places = (divmod(entry, n + m + 1) for entry in prior.entries)
-    return fresh | _of_prior(prior), tuple(row * (n + m) + at for row, at in places if at < n + m)
+    prior = _derive(model, x, u, {name: parameters[name] for name in parameters if name not in ranges}, ranges, jnp)
+    return fresh | _of_prior(prior), _uncertain(prior)
+
+
+def with_prior_worked_out(loop: ClosedLoop) -> ClosedLoop:
+    """For a loop that was made of parts: what follows from the prior's ranges, and its `uncertain` entries."""
+    prior, (n, m) = loop.prior, loop.plant.sizes
+    if prior is None or prior.uncertain or prior.stated is not None:
+        return loop
+    if not prior.parameters:
+        return replaced(loop, {"prior": replaced(prior, {"uncertain": uncertain_entries(prior.A_error, prior.B_error, n, m)})})
+    if not isinstance(loop.plant, NonlinearPlant):
+        raise InputError("prior.parameters: are those of a NonlinearPlant; bound a LinearPlant by prior.A_error")
+    if any(getattr(prior, name) is not None for name in ("A", "A_error", "B", "B_error")):
+        raise InputError("prior.parameters: give either the ranges or the matrices")
+    for name, ends in prior.parameters.items():
+        if ends.shape != (2,) or name not in (*loop.plant.parameters, *vars(loop.plant.function or loop.plant)):
+            raise InputError(f"{RANGES}{name}: expected [low, high] for one of plant.parameters")
+    return replaced(loop, {"prior": _prior_of_ranges(loop.plant, prior, loop.operating_point)})
+
+
+@eqx.filter_jit
+def _prior_of_ranges(plant: NonlinearPlant, stated: Prior, point: OperatingPoint | None) -> Prior:
+    ranges = stated.parameters or {}
+    x, u = (jnp.zeros(size) if (at := getattr(point, name, None)) is None else at for name, size in zip("xu", plant.sizes, strict=True))
+    known = {name: value for name, value in plant.parameters.items() if name not in ranges}
+    found = derive_prior(plant.model, x, u, known, ranges, jnp)
+    return with_derived(replaced(stated, {"uncertain": _uncertain(found)}), _of_prior(found))
+
+
+def uncertain_entries(A_error: Any, B_error: Any, n: int, m: int) -> tuple[int, ...]:
+    """An observer has a state for each, so which they are is structure. Any entry of a traced bound may be one."""
+    bounds = [0 if bound is None else 1 if isinstance(bound, Tracer) else np.asarray(bound) for bound in (A_error, B_error)]
+    return tuple(np.flatnonzero(np.hstack([np.zeros((n, n)) + bounds[0], np.zeros((n, m)) + bounds[1]])).tolist())
+
+
+def _uncertain(prior: DerivedPrior) -> tuple[int, ...]:
+    width = prior.centre.shape[1] - 1
+    places = (divmod(entry, width + 1) for entry in prior.entries)
+    return tuple(row * width + at for row, at in places if at < width)
 
 
 def with_derived(stated: Prior, numbers: Mapping[str, Array]) -> Prior:
@@ -62,14 +104,13 @@ def with_derived(stated: Prior, numbers: Mapping[str, Array]) -> Prior:
     )
     more = 0.0 if stated.offset_error is None else stated.offset_error
     return Prior(
-        stated.A,
-        stated.A_error,
-        stated.B,
-        stated.B_error,
+        *(numbers[f"prior.{name}"] for name in ("A", "A_error", "B", "B_error")),
         offset=offset if stated.offset is None else offset + stated.offset,
         offset_error=error + more,
         directions=directions,
         remainder=jnp.column_stack([remainder[:, :-1], remainder[:, -1] + more]),
+        parameters=stated.parameters,
+        stated=Prior(offset=stated.offset, offset_error=stated.offset_error, parameters=stated.parameters),
         uncertain=stated.uncertain,
     )
 

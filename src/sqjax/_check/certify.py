@@ -1,17 +1,17 @@
 """The verdict on a scenario, without simulating it."""
 
-import os
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from sqjax._build.problem import open_problem
 from sqjax._check.effort import judge_effort, judge_gain, needed_input, stated_input
 from sqjax._check.estimation import judge_estimation, unidentifiable_entries
 from sqjax._check.gauge import guarded_gauge
 from sqjax._check.invariance import Objection, find_objection, how_to_widen, outside_prior
 from sqjax._check.nonlinear import judge_nonlinearity
+from sqjax._check.own_parts import for_own_parts
 from sqjax._check.prediction import held_guard
 from sqjax._check.predictive import check_predictive, recommendation
 from sqjax._check.report import CheckReport, GuardKind
@@ -19,7 +19,7 @@ from sqjax._check.sampling import allowed_drift, longest_for_gain, longest_for_g
 from sqjax._check.set_points import judge_set_points
 from sqjax._errors import SqjaxWarning
 from sqjax._invariance.ties import exceeds
-from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.guard import choose_guard
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, true_plants
@@ -30,22 +30,27 @@ from sqjax._scenario.schema import model_key
 _INPUT_HEADROOM = 10
 
 
-def check(scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> CheckReport:
+def check(scenario: Any) -> CheckReport:
     """Tell, without simulating, whether the scenario's guard keeps the state in its safe set.
 
     The set is certified only if that is proven for the true plant and for every plant that the prior allows,
     within the input limit and under the worst disturbance of the stated size. For a nonlinear plant the
-    proof is for its linear model, and the report says how far the plant departs from that.
+    proof is for its linear model, and the report says how far the plant departs from that. Of a loop's parts
+    that are your own, it says what it cannot speak of.
 
     Args:
-        scenario: A scenario, or anything that `load_scenario` reads.
+        scenario: A `ClosedLoop`, a scenario, or anything that `load_scenario` reads.
 
     Example:
         >>> import sqjax
         >>> sqjax.check(sqjax.example("paper")).certified
         True
     """
-    scenario = load_scenario(scenario)
+    scenario, own = open_problem(scenario)
+    return for_own_parts(_check(scenario), own, has_set=scenario.safe_set is not None or "safe_set" in own)
+
+
+def _check(scenario: Scenario) -> CheckReport:
     if scenario.safety.looks_ahead:
         return check_predictive(scenario, _of_sensors(scenario))
     guard = choose_guard(scenario)
@@ -133,7 +138,9 @@ def warn_if_uncertified(scenario: Scenario) -> None:
     # A predictive filter tells at each step whether it has a proof, so its start is not tried beforehand.
     looks_ahead = scenario.safety.looks_ahead
     report = (
-        check_predictive(scenario, _of_sensors(scenario), try_start=False) if looks_ahead else check(scenario)
+        check_predictive(scenario, _of_sensors(scenario), try_start=False)
+        if looks_ahead
+        else _check(scenario)
     )
     if not report.certified:
         message = " ".join(["the safe set is not certified.", *report.problems, *report.advice])

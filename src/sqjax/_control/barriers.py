@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from sqjax._errors import InputError
 from sqjax._invariance.slopes import WALLS, least_held_slope, least_slope
 from sqjax._numerics.algebra import entrywise
+from sqjax._plant.fields import replaced
 from sqjax._plant.sets import AbstractSafeSet
 
 Multiplier = Callable[[Array], Array]
@@ -55,6 +57,19 @@ class LogBarrier(AbstractBarrier):
         return 1 / (1 - s)
 
 
+BARRIERS = {"reciprocal": ReciprocalBarrier, "log": LogBarrier}
+
+
+def as_barrier(barrier: "AbstractBarrier | str") -> AbstractBarrier:
+    if isinstance(barrier, AbstractBarrier):
+        return barrier
+    if not isinstance(barrier, str) or barrier not in BARRIERS:
+        raise InputError(
+            f'safety.barrier: expected "reciprocal", "log" or an AbstractBarrier, got {barrier!r}'
+        )
+    return BARRIERS[barrier]()
+
+
 class SetBarrier(eqx.Module):
     """B(x), the sum of barrier(s_i(x)) over a set's faces. A `multiplier` scales each term, given its s.
 
@@ -66,6 +81,9 @@ class SetBarrier(eqx.Module):
     passable: bool = eqx.field(static=True)  # whether the state may truly be outside the region
     held_gain: Float[Array, " faces"] | None = None
 
+    def at(self, t: Float[Array, ""]) -> "SetBarrier":
+        return replaced(self, {"region": self.region.at(t)})
+
     def value(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         return jnp.sum(self.barrier.value(self._forms(x)))
 
@@ -73,7 +91,7 @@ class SetBarrier(eqx.Module):
         return self.region.form_gradient(x, 2 * self._slopes(x, multiplier))
 
     def weight(self, x: Float[Array, " n"], multiplier: Multiplier) -> Float[Array, "n n"]:
-        """W(x), for which the gradient is 2 W(x) x."""
+        """W(x). For a convex set the gradient is 2 W(x) x."""
         return self.region.form_matrix(x, self._slopes(x, multiplier))
 
     def _forms(self, x: Float[Array, " n"]) -> Float[Array, " faces"]:

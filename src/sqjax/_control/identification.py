@@ -94,7 +94,9 @@ def units(known: Known) -> Float[Array, " size"]:
 
 
 def instrument_count(known: Known) -> int:
-    return 1 + (0 if known.exploration is None else 2 * known.exploration.frequencies.size)
+    return 1 + (
+        0 if known.exploration is None else len(known.exploration.instrument_frequencies(len(known.B)))
+    )
 
 
 def start(known: Known) -> tuple[Window, Data]:
@@ -186,8 +188,7 @@ def take(
     """Add the equation of the hat that peaks at t, with the weight span / T."""
     instruments = jnp.ones(1)
     if known.exploration is not None:
-        angles = known.exploration.frequencies.T.ravel() * t
-        waves = sine(jnp.stack([angles, angles + np.pi / 2], axis=1).ravel())
+        waves = known.exploration.instruments(t, len(known.B), known.rig.time_scale)
         # Over a short time the sines are collinear. Without a dither, round-off would decide what they span.
         count = jnp.floor(jax.lax.stop_gradient(t / span) + _OFF_A_TIE) % _DITHER_PERIOD
         dither = resolution(T) ** 0.3 * sine(count**2 * np.sqrt(np.arange(len(waves)) + 0.5).astype(T.dtype))
@@ -262,7 +263,7 @@ def _frequencies(known: Known, span: Array) -> Array:
     """Of each instrument, once it is made orthogonal to those before it over a `span` of time."""
     if known.exploration is None:
         return jnp.zeros(1)
-    own = jnp.append(0, jnp.repeat(known.exploration.frequencies.T.ravel(), 2))
+    own = jnp.append(0, known.exploration.instrument_frequencies(len(known.B)))
     return jnp.maximum(own, divide(np.pi * jnp.arange(len(own)), span))
 
 

@@ -1,37 +1,49 @@
 """Everything that a learner may know. The true A is not among it."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, UInt32
 
-from sqjax._control.exploration import Exploration
-from sqjax._numerics.algebra import as_optional_float
-from sqjax._plant.cost import Cost
-from sqjax._plant.sets import AbstractSafeSet
+from sqjax._control.exploration import AbstractExploration
+from sqjax._plant.cost import Cost, RunningCost
+from sqjax._plant.fields import as_number, optional, replaced
+from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
+from sqjax._plant.task import OperatingPoint, Reference
+
+# Of the seed's random streams. The noise has 0, and the disturbance 1.
+_CONTROLLER_STREAM = 2
 
 
-def _optional() -> Any:
-    return eqx.field(converter=as_optional_float, default=None)
+def _as_ranges(ranges: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    return {name: as_number(ends) for name, ends in ranges.items()} if ranges else None
 
 
 class Prior(eqx.Module):
-    """A guess at dx/dt = Ax + Bu + offset. Where an error is given, no entry is wrong by more."""
+    """A guess at dx/dt = Ax + Bu + offset. The arguments are the keys of `[prior]`.
 
-    A: Array | None = _optional()
-    A_error: Array | None = _optional()
-    B: Array | None = _optional()
-    B_error: Array | None = _optional()
-    offset: Array | None = _optional()
-    offset_error: Array | None = _optional()
-    # A tighter account of the same errors in [A B offset], where entries move together: a sum of
-    # `directions`, each times a number in [-1, 1], and then an entrywise `remainder`.
-    directions: Array | None = _optional()
-    remainder: Array | None = _optional()
+    Where an error is given, no entry is wrong by more. For a nonlinear plant, `parameters` gives [low, high]
+    by name, and the matrices follow from those ranges.
+    """
+
+    A: Array | None = optional()
+    A_error: Array | None = optional()
+    B: Array | None = optional()
+    B_error: Array | None = optional()
+    offset: Array | None = optional()
+    offset_error: Array | None = optional()
+    parameters: dict[str, Array] | None = eqx.field(converter=_as_ranges, default=None, kw_only=True)
+    # From the ranges, a tighter account of the same errors in [A B offset], where entries move together: a
+    # sum of `directions`, each times a number in [-1, 1], and then an entrywise `remainder`.
+    directions: Array | None = optional(kw_only=True, repr=False)
+    remainder: Array | None = optional(kw_only=True, repr=False)
+    stated: "Prior | None" = eqx.field(default=None, kw_only=True, repr=False)  # what those were made from
     # The entries of [A B], counted row by row, whose bound (or remainder) need not be zero.
-    uncertain: tuple[int, ...] = eqx.field(static=True, default=())
+    uncertain: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
 
 class InputLimits(NamedTuple):
@@ -40,13 +52,19 @@ class InputLimits(NamedTuple):
 
 
 class Rig(eqx.Module):
-    """What the scenario states of the hardware. Each is None where it states nothing."""
+    """What the loop states of the hardware and the task. Each is None where it states nothing."""
 
+    duration: Float[Array, ""]
+    seed: Int[Array, ""]
     time_scale: Float[Array, ""]
     sample_time: Array | None
     held: bool = eqx.field(static=True)  # whether the gain to aim at is the optimum for a held input
     limits: InputLimits | None
     safe_set: AbstractSafeSet | None
+    guarded: Ellipsoid | None  # what a barrier guards in its place
+    operating_point: OperatingPoint | None
+    reference: Reference | None
+    running_cost: RunningCost | None
     C: Array | None
     noise: Array | None  # the standard deviation of each sensor
     load: Array | None  # a bound on a constant disturbance of each state, which may arrive at any time
@@ -58,7 +76,7 @@ class Known(eqx.Module):
 
     Attributes:
         B: The input matrix: `prior.B` if there is one, and otherwise the plant's.
-        cost: The running cost, with its `M` and `R`.
+        cost: The running cost, with its `M` and `R`. For a `RunningCost`, those of its Hessian.
         steer: R^-1 B', so that the optimal gain is `steer @ P`.
         scale: A typical size of each state.
         prior: What is known of the plant, or None.
@@ -70,13 +88,36 @@ class Known(eqx.Module):
     steer: Float[Array, "m n"]
     scale: Float[Array, " n"]
     prior: Prior | None
-    exploration: Exploration | None
+    exploration: AbstractExploration | None
     _rig: Rig | None = None
 
     @property
     def rig(self) -> Rig:
+        """The `safe_set`, the input's `limits`, the `sample_time`, the `duration` and the `noise`."""
         assert self._rig is not None
         return self._rig
+
+    @property
+    def key(self) -> UInt32[Array, " 2"]:
+        """A PRNG key from `simulation.seed`, apart from the noise's. It is the same at every call."""
+        stream = jnp.stack([self.rig.seed.astype(jnp.uint32), jnp.uint32(_CONTROLLER_STREAM)])
+        return jax.random.key_data(
+            jax.random.fold_in(jax.random.wrap_key_data(stream, impl="threefry2x32"), 0)
+        )
+
+    def running_cost(self, t: Float[Array, ""], x: Float[Array, " n"], u: Float[Array, " m"]) -> Array:
+        """The rate of the cost, be it a `Cost` or a `RunningCost`."""
+        if (own := self.rig.running_cost) is None:
+            return self.cost(x, u)
+        if (point := self.rig.operating_point) is not None:
+            x, u = x + point.x, u + point.u
+        return jnp.asarray(own.f(t, x, u), x.dtype)
+
+
+def at_time(known: Known, t: Float[Array, ""]) -> Known:
+    """With the safe set where it is at the time t."""
+    safe_set = known.rig.safe_set
+    return replaced(known, {"_rig": replaced(known.rig, {"safe_set": safe_set and safe_set.at(t)})})
 
 
 def prior_model(known: Known) -> Float[Array, "n width"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.known import Known
-from sqjax._numerics.algebra import divide, norm, root
+from sqjax._numerics.algebra import divide, frozen, norm, root
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.riccati import Regulator, cayley, is_contracting, regulator
 
@@ -48,7 +48,7 @@ def assess(known: Known, model: Array, errors: Float[Array, "draws n width"], pr
     """The optimum of `model`, against those of model + errors_i: a parametric bootstrap."""
     models = jnp.concatenate([model[None], jax.lax.stop_gradient(model + errors)])
     optima = jax.vmap(lambda one: optimum(known, one))(models)
-    known, models, gains, present = jax.lax.stop_gradient((known, models, optima.K, present))
+    known, models, gains, present = frozen((known, models, optima.K, present))
     holds = jax.vmap(lambda K: jax.vmap(lambda one: stabilises(known, one, K))(models))(
         jnp.stack([gains[0], present])
     )

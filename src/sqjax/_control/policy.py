@@ -1,6 +1,6 @@
 """The control law, and its assembly from parts that hold no plant.
 
-    u = sat(u_s - K(x - x_s) + exploration + safety)
+    u = sat(u_s + act(x - x_s) + exploration + safety),    act(x) = -Kx unless the learner has another law
 
 All is in deviations from the operating point. The target (x_s, u_s) is zero unless there is a set point.
 """
@@ -12,16 +12,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sqjax._control.exploration import Exploration
 from sqjax._control.filters.base import AbstractBarrierFilter, AbstractFilter
-from sqjax._control.known import Known, Observation, has_guess, prior_model
-from sqjax._control.learners.base import AbstractLearner, LearnerState
+from sqjax._control.known import Known, Observation, at_time, has_guess, prior_model
+from sqjax._control.learners.base import AbstractLearner, LearnerState, has_own_law
 from sqjax._control.servo import Servo
 from sqjax._control.situation import Belief, Input, Situation, State, Target
-from sqjax._control.specification import Specification
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import dot, highest
-from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
+from sqjax._plant.sets import AbstractSafeSet
 
 # A filter that knows the input's limit asks for just that, to within round-off.
 _AT_LIMIT = 1 - 1e-9
@@ -59,11 +57,11 @@ class Policy(eqx.Module):
 
     def servo_model(self, learnt: LearnerState) -> tuple[Array, Array]:
         """The learner's [A B offset], or else the prior's, and whether it is fit to use."""
-        return self.learner._model(self.known, learnt) or (prior_model(self.known), jnp.array(True))
+        return self.learner.plant_estimate(self.known, learnt) or (prior_model(self.known), jnp.array(True))
 
     def as_seen(self, now: Observation, target: Target | None) -> Observation:
         """A learner with no model regulates to the origin, so it sees deviations from the target."""
-        if target is None or self.learner._has_model:
+        if target is None or self.learner.estimates_plant:
             return now
         return now._replace(x=now.x - target.x, u=now.u - target.u)
 
@@ -71,7 +69,7 @@ class Policy(eqx.Module):
         known, learner = self.known, self.learner
         drift = functools.partial(learner.drift, known, learnt)
         belief = Belief(
-            learner.gain(known, learnt), drift, learner.trust(learnt), learner._probing(learnt), None
+            learner.gain(known, learnt), drift, learner.trust(learnt), learner.exploration_level(learnt), None
         )
         return Situation(t, x, exploring, belief, None, None)
 
@@ -83,16 +81,29 @@ class Policy(eqx.Module):
 
         return now._replace(target=target, belief=now.belief._replace(drift=drift))
 
-    def act(self, state: Any, now: Situation) -> tuple[Action, Any]:
+    def running_cost(self, seen: Observation) -> Float[Array, ""]:
+        """Of an observation `as_seen`. About a set point, only the weights of the cost have a meaning."""
+        known = self.known
+        return known.running_cost(*seen[:3]) if self.servo is None else known.cost(seen.x, seen.u)
+
+    def filter_rate(self, state: Any, now: Situation, u: Input) -> Any:
+        return self.safety and self.safety.state_rate(at_time(self.known, now.t), state, now, u)
+
+    def act(self, learnt: LearnerState, state: Any, now: Situation) -> tuple[Action, Any]:
         """The input, and the filter's next `state`."""
-        K, target, signal = now.belief.gain, now.target, self.known.exploration
-        u = actor = -dot(K, now.x) if target is None else target.u - dot(K, now.x - target.x)
+        target, signal = now.target, self.known.exploration
+        known, error = at_time(self.known, now.t), now.x if target is None else now.x - target.x
+        if has_own_law(self.learner):
+            actor = jnp.asarray(self.learner.act(known, learnt, now.t, error), error.dtype)
+        else:
+            actor = -dot(now.belief.gain, error)
+        u = actor = actor if target is None else target.u + actor
         exploration = safety = jnp.zeros_like(u)
         if signal is not None:
             exploration = now.belief.probing * signal(now.t, now.exploring)
             u = u + exploration
         if self.safety is not None:
-            safety, state = self.safety.correction(self.known, state, now, u)
+            safety, state = self.safety.correction(known, state, now, u)
             u = u + safety
         return Action(self.saturate(u), actor, safety, exploration), state
 
@@ -107,37 +118,28 @@ class Policy(eqx.Module):
         return highest(jnp.maximum(asked * (1 / limits.lower), asked * (1 / limits.upper))) - _AT_LIMIT
 
 
-def make_policy(
-    spec: Specification,
-    *,
-    learner: AbstractLearner,
-    safety: AbstractFilter | None,
-    guarded: Ellipsoid | None,
-    exploration: Exploration | None,
-) -> Policy:
-    known, region = spec.known(exploration), None
-    safe_set = known.rig.safe_set
-    if safety is not None and safe_set is not None:
+def make_policy(known: Known, learner: AbstractLearner, safety: AbstractFilter | None) -> Policy:
+    rig, region, servo = known.rig, None, None
+    if safety is not None and rig.safe_set is not None:
         if safety.needs_drift and not learner.estimates_drift:
             raise InputError(
                 f'safety.kind = "kkt" needs an estimate of the drift, and {type(learner).__name__} '
                 "makes none. Use identify, value-iteration or lqr"
             )
-        region = safe_set.with_authority(known.B, known.cost.M) if guarded is None else guarded
-        safety = safety.guarding(region, passable=guarded is not None or spec.sample_time is not None)
-    has_observer = spec.sensors is not None or (safety is not None and safety.needs_model)
-    if safety is not None and safety.needs_model and (spec.sample_time is None or not has_guess(known)):
-        raise InputError(
-            f"{type(safety).__name__} needs a model, and so a [prior] and simulation.sample_time"
-        )
-    servo = None
-    if (reference := spec.centred_reference()) is not None:
-        if not (learner._has_model or has_guess(known)):
+        region = rig.guarded or rig.safe_set.with_authority(known.B, known.cost.M)
+        safety = safety.guarding(region, passable=rig.guarded is not None or rig.sample_time is not None)
+    has_observer = rig.C is not None or (safety is not None and safety.needs_model)
+    if has_observer and (rig.sample_time is None or not has_guess(known)):
+        name = f"safety: {type(safety).__name__}" if rig.C is None else "sensors: the observer"
+        raise InputError(f"{name} needs a model, and so a [prior] and simulation.sample_time")
+    if rig.reference is not None:
+        if not (learner.estimates_plant or has_guess(known)):
             raise InputError(
                 f"reference: its steady state needs a model, and {type(learner).__name__} has none; give "
                 "a [prior]"
             )
-        servo = Servo(reference, safe_set if guarded is None else guarded)
+        limits = rig.guarded or rig.safe_set
+        servo = Servo(rig.reference, limits if limits is not None and limits.is_convex else None)
     return Policy(
-        known, learner._observed() if has_observer else learner, safety, region, servo, has_observer
+        known, learner.beside_observer() if has_observer else learner, safety, region, servo, has_observer
     )

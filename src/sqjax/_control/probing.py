@@ -7,14 +7,15 @@ tried on the study in sweeps/noise_and_offsets.py. More excitation learns sooner
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from sqjax._control.exploration import Exploration
 from sqjax._control.known import Known, Observation, has_guess
-from sqjax._control.scales import Scales
-from sqjax._numerics.algebra import divide, highest, norm, root, select
+from sqjax._control.learners.base import AbstractLearner
+from sqjax._control.scales import hold_time, input_scale, noise_level
+from sqjax._numerics.algebra import divide, frozen, highest, is_real, norm, root, select
 from sqjax._numerics.ties import exceeds, reaches
 
 # The band, in radians a tau: two decades about 3 / tau. The fastest sine is at most a radian a sample.
@@ -58,7 +59,7 @@ def level_at(known: Known, probing: Probing, t: Array) -> Float[Array, ""]:
     """The level, or 0 if the signal is off for any reason."""
     if (signal := known.exploration) is None:
         return jnp.zeros(())
-    return jnp.where(signal.is_on(t) & jnp.any(signal.amplitude > 0), probing.level, 0)
+    return jnp.where(signal.is_on(t) & signal.has_effect, probing.level, 0)
 
 
 def adapt_probing(known: Known, probing: Probing, now: Observation, error: Array, alarm: Array) -> Probing:
@@ -69,7 +70,7 @@ def adapt_probing(known: Known, probing: Probing, now: Observation, error: Array
     """
     if (signal := known.exploration) is None:
         return probing
-    own, known, now, error = jax.lax.stop_gradient((signal, known, now, error))
+    own, known, now, error = frozen((signal, known, now, error))
     t, z, tau, running = now.t, now.x / known.scale, known.rig.time_scale, probing.level > 0
     resume = ~running & (alarm | (probing.satisfied & exceeds(error, _HYSTERESIS * own.tolerance)))
     satisfied = ~reaches(error, own.tolerance)
@@ -101,46 +102,50 @@ def adapt_probing(known: Known, probing: Probing, now: Observation, error: Array
     return select(running, going, select(resume, afresh, probing))
 
 
-def exploration_defaults(scales: Scales, *, learns: bool, adapts: bool) -> dict[str, Any]:
-    given, cost, rig, (n, m) = scales.given, scales.cost, scales.known.rig, scales.B.shape
+def exploration_defaults(stated: Exploration, known: Known, learner: AbstractLearner) -> dict[str, Any]:
+    cost, rig, (n, m), inputs = known.cost, known.rig, known.B.shape, input_scale(known)
     # Geometric spacing, dealt out among the inputs, keeps all sums and differences of frequencies apart.
     sines = max(_FEWEST_SINES, -(-_SINES_A_STATE * n // m))
-    fastest = _FASTEST / jnp.maximum(scales.time, _FASTEST * scales.sample_time)
+    fastest = _FASTEST / jnp.maximum(rig.time_scale, _FASTEST * hold_time(known))
     spacing = np.geomspace(_BAND, 1, sines * m).reshape(sines, m).T
-    frequencies = given.get("exploration.frequencies", fastest * spacing)
+    frequencies = fastest * spacing if stated.frequencies is None else stated.frequencies
 
     sines = frequencies.shape[1]
-    fair = root(jnp.sum(jnp.abs(jnp.diag(cost.M)) * scales.state**2) / jnp.diag(cost.R))
-    nominal = learns * jnp.clip(fair, scales.input / _LEAST_DRIVE, scales.input) / (2 * np.sqrt(sines * m))
+    fair = root(jnp.sum(jnp.abs(jnp.diag(cost.M)) * known.scale**2) / jnp.diag(cost.R))
+    nominal = learner.learns * jnp.clip(fair, inputs / _LEAST_DRIVE, inputs) / (2 * np.sqrt(sines * m))
     room = None if rig.limits is None else jnp.minimum(-rig.limits.lower, rig.limits.upper)
     if room is not None:
         nominal = jnp.minimum(nominal, room / (2 * sines))
-    duration, forgets = given["simulation.duration"], given.get("learner.forgetting", 0) > 0
-    if not adapts:
+    duration, forgetting = rig.duration, getattr(learner, "forgetting", 0.0)
+    forgets = is_real(forgetting) and jnp.any(forgetting > 0)
+    if not learner.adapts_exploration:
         return {
             "amplitude": nominal,
             "frequencies": frequencies,
             "until": jnp.where(forgets, duration, duration / 2),
+            "tolerance": 0.0,
+            "budget": np.inf,
+            "boost": 1.0,
         }
 
-    noise = scales.noise
+    noise = noise_level(known)
     if rig.disturbance is not None:
-        noise += norm(rig.disturbance / scales.state) * scales.time
+        noise += norm(rig.disturbance / known.scale) * rig.time_scale
     first = root(noise / _NOISE_FOR_ALL)
-    first = jnp.clip(_WITH_PRIOR * first if has_guess(scales.known) else first, _WHEN_EXACT, 1)
+    first = jnp.clip(_WITH_PRIOR * first if has_guess(known) else first, _WHEN_EXACT, 1)
     most = jnp.clip(_MOST_FOR_NOISE * noise / _NOISE_FOR_ALL, 1, _MOST_FOR_NOISE)
     if room is not None:
         # The sines' root mean square then stays within a third of the limit.
         most = 1 / jnp.maximum(1 / most, 2 * np.sqrt(sines) * jnp.max(nominal * (1 / room)))
-    if "reference.values" in given:
+    if rig.reference is not None:
         first, most = jnp.minimum(first, _MOST_AT_SET_POINT), _MOST_AT_SET_POINT
     # A stated end is kept to, and a learner that forgets needs fresh data for as long as it runs.
-    endless = forgets | ("exploration.until" in given)
+    endless = forgets | (stated.until is not None)
     return {
         "amplitude": first * nominal,
         "frequencies": frequencies,
         "until": np.inf,
         "tolerance": jnp.where(endless, 0, _TOLERANCE),
         "budget": jnp.where(endless, np.inf, duration / 2),
-        "boost": 1 if "exploration.amplitude" in given else jnp.maximum(most / first, 1),
+        "boost": jnp.maximum(most / first, 1) if stated.amplitude is None else 1,
     }

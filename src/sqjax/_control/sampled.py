@@ -131,7 +131,7 @@ class SampledLaw(eqx.Module):
         """
         y = jnp.asarray(y, self.sample_time.dtype)
         state, seen = (
-            self._estimate(state, y) if self.policy.has_observer else (state, self._screen(y, state.last.x))
+            self._estimate(state, y) if self.policy.has_observer else (state, self._screen(y, state))
         )
         state, now = (state, state.last._replace(x=seen.x)) if first else self._observe(state, seen)
         state, flag = self._act(state, now, seen), seen.flag
@@ -159,7 +159,11 @@ class SampledLaw(eqx.Module):
         finite = jnp.all(jnp.abs(y) < _IMPLAUSIBLE * jnp.max(known.scale))
         y = jnp.where(finite, y, 0)
         predicted, updated = observe(known, state.observer, state.action.u, y, first=state.samples == 0)
-        gauge = jnp.zeros(()) if safe_set is None else safe_set.gauge(estimated_state(known, updated))
+        gauge = (
+            jnp.zeros(())
+            if safe_set is None
+            else safe_set.at(self._time(state)).gauge(estimated_state(known, updated))
+        )
         valid = finite & ~(self.policy.is_guarded & (gauge > _WILD))
         observer = select(valid, updated, predicted)
         flag = jnp.select([~finite, gauge >= 1], [Flag.NOT_FINITE, Flag.OUTSIDE], Flag.OK).astype(jnp.int32)
@@ -167,10 +171,10 @@ class SampledLaw(eqx.Module):
 
     def _observe(self, state: SampledState, seen: Measurement) -> tuple[SampledState, Observation]:
         """Learn from the interval that has just ended. `last` still holds its start."""
-        dt, cost, continues = self.sample_time, self.policy.known.cost, seen.valid & state.unbroken
-        now = Observation(state.samples.astype(dt.dtype) * dt, seen.x, state.last.u, state.last.cost)
+        dt, cost, continues = self.sample_time, self.policy.running_cost, seen.valid & state.unbroken
+        now = Observation(self._time(state), seen.x, state.last.u, state.last.cost)
         start, end = self.as_seen(state, state.last), self.as_seen(state, now)
-        total = now.cost + jnp.where(continues, dt * (cost(start.x, end.u) + cost(end.x, end.u)) / 2, 0)
+        total = now.cost + jnp.where(continues, dt * (cost(start._replace(u=end.u)) + cost(end)) / 2, 0)
         line = state.line
         if line is not None:
             line = select(continues, line.advance(), DelayLine.empty(now.pack()))
@@ -195,7 +199,10 @@ class SampledLaw(eqx.Module):
                 state._replace(tracking=tracking),
                 policy.towards(situation, tracking.target, tracking.servo.model),
             )
-        action, of_filter = policy.act(state.stages["safety"], situation)
+        action, of_filter = policy.act(state.learner, state.stages["safety"], situation)
+        if (flowing := policy.filter_rate(state.stages["safety"], situation, action.u)) is not None:
+            moved = jax.tree.map(lambda leaf, rate: leaf + dt * rate, of_filter, flowing)
+            of_filter = select(valid, moved, of_filter)
         if state.observer is None:
             # With no measurement the safeguard's term, which is meant for one sample, must not be repeated.
             blind = Action(policy.saturate(action.actor), action.actor, 0 * action.safety, action.exploration)
@@ -254,16 +261,22 @@ class SampledLaw(eqx.Module):
         assert self.policy.learner.delay is not None
         return self.policy.learner.delay / self.sample_time
 
-    def _screen(self, measured: Array, fallback: Array) -> Measurement:
+    def _time(self, state: SampledState) -> Float[Array, ""]:
+        return state.samples.astype(self.sample_time.dtype) * self.sample_time
+
+    def _screen(self, measured: Array, state: SampledState) -> Measurement:
+        fallback = state.last.x
         if measured.shape != fallback.shape:
             raise InputError(f"the measurement must have shape {fallback.shape}, not {measured.shape}")
         finite = jnp.all(jnp.abs(measured) < _IMPLAUSIBLE * jnp.max(self.policy.known.scale))
         x = jnp.where(finite, measured, fallback)
         if (safe_set := self.policy.known.rig.safe_set) is None:
             return Measurement(x, jnp.where(finite, Flag.OK, Flag.NOT_FINITE).astype(jnp.int32), finite)
-        reach = highest(safe_set.quadratic_forms(x))
+        reach = highest(safe_set.at(self._time(state)).quadratic_forms(x))
         flag = jnp.select([~finite, reach >= 1], [Flag.NOT_FINITE, Flag.OUTSIDE], Flag.OK).astype(jnp.int32)
         stray = self.policy.is_guarded & (reach >= 1)
+        if not safe_set.is_convex:  # it has no one way back
+            return Measurement(x, flag, finite & ~stray)
         # Acting as if on the boundary bounds the input, however wild the measurement. A box with a free side
         # has boundary points at any distance, so it is the guarded set's boundary that counts.
         if self.policy.region is not None:
@@ -285,7 +298,7 @@ class SampledLaw(eqx.Module):
             return learnt, in_window
         period = eqxi.nondifferentiable(learner.period, msg=_WINDOW_IS_ROUNDED)
         length = whole_samples(period, dt)
-        if (lead := learner._lead) is not None:
+        if (lead := learner.first_periods) is not None:
             short = whole_samples(lead[0], dt)
             length = jnp.where(state.samples <= lead[1] * short, short, length)
         due = in_window >= length
@@ -295,7 +308,7 @@ class SampledLaw(eqx.Module):
             informed = (
                 learnt
                 if state.observer is None
-                else learner._inform(learnt, estimated_model(known, state.observer))
+                else learner.take_estimate(learnt, estimated_model(known, state.observer))
             )
             return learner.update(known, informed, now, elapsed)
 

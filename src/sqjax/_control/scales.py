@@ -1,8 +1,5 @@
 """The sizes from which every default follows. Each follows a change of units, and none reads the true A."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,44 +16,40 @@ _SHORTEST_RUN, _LONGEST_RUN = 5, 600
 _BOUND_FACTOR = 1e4
 
 
-class Scales(NamedTuple):
-    given: Mapping[str, Array]  # the scenario's numbers by key, less those of the true plant
-    choices: Mapping[str, str]
-    known: Known
-    B: Float[Array, "n m"]
-    cost: Cost
-    metric: Float[Array, "n n"] | None  # S of the guarded set, or the sum of its faces' forms
-    time: Float[Array, ""]
-    sample_time: Float[Array, ""]  # 0 under continuous control
-    state: Float[Array, " n"]
-    input: Float[Array, " m"]  # what would carry the state across the set, or its scale, in one `time`
-    noise: Float[Array, ""]  # the root mean square of the sensors' error, in units of the scales
-
-    def actor(self, first: Array | None = None) -> dict[str, Array]:
-        """The defaults of `actor0`, which is zero unless a `first` is given, and `actor_bound`."""
-        actor0 = self.given.get("learner.actor0", jnp.zeros(self.B.shape) if first is None else first)
-        by_cost = root(jnp.abs(jnp.trace(self.cost.M)) / jnp.min(jnp.diag(self.cost.R)))
-        bound = _BOUND_FACTOR * (norm(self.input / self.state[:, None]) + by_cost) + 10 * norm(actor0)
-        return {"actor0": actor0, "actor_bound": bound}
+def guard_metric(known: Known) -> Float[Array, "n n"] | None:
+    """S of the guarded set, or the sum of its faces' forms."""
+    region = known.rig.guarded or known.rig.safe_set
+    return None if region is None else region.metric(len(known.B))
 
 
-def make_scales(
-    given: Mapping[str, Array], choices: Mapping[str, str], known: Known, guarded: Array | None
-) -> Scales:
-    B, state, rig = known.B, known.scale, known.rig
-    metric = guarded if guarded is not None or rig.safe_set is None else rig.safe_set.metric(len(B))
-    reach = root(jnp.sum((B / state[:, None]) ** 2, axis=0))
-    if metric is not None:
+def input_scale(known: Known) -> Float[Array, " m"]:
+    """What would carry the state across the set, or its scale, in one tau."""
+    B, reach = known.B, root(jnp.sum((known.B / known.scale[:, None]) ** 2, axis=0))
+    if (metric := guard_metric(known)) is not None:
         within = root(jnp.sum(B * (metric @ B), axis=0))
         reach = jnp.where(within > 1e-6 * reach, within, reach)
-    noise = jnp.zeros(())
-    if rig.noise is not None:
-        noise = norm(rig.noise / (state if rig.C is None else root(rig.C**2 @ state**2)))
-    sample_time = jnp.zeros(()) if rig.sample_time is None else rig.sample_time
-    inputs = divide(1, reach * rig.time_scale, otherwise=1.0)
-    return Scales(
-        given, choices, known, B, known.cost, metric, rig.time_scale, sample_time, state, inputs, noise
-    )
+    return divide(1, reach * known.rig.time_scale, otherwise=1.0)
+
+
+def noise_level(known: Known) -> Float[Array, ""]:
+    """The root mean square of the sensors' error, in units of the scales."""
+    rig = known.rig
+    if rig.noise is None:
+        return jnp.zeros(())
+    return norm(rig.noise / (known.scale if rig.C is None else root(rig.C**2 @ known.scale**2)))
+
+
+def hold_time(known: Known) -> Float[Array, ""]:
+    """The sample time, or 0 under continuous control."""
+    return jnp.zeros(()) if known.rig.sample_time is None else known.rig.sample_time
+
+
+def actor_defaults(known: Known, actor0: Array | None) -> dict[str, Array]:
+    """`actor0`, which is zero unless it is given, and `actor_bound`."""
+    actor0 = jnp.zeros(known.B.shape) if actor0 is None else actor0
+    by_cost = root(jnp.abs(jnp.trace(known.cost.M)) / jnp.min(jnp.diag(known.cost.R)))
+    bound = _BOUND_FACTOR * (norm(input_scale(known) / known.scale[:, None]) + by_cost) + 10 * norm(actor0)
+    return {"actor0": actor0, "actor_bound": bound}
 
 
 def time_scale(duration: Float[Array, ""]) -> Float[Array, ""]:

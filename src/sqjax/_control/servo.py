@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.known import Known
-from sqjax._control.scales import Scales
+from sqjax._control.scales import hold_time
 from sqjax._control.situation import Input, State, Target
 from sqjax._numerics.algebra import divide, dot, highest, solve
 from sqjax._numerics.hold import hold_integral
@@ -90,7 +90,6 @@ class Servo(eqx.Module):
             gauge = highest(jnp.maximum(u * (1 / limits.lower), u * (1 / limits.upper)))
         return gauge if self.region is None else jnp.maximum(gauge, self.region.gauge(x))
 
-    @staticmethod
-    def defaults(scales: Scales) -> dict[str, Array]:
-        slowest = jnp.maximum(scales.time / _RATE, scales.sample_time / _MOST_A_SAMPLE)
-        return {"rate": 1 / slowest}
+
+def reference_defaults(known: Known) -> dict[str, Array]:
+    return {"rate": 1 / jnp.maximum(known.rig.time_scale / _RATE, hold_time(known) / _MOST_A_SAMPLE)}

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +15,9 @@ from jaxtyping import Array, Float
 
 from sqjax._build.blueprint import Blueprint, assemble, for_controller, make_blueprint
 from sqjax._build.own import ROLES, check_own
+from sqjax._build.problem import open_problem
 from sqjax._check.certify import warn_if_uncertified
+from sqjax._check.own_parts import can_certify
 from sqjax._control.barriers import AbstractBarrier
 from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.learners.base import AbstractLearner
@@ -27,7 +28,6 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._runtime.batches import resolve_settings
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import has_plant, prior_bounds
-from sqjax._scenario.load import read_scenario
 from sqjax._scenario.nonlinear import unknown_parameters
 from sqjax._scenario.plant_keys import PARAMETERS
 from sqjax._scenario.scenario import FOR_CONTROLLER
@@ -46,8 +46,8 @@ class Controller:
     It computes in float64, and is compiled here so that no step has to wait for that.
 
     Args:
-        scenario: Anything that `load_scenario` reads, with a `simulation.sample_time`. `plant.A` may be left
-            out. If it is there, it serves only to warn of a set that is not certified.
+        scenario: A `ClosedLoop`, or anything that `load_scenario` reads, with a `simulation.sample_time`.
+            `plant.A` may be left out. If it is there, it serves only to warn of a set that is not certified.
         learner: A learner of your own, in place of the scenario's.
         barrier: A barrier of your own, in place of the scenario's.
         safety: A safety filter of your own, in place of the scenario's.
@@ -62,23 +62,24 @@ class Controller:
 
     def __init__(
         self,
-        scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+        scenario: Any,
         *,
         learner: AbstractLearner | None = None,
         barrier: AbstractBarrier | None = None,
         safety: AbstractFilter | None = None,
     ) -> None:
-        scenario = load_for_controller(
-            scenario, own_learner=learner is not None, own_filter=safety is not None
+        scenario, own = open_problem(
+            scenario, context=FOR_CONTROLLER, learner=learner, barrier=barrier, safety=safety
         )
-        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier, safety=safety)
+        _check_for_controller(scenario, own)
+        blueprint = make_blueprint(scenario, **own)
         numbers = {**resolve_settings(blueprint), **blueprint.numbers}
         numbers, choices = (
             {key: np.asarray(v) for key, v in for_controller(numbers).items()},
             dict(blueprint.choices),
         )
         self._compile(numbers, choices, blueprint.own)
-        if safety is None and scenario.safety.looks_ahead:
+        if "safety" not in own and scenario.safety.looks_ahead:
             C = np.eye(scenario.n) if scenario.sensors is None else scenario.sensors.C
             if self.step(self._first, C @ scenario.plant.x0)[2] == Flag.UNPROVEN:
                 message = "the safe set is not certified: from plant.x0 the first step has no proof"
@@ -152,21 +153,26 @@ class Controller:
         learner: AbstractLearner | None = None,
         barrier: AbstractBarrier | None = None,
         safety: AbstractFilter | None = None,
+        loop: Any = None,
     ) -> tuple["Controller", State]:
         """The controller and the state that `save` wrote.
 
         A file holds no code. If the controller had a learner, a barrier or a filter of your own, pass an
-        instance of the same class: its numbers are replaced by the saved ones.
+        instance of the same class: its numbers are replaced by the saved ones. For one that was made from a
+        `ClosedLoop`, pass that as `loop`, and its parts that are your own are taken alike.
         """
         prepare_xla()
         saved = read_controller(path)
         if saved.version == 1:
             saved = settings_from_1(saved)
         own = check_own({"learner": learner, "barrier": barrier, "safety": safety})
+        own = own if loop is None else open_problem(loop, context=FOR_CONTROLLER, **own)[1]
         given = _class_names(own)
         for role in ROLES:
             if given.get(role) != (name := saved.own.get(role)):
                 remedy = f"pass {role}={name}(...)" if name else f"do not pass {role}="
+                if loop is not None or role not in ("learner", "barrier", "safety"):
+                    remedy = "pass the loop that it was made from, as loop="
                 raise InputError(f"{path}: was saved with the {role} {name or 'of its scenario'}; {remedy}")
         controller = cls.__new__(cls)
         try:
@@ -258,23 +264,21 @@ def _named_parts(state: Any) -> dict[str, np.ndarray]:
     return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf, float) for path, leaf in leaves}
 
 
-def load_for_controller(source: Any, *, own_learner: bool, own_filter: bool = False) -> Scenario:
-    """The checked scenario, with a warning if its set is not certified."""
-    scenario = read_scenario(source, context=FOR_CONTROLLER)
+def _check_for_controller(scenario: Scenario, own: dict[str, Any]) -> None:
+    """Refuse what no controller can run, and warn if the set is not certified."""
     if scenario.simulation.sample_time is None:
         raise InputError("simulation.sample_time: a controller needs the time between its steps")
-    if not own_learner and scenario.learner.traits.reads_plant:
+    if "learner" not in own and scenario.learner.traits.reads_plant:
         raise InputError(
             f'learner.kind: "{scenario.learner.kind}" is given A, and a controller never is; '
             'use "identify" or "fixed"'
         )
-    if own_filter:
-        return scenario
+    if not can_certify(own):
+        return
     if not has_plant(scenario):
         _warn_by_prior(scenario)
     else:
         warn_if_uncertified(scenario)
-    return scenario
 
 
 def _warn_by_prior(scenario: Scenario) -> None:

@@ -20,7 +20,7 @@ FORMAT, FORMAT_VERSION = "sqjax-controller", 2
 class SavedController:
     numbers: dict[str, np.ndarray]  # by key, with every default and the guard written out
     choices: dict[str, str]
-    own: dict[str, str]  # the class of a user's own "learner" and "barrier"
+    own: dict[str, str]  # the class of each part of the user's, by role
     state: dict[str, np.ndarray]  # by name, so that another layout is noticed
     version: int = FORMAT_VERSION
 

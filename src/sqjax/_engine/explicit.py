@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +12,17 @@ from jax.core import eval_context
 from jaxtyping import Array, Bool, Float
 
 from sqjax._engine.polynomial import NODES, combine, mix
-from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio, largest
-from sqjax._numerics.algebra import divide
+from sqjax._engine.system import (
+    AbstractSystem,
+    Flow,
+    StepInput,
+    Trial,
+    error_ratio,
+    largest,
+    stiff_part,
+    tolerances,
+)
+from sqjax._numerics.algebra import divide, highest
 from sqjax._xla.hints import materialised
 
 # Tsit5's stage times. The last two stages share theirs.
@@ -33,7 +43,7 @@ TO_NODES = np.vstack([np.zeros(len(_AT_NODES)), np.transpose(_AT_NODES)])
 
 
 @functools.cache
-def _diffrax() -> Any:
+def load_diffrax() -> Any:
     """Imported by the first trace, but outside it: a run from the cache does without."""
     with eval_context():
         import diffrax
@@ -41,7 +51,7 @@ def _diffrax() -> Any:
 
 
 def _stage_weights() -> np.ndarray:
-    rows = [], *_diffrax().Tsit5.tableau.a_lower
+    rows = [], *load_diffrax().Tsit5.tableau.a_lower
     return np.array([np.pad(row, (0, len(FRACTIONS) - len(row))) for row in rows])
 
 
@@ -66,11 +76,11 @@ def explicit_step(
         # A stopped run must stay finite, or it would put NaN in the gradient of what all runs share.
         return jnp.where(given.alive, pack(rates), 0) if reversible else pack(rates)
 
-    solver, start = _diffrax().Tsit5(scan_kind="lax"), pack(given.flow)
+    solver, start = load_diffrax().Tsit5(scan_kind="lax"), pack(given.flow)
     if reversible:
         flow, error, dense, rate = _replay(field, length, start)
     else:
-        term = _diffrax().ODETerm(field)
+        term = load_diffrax().ODETerm(field)
         flow, error, dense, kept, _ = solver.step(
             term, 0 * length, length, start, None, (rate_is_stale, rate), False
         )
@@ -80,7 +90,7 @@ def explicit_step(
     nodes = jnp.asarray(NODES.astype(dtype))
     flow, error, stages = (unpack(packed, given.flow) for packed in (flow, error, dense["k"]))
     inside = jax.tree.map(lambda first, moves: materialised(first + mix(TO_NODES, moves)), given.flow, stages)
-    frozen = jax.lax.stop_gradient((given.rtol_cap, given.flow, flow, error, stages.x))
+    frozen = jax.lax.stop_gradient((given.rtol_cap, given.flow, flow, error, stages))
     ratio, stiffness = batch.map(_judge, *frozen)
     return Trial(flow, ratio, given.watch(nodes, inside), stiffness), rate
 
@@ -103,7 +113,7 @@ def _replay(
         _stage_weights().astype(start.dtype),
     )
     (stages, flow), _ = jax.lax.scan(stage, (jnp.zeros((count, *start.shape), start.dtype), start), rows)
-    error = combine(_diffrax().Tsit5.tableau.b_error.astype(start.dtype), stages)
+    error = combine(load_diffrax().Tsit5.tableau.b_error.astype(start.dtype), stages)
     # The first rate is computed afresh here, so none is handed on.
     return flow, error, {"y0": start, "y1": flow, "k": stages}, jnp.zeros_like(start)
 
@@ -122,11 +132,16 @@ def unpack(packed: Float[Array, "*points size runs"], like: Flow) -> Flow:
 
 
 def _judge(
-    system: AbstractSystem, rtol_cap: Array, before: Flow, after: Flow, error: Flow, stages: Array
+    system: AbstractSystem, rtol_cap: Array, before: Flow, after: Flow, error: Flow, stages: Flow
 ) -> tuple[Array, Array]:
     accuracy = jax.lax.stop_gradient(system.accuracy)
     ratio = error_ratio(accuracy, jnp.minimum(accuracy.rtol, rtol_cap), before, after, error)
     # Two stages at one time give the fastest rate for nothing (Hairer and Wanner, section IV.2).
-    gap = combine((_stage_weights()[-1] - _stage_weights()[-2]).astype(stages.dtype), stages)
-    per_unit = 1 / accuracy.units.x
-    return ratio, divide(largest((stages[-1] - stages[-2]) * per_unit), largest(gap * per_unit))
+    weights = (_stage_weights()[-1] - _stage_weights()[-2]).astype(before.x.dtype)
+    marks = stiff_part(system, before)
+    moves = jax.tree.leaves(eqx.filter(stages, marks))
+    units = accuracy.units if len(moves) == 1 else tolerances(accuracy, accuracy.rtol, before, after)
+    pairs = list(zip(moves, (1 / unit for unit in jax.tree.leaves(eqx.filter(units, marks))), strict=True))
+    rises = jnp.stack([largest((move[-1] - move[-2]) * per_unit) for move, per_unit in pairs])
+    gaps = jnp.stack([largest(combine(weights, move) * per_unit) for move, per_unit in pairs])
+    return ratio, divide(highest(rises), highest(gaps))

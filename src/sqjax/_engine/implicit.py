@@ -1,9 +1,10 @@
 """The implicit method: three-stage Radau IIA, of order 5 (Hairer and Wanner, section IV.8).
 
-A barrier is stiff in x alone, so Newton's method needs only the Jacobian's columns for x, and one
-3n x 3n inverse however many weights there are. diffrax's implicit solvers would factorise the whole batch.
+Newton's method takes only the Jacobian's columns for the n numbers that may be stiff: x, and weights that are
+more than integrals. In the eigenvectors of the method's matrix, its 3n equations part into n and 2n.
 """
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from sqjax._engine.polynomial import mix, resampling
-from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio
+from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio, stiff_part
 from sqjax._numerics.algebra import dot, solve
 
 FRACTIONS = np.array([0, (4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1])
@@ -21,7 +22,11 @@ _NEWTON_STEPS = 6
 
 _POWERS = np.vander(FRACTIONS[1:], increasing=True)
 _COLLOCATION = (_POWERS * FRACTIONS[1:, None] / np.arange(1, 4)) @ np.linalg.inv(_POWERS)
-_GAMMA = float(min(np.linalg.eigvals(_COLLOCATION), key=lambda value: abs(value.imag)).real)
+_VALUES, _VECTORS = np.linalg.eig(_COLLOCATION)
+_REAL, _COMPLEX = _VECTORS[:, np.argmin(abs(_VALUES.imag))], _VECTORS[:, np.argmax(_VALUES.imag)]
+_BASIS = np.column_stack([_REAL.real, _COMPLEX.real, _COMPLEX.imag])
+_BLOCKS = np.linalg.solve(_BASIS, _COLLOCATION @ _BASIS)  # of one row, and of two
+_GAMMA = float(_BLOCKS[0, 0])
 # The embedded third-order formula weighs the first rate by gamma.
 _ERROR_WEIGHTS = np.linalg.solve(_COLLOCATION.T, np.linalg.solve(_POWERS.T, [-_GAMMA, 0, 0]))
 _TO_NODES = resampling(FRACTIONS)
@@ -52,13 +57,17 @@ def _solve_stages(
     alive: Array,
     rtol_cap: Array,
 ) -> tuple[Flow, Array, Array]:
-    h, n = given.length, len(flow.x)
-    start, unravel = ravel_pytree(flow)
-    fractions, collocation = jnp.asarray(FRACTIONS.astype(h.dtype)), jnp.asarray(_COLLOCATION.astype(h.dtype))
+    h, marks = given.length, stiff_part(system, flow)
+    parts = eqx.partition(flow, marks)
+    (start, split), n = ravel_pytree(parts), len(ravel_pytree(parts[0])[0])
+    fractions = jnp.asarray(FRACTIONS.astype(h.dtype))
+
+    def unravel(state: Array) -> Flow:
+        return eqx.combine(*split(state))
 
     def rate(fraction: Array, past: Array | None, state: Array) -> Array:
         rates = system.field(given.t + fraction * h, given.passed, unravel(state), held, past)
-        return jnp.where(alive, h * ravel_pytree(rates)[0], 0)
+        return jnp.where(alive, h * ravel_pytree(eqx.partition(rates, marks))[0], 0)
 
     def first_rate(x: Array) -> tuple[Array, Array]:
         value = rate(fractions[0], None if past is None else past[0], jnp.concatenate([x, start[n:]]))
@@ -66,16 +75,18 @@ def _solve_stages(
 
     columns, first = jax.lax.stop_gradient(jax.jacfwd(first_rate, has_aux=True)(start[:n]))
     jacobian = columns[:n]
-    eye = jnp.eye(3 * n, dtype=h.dtype)
-    inverse = solve(eye - jnp.kron(collocation, jacobian), eye)
+    eye = jnp.eye(2 * n, dtype=h.dtype)
+    single = solve(eye[:n, :n] - _GAMMA * jacobian, eye[:n, :n])
+    double = solve(eye - jnp.kron(_BLOCKS[1:, 1:].astype(h.dtype), jacobian), eye)
 
     def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         moves = carry[0]
         rates = jax.vmap(rate)(fractions[1:], None if past is None else past[1:4], start + moves)
         residual = mix(_COLLOCATION, rates) - moves
-        in_x = (inverse @ residual[:, :n].ravel()).reshape(3, n)
-        driven = jax.vmap(dot, (None, 0))(columns[n:], mix(_COLLOCATION, in_x))
-        change = jnp.hstack([in_x, residual[:, n:] + driven])
+        parted = mix(np.linalg.inv(_BASIS), residual[:, :n])
+        stiff = mix(_BASIS, jnp.vstack([single @ parted[0], (double @ parted[1:].ravel()).reshape(2, n)]))
+        driven = jax.vmap(dot, (None, 0))(columns[n:], mix(_COLLOCATION, stiff))
+        change = jnp.hstack([stiff, residual[:, n:] + driven])
         return moves + change, change
 
     none = jnp.zeros((3, len(start)), h.dtype)
@@ -84,8 +95,8 @@ def _solve_stages(
 
     start, moves, last_change, accuracy = jax.lax.stop_gradient((start, moves, last_change, system.accuracy))
     raw = _GAMMA * first + jnp.asarray(_ERROR_WEIGHTS.astype(h.dtype)) @ moves
-    in_x = solve(eye[:n, :n] - _GAMMA * jacobian, raw[:n, None])[:, 0]
-    error = jnp.concatenate([in_x, raw[n:] + _GAMMA * columns[n:] @ in_x])
+    stiff = single @ raw[:n]
+    error = jnp.concatenate([stiff, raw[n:] + _GAMMA * columns[n:] @ stiff])
     # The estimate is two orders short of the method, so it gets a looser tolerance than Newton's method.
     looseness = jnp.maximum(0.1 * accuracy.rtol**-0.25, 1)
     error = jnp.abs(error) / looseness + 10 * jnp.max(jnp.abs(last_change), axis=0)

@@ -1,6 +1,6 @@
 """Integrating a batch of systems on one clock."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,11 +45,12 @@ def integrate(
     history: int = 512,
     if_stiff: IfStiff = IfStiff.SWITCH,
     may_evict: bool = False,
+    solver: Any = None,
 ) -> Solution:
     """Integrate every run to the end of the first one's schedule, or until it fails.
 
     `history` is the most steps that one delay may span. With `may_evict`, a run that holds the others back
-    stops as `Failure.SET_ASIDE`, and there is no gradient.
+    stops as `Failure.SET_ASIDE`, and there is no gradient. A `solver` of diffrax takes every step.
     """
     schedule = jax.tree.map(lambda leaf: leaf[..., 0], batch.map(lambda system: system.schedule))
     clock = start_clock(schedule)
@@ -99,9 +100,10 @@ def integrate(
         stops_at_exit=stops_at_exit,
         max_steps=accuracy.max_steps,
         blank_rows=jax.tree.map(jnp.zeros_like, Buffers(segment, snapshot)),
+        solver=solver,
         samples=samples,
         history=history,
-        if_stiff=if_stiff,
+        if_stiff=if_stiff if solver is None else IfStiff.GO_ON,
         may_evict=may_evict,
         checkpoints=min(max(_CHECKPOINT_BUDGET // size, 16), 512),
     )

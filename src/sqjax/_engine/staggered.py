@@ -15,6 +15,7 @@ from sqjax._engine.integrate import Solution
 from sqjax._engine.system import (
     AbstractSystem,
     Accuracy,
+    Boundary,
     Failure,
     Flow,
     Passed,
@@ -57,6 +58,14 @@ class Staggered(AbstractSystem):
     def propagator(self) -> Propagator | None:
         own = self.system.propagator
         return own and Propagator(own.Psi * (1 / self.pace), own.length / self.pace, own.defect)
+
+    @property
+    def boundary(self) -> Boundary | None:
+        own = self.system.boundary
+        return own and Boundary(lambda t, x: own.exits(self.pace * t, x), own.size)
+
+    def may_be_stiff(self, flow: Flow) -> Flow:
+        return self.system.may_be_stiff(flow)
 
     def has_ended(self, held: RunState) -> Bool[Array, ""]:
         return held.ended

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sqjax._engine import explicit, implicit
+from sqjax._engine import implicit
 
 # The usual factors of that rule. They keep rejections rare.
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.85, 0.1, 6
@@ -21,7 +21,8 @@ _COMFORTABLE = 0.4
 # A run that must stop at its exit goes this share of the way there, and at least the rest of a step.
 _APPROACH = 0.99
 # Explicit steps are cheap enough while this many steps of the implicit method's cost would finish the run.
-_AFFORDABLE_STEPS = 1000
+# Far fewer will do if that method is at hand, and need not be compiled.
+_AFFORDABLE_STEPS, _AFFORDABLE_AT_HAND = 1000, 50
 # Past this product of step and rate, it is stability and not accuracy that limits Tsit5.
 _STIFF = 1.5
 # Steps in a row that must favour the other method. One stiff transient does not pay for a switch.
@@ -78,12 +79,15 @@ def next_control(
     longest: Array,
     duration: Array,
     states: int,
+    weights: int,
+    order: float,
     may_switch: bool,
     may_evict: bool,
 ) -> StepControl:
+    """`weights` counts what may be stiff besides the states. `order` is that of the step's error."""
     length, worst = outcome.length, jnp.max(outcome.error)
-    order = jnp.where(control.implicit, implicit.ERROR_ORDER, explicit.ERROR_ORDER)
-    ideal = length * jnp.maximum(_SAFETY * worst ** (-1 / order.astype(worst.dtype)), _MOST_SHRINK)
+    power = -1 / jnp.where(control.implicit, implicit.ERROR_ORDER, order).astype(worst.dtype)
+    ideal = length * jnp.maximum(_SAFETY * worst**power, _MOST_SHRINK)
     planned = jnp.where(worst < _COMFORTABLE, jnp.maximum(ideal, control.length), ideal)
     planned = jnp.minimum(planned, jnp.maximum(_MOST_GROWTH * length, control.length))
     planned = jnp.minimum(
@@ -91,8 +95,9 @@ def next_control(
     )
     planned = jnp.minimum(planned, longest)
 
-    implicit_cost = 5 + states**2 / 16  # in explicit steps, as measured
-    slow = implicit_cost * planned < jnp.minimum(longest, duration / _AFFORDABLE_STEPS)
+    implicit_cost = 5 + states**2 / 16 + weights**2 / 256  # in explicit steps
+    affordable = _AFFORDABLE_AT_HAND if may_switch else _AFFORDABLE_STEPS
+    slow = implicit_cost * planned < jnp.minimum(longest, duration / affordable)
     stiff = outcome.stiffness > _STIFF * jnp.where(control.implicit, implicit_cost, 1)
     for_other = jnp.where(control.implicit, ~jnp.any(stiff), jnp.any(stiff) & slow)
     evidence = jnp.maximum(control.evidence + outcome.accepted * jnp.where(for_other, 1, -1), 0).astype(

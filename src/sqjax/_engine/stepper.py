@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from sqjax._engine import exact, explicit, implicit
+from sqjax._engine import chosen, exact, explicit, implicit
 from sqjax._engine.adjoint.machine import AbstractMachine, Buffers
 from sqjax._engine.clock import Clock, Stride, longest_step, passed_stops, period_events, plan_stride
+from sqjax._engine.crossings import hold_to_boundary
 from sqjax._engine.history import Segment, interpolate, locate
 from sqjax._engine.state import State
 from sqjax._engine.step_control import IfStiff, StepControl, StepOutcome, next_control
 from sqjax._engine.stopping import StoppingRule, retire
-from sqjax._engine.system import Failure, Flow, Schedule, StepInput, SystemBatch, Trial
+from sqjax._engine.system import Failure, Flow, Schedule, StepInput, SystemBatch, Trial, stiff_part
 from sqjax._engine.tally import extend_tally
 from sqjax._numerics.algebra import select
 from sqjax._xla.branching import forward_only, update_when, when
@@ -36,6 +37,7 @@ class Stepper(AbstractMachine):
     stops_at_exit: Bool[Array, " runs"]
     max_steps: Array
     blank_rows: Buffers
+    solver: Any  # of diffrax, in place of the engine's own methods; or None
     samples: int = eqx.field(static=True)
     history: int = eqx.field(static=True)
     if_stiff: IfStiff = eqx.field(static=True)
@@ -87,7 +89,10 @@ class Stepper(AbstractMachine):
             )
         alive = (state.failure == Failure.NONE) & ~state.clock.ended
         past = interpolate(read, self._delayed_times(state, stride)) if read else None
-        trial, rate = self._try(state, stride, past, alive, reversible)
+        given = self._input(state, stride, past, alive)
+        trial, rate = self._try(state, stride, given, reversible)
+        if trial.signals.path is not None:
+            trial = hold_to_boundary(trial, given, stride.length, state.tally.exit, self.schedule.duration)
 
         error, stiffness = materialised([jnp.where(alive, one, 0) for one in (trial.error, trial.stiffness)])
         accurate = alive & (error <= 1)
@@ -138,16 +143,16 @@ class Stepper(AbstractMachine):
 
     def _delayed_times(self, state: State, stride: Stride) -> Float[Array, " stages"]:
         assert self.schedule.delay is not None
-        both = np.array([_IMPLICIT_FRACTIONS, explicit.FRACTIONS], stride.length.dtype)
+        both = np.array(
+            [_IMPLICIT_FRACTIONS, (chosen if self.solver else explicit).FRACTIONS], stride.length.dtype
+        )
         fractions = jnp.where(state.control.implicit, both[0], both[1])
         return state.clock.t - self.schedule.delay + fractions * stride.length
 
-    def _try(
-        self, state: State, stride: Stride, past: Array | None, alive: Array, reversible: bool
-    ) -> tuple[Trial, Array]:
+    def _input(self, state: State, stride: Stride, past: Array | None, alive: Array) -> StepInput:
         finest = 100 * jnp.finfo(stride.length.dtype).eps
         rtol_cap = jnp.where(self.stops_at_exit, jnp.maximum(_SHARE_OF_MARGIN * state.tally.gap, finest), 1)
-        given = StepInput(
+        return StepInput(
             batch=self.batch,
             t=state.clock.t,
             # The method that is not in use gets a step of no length, which cannot overflow.
@@ -159,6 +164,10 @@ class Stepper(AbstractMachine):
             alive=alive,
             rtol_cap=jax.lax.stop_gradient(rtol_cap),
         )
+
+    def _try(self, state: State, stride: Stride, given: StepInput, reversible: bool) -> tuple[Trial, Array]:
+        if self.solver is not None:
+            return chosen.chosen_step(self.solver, given, reversible=reversible), state.rate
         step = functools.partial(
             explicit.explicit_step, given, state.rate, state.rate_is_stale, reversible=reversible
         )
@@ -170,15 +179,19 @@ class Stepper(AbstractMachine):
             return trial, rate
         stiff = given._replace(length=jnp.where(state.control.implicit, stride.length, 0))
         attempt = _recomputed(lambda: implicit.implicit_step(stiff), reversible)
-        return when(state.control.implicit & jnp.any(alive), attempt, trial), rate
+        return when(state.control.implicit & jnp.any(given.alive), attempt, trial), rate
 
     def _next_control(self, state: State, stride: Stride, outcome: StepOutcome) -> StepControl:
+        one_run = jax.tree.map(lambda leaf: np.empty(leaf.shape[:-1]), state.flow)
+        stiff = eqx.filter(one_run.rest, stiff_part(self.batch.system, one_run).rest)
         control = next_control(
             jax.lax.stop_gradient(state.control),
             outcome,
             longest=longest_step(self.schedule),
             duration=jax.lax.stop_gradient(self.schedule.duration),
             states=len(state.flow.x),
+            weights=sum(leaf.size for leaf in jax.tree.leaves(stiff)),
+            order=explicit.ERROR_ORDER if self.solver is None else chosen.error_order(self.solver),
             may_switch=self.if_stiff == IfStiff.SWITCH,
             may_evict=self.may_evict and self.batch.width > 1,
         )

@@ -15,6 +15,9 @@ from sqjax._numerics.algebra import highest
 from sqjax._xla.batch_last import vmap_last
 from sqjax._xla.hints import materialised
 
+# An implicit step in so many numbers costs about as much as a few hundred explicit ones.
+MOST_STIFF = 128
+
 Passed = dict[str, Bool[Array, ""]]
 
 
@@ -49,7 +52,7 @@ FROM_ZERO = "sample from zero"
 
 
 class Flow(NamedTuple):
-    """The continuous state. Stiffness is looked for, and treated, in `x` alone."""
+    """The continuous state."""
 
     x: Array
     rest: PyTree
@@ -62,6 +65,14 @@ class Signals(NamedTuple):
     peaks: Array  # the largest magnitude is kept
     excess: Array | None  # the time for which this is positive is kept
     record: Array | None  # handed back one delay later
+    path: Array | None = None  # x, if there is a `Boundary`
+
+
+class Boundary(NamedTuple):
+    """Exit signals that may change far faster than x does, so that the steps must follow them too."""
+
+    exits: Callable[[Array, Array], Array]  # of t and x
+    size: Float[Array, " faces"]  # a typical value of each
 
 
 class Accuracy(NamedTuple):
@@ -103,6 +114,14 @@ class AbstractSystem(eqx.Module):
     @property
     def propagator(self) -> Propagator | None:
         return None
+
+    @property
+    def boundary(self) -> Boundary | None:
+        return None
+
+    def may_be_stiff(self, flow: Flow) -> Flow:
+        """For each leaf, whether stiffness is to be looked for and treated in it."""
+        return jax.tree.map(lambda _: False, flow)._replace(x=True)  # pyright: ignore[reportArgumentType]
 
     def has_ended(self, held: PyTree) -> Bool[Array, ""] | None:
         """For a run that may end before its clock does."""
@@ -214,20 +233,41 @@ class Trial(NamedTuple):
     flow: Flow
     error: Float[Array, " runs"]  # in units of the tolerance
     signals: Signals  # at the nodes
-    stiffness: Float[Array, " runs"]  # the step's length times the fastest rate in x
+    stiffness: Float[Array, " runs"]  # the step's length times the fastest rate
 
 
 def largest(values: Array) -> Float[Array, ""]:
     return highest(jnp.abs(values).ravel())
 
 
+def stiff_part(system: AbstractSystem, flow: Flow) -> Flow:
+    """`may_be_stiff`, or x alone if the Jacobian would be too large to factorise at every step."""
+    marks = system.may_be_stiff(flow)
+    size = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(flow, marks)))
+    return marks if size <= MOST_STIFF else AbstractSystem.may_be_stiff(system, flow)
+
+
+def tolerances(accuracy: Accuracy, rtol: Array, before: Flow, after: Flow) -> Flow:
+    """The error that a step may leave in each entry."""
+
+    def tolerance(unit: Array, floor: Array, before: Array, after: Array) -> Array:
+        return jnp.broadcast_to(
+            unit * (accuracy.atol + rtol * _size(unit, floor, before, after)), before.shape
+        )
+
+    return jax.tree.map(tolerance, accuracy.units, accuracy.floors, before, after)
+
+
+def _size(unit: Array, floor: Array, before: Array, after: Array) -> Float[Array, ""]:
+    return jnp.maximum(largest(jnp.maximum(jnp.abs(before), jnp.abs(after)) * (1 / unit)), floor)
+
+
 def error_ratio(accuracy: Accuracy, rtol: Array, before: Flow, after: Flow, error: Flow) -> Float[Array, ""]:
     """The worst error of one run, in units of its tolerance; inf if anything is not finite."""
 
     def ratio(unit: Array, floor: Array, before: Array, after: Array, error: Array) -> Array:
-        per_unit = 1 / unit
-        size = jnp.maximum(largest(jnp.maximum(jnp.abs(before), jnp.abs(after)) * per_unit), floor)
-        return largest(error * per_unit) / (accuracy.atol + rtol * size) + 0 * size
+        size = _size(unit, floor, before, after)
+        return largest(error * (1 / unit)) / (accuracy.atol + rtol * size) + 0 * size
 
     ratios = jax.tree.leaves(jax.tree.map(ratio, accuracy.units, accuracy.floors, before, after, error))
     worst = functools.reduce(jnp.maximum, ratios)

@@ -6,29 +6,34 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from sqjax._control.filters.base import has_flowing_state
 from sqjax._control.known import Observation
 from sqjax._control.learners.base import LearnerState
 from sqjax._control.learners.fixed import LQR
 from sqjax._control.policy import Action, Policy
 from sqjax._control.sampled import SampledLaw
 from sqjax._control.servo import ServoState
-from sqjax._control.situation import Target
+from sqjax._control.situation import Situation, Target
 from sqjax._engine.exact import make_propagator
 from sqjax._engine.system import (
     FROM_ZERO,
     AbstractSystem,
     Accuracy,
+    Boundary,
     Flow,
     Passed,
     Propagator,
     Schedule,
     Signals,
 )
-from sqjax._loop.closed_loop import ClosedLoop, centred_plant, policy_of
+from sqjax._loop.closed_loop import ClosedLoop, centred_plant
 from sqjax._loop.goals import Goals, true_goals
+from sqjax._loop.knowledge import policy_of
 from sqjax._numerics.algebra import dot, quadratic, select
+from sqjax._plant.constraints import Constraints
 from sqjax._plant.plant import LinearPlant
 from sqjax._xla.normal import key_of, normal
 
@@ -42,6 +47,7 @@ class Integrals(NamedTuple):
     efforts: Array | None = None  # of u'Ru / 2 for the exploration's term and for the filter's
     seen: Array | None = None  # the cost about the controller's own target
     predicted: Array | None = None  # the state by the servo's model: d = rate (x - predicted)
+    safety: PyTree = None  # the filter's state, if that flows
 
 
 class Held(NamedTuple):
@@ -58,7 +64,7 @@ class View(NamedTuple):
     now: Observation
     past: Observation | None
     target: Target | None
-    share: Array | None  # of the way to the set point that the limits allow
+    situation: Situation | None = None  # under continuous control
 
 
 class AbstractDynamics(AbstractSystem):
@@ -76,9 +82,32 @@ class AbstractDynamics(AbstractSystem):
     @abc.abstractmethod
     def learner_state(self, flow: Flow, held: Held) -> LearnerState: ...
 
+    @abc.abstractmethod
+    def filter_state(self, flow: Flow, held: Held) -> PyTree: ...
+
     @property
     def stops_at_exit(self) -> Array:
         return self.policy.is_guarded
+
+    @property
+    def boundary(self) -> Boundary | None:
+        safe_set = self.policy.known.rig.safe_set
+        if not isinstance(safe_set, Constraints):
+            return None
+        assert safe_set.size is not None
+        return Boundary(lambda t, x: safe_set.at(t).exits(x), safe_set.size)
+
+    def may_be_stiff(self, flow: Flow) -> Flow:
+        marks, rest = super().may_be_stiff(flow), flow.rest
+        weights = jax.tree.map(lambda _: self.policy.learner.stiff_weights, rest.weights)
+        safety = jax.tree.map(lambda _: True, rest.safety)
+        return marks._replace(rest=marks.rest._replace(weights=weights, safety=safety))
+
+    def flowing_state(self, flow: Flow, held: Held) -> Array | None:
+        """The filter's state as one vector, if it flows."""
+        return (
+            ravel_pytree(self.filter_state(flow, held))[0] if has_flowing_state(self.policy.safety) else None
+        )
 
     def marked_times(self, held: Held, end: Array) -> Float[Array, " 2"]:
         """For how long the filter acted, and for how long it had no proof."""
@@ -96,7 +125,7 @@ class AbstractDynamics(AbstractSystem):
 
     def watch(self, t: Array, passed: Passed, flow: Flow, held: Held) -> Signals:
         view, safe_set = self.view(t, passed, flow, held, None), self.policy.known.rig.safe_set
-        exits = -jnp.ones(1) if safe_set is None else safe_set.levels(flow.x) - 1
+        exits = -jnp.ones(1) if safe_set is None else safe_set.at(t).exits(flow.x)
         point = self.loop.operating_point
         record = None if self.schedule.delay is None else view.now.pack()
         return Signals(
@@ -104,6 +133,7 @@ class AbstractDynamics(AbstractSystem):
             view.action.u if point is None else view.action.u + point.u,
             self.policy.overload(view.action),
             record,
+            None if self.boundary is None else flow.x,
         )
 
     def snapshot(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> PyTree:
@@ -114,6 +144,7 @@ class AbstractDynamics(AbstractSystem):
             "action": view.action,
             "gain": policy.learner.gain(policy.known, view.learner),
             "learner": policy.learner.series(policy.known, view.learner, view.now, view.past),
+            "filter": self.flowing_state(flow, held),
         }
 
     def _plant_schedule(self) -> Schedule:
@@ -135,23 +166,24 @@ class AbstractDynamics(AbstractSystem):
             Integrals(jnp.zeros(()), None, jnp.zeros(2) if self.itemised else None),
         )
 
-    def _accuracy(self, weights: PyTree, *, tracks: bool = False) -> Accuracy:
+    def _accuracy(self, weights: PyTree, safety: PyTree = None, *, tracks: bool = False) -> Accuracy:
         simulation, known = self.loop.simulation, self.policy.known
         cost = jnp.sum(jnp.abs(jnp.diag(known.cost.M)) * known.scale**2)
         cost = jnp.where(cost > 0, cost, 1)
         # The efforts are only for advice, and must not change the steps.
         rest = jnp.array(jnp.inf) if self.itemised else None, *((cost, known.scale) if tracks else ())
         units = Flow(known.scale, Integrals(cost, jax.tree.map(lambda _: 1.0, weights), *rest))
+        units = units._replace(rest=units.rest._replace(safety=jax.tree.map(lambda _: 1.0, safety)))
         floors = jax.tree.map(lambda _: 0.0, units)
         scales = jax.tree.map(lambda _: self.policy.learner.weight_scale, weights)
         floors = floors._replace(rest=floors.rest._replace(weights=scales))
         units, floors = jax.tree.map(jnp.asarray, (units, floors))
         return Accuracy(simulation.rtol, simulation.atol, units, floors, simulation.max_steps)
 
-    def _costs(self, passed: Passed, x: Array, action: Action, weights: PyTree) -> Integrals:
+    def _costs(self, t: Array, passed: Passed, x: Array, action: Action, weights: PyTree) -> Integrals:
         """The rates of the integrals. Of a term that saturates, only what the input can deliver counts."""
-        cost, u, efforts = self.loop.cost, action.u, None
-        if self.goals is not None:
+        known, u, efforts = self.policy.known, action.u, None
+        if self.goals is not None and known.rig.running_cost is None:
             goal = self.goals.at(self.begun(passed), passed.get("change", False))
             x, u = x - goal[: len(x)], u - goal[len(x) :]
         if self.itemised:
@@ -159,9 +191,9 @@ class AbstractDynamics(AbstractSystem):
                 self.policy.saturate(part) for part in (action.actor, action.actor + action.exploration)
             )
             efforts = jnp.stack(
-                [quadratic(cost.R, term) / 2 for term in (explored - actor, action.u - explored)]
+                [quadratic(known.cost.R, term) / 2 for term in (explored - actor, action.u - explored)]
             )
-        return Integrals(cost(x, u), weights, efforts)
+        return Integrals(known.running_cost(t, x, u), weights, efforts)
 
     def _plant_rate(self, t: Array, passed: Passed, x: Array, u: Array, held: Held) -> Array:
         rate, disturbance = (
@@ -187,7 +219,11 @@ class ContinuousDynamics(AbstractDynamics):
     @property
     def schedule(self) -> Schedule:
         duration, stops, periods, *_ = self._plant_schedule()
-        learner, exploration = self.policy.learner, self.loop.exploration
+        learner, exploration, lead = (
+            self.policy.learner,
+            self.loop.exploration,
+            self.policy.learner.first_periods,
+        )
         if exploration is not None:
             stops["exploration"] = exploration.until
         if learner.delay is not None:
@@ -197,47 +233,46 @@ class ContinuousDynamics(AbstractDynamics):
                 stops["echo"] = exploration.until + learner.delay
         if learner.period is not None:
             periods["learner"] = learner.period
-        return Schedule(duration, stops, periods, learner.delay, learner._lead and {"learner": learner._lead})
+        return Schedule(duration, stops, periods, learner.delay, lead and {"learner": lead})
 
     @property
     def accuracy(self) -> Accuracy:
         weights = jax.eval_shape(lambda: self.policy.learner.init(self.policy.known).weights)
-        return self._accuracy(weights, tracks=self.policy.servo is not None)
+        return self._accuracy(
+            weights, jax.eval_shape(self._first_filter_state), tracks=self.policy.servo is not None
+        )
 
     def learner_state(self, flow: Flow, held: Held) -> LearnerState:
         return LearnerState(flow.rest.weights, held.control)
 
+    def filter_state(self, flow: Flow, held: Held) -> PyTree:
+        return self.policy.init() if flow.rest.safety is None else flow.rest.safety
+
+    def _first_filter_state(self) -> PyTree:
+        return _as_floats(self.policy.init()) if has_flowing_state(self.policy.safety) else None
+
     def view(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> View:
         state = self.learner_state(flow, held)
         policy, exploring = self.policy_at(passed), ~passed.get("exploration", jnp.array(True))
-        situation, cost, target, share = (
-            policy.situation(state, t, exploring, flow.x),
-            flow.rest.cost,
-            None,
-            None,
-        )
+        situation, cost, target = policy.situation(state, t, exploring, flow.x), flow.rest.cost, None
         if policy.servo is not None and held.servo is not None:
             d = policy.servo.reference.rate * (flow.x - flow.rest.predicted)
-            target, share = policy.servo.target(
+            target, _ = policy.servo.target(
                 policy.known, held.servo, d, *policy.servo.set_point(self.begun(passed))
             )
             situation, cost = policy.towards(situation, target, held.servo.model), flow.rest.seen
-        action, _ = policy.act(policy.init(), situation)
+        action, _ = policy.act(state, self.filter_state(flow, held), situation)
         now, delay = policy.as_seen(Observation(t, flow.x, action.u, cost), target), self.policy.learner.delay
+        before = None
         if past is not None and delay is not None:
-            return View(
-                state,
-                action,
-                now,
-                select(passed["first window"], now.unpack(past, t - delay), now),
-                target,
-                share,
-            )
-        return View(state, action, now, None, target, share)
+            before = select(passed["first window"], now.unpack(past, t - delay), now)
+        return View(state, action, now, before, target, situation)
 
     def start(self, passed: Passed) -> tuple[Flow, Held]:
         policy, flow, held = self.policy, self._first_flow(), Held(None, self._draw(jnp.int32(0)))
         state, zero = policy.learner.init(policy.known), jnp.zeros(())
+        state = state._replace(weights=_as_floats(state.weights))
+        flow = flow._replace(rest=flow.rest._replace(safety=self._first_filter_state()))
         if policy.servo is not None:
             flow = flow._replace(rest=flow.rest._replace(seen=zero, predicted=flow.x))
             held = held._replace(servo=policy.servo.init(policy.known, *policy.servo_model(state)))
@@ -246,10 +281,12 @@ class ContinuousDynamics(AbstractDynamics):
     def field(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> Flow:
         view, policy, x = self.view(t, passed, flow, held, past), self.policy, flow.x
         u, weights = view.action.u, policy.learner.rate(policy.known, view.learner, view.now, view.past)
-        rest = self._costs(passed, x, view.action, weights)
+        rest = self._costs(t, passed, x, view.action, weights)
+        if flow.rest.safety is not None and view.situation is not None:
+            rest = rest._replace(safety=policy.filter_rate(flow.rest.safety, view.situation, u))
         if policy.servo is not None and held.servo is not None and view.target is not None:
             d = policy.servo.reference.rate * (x - flow.rest.predicted)
-            seen = self.loop.cost(x - view.target.x, u - view.target.u)
+            seen = policy.known.cost(x - view.target.x, u - view.target.u)
             rest = rest._replace(seen=seen, predicted=policy.servo.predicted_rate(held.servo, x, u) + d)
         return Flow(self._plant_rate(t, passed, x, u, held), rest)
 
@@ -260,7 +297,7 @@ class ContinuousDynamics(AbstractDynamics):
             return flow, held._replace(drawn=self._draw(count))
         view, policy = self.view(t, passed, flow, held, None), self.policy
         assert policy.learner.period is not None
-        elapsed, lead = policy.learner.period, policy.learner._lead
+        elapsed, lead = policy.learner.period, policy.learner.first_periods
         if lead is not None:
             elapsed = jnp.where(count <= lead[1], lead[0], elapsed)
         state = policy.learner.update(policy.known, view.learner, view.now, elapsed)
@@ -305,6 +342,9 @@ class SampledDynamics(AbstractDynamics):
     def learner_state(self, flow: Flow, held: Held) -> LearnerState:
         return held.control.learner
 
+    def filter_state(self, flow: Flow, held: Held) -> PyTree:
+        return held.control.stages["safety"]
+
     def view(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> View:
         state, law = held.control, self._controller(self.policy)
         now, tracking = law.as_seen(state, state.last), state.tracking
@@ -314,7 +354,6 @@ class SampledDynamics(AbstractDynamics):
             now,
             law.recall(state.line, now),
             tracking and tracking.target,
-            tracking and tracking.share,
         )
 
     def start(self, passed: Passed) -> tuple[Flow, Held]:
@@ -327,7 +366,7 @@ class SampledDynamics(AbstractDynamics):
     def field(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> Flow:
         action = held.control.action
         return Flow(
-            self._plant_rate(t, passed, flow.x, action.u, held), self._costs(passed, flow.x, action, None)
+            self._plant_rate(t, passed, flow.x, action.u, held), self._costs(t, passed, flow.x, action, None)
         )
 
     def tick(
@@ -368,6 +407,10 @@ class SampledDynamics(AbstractDynamics):
         return SampledLaw(policy, self.loop.simulation.sample_time)
 
 
+def _as_floats(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
+
+
 def make_dynamics(loop: ClosedLoop, *, itemised: bool = False, exact: bool = False) -> AbstractDynamics:
     """`exact` allows steps by the exact hold, which have no slope in the times of events."""
     plant, h, policy = loop.plant, loop.simulation.sample_time, policy_of(loop)
@@ -376,6 +419,7 @@ def make_dynamics(loop: ClosedLoop, *, itemised: bool = False, exact: bool = Fal
     if h is None:
         return ContinuousDynamics(*parts)
     steady = plant.change is None and (loop.disturbance is None or loop.disturbance._steady_between_events)
+    steady &= policy.known.rig.running_cost is None  # the exact step has no error control for an integral
     if exact and steady and isinstance(plant, LinearPlant):
         return SampledDynamics(*parts, make_propagator(plant.A, h, policy.known.scale))
     return SampledDynamics(*parts)

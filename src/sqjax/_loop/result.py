@@ -30,15 +30,15 @@ class Summary(eqx.Module):
 
     Attributes:
         status: An index into `STATUS_NAMES`. The first failure is kept.
-        cost: The integral of (x'Mx + u'Ru) / 2 for the applied input.
-        optimal_cost: x0'Px0 / 2, for the plant's first A.
+        cost: The integral of (x'Mx + u'Ru) / 2, or of a `RunningCost`, for the applied input.
+        optimal_cost: x0'Px0 / 2, for the plant's first A; NaN for a `RunningCost`.
         peak_input: The largest |u_i| over all time.
         min_margin: The least margin over all time; inf with no safe set.
         violation_time: When the margin first reached 0; NaN if it never did.
         x: The last state.
-        gain: The last K in u = -Kx.
+        gain: The last K in u = -Kx. For another law, minus its Jacobian at the operating point.
         critic: The last Wc of the paper's learner; otherwise None.
-        gain_error: |K - K*| / |K*|, for the plant's last A.
+        gain_error: |K - K*| / |K*|, for the plant's last A; NaN for a `RunningCost`.
         gain_error_estimate: The learner's own estimate of `gain_error`, made without A; NaN if it makes none.
         excitation: How strongly the weakest direction of the learner's regressor was excited; or NaN.
         saturated_time: The time for which any input was at its limit.
@@ -130,7 +130,7 @@ def fields_of(part: Summary | Series | None) -> dict[str, Any]:
 
 _CAUSES = {
     Failure.ESCAPED: "the state grew past 1e8 times its scale",
-    Failure.NOT_FINITE: "the state, its rate or a weight stopped being finite",
+    Failure.NOT_FINITE: "the state, its rate, a weight or a constraint stopped being finite",
     Failure.STEP_TOO_SMALL: "no step was small enough; loosen simulation.rtol, or soften the gains",
     Failure.TOO_MANY_STEPS: "it needs more than simulation.max_steps steps; raise that, loosen "
     "simulation.rtol, or lengthen learner.window or simulation.sample_time",

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from sqjax._engine.system import SystemBatch
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._loop.dynamics import AbstractDynamics, SampledDynamics, make_dynamics
+from sqjax._loop.knowledge import with_defaults
 from sqjax._loop.result import ENABLE_FLOAT64, Result
 from sqjax._loop.summary import report
 from sqjax._numerics.algebra import is_real
@@ -28,35 +29,31 @@ from sqjax._numerics.algebra import is_real
 CHUNK_HISTORY, HISTORY, LONGEST_HISTORY = 256, 512, 8192
 
 
-def simulate(loop: ClosedLoop, *, samples: int = 0, history: int = HISTORY) -> Result:
-    """Integrate a closed loop, the learner's weights included, with error control.
-
-    The function is pure: `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jacfwd` work on every number in `loop`,
-    in any order. It computes in JAX's current precision. A run that fails raises nothing: read its status.
-
-    Args:
-        loop: The run.
-        samples: How many even times, from 0 to the duration, to save in `Result.series`; 0 for none.
-        history: The most solver steps that one delay of the learner may span.
-    """
-    if samples < 0 or samples == 1:
-        raise InputError(f"samples must be 0, or 2 or more, not {samples}")
-    if history < 4:
-        raise InputError(f"history must be 4 or more, not {history}")
+def simulate_differentiably(loop: ClosedLoop, samples: int, history: int, solver: Any) -> Result:
     _check_precision(loop)
-    alone = functools.partial(simulate_alone, samples=samples, history=history)
-    return forward_if_few(_in_current_precision(loop), function=alone)
+    alone = functools.partial(simulate_alone, samples=samples, history=history, solver=solver)
+    return forward_if_few(_with_defaults(in_current_precision(loop)), function=alone)
+
+
+_with_defaults = eqx.filter_jit(with_defaults)
 
 
 @eqx.filter_jit
 def simulate_alone(
-    loop: ClosedLoop, samples: int, history: int, *, may_evict: bool = False, itemised: bool = False
+    loop: ClosedLoop,
+    samples: int,
+    history: int,
+    *,
+    may_evict: bool = False,
+    itemised: bool = False,
+    solver: Any = None,
 ) -> Result:
     result = _solve(
         SystemBatch.single(make_dynamics(loop, itemised=itemised, exact=may_evict)),
         samples,
         history,
         may_evict,
+        solver=solver,
     )
     return jax.tree.map(lambda leaf: leaf[0], result)
 
@@ -80,19 +77,29 @@ def simulate_together(
     """
 
     def dynamics(row: PyTree) -> AbstractDynamics:
-        return make_dynamics(_in_current_precision(build(row)), exact=may_evict)
+        return make_dynamics(in_current_precision(build(row)), exact=may_evict)
 
     return _solve(
         (stagger if staggered else SystemBatch.stack)(dynamics, values), samples, history, may_evict, explicit
     )
 
 
-def _solve(batch: SystemBatch, samples: int, history: int, may_evict: bool, explicit: bool = False) -> Result:
+def _solve(
+    batch: SystemBatch,
+    samples: int,
+    history: int,
+    may_evict: bool,
+    explicit: bool = False,
+    *,
+    solver: Any = None,
+) -> Result:
     if_stiff = IfStiff.SET_ASIDE if may_evict or explicit else IfStiff.SWITCH
     # A held input has no barrier in the field, and so no need of the implicit method.
     if isinstance(batch.system, SampledDynamics) and not may_evict:
         if_stiff = IfStiff.GO_ON
-    solution = integrate(batch, samples=samples, history=history, if_stiff=if_stiff, may_evict=may_evict)
+    solution = integrate(
+        batch, samples=samples, history=history, if_stiff=if_stiff, may_evict=may_evict, solver=solver
+    )
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), batch.map(_report, solution))
 
 
@@ -102,7 +109,7 @@ def _report(system: AbstractDynamics | Staggered, solution: Solution) -> Result:
     return report(system, solution)
 
 
-def _in_current_precision(loop: ClosedLoop) -> ClosedLoop:
+def in_current_precision(loop: PyTree) -> PyTree:
     """Python floats become arrays too, so that changing one does not recompile."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, jnp.result_type(float)) if is_real(leaf) else leaf, loop
@@ -111,7 +118,7 @@ def _in_current_precision(loop: ClosedLoop) -> ClosedLoop:
 
 def _check_precision(loop: ClosedLoop) -> None:
     dtype, rtol = jnp.result_type(float), loop.simulation.rtol
-    if dtype == jnp.float64:
+    if dtype == jnp.float64 or rtol is None:
         return
     limit = f"float32 cannot meet a simulation.rtol below {finest_tolerance(dtype):.0e}"
     if isinstance(rtol, Tracer):

@@ -12,7 +12,7 @@ from sqjax._control.learners.q_function import q_matrix, to_critic
 from sqjax._control.optimum import optimum, relative_error
 from sqjax._engine.integrate import Solution
 from sqjax._engine.system import Failure
-from sqjax._loop.closed_loop import true_model
+from sqjax._loop.closed_loop import centre_of, true_model
 from sqjax._loop.dynamics import AbstractDynamics
 from sqjax._loop.result import DIVERGED, OK, SOLVER_FAILED, UNSAFE, Result, Series, Summary
 from sqjax._numerics.algebra import quadratic, select, singular_values, solve
@@ -27,7 +27,7 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
     loop, tally, failure = dynamics.loop, solution.tally, solution.failure
     plant, policy, known = loop.plant, dynamics.policy, dynamics.policy.known
     n, m = known.B.shape
-    point = loop.operating_point or OperatingPoint(jnp.zeros(n), jnp.zeros(m))
+    point = centre_of(loop)
     model = true_model(loop)
     first = last = _optimum(known, model)
     if plant.change is not None:
@@ -48,6 +48,8 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
         diagnostics["first_optimal_gain"] = first.K
     if (efforts := solution.flow.rest.efforts) is not None:
         diagnostics |= {"exploration_cost": efforts[0], "safety_cost": efforts[1]}
+    if (flowing := dynamics.flowing_state(solution.flow, solution.held)) is not None:
+        diagnostics["filter_state"] = flowing
     series = None
     if solution.series is not None:
         series, more = _series(dynamics, solution.series, point, first, last, diagnostics.get("ideal_critic"))
@@ -77,18 +79,19 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
     status = jnp.select([unsafe, diverged, failure != Failure.NONE], [UNSAFE, DIVERGED, SOLVER_FAILED], OK)
     unknown = jnp.full((), jnp.nan)
     end_time = jnp.where(failure == Failure.EXITED, tally.exit_time, tally.t)
+    is_quadratic = known.rig.running_cost is None  # otherwise the optimum is not that of a Riccati equation
     filter_time, unproven_time = dynamics.marked_times(solution.held, end_time)
     summary = Summary(
         status=status.astype(jnp.int32),
         cost=solution.flow.rest.cost,
-        optimal_cost=optimal_cost,
+        optimal_cost=optimal_cost if is_quadratic else unknown,
         peak_input=peak,
         min_margin=jnp.full((), jnp.inf) if loop.safe_set is None else 0 - tally.exit,
         violation_time=jnp.where(unsafe, tally.exit_time, jnp.nan),
         x=solution.flow.x + point.x,
         gain=gain,
         critic=critic,
-        gain_error=relative_error(gain, diagnostics["optimal_gain"]),
+        gain_error=relative_error(gain, diagnostics["optimal_gain"]) if is_quadratic else unknown,
         gain_error_estimate=diagnostics.pop("gain_error_estimate", unknown),
         excitation=diagnostics.pop("excitation", unknown),
         saturated_time=tally.excess_time,
@@ -130,13 +133,16 @@ def _series(
                 quadratic(P, x) + jnp.sum((ideal_critic - critic) ** 2) + jnp.sum((gain - optimal) ** 2)
             ) / 2
             if isinstance(policy.safety, AbstractBarrierFilter) and policy.safety.guard is not None:
-                lyapunov += policy.safety.gain * policy.safety.guard.value(x)
-        margin = jnp.full((), jnp.inf) if safe_set is None else safe_set.margin(x)
+                lyapunov += policy.safety.gain * policy.safety.guard.at(t).value(x)
+        margin = jnp.full((), jnp.inf) if safe_set is None else safe_set.at(t).margin(x)
         return margin, relative_error(gain, optimal), lyapunov
 
     derived = jax.vmap(derive)(t, x, gain, own.get("critic"))
     margin, gain_error, lyapunov = jax.tree.map(lambda values: jnp.where(stopped, jnp.nan, values), derived)
+    has_optimum = (policy.known.rig.running_cost is None) & jnp.all(jnp.isfinite(saved["gain"]), axis=(1, 2))
     extra, action = dict(saved["learner"]), saved["action"]
+    if saved["filter"] is not None:
+        extra["filter_states"] = saved["filter"]
     series = Series(
         t=t,
         x=saved["x"] + point.x,
@@ -147,7 +153,7 @@ def _series(
         gain=saved["gain"],
         margin=margin,
         cost=saved["cost"],
-        gain_error=gain_error,
+        gain_error=jnp.where(has_optimum, gain_error, jnp.nan),
         critic=extra.pop("critic", None),
         td_error=extra.pop("td_error", None),
         lyapunov=lyapunov,

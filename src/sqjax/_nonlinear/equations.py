@@ -1,6 +1,7 @@
 """A plant whose rates are text."""
 
 import functools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -105,6 +106,16 @@ class Equations(AbstractModel):
             for rate, slopes in rows
             for entry in (*(slopes.get(at, 0.0) for at in range(len(point))), rate)
         ]
+
+
+def numbered(letter: str, count: int) -> tuple[str, ...]:
+    """The names of signals that have none."""
+    return tuple(f"{letter}{at + 1}" for at in range(count))
+
+
+def count_inputs(texts: Sequence[str]) -> int:
+    """Of equations that call them u1, u2, ..."""
+    return max(map(int, re.findall(r"(?<![\w.])u([1-9]\d{0,3})\b", " ".join(texts))), default=1)
 
 
 @functools.lru_cache(maxsize=64)

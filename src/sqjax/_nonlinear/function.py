@@ -16,6 +16,7 @@ from jax.core import eval_context
 
 from sqjax._errors import InputError, did_you_mean
 from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges, divide_range, share_out
+from sqjax._numerics.algebra import is_real
 from sqjax._xla.digest import digest, digest_and_shapes
 from sqjax._xla.options import prepare_xla
 
@@ -40,10 +41,13 @@ class TracedFunction(AbstractModel):
 
     key, is_proven, is_code = KEY, False, True
 
+    def __call__(self, t: Any, x: Any, u: Any, parameters: Parameters) -> Any:
+        return _call(self.source, t, x, u, dict(parameters))
+
     def rate(self, t: Any, x: Any, u: Any, parameters: Parameters, xp: Any) -> Any:
         if xp is np:
             return _over_leading_axes(_rate, self, t, x, u, parameters)
-        return _call(self.source, t, x, u, dict(parameters))
+        return self(t, x, u, parameters)
 
     def linearise(self, x: Any, u: Any, parameters: Parameters, xp: Any) -> Any:
         if xp is np:
@@ -93,19 +97,18 @@ class TracedFunction(AbstractModel):
 def own_parameters(source: Any) -> dict[str, float]:
     """The single numbers among a module's fields or a system's `params`. An int field is a count."""
     if isinstance(source, eqx.Module):
-        names = [one.name for one in dataclasses.fields(source) if not one.metadata.get("static")]
-        values = {name: getattr(source, name) for name in names}
-        return {
-            name: float(value)
-            for name, value in values.items()
-            if isinstance(value, float) or (eqx.is_inexact_array(value) and value.ndim == 0)
-        }
+        return {name: float(getattr(source, name)) for name in _single_numbers(source)}
     given = source.params if hasattr(source, "updfcn") else {}
     return {
         name: float(value)
         for name, value in given.items()
         if isinstance(value, Real) and not isinstance(value, bool)
     }
+
+
+def _single_numbers(module: eqx.Module) -> list[str]:
+    names = [one.name for one in dataclasses.fields(module) if not one.metadata.get("static")]
+    return [name for name in names if is_real(value := getattr(module, name)) and np.ndim(value) == 0]
 
 
 def trace_function(source: Any, n: int, m: int, parameters: tuple[str, ...]) -> TracedFunction:
@@ -151,7 +154,7 @@ def _takes_parameters(module: Any) -> bool:
 def _call(source: Any, t: Any, x: Any, u: Any, parameters: dict[str, Any]) -> Any:
     if isinstance(source, eqx.Module):
         fields: Mapping[str, Any] = {
-            name: parameters[name] for name in own_parameters(source) if name in parameters
+            name: parameters[name] for name in _single_numbers(source) if name in parameters
         }
         module: Any = eqx.tree_at(
             lambda own: [getattr(own, name) for name in fields], source, list(fields.values())

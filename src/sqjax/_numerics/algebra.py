@@ -21,16 +21,13 @@ T = TypeVar("T")
 LAPACK_ABOVE = 48
 
 
-def as_float(value: Any) -> Array:
-    return jnp.asarray(value, dtype=float)
-
-
-def as_optional_float(value: Any) -> Array | None:
-    return None if value is None else as_float(value)
-
-
 def is_real(value: Any) -> bool:
     return isinstance(value, float) or eqx.is_inexact_array(value)
+
+
+def frozen(tree: T) -> T:
+    """`stop_gradient`, for a tree that may hold a user's functions."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def quadratic(matrix: Float[Array, "n n"], x: Float[Array, " n"]) -> Float[Array, ""]:

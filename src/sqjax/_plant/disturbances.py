@@ -1,6 +1,7 @@
 """Signals that are added to dx/dt."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from sqjax._numerics.algebra import as_float, sine
+from sqjax._numerics.algebra import sine
+from sqjax._plant.fields import function, number
 
 
 class AbstractDisturbance(eqx.Module):
@@ -33,8 +35,8 @@ class StepDisturbance(AbstractDisturbance):
     bound_name: ClassVar[str] = "load"
     _steady_between_events: ClassVar[bool] = True
 
-    amplitude: Array = eqx.field(converter=as_float)
-    start: Float[Array, ""] = eqx.field(converter=as_float)
+    amplitude: Array = number()
+    start: Float[Array, ""] = number(default=0.0)
 
     def shape(self, t: Float[Array, ""], started: Bool[Array, ""], drawn: Array | None) -> Array:
         return started.astype(t.dtype)
@@ -43,9 +45,9 @@ class StepDisturbance(AbstractDisturbance):
 class SineDisturbance(AbstractDisturbance):
     """amplitude * sin(frequency (t - start)), from `start` on."""
 
-    amplitude: Array = eqx.field(converter=as_float)
-    frequency: Float[Array, ""] = eqx.field(converter=as_float)
-    start: Float[Array, ""] = eqx.field(converter=as_float)
+    amplitude: Array = number()
+    frequency: Float[Array, ""] = number()
+    start: Float[Array, ""] = number(default=0.0)
 
     def shape(self, t: Float[Array, ""], started: Bool[Array, ""], drawn: Array | None) -> Array:
         return jnp.where(started, sine(self.frequency * (t - self.start)), 0)
@@ -56,8 +58,8 @@ class RandomDisturbance(AbstractDisturbance):
 
     _steady_between_events: ClassVar[bool] = True
 
-    amplitude: Array = eqx.field(converter=as_float)
-    hold: Float[Array, ""] = eqx.field(converter=as_float)
+    amplitude: Array = number()
+    hold: Float[Array, ""] = number(default=0.1)
 
     def shape(self, t: Float[Array, ""], started: Bool[Array, ""], drawn: Array | None) -> Array:
         assert drawn is not None
@@ -65,3 +67,13 @@ class RandomDisturbance(AbstractDisturbance):
 
     def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, " n"]:
         return jax.random.uniform(key, (n,), self.hold.dtype, -1, 1)
+
+
+class DisturbanceSignal(AbstractDisturbance):
+    """amplitude * f(t), where `f` gives a number or one a state. A controller takes |f| to be at most 1."""
+
+    f: Callable[[Array], Array] = function()
+    amplitude: Array = number(default=1.0)
+
+    def shape(self, t: Float[Array, ""], started: Bool[Array, ""], drawn: Array | None) -> Array:
+        return jnp.asarray(self.f(t), t.dtype)

@@ -1,15 +1,14 @@
-"""What the loop asks of a plant, and the linear and the nonlinear plant."""
+"""What the loop asks of a plant, and the linear plant."""
 
 import abc
-import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sqjax._numerics.algebra import as_float, as_optional_float, dot
+from sqjax._numerics.algebra import dot
+from sqjax._plant.fields import names, number, optional
 from sqjax._plant.task import OperatingPoint
 
 Changed = Bool[Array, ""] | bool
@@ -18,8 +17,8 @@ Changed = Bool[Array, ""] | bool
 class PlantChange(eqx.Module):
     """From `time` on, the plant's matrix is `A`."""
 
-    time: Float[Array, ""] = eqx.field(converter=as_float)
-    A: Float[Array, "n n"] = eqx.field(converter=as_float)
+    time: Float[Array, ""] = number()
+    A: Array = number()
 
 
 class AbstractPlant(eqx.Module):
@@ -37,6 +36,11 @@ class AbstractPlant(eqx.Module):
     input_upper: eqx.AbstractVar[Array | None]
     change: eqx.AbstractVar[PlantChange | None]
 
+    @property
+    @abc.abstractmethod
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of states and of inputs."""
+
     @abc.abstractmethod
     def rate(
         self, t: Float[Array, ""], x: Float[Array, " n"], u: Float[Array, " m"], changed: Changed
@@ -52,16 +56,24 @@ class AbstractPlant(eqx.Module):
 
 
 class LinearPlant(AbstractPlant):
-    """dx/dt = Ax + Bu + offset."""
+    """dx/dt = Ax + Bu + offset, from `x0`. The arguments are the keys of `[plant]`."""
 
-    A: Float[Array, "n n"] = eqx.field(converter=as_float)
-    B: Float[Array, "n m"] = eqx.field(converter=as_float)
-    x0: Float[Array, " n"] = eqx.field(converter=as_float)
-    input_limit: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
-    input_lower: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
-    input_upper: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
-    offset: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
+    A: Array = number()
+    B: Array = number()
+    x0: Array = optional()
+    input_limit: Array | None = optional(kw_only=True)
+    input_lower: Array | None = optional(kw_only=True)
+    input_upper: Array | None = optional(kw_only=True)
+    offset: Array | None = optional(kw_only=True)
     change: PlantChange | None = eqx.field(default=None, kw_only=True)
+    state_names: tuple[str, ...] | None = names()
+    input_names: tuple[str, ...] | None = names()
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """A flat B is one column, unless there is one state."""
+        n = len(self.A) if self.A.ndim else 1
+        return n, self.B.shape[-1] if self.B.ndim > 1 else self.B.size if n == 1 else 1
 
     def rate(
         self, t: Float[Array, ""], x: Float[Array, " n"], u: Float[Array, " m"], changed: Changed
@@ -72,34 +84,3 @@ class LinearPlant(AbstractPlant):
 
     def linearise(self, changed: Changed = False) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
         return self.A if self.change is None else jnp.where(changed, self.change.A, self.A), self.B
-
-
-class NonlinearPlant(AbstractPlant):
-    """dx/dt = model.rate(t, x, u, parameters), where the model has the plant's own coordinates."""
-
-    model: Any = eqx.field(static=True)
-    parameters: dict[str, Array]
-    point: OperatingPoint
-    x0: Float[Array, " n"] = eqx.field(converter=as_float)
-    input_limit: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
-    input_lower: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
-    input_upper: Array | None = eqx.field(converter=as_optional_float, default=None, kw_only=True)
-    change: PlantChange | None = eqx.field(default=None, init=False)  # its rate may depend on t instead
-
-    def rate(
-        self, t: Float[Array, ""], x: Float[Array, " n"], u: Float[Array, " m"], changed: Changed
-    ) -> Float[Array, " n"]:
-        return _rate(self.model, t, self.point.x + x, self.point.u + u, self.parameters)
-
-    def linearise(self, changed: Changed = False) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
-        x, u = self.point.x, self.point.u
-        return jax.jacfwd(_rate, (2, 3))(self.model, jnp.zeros((), x.dtype), x, u, self.parameters)
-
-    def about(self, point: OperatingPoint) -> Self:
-        return dataclasses.replace(self, point=point)
-
-
-@eqx.filter_jit
-def _rate(model: Any, t: Array, x: Array, u: Array, parameters: dict[str, Array]) -> Array:
-    """Traced once, however often a run's trace calls it."""
-    return model.rate(t, x, u, parameters, jnp)

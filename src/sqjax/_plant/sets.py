@@ -1,13 +1,15 @@
 """Safe sets. The margin is 1 less the highest of a set's levels."""
 
 import abc
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._invariance.authority import acts_on, inverse_sizes
-from sqjax._numerics.algebra import as_float, divide, dot, highest, quadratic, root
+from sqjax._numerics.algebra import divide, dot, highest, quadratic, root
+from sqjax._plant.fields import number
 
 # The level of a face that is not there: never the highest, and finite, so that it can be interpolated.
 _FREE = -1e9
@@ -15,6 +17,9 @@ _FREE = -1e9
 
 class AbstractSafeSet(eqx.Module):
     """A set around the origin. A barrier acts on quadratic forms s_i = x'S_i x, each 1 on the boundary."""
+
+    # Whether it is convex and at rest, so that the way from the origin to any of its points stays inside.
+    is_convex: ClassVar[bool] = True
 
     @abc.abstractmethod
     def levels(self, x: Float[Array, " n"]) -> Float[Array, " faces"]:
@@ -30,15 +35,15 @@ class AbstractSafeSet(eqx.Module):
 
     @abc.abstractmethod
     def form_gradient(self, x: Float[Array, " n"], weights: Float[Array, " faces"]) -> Float[Array, " n"]:
-        """Half the gradient of the sum of weights_i s_i: `form_matrix(x, weights) @ x`, for less work."""
+        """Half the gradient of the sum of weights_i s_i. For a convex set, `form_matrix(x, weights) @ x`."""
 
     @abc.abstractmethod
-    def form_traces(self, G: Float[Array, "n n"]) -> Float[Array, " faces"]:
+    def form_traces(self, x: Float[Array, " n"], G: Float[Array, "n n"]) -> Float[Array, " faces"]:
         """Each tr(S_i G), for a symmetric G."""
 
     @abc.abstractmethod
-    def metric(self, n: int) -> Float[Array, "n n"]:
-        """An S for which x'Sx <= 1 is about as large as the set."""
+    def metric(self, n: int) -> Float[Array, "n n"] | None:
+        """An S for which x'Sx <= 1 is about as large as the set, if that is known."""
 
     @abc.abstractmethod
     def extent(self, n: int) -> Float[Array, " n"]:
@@ -52,29 +57,44 @@ class AbstractSafeSet(eqx.Module):
         """The set, in deviations from `centre`. A ball or an ellipsoid is centred there by definition."""
         return self
 
+    def sized_by(self, start: Float[Array, " n"]) -> Self:
+        """The set, once it knows the run's first state."""
+        return self
+
+    def at(self, t: Float[Array, ""]) -> Self:
+        """The set at the time t."""
+        return self
+
+    def exits(self, x: Float[Array, " n"]) -> Float[Array, " faces"]:
+        """Minus the margin of each face."""
+        return self.levels(x) - 1
+
     def gauge(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """x as a share of the way from the origin to the boundary."""
         return root(highest(self.quadratic_forms(x)))
 
     def margin(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        return 1 - highest(self.levels(x))
+        return -highest(self.exits(x))
 
 
 class _AbstractQuadric(AbstractSafeSet):
+    @abc.abstractmethod
+    def metric(self, n: int) -> Float[Array, "n n"]: ...
+
     def levels(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
         return self.quadratic_forms(x)
 
     def form_matrix(self, x: Float[Array, " n"], weights: Float[Array, " 1"]) -> Float[Array, "n n"]:
         return weights[0] * self.metric(len(x))
 
-    def form_traces(self, G: Float[Array, "n n"]) -> Float[Array, " 1"]:
+    def form_traces(self, x: Float[Array, " n"], G: Float[Array, "n n"]) -> Float[Array, " 1"]:
         return jnp.sum(self.metric(len(G)) * G)[None]
 
 
 class Ball(_AbstractQuadric):
     """|x| <= radius."""
 
-    radius: Float[Array, ""] = eqx.field(converter=as_float)
+    radius: Float[Array, ""] = number()
 
     def quadratic_forms(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
         return (dot(x, x) * self.radius**-2)[None]
@@ -92,7 +112,7 @@ class Ball(_AbstractQuadric):
 class Ellipsoid(_AbstractQuadric):
     """x'Sx <= 1, with S symmetric and positive definite."""
 
-    S: Float[Array, "n n"] = eqx.field(converter=as_float)
+    S: Array = number()
 
     def quadratic_forms(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
         return quadratic(self.S, x)[None]
@@ -128,7 +148,7 @@ class _AbstractFaces(AbstractSafeSet):
     def form_gradient(self, x: Float[Array, " n"], weights: Float[Array, " faces"]) -> Float[Array, " n"]:
         return dot(self.normals.T, weights * jnp.maximum(dot(self.normals, x), 0))
 
-    def form_traces(self, G: Float[Array, "n n"]) -> Float[Array, " faces"]:
+    def form_traces(self, x: Float[Array, " n"], G: Float[Array, "n n"]) -> Float[Array, " faces"]:
         return jnp.sum((self.normals @ G) * self.normals, axis=1)
 
     def metric(self, n: int) -> Float[Array, "n n"]:
@@ -146,8 +166,8 @@ class _AbstractFaces(AbstractSafeSet):
 class Polytope(_AbstractFaces):
     """Fx <= g, with every g_i positive."""
 
-    F: Float[Array, "faces n"] = eqx.field(converter=as_float)
-    g: Float[Array, " faces"] = eqx.field(converter=as_float)
+    F: Array = number()
+    g: Array = number()
 
     @property
     def normals(self) -> Float[Array, "faces n"]:
@@ -160,8 +180,8 @@ class Polytope(_AbstractFaces):
 class Box(_AbstractFaces):
     """lower <= x <= upper, around the origin. An infinite bound leaves that side free."""
 
-    lower: Float[Array, " n"] = eqx.field(converter=as_float)
-    upper: Float[Array, " n"] = eqx.field(converter=as_float)
+    lower: Array = number()
+    upper: Array = number()
 
     @property
     def normals(self) -> Float[Array, "faces n"]:

@@ -5,28 +5,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sqjax._numerics.algebra import as_float, divide, resolution, root, solve
+from sqjax._numerics.algebra import divide, resolution, root, solve
 from sqjax._plant.cost import Cost
+from sqjax._plant.fields import names, number, optional
 
 
 class OperatingPoint(eqx.Module):
-    x: Float[Array, " n"] = eqx.field(converter=as_float)
-    u: Float[Array, " m"] = eqx.field(converter=as_float)
+    """Where the linear model is taken, and the centre of a ball or an ellipsoid. Each is zero by default."""
+
+    x: Array = optional()
+    u: Array = optional()
 
 
 class Sensors(eqx.Module):
-    """y = Cx."""
+    """The controller measures y = Cx."""
 
-    C: Float[Array, "p n"] = eqx.field(converter=as_float)
+    C: Array = number()
+    names: tuple[str, ...] | None = names()
 
 
 class Reference(eqx.Module):
     """From `times[k]` on, `output` x should settle at `values[k]`. `rate` is that of the integral action."""
 
-    output: Float[Array, "outputs n"] = eqx.field(converter=as_float)
-    times: Float[Array, " steps"] = eqx.field(converter=as_float)
-    values: Float[Array, "steps outputs"] = eqx.field(converter=as_float)
-    rate: Float[Array, ""] = eqx.field(converter=as_float)
+    output: Array = number()
+    values: Array = number()
+    times: Array = number(default=(0.0,))
+    rate: Float[Array, ""] = optional()
 
 
 def steady_state_map(

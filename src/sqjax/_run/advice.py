@@ -58,7 +58,7 @@ def explain_cost(run: RunData) -> CostCause | None:
     ):
         return None
     rest = summary.cost - summary.optimal_cost - diagnostics.exploration_cost - diagnostics.safety_cost
-    is_calm = scenario.noise is None and scenario.disturbance is None
+    is_calm = scenario.noise is None and scenario.disturbance is None and "disturbance" not in run.own
     said = f"the cost is {summary.cost / summary.optimal_cost:.3g} times the optimum, mostly because of"
     if diagnostics.exploration_cost >= max(diagnostics.safety_cost, rest):
         remedy = (

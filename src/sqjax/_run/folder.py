@@ -45,6 +45,7 @@ def save_run(run: RunData, folder: str | os.PathLike[str]) -> None:
         "format_version": FORMAT_VERSION,
         "versions": {package: version(package) for package in ("sqjax", "jax", "diffrax")},
         "warnings": run.warnings,
+        **({"own": {role: type(part).__name__ for role, part in run.own.items()}} if run.own else {}),
     }
     header = {**about, "scenario": run.scenario.to_dict()}
     arrays: dict[str, Any] = {}

@@ -1,7 +1,7 @@
 """The data of a finished run, which its exports, its advice and its files all read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,11 @@ class RunData:
     diagnostics: Record
     settings: Record
     warnings: tuple[str, ...] = ()
+    own: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_safe_set(self) -> bool:
+        return self.scenario.safe_set is not None or self.summary.min_margin != np.inf
 
     @property
     def state_names(self) -> tuple[str, ...]:

@@ -33,6 +33,8 @@ class Run(RunData):
         diagnostics: What this kind of learner can tell, such as its estimate of A.
         settings: Every numeric key of the scenario, with the defaults that were chosen.
         warnings: What was warned of during the run.
+        own: By role, the parts that took the place of the scenario's. A stored run has only their names, in
+            `run.json`.
         state_names: The plant's own names, or x1, x2, ...
         input_names: The plant's own names, or u1, u2, ...
     """
@@ -126,11 +128,13 @@ def _rows(run: Run) -> list[list[str]]:
         "saturated_time": np.isfinite(input_range(run.scenario)).any(),
         "tracking_error": run.scenario.reference is not None,
         **{name: not math.isnan(summary.get(name, math.nan)) for name in ("filter_time", "unproven_time")},
-        "min_margin": run.scenario.safe_set is not None,
+        "min_margin": run.has_safe_set,
+        **dict.fromkeys(("optimal_cost", "gain_error"), "cost" not in run.own),
         "gain_error_estimate": not math.isnan(summary.gain_error_estimate),
         "excitation": not math.isnan(summary.excitation),
     }
-    return [[name, _cell(summary[name]), text] for name, text in _MEANINGS.items() if applies.get(name, True)]
+    meanings = _MEANINGS | ({"min_margin": "0 on the boundary"} if run.scenario.safe_set is None else {})
+    return [[name, _cell(summary[name]), text] for name, text in meanings.items() if applies.get(name, True)]
 
 
 def _gain_table(run: Run) -> list[list[str]]:

@@ -1,9 +1,8 @@
 """The derivative of a run's cost with respect to keys of its scenario."""
 
 import math
-import os
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +11,15 @@ import numpy as np
 from jaxtyping import Array
 
 from sqjax._build.blueprint import Blueprint, make_blueprint
+from sqjax._build.own import subtree
+from sqjax._build.problem import open_problem
+from sqjax._control.filters.safeguard import Safeguard
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._invariance.authority import acts_on
 from sqjax._loop.result import OK, STATUS_NAMES, Result
 from sqjax._runtime.batches import is_short
 from sqjax._runtime.gradients import AbstractParameters, jacobians
-from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import has_faces, own_faces, per_size_of
 from sqjax._scenario.guard import choose_guard, guard_keys
 from sqjax._scenario.keys import check_numeric_key, parse_key
@@ -53,20 +55,21 @@ _NOT_SETTINGS = {
 
 
 def sensitivity(
-    scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    scenario: Any,
     keys: str | Sequence[str],
     *,
     learner: Any = None,
     barrier: Any = None,
     safety: Any = None,
-) -> dict[str, np.ndarray]:
+) -> dict[str, Any]:
     """d cost / d key for each key, in float64 and in the key's shape.
 
     Each is the slope that a sweep of that key alone would show: defaults that depend on the key follow it.
 
     Args:
-        scenario: A scenario, or anything that `load_scenario` reads.
+        scenario: A `ClosedLoop`, a scenario, or anything that `load_scenario` reads.
         keys: Numeric keys such as `"safety.gain"` or `"plant.A"`, or entries such as `"plant.A[1,0]"`.
+            A subtree of a part of your own, such as `"learner.network"`, gives a pytree of its structure.
         learner: A learner of your own, whose numeric fields are the keys `"learner.<field>"`.
         barrier: A barrier of your own, whose numeric fields are the keys `"safety.barrier.<field>"`.
         safety: A safety filter of your own, whose numeric fields are the keys `"safety.<field>"`.
@@ -75,12 +78,16 @@ def sensitivity(
         InputError: A key is unknown, or the cost has no gradient with respect to it.
     """
     configure_or_warn()
-    scenario, keys = load_scenario(scenario), list(dict.fromkeys([keys] if isinstance(keys, str) else keys))
+    scenario, own = open_problem(scenario, learner=learner, barrier=barrier, safety=safety)
+    keys = list(dict.fromkeys([keys] if isinstance(keys, str) else keys))
     if not keys or not all(isinstance(key, str) for key in keys):
         raise InputError(f'keys: expected one or more keys, such as ["safety.gain"], got {keys!r:.60}')
     with jax.enable_x64(True):
-        blueprint = make_blueprint(scenario, learner=learner, barrier=barrier, safety=safety)
-        nudges = checked_nudges(scenario, blueprint, keys)
+        blueprint = make_blueprint(scenario, **own)
+        leaves = {key: blueprint.own_keys_under(key) for key in keys}
+        nudges = checked_nudges(
+            scenario, blueprint, list({leaf: None for key in keys for leaf in leaves[key] or [key]})
+        )
     zeros = np.zeros((1, sum(math.prod(shape) for _, shape in nudges.shapes)))
     _, found, summary = jacobians(
         blueprint,
@@ -92,7 +99,7 @@ def sensitivity(
         short=zeros.size <= _MOST_IN_TURN and is_short(blueprint),
     )
     by_key, summary = nudges.split(found[0, 0]), jax.tree.map(lambda leaf: leaf[0], summary)
-    slopes = {key: np.asarray(by_key[key]) for key in keys}
+    slopes = {key: np.asarray(slope) for key, slope in by_key.items()}
     if summary.status != OK:
         warnings.warn(
             f"the run is {STATUS_NAMES[summary.status]}, so these are slopes of a failed run's cost, up to "
@@ -102,20 +109,27 @@ def sensitivity(
         )
     if broken := [key for key, slope in slopes.items() if not np.isfinite(slope).all()]:
         warnings.warn(f"the slope for {', '.join(broken)} is not finite", SqjaxWarning, stacklevel=2)
-    return slopes
+    return {
+        key: subtree(blueprint.own, key, slopes, alone=True) if leaves[key] else slopes[key] for key in keys
+    }
 
 
 def checked_nudges(scenario: Scenario, blueprint: Blueprint, keys: Sequence[str]) -> "Nudges":
     """Refuse any key that has no gradient."""
-    own, has_own_filter = blueprint.own_keys(), "safety" in blueprint.own
-    designed = () if has_own_filter else _designed_keys(scenario)
+    own = blueprint.own_keys()
+    designed = () if blueprint.own.keys() & {"safety", "guarded"} else _designed_keys(scenario)
     for key in keys:
         check_key(scenario, blueprint, key)
         check_differentiable(scenario, key, designed=designed, own=own)
     # The barrier is switched off at 0, and the least gain switches it on.
-    if "safety.gain" in keys and not has_own_filter and scenario.safety.gain == 0:
+    if "safety.gain" in keys and _is_off(scenario, blueprint):
         raise InputError("safety.gain: has no gradient at 0, where the set is not guarded")
     return Nudges(tuple((key, shape_of(blueprint, key)) for key in keys))
+
+
+def _is_off(scenario: Scenario, blueprint: Blueprint) -> bool:
+    own = blueprint.own.get("safety")
+    return scenario.safety.gain == 0 if own is None else isinstance(own, Safeguard) and own.gain == 0
 
 
 def check_key(scenario: Scenario, blueprint: Blueprint, key: str) -> None:
@@ -155,7 +169,11 @@ def check_differentiable(
 
 def shape_of(blueprint: Blueprint, key: str) -> tuple[int, ...]:
     name, index = parse_key(key)
-    settings = eqx.filter_eval_shape(Blueprint.settings, blueprint)
+    settings = (
+        blueprint.numbers
+        if name in blueprint.numbers
+        else eqx.filter_eval_shape(Blueprint.settings, blueprint)
+    )
     if name not in settings:
         raise InputError(f"{name}: has no value in this scenario, and no default; give it one")
     if not index:

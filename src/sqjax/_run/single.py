@@ -1,18 +1,18 @@
 """From a scenario to a `Run`."""
 
 import dataclasses
-import os
 import warnings
-from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
+from sqjax._build.problem import open_problem
 from sqjax._check.certify import warn_if_uncertified
+from sqjax._check.own_parts import can_certify
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._run.advice import scenario_advice
 from sqjax._run.record import as_record
 from sqjax._run.result import Run
-from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario import Scenario
 from sqjax._scenario.guard import GUARD_KEY
 from sqjax._xla.configure import configure_or_warn
 
@@ -21,19 +21,19 @@ _MAX_SERIES_BYTES = 2 * 10**9  # a judgement of what a laptop can spare
 
 
 def run(
-    scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    scenario: Any,
     *,
     samples: int = DEFAULT_SAMPLES,
     learner: Any = None,
     barrier: Any = None,
     safety: Any = None,
 ) -> Run:
-    """Simulate one scenario, in float64.
+    """Simulate one scenario or closed loop, in float64.
 
     A run that fails or leaves its set raises nothing: it warns, and `summary.status` tells.
 
     Args:
-        scenario: A scenario, or anything that `load_scenario` reads.
+        scenario: A `ClosedLoop`, a scenario, or anything that `load_scenario` reads.
         samples: How many evenly spaced times to keep in `series`, or 0 for none. Peaks and margins
             do not depend on it.
         learner: A learner of your own, in place of the scenario's.
@@ -41,7 +41,12 @@ def run(
         safety: A safety filter of your own, in place of the scenario's.
     """
     configure_or_warn()
-    return execute(load_scenario(scenario), samples, learner=learner, barrier=barrier, safety=safety)
+    scenario, own = open_problem(scenario, learner=learner, barrier=barrier, safety=safety)
+    return execute(scenario, samples, **own)
+
+
+def as_run(source: Any) -> Run:
+    return source if isinstance(source, Run) else run(source)
 
 
 def execute(scenario: Scenario, samples: Any, **modules: Any) -> Run:
@@ -55,7 +60,7 @@ def execute(scenario: Scenario, samples: Any, **modules: Any) -> Run:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SqjaxWarning)
         blueprint = make_blueprint(scenario, **modules)
-        if modules.get("safety") is None:
+        if can_certify(modules):
             warn_if_uncertified(scenario)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=3)
@@ -66,7 +71,8 @@ def execute(scenario: Scenario, samples: Any, **modules: Any) -> Run:
     # The cause of a failure is told in words, among the warnings.
     del summary["failure"]
     series = fields_of(result.series)
-    guard = {"guarded_S": blueprint.numbers[GUARD_KEY]} if GUARD_KEY in blueprint.numbers else {}
+    S = blueprint.numbers.get("guarded.S", blueprint.numbers.get(GUARD_KEY))
+    guard = {} if S is None else {"guarded_S": S}
     finished = Run(
         scenario=scenario,
         summary=as_record(summary),
@@ -74,6 +80,7 @@ def execute(scenario: Scenario, samples: Any, **modules: Any) -> Run:
         diagnostics=as_record(result.diagnostics | guard),
         settings=as_record(settings),
         warnings=tuple(beforehand),
+        own=modules,
     )
     not_learnt = bool(has_not_learnt(result.summary))
     afterwards = [*advice(result), *scenario_advice(finished, reach=REACH, not_learnt=not_learnt)]

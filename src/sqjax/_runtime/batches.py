@@ -74,7 +74,7 @@ def is_short(blueprint: Blueprint) -> bool:
     numbers, choices = blueprint.numbers, dict(blueprint.choices)
     learner, safety = (CLASSES[table].get(choices[f"{table}.kind"]) for table in ("learner", "safety"))
     plans = safety is not None and safety.needs_model
-    if not (plans or (learner and LEARNERS[choices["learner.kind"]].learns and learner._has_model)):
+    if not (plans or (learner and LEARNERS[choices["learner.kind"]].learns and learner.estimates_plant)):
         return False
     ticks = [float(numbers[key]) for key in ("simulation.sample_time", "learner.window") if key in numbers]
     steps = float(numbers["simulation.duration"]) / min(ticks, default=np.inf)

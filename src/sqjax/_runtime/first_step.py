@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from sqjax._build.blueprint import Blueprint, make_blueprint
 from sqjax._control.sampled import SampledLaw
-from sqjax._loop.closed_loop import policy_of
+from sqjax._loop.knowledge import policy_of
 from sqjax._scenario import Scenario
 from sqjax._xla.compilation import arrays_of, compiled
 

@@ -27,7 +27,6 @@ class LearnerKind(Kind):
     estimates_drift: bool = False
     reads_plant: bool = False
     positive: str = ""  # keys that other kinds allow to be 0
-    rtol: float | None = None  # for a learner that magnifies the solver's error
     fits: Callable[[int, int], bool] = lambda n, m: True
     misfit: str = ""  # why a plant of n states does not fit
 
@@ -54,7 +53,6 @@ LEARNERS = {
         _REGRESSION,
         estimates_drift=True,
         positive="actor_gain",
-        rtol=1e-11,  # it regresses on products of states, which are integrated only to the tolerance
         fits=lambda n, m: n <= 8,
         misfit="takes at most 8 states, because its memory grows as n⁴, and this plant has {n}; "
         'use "identify"',
@@ -62,7 +60,6 @@ LEARNERS = {
     "paper": LearnerKind(
         "critic_gain actor_gain window quu critic0 actor0 actor_bound",
         presets={"quu": "known"},
-        rtol=1e-8,  # it differences a short window
     ),
     "published": LearnerKind(
         "critic_gain actor_gain window critic0 actor0",

@@ -68,7 +68,7 @@ class Numeric:
         if array.ndim == 2 and 1 in array.shape and len(forms[-1]) == 1:
             readings.append(array.ravel())
         if array.ndim == 0 and self.spread:
-            readings.append(np.full(int(forms[-1][0]), array))
+            readings.append(array + np.zeros(int(forms[-1][0])))
         for reading in readings:
             if any(has_form(reading.shape, form) for form in forms):
                 return reading

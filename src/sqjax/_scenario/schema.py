@@ -1,6 +1,5 @@
 """A scenario's tables, and what is read straight off them."""
 
-import re
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -9,6 +8,7 @@ from jaxtyping import Float, Real
 from pydantic import BeforeValidator, Field, PrivateAttr
 
 from sqjax._errors import InputError
+from sqjax._nonlinear.equations import count_inputs, numbered
 from sqjax._scenario import tables
 from sqjax._scenario.numeric import Array
 from sqjax._scenario.plant_keys import PARAMETERS, RANGES
@@ -86,11 +86,11 @@ class AbstractScenario(Table):
 
     @property
     def _state_names(self) -> tuple[str, ...]:
-        return self.plant.state_names or tuple(f"x{i + 1}" for i in range(self.n))
+        return self.plant.state_names or numbered("x", self.n)
 
     @property
     def _input_names(self) -> tuple[str, ...]:
-        return self.plant.input_names or tuple(f"u{i + 1}" for i in range(self.m))
+        return self.plant.input_names or numbered("u", self.m)
 
     def _matrix(self, name: str) -> tuple[str, Array | None]:
         """The plant's A or B, or else the prior's, with its key."""
@@ -143,11 +143,10 @@ def ranges_of(scenario: AbstractScenario) -> Mapping[str, Float[np.ndarray, " 2"
 
 
 def _count_signals(scenario: AbstractScenario) -> tuple[int, int]:
-    """The numbers of states and inputs. With no `input_names`, equations call the inputs u1, u2, ..."""
+    """The numbers of states and inputs."""
     plant = scenario.plant
     if plant.equations is not None:
-        numbers = re.findall(r"(?<![\w.])u([1-9]\d{0,3})\b", " ".join(plant.equations))
-        return len(plant.equations), len(plant.input_names or ()) or max(map(int, numbers), default=1)
+        return len(plant.equations), len(plant.input_names or ()) or count_inputs(plant.equations)
     n = len(plant.state_names or ()) or (0 if plant.x0 is None else plant.x0.size)
     if not n or not plant.input_names:
         name = "input" if n else "state"

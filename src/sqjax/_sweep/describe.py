@@ -44,7 +44,7 @@ def attributes(
     """`digests` are those of the traces of each combination of choices."""
     packages = ("sqjax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
     versions = ", ".join(f"{package} {version(package)}" for package in packages)
-    own = {role: _class_name(module) for role, module in options.modules().items()}
+    own = {role: _class_name(module) for role, module in options.own.items()}
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -55,7 +55,7 @@ def attributes(
         **own,
         "versions": f"{versions}, Python {'.'.join(platform.python_version_tuple()[:2])}",
         "fingerprint": _fingerprint(scenario, axes, options),
-        "own_numbers": digest_of_numbers(options.modules()),
+        "own_numbers": digest_of_numbers([dict(options.own), dict(options.on_axes)]),
         "computation": hashlib.sha256(" ".join(digests).encode()).hexdigest(),
         "traced_by": tracing_libraries(),
         "code": code_version(),

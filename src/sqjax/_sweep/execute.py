@@ -13,11 +13,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from sqjax._axes.axes import Block, blocks
+from sqjax._build.own import check_own
+from sqjax._build.problem import open_problem
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario import Scenario
 from sqjax._sweep.job import Outcome
 from sqjax._sweep.layout import MemoryStore
-from sqjax._sweep.options import Options
+from sqjax._sweep.options import ON_AXES, Options, split_axes
 from sqjax._sweep.plan import make_plan
 from sqjax._sweep.progress import progress_bar
 from sqjax._sweep.resume import Simulate, check_resumable
@@ -44,7 +46,7 @@ class Report:
 
 
 def sweep(
-    scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    scenario: Any,
     *,
     axes: Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -62,8 +64,9 @@ def sweep(
     A member that fails or leaves its set raises nothing: the sweep warns, and `status` tells which.
 
     Args:
-        scenario: A scenario, or anything that `load_scenario` reads.
+        scenario: A `ClosedLoop`, a scenario, or anything that `load_scenario` reads.
         axes: The axes, such as `{"safety.gain": [0.1, 0.2]}`, in place of the scenario's `[sweep]` table.
+            The axes `"learner"` and `"safety"` may list parts, ours or your own, as well as tables.
         out: A Zarr store to write, or to resume. Without it the results are kept in memory.
         samples: How many evenly spaced times of each trajectory to keep, or 0 for none.
         dtype: The precision to simulate and store in.
@@ -79,8 +82,19 @@ def sweep(
         `resumed`, `seconds` and `compile_seconds` describe this call.
     """
     configure_or_warn()
-    scenario = load_scenario(scenario, set=() if axes is None else {"sweep": axes})
-    options = Options(samples, dtype, learner, barrier, safety)
+    scenario, own = open_problem(scenario)
+    axes, on_axes = split_axes(axes, has_own_set="safe_set" in own)
+    if axes is not None:
+        scenario = scenario.replace({"sweep": axes})
+    # An axis of learners or filters replaces the loop's.
+    replaced = {role for role in ON_AXES if role in (scenario.sweep or ())}
+    own = {
+        role: part
+        for role, part in own.items()
+        if role not in replaced and not (role == "barrier" and "safety" in replaced)
+    }
+    own |= check_own({"learner": learner, "barrier": barrier, "safety": safety})
+    options = Options(samples, dtype, own, on_axes)
     report = execute(scenario, options, out=out, block_size=block_size, client=client, progress=progress)
     return report.store.dataset().assign_attrs(report.figures())
 
@@ -106,8 +120,7 @@ def execute(
     with contextlib.ExitStack() as held:
         if path is not None:
             held.enter_context(claim(path, lambda found: check_resumable(path, found, plan, simulate)))
-        if options.safety is None:
-            plan.warn_of_uncertified()
+        plan.warn_of_uncertified()
         store = MemoryStore(plan.layout) if path is None else DiskStore(path, plan.layout)
         report = _fill(store, simulate, plan.trace_seconds, progress)
     for message in report.counts.warnings():

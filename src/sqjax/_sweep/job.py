@@ -47,7 +47,7 @@ class Job:
         options, groups, parts = self.options, list(self._groups()), []
         with compile_spans() as spans:
             for group in groups:
-                blueprint = make_blueprint(group.scenario, **options.modules())
+                blueprint = make_blueprint(group.scenario, **options.own)
                 with own_code(blueprint, self.digest):
                     result = run_batch(blueprint, group.values, samples=options.samples, dtype=options.dtype)
                 parts.append(arrays_by_name(result))

@@ -1,25 +1,35 @@
 """What a sweep is given besides its scenario."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
+import equinox as eqx
+
 from sqjax._axes.axes import Axis
+from sqjax._axes.variants import OwnPart
 from sqjax._build.blueprint import make_blueprint
+from sqjax._build.classes import kind_of
 from sqjax._build.own import ROLES, check_own
+from sqjax._build.tables import table_of
 from sqjax._errors import InputError
+from sqjax._loop.contracts import is_own
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
+from sqjax._scenario.tables import TABLES
+
+ON_AXES = ("learner", "safety")
 
 
 @dataclass(frozen=True)
 class Options:
     samples: int = 0
     dtype: str = "float64"
-    learner: Any = None
-    barrier: Any = None
-    safety: Any = None
+    own: Mapping[str, Any] = field(default_factory=dict)
+    """The user's own parts, by role."""
+    on_axes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """Those that are choices on an axis, by role and label."""
 
     def __post_init__(self) -> None:
         samples = self.samples
@@ -28,20 +38,57 @@ class Options:
         object.__setattr__(self, "samples", int(samples))
         if self.dtype not in ("float64", "float32"):
             raise InputError(f'dtype: expected "float64" or "float32", got {self.dtype!r}')
+        check_own(self.own)
 
-    def modules(self) -> dict[str, Any]:
-        """The user's own learner, barrier and filter, where given."""
-        return check_own({role: getattr(self, role) for role in ROLES})
+    def choosing(self, chosen: Mapping[str, OwnPart]) -> "Options":
+        """For one combination of choices."""
+        return Options(
+            self.samples, self.dtype, {**self.own, **{role: one.part for role, one in chosen.items()}}
+        )
 
     def own_keys(self, scenario: Scenario) -> dict[str, tuple[int, ...]]:
-        """The keys of those modules' numeric fields, with their shapes."""
-        return make_blueprint(scenario, **self.modules()).own_keys() if self.modules() else {}
+        """The keys of the `own` parts' numbers, with their shapes."""
+        return make_blueprint(scenario, **self.own).own_keys() if self.own else {}
+
+    def choices(self, scenario: Scenario) -> dict[str, dict[str, OwnPart]]:
+        def with_keys(role: str, part: Any) -> OwnPart:
+            keys = make_blueprint(scenario, **{**self.own, role: part}).own_keys()
+            return OwnPart(part, {key: shape for key, shape in keys.items() if key.startswith(ROLES[role])})
+
+        return {
+            role: {label: with_keys(role, one) for label, one in parts.items()}
+            for role, parts in self.on_axes.items()
+        }
 
     def check_axes(self, axes: Sequence[Axis], own_keys: Sequence[str]) -> None:
         """Refuse an axis over a part of the scenario that a module of the user's has replaced."""
-        for role in self.modules():
-            prefix = ROLES[role].prefix
+        for role in self.own:
+            prefix = ROLES[role]
             for key in (key for axis in axes for key in axis.values or [axis.name]):
                 if f"{key}.".startswith(prefix) and parse_key(key)[0] not in own_keys:
                     fields = ", ".join(own for own in own_keys if own.startswith(prefix)) or "none"
                     raise InputError(f'sweep."{key}": your own {role} has no such key; its keys are {fields}')
+
+
+def split_axes(axes: Any, *, has_own_set: bool) -> tuple[Any, dict[str, dict[str, Any]]]:
+    """Axes that hold only tables, and `Options.on_axes`. A user's part has its class's name as its kind."""
+    if not isinstance(axes, Mapping):
+        return axes, {}
+    axes, on_axes = dict(axes), {}
+    for role in (role for role in ON_AXES if isinstance(axes.get(role), list | tuple)):
+        tables = []
+        for option in axes[role]:
+            if not isinstance(option, eqx.Module):
+                tables.append(option)
+            elif kind_of(role, option) and not (
+                is_own(getattr(option, "barrier", None)) or (has_own_set and role == "safety")
+            ):
+                tables.append(table_of(role, option))
+            else:
+                taken, name = on_axes.setdefault(role, {}), type(option).__name__
+                names = (name, *(f"{name} {number}" for number in range(2, len(taken) + 3)))
+                label = next(one for one in names if one not in (*taken, *TABLES[role].KINDS))
+                taken[label] = check_own({role: option})[role]
+                tables.append({"kind": label})
+        axes[role] = tables
+    return axes, on_axes

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from sqjax._axes import validate
 from sqjax._axes.axes import Axis, Block, count_runs, members, parse_axes
 from sqjax._axes.variants import Variant, make_variants, variant_position
+from sqjax._check.own_parts import can_certify
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import Scenario
 from sqjax._sweep import describe, sizes
@@ -29,18 +30,26 @@ class Plan:
     left_out: Mapping[str, str]
     """The diagnostics that are not stored, with the cause."""
     trace_seconds: float
+    own_keys: Collection[str]
 
     def job(self, block: Block) -> Job:
         position = variant_position(self.axes, block)
         variant, values = self.variants[position], members(self.axes, block.slices)
         values = {key: values[key] for key in variant.keys}
-        return Job(variant.scenario, self.options, values, self.digests[position], tuple(self.left_out))
+        return Job(
+            variant.scenario,
+            self.options.choosing(variant.chosen),
+            values,
+            self.digests[position],
+            tuple(self.left_out),
+        )
 
     def warn_of_uncertified(self) -> None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SqjaxWarning)
             for variant in self.variants.values():
-                validate.warn_of_uncertified(variant, self.axes)
+                if can_certify({**self.options.own, **variant.chosen}):
+                    validate.warn_of_uncertified(variant, self.axes, {*self.own_keys, *variant.chosen_keys})
         _warn_once(caught)
 
 
@@ -54,18 +63,27 @@ def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, i
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SqjaxWarning)
-        own_keys = options.own_keys(scenario)
-        axes = parse_axes(scenario.sweep, scenario, own_keys=own_keys)
+        own_keys, choices = options.own_keys(scenario), options.choices(scenario)
+        of_choices = {
+            key: shape
+            for some in choices.values()
+            for one in some.values()
+            for key, shape in one.keys.items()
+        }
+        axes = parse_axes(scenario.sweep, scenario, own_keys=own_keys | of_choices)
         if not 1 <= len(axes) <= sizes.MAX_AXES:
             raise InputError(f"sweep: expected from 1 to {sizes.MAX_AXES} axes, got {len(axes)}")
         options.check_axes(axes, list(own_keys))
-        variants = make_variants(scenario, axes, own_keys)
+        variants = make_variants(scenario, axes, own_keys, choices)
         for variant in variants.values():
-            validate.check_members(variant, axes, own_keys)
+            validate.check_members(variant, axes, {*own_keys, *variant.chosen_keys})
     _warn_once(caught[:1])
 
     started = time.perf_counter()
-    traced = {position: trace(variant.scenario, options) for position, variant in variants.items()}
+    traced = {
+        position: trace(variant.scenario, options.choosing(variant.chosen))
+        for position, variant in variants.items()
+    }
     digests = {position: one.digest for position, one in traced.items()}
     seconds = time.perf_counter() - started
     stored, left_out = merge(one.variables for one in traced.values())
@@ -90,7 +108,7 @@ def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, i
         coordinates["time"] = (("time",), np.linspace(0, durations.pop(), options.samples))
         del stored["series.t"]
     layout = Layout({axis.name: axis.size for axis in axes}, chunks, stored, coordinates, attributes)
-    return Plan(options, axes, variants, digests, layout, left_out, seconds)
+    return Plan(options, axes, variants, digests, layout, left_out, seconds, own_keys)
 
 
 def _warn_once(caught: list[warnings.WarningMessage]) -> None:

@@ -38,7 +38,11 @@ _ADVICE = "It is left as it is: choose another --out, or delete it"
 
 def check_resumable(path: Path, stored: Mapping[str, Any], plan: Plan, simulate: Simulate) -> None:
     """Refuse a store, whose attributes are `stored`, unless its runs are what `plan` would give."""
-    layout, ours, own = plan.layout, plan.layout.attributes, " or ".join(plan.options.modules())
+    layout, ours, own = (
+        plan.layout,
+        plan.layout.attributes,
+        " or ".join([*plan.options.own, *plan.options.on_axes]),
+    )
     if not _is_same_sweep(path, stored, layout):
         raise InputError(
             f"{path} holds the results of another scenario, or of this one with other axes or options; "

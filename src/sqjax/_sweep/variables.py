@@ -36,7 +36,7 @@ class Traced(NamedTuple):
 
 def trace(scenario: Scenario, options: Options) -> Traced:
     with jax.enable_x64(options.dtype == "float64"):
-        digest, result = outline(make_blueprint(scenario, **options.modules()), options.samples and _TIMES)
+        digest, result = outline(make_blueprint(scenario, **options.own), options.samples and _TIMES)
     known = dimensions(Summary) | {f"series.{name}": dims for name, dims in dimensions(Series).items()}
     variables = {}
     for name, like in _by_name(result).items():

@@ -109,7 +109,7 @@ def _run_on_worker(job: Job, sweep: str, address: str) -> Outcome | str:
     configure()
     if (sweep, job.digest) not in _agreed:
         if trace(job.scenario, job.options).digest != job.digest:
-            own = " or ".join(job.options.modules())
+            own = " or ".join(job.options.own)
             return f"{address} computes something else" + (
                 f": it has another version of your {own}" if own else ""
             )

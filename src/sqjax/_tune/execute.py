@@ -1,23 +1,25 @@
 """Tuning from start to end: search, verify, and search again where fresh draws break a limit."""
 
 import contextlib
-import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from sqjax._build.own import subtree
+from sqjax._build.problem import open_problem
 from sqjax._errors import SqjaxWarning
+from sqjax._run import single
 from sqjax._run.record import Record
 from sqjax._run.result import Run
-from sqjax._run.single import check_samples, run
-from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario import Scenario
 from sqjax._tune.evaluation import TrialRunner
 from sqjax._tune.goal import Goal
 from sqjax._tune.log import Log
-from sqjax._tune.problem import Objective, Problem, make_problem
+from sqjax._tune.optimiser import check_optimiser, follow
+from sqjax._tune.problem import FREE, Objective, Problem, make_problem
 from sqjax._tune.result import Tuning
 from sqjax._tune.search import Verdict, first_verified, search, verify_point
 from sqjax._xla.configure import configure_or_warn
@@ -27,9 +29,9 @@ _MOST_ROUNDS = 4
 
 
 def tune(
-    scenario: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    scenario: Any,
     *,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | Sequence[str] | None = None,
     limits: Mapping[str, float] | None = None,
     objective: Objective | None = None,
     samples: int = 0,
@@ -37,6 +39,9 @@ def tune(
     barrier: Any = None,
     safety: Any = None,
     progress: bool = True,
+    batch: Mapping[str, Any] | None = None,
+    steps: int | None = None,
+    optimiser: Any = None,
 ) -> Tuning:
     """Minimise the cost over the bounded keys of the `[tune]` table, within its limits, in float64.
 
@@ -44,8 +49,9 @@ def tune(
     the best point so far is verified and returned.
 
     Args:
-        scenario: A scenario, or anything that `load_scenario` reads.
-        parameters: Bounds such as `{"safety.gain": [0.01, 1]}`, in place of `[tune.parameters]`.
+        scenario: A `ClosedLoop`, a scenario, or anything that `load_scenario` reads.
+        parameters: Bounds such as `{"safety.gain": [0.01, 1]}`, in place of `[tune.parameters]`; or a list of
+            keys that have none. A key may name a subtree of a part of your own, such as `"learner.network"`.
         limits: Limits such as `{"peak_input": 20}`, in place of `[tune.limits]`.
         objective: What to minimise in place of the cost: a JAX function from one run's `Result` to a number.
         samples: How many times of `Result.series` the objective needs.
@@ -53,12 +59,24 @@ def tune(
         barrier: A barrier of your own.
         safety: A safety filter of your own. Its numeric fields can be tuned, as `"safety.<field>"`.
         progress: Whether to show a progress bar on standard error.
+        batch: Axes such as `{"plant.x0": {"sample": 16}}`, in place of `[tune.batch]`.
+        steps: How many steps to descend, in place of `tune.steps`.
+        optimiser: An optax optimiser. It descends from the given values, in place of the search within the
+            bounds. A subtree, or a key with no bounds, gets `optax.adam(0.01)` by default.
     """
     configure_or_warn()
-    given = {"tune.parameters": parameters, "tune.limits": limits}
-    scenario = load_scenario(scenario, set={key: table for key, table in given.items() if table is not None})
-    modules = {"learner": learner, "barrier": barrier, "safety": safety}
-    tuning = execute(scenario, objective=objective, samples=samples, modules=modules, progress=progress)
+    if isinstance(parameters, str | list | tuple):
+        parameters = dict.fromkeys(
+            [parameters] if isinstance(parameters, str) else map(str, parameters), FREE
+        )
+    if optimiser is not None:
+        check_optimiser(optimiser)
+    given = {"tune.parameters": parameters, "tune.limits": limits, "tune.batch": batch, "tune.steps": steps}
+    changes = {key: table for key, table in given.items() if table is not None}
+    scenario, own = open_problem(scenario, changes, learner=learner, barrier=barrier, safety=safety)
+    tuning = execute(
+        scenario, objective=objective, samples=samples, modules=own, optimiser=optimiser, progress=progress
+    )
     if tuning.interrupted:
         warnings.warn("the tuning was interrupted; this is its best point so far", SqjaxWarning, stacklevel=2)
     if not tuning.met:
@@ -74,24 +92,29 @@ def execute(
     objective: Objective | None = None,
     samples: int = 0,
     modules: Mapping[str, Any] | None = None,
+    optimiser: Any = None,
     progress: bool = True,
     keep: Callable[[Scenario], None] = lambda _: None,
 ) -> Tuning:
     """On Ctrl-C, `keep` is given the best scenario before it is verified, lest a second Ctrl-C lose it."""
-    check_samples(scenario, samples)
+    single.check_samples(scenario, samples)
 
     with jax.enable_x64(True):
-        problem = make_problem(scenario, objective, int(samples), modules or {})
+        problem = make_problem(scenario, objective, int(samples), modules or {}, optimiser)
         with contextlib.closing(Log(progress=progress)) as log:
             verdict, fresh, interrupted = _search_and_verify(problem, log, keep)
         own = problem.modules_at(verdict.point)
-        tuned = run(problem.scenario_at(verdict.point), samples=problem.verified_samples, **own)
+        tuned = single.execute(problem.scenario_at(verdict.point), problem.verified_samples, **own)
     goal, batched, values = problem.table.goal, bool(problem.table.batch), problem.values(verdict.point)
     if batched:
         _warn_of_own_run(goal, tuned)
+    trees = {key: subtree(own, key, {}, alone=False) for key in problem.subtrees}
+    values = {
+        key: value for key, value in values.items() if not key.startswith(tuple(f"{tree}." for tree in trees))
+    }
     return Tuning(
         run=tuned,
-        values={key: value if value.ndim else float(value) for key, value in values.items()},
+        values={key: value if value.ndim else float(value) for key, value in values.items()} | trees,
         objective=verdict.figures()["objective"],
         unmet=({} if fresh is None else fresh.unmet(" on fresh draws"))
         | verdict.unmet(" in the batch" * batched),
@@ -117,7 +140,10 @@ def _search_and_verify(
 
     try:
         while True:
-            search(runner, guess, log, generator, steps=steps)
+            if problem.optimiser is None:
+                search(runner, guess, log, generator, steps=steps)
+            else:
+                follow(runner, problem.optimiser, guess, log, steps=steps)
             verdict, fresh = verify()
             if fresh is None or fresh.met or not verdict.met or len(draws) == 1:
                 return verdict, fresh, False

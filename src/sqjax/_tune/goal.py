@@ -122,8 +122,8 @@ class TuneTable:
     seed: int
 
 
-def read_table(scenario: Scenario) -> TuneTable:
-    table = scenario.tune or {}
+def read_table(scenario: Scenario, *, has_own_set: bool = False) -> TuneTable:
+    table, has_set = scenario.tune or {}, has_own_set or scenario.safe_set is not None
     for name in table:
         if name == "objective":
             raise InputError(
@@ -139,7 +139,9 @@ def read_table(scenario: Scenario) -> TuneTable:
             "tune.parameters: there is nothing to tune; add [tune.parameters] with bounds, such as "
             '"safety.gain" = [0.01, 1.0]'
         )
-    goal = Goal(_limits(limits, scenario), *_aggregate(table, bool(batch)), scenario.safe_set is not None)
+    goal = Goal(
+        _limits(limits, has_set, np.inf if has_own_set else 1), *_aggregate(table, bool(batch)), has_set
+    )
     return TuneTable(parameters, batch, goal, **{name: _count(table, name) for name in _COUNTS})
 
 
@@ -150,7 +152,7 @@ def _inner(table: Mapping[str, Any], name: str) -> Mapping[str, Any]:
     return inner
 
 
-def _limits(limits: Mapping[str, Any], scenario: Scenario) -> dict[str, float]:
+def _limits(limits: Mapping[str, Any], has_set: bool, largest_margin: float) -> dict[str, float]:
     for name, limit in limits.items():
         key = f"tune.limits.{name}"
         if name not in LIMITS:
@@ -159,9 +161,9 @@ def _limits(limits: Mapping[str, Any], scenario: Scenario) -> dict[str, float]:
             raise InputError(f"{key}: expected one finite number, got {limit!r:.60}")
         if name != "min_margin" and limit <= 0:
             raise InputError(f"{key}: must be positive, got {limit}")
-        if name == "min_margin" and scenario.safe_set is None:
+        if name == "min_margin" and not has_set:
             raise InputError(f"{key}: there is no [safe_set], so there is no margin")
-        if name == "min_margin" and not 0 <= limit < 1:
+        if name == "min_margin" and not 0 <= limit < largest_margin:
             raise InputError(f"{key}: must be from 0 (the boundary) to below 1 (the origin), got {limit}")
     return {name: float(limits[name]) for name in LIMITS if name in limits}
 

@@ -24,7 +24,8 @@ _FAILED: dict[str, Any] = CROSS | {"markersize": 5}
 def draw_history(history: Record, goal: Goal, objective: float, tuned: Mapping[str, Any]) -> Figure:
     panels: dict[str, Any] = {"objective": (history.objective, objective)}
     panels |= {name: (history[name], None) for name in goal.watched}
-    for key, values in history.parameters.items():
+    for key in (key for key in history.parameters if key in tuned):  # a subtree has too many
+        values = history.parameters[key]
         for at in np.ndindex(values.shape[2:]):
             panels[entry_name(key, at)] = values[:, :, *at], np.asarray(tuned[key])[at]
     names = list(panels)[:_MOST_PANELS]

@@ -1,5 +1,6 @@
 """A tuning that has been read and checked: what varies, over which runs, and to what end."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,10 +22,12 @@ from sqjax._scenario.guard import GUARD_KEY, choose_guard, guard_keys
 from sqjax._scenario.keys import check_values, parse_key
 from sqjax._scenario.tables import NUMERIC_KEYS
 from sqjax._tune.goal import TuneTable, read_table
-from sqjax._tune.space import Space, make_space, read_bounds
+from sqjax._tune.space import Space, free_bounds, make_space, read_bounds
 
 MAX_MEMBERS = 4096  # against a mistyped batch, which every trial would run
 _WHERE = "tune.batch"
+FREE = "free"  # in place of bounds
+_DEFAULT_RATE = 0.01  # of Adam: the usual one for a small network
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,9 @@ class Problem:
     """The scenario's own values, as a point of the cube."""
     objective: Objective
     samples: int
+    optimiser: Any = None
+    """Of optax, in place of the search of the cube."""
+    subtrees: tuple[str, ...] = ()
 
     @property
     def verified_samples(self) -> int:
@@ -114,7 +120,7 @@ class Problem:
         return self.scenario.replace(start | self._of_scenario(self.values(point)))
 
     def modules_at(self, point: Float[np.ndarray, " size"]) -> dict[str, Any]:
-        """The user's own learner and barrier, with their tuned fields."""
+        """The user's own parts, with their tuned fields."""
         return self.blueprint.with_values(self.values(point)).own_modules()
 
     def _of_scenario(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -127,9 +133,13 @@ def cost(result: Result) -> Array:
 
 
 def make_problem(
-    scenario: Scenario, objective: Objective | None, samples: int, modules: Mapping[str, Any]
+    scenario: Scenario,
+    objective: Objective | None,
+    samples: int,
+    modules: Mapping[str, Any],
+    optimiser: Any = None,
 ) -> Problem:
-    table = read_table(scenario)
+    table = read_table(scenario, has_own_set="safe_set" in modules)
     if objective is not None and not callable(objective):
         raise InputError(f"objective: expected a function of one run's result, got {objective!r:.60}")
     blueprint = make_blueprint(scenario, **modules)
@@ -138,6 +148,12 @@ def make_problem(
     bounds, present = {}, {}
     with blaming("tune.parameters"):
         specs = [(entry_name(*parse_key(key)), spec) for key, spec in flatten_keys(table.parameters)]
+    subtrees = tuple(key for key, _ in specs if blueprint.own_keys_under(key))
+    if optimiser is None and (subtrees or any(spec == FREE for _, spec in specs if isinstance(spec, str))):
+        import optax
+
+        optimiser = optax.adam(_DEFAULT_RATE)
+    specs = [(leaf, spec) for key, spec in specs for leaf in blueprint.own_keys_under(key) or [key]]
     for key, spec in specs:
         name, index = parse_key(key)
         with blaming(f'tune.parameters."{key}"', key, name):
@@ -146,15 +162,36 @@ def make_problem(
             if clash := next((other for other in bounds if _overlap(key, other)), None):
                 raise InputError(f"is tuned twice, here and as {clash}")
             shape = shape_of(blueprint, key) if index or name in settings else ()
-            bounds[key] = read_bounds(key, spec, shape, None if name in own else scenario)
-        if name in settings:
-            present[key] = np.asarray(blueprint.value(key)) if index else settings[name]
+            if name in settings:
+                present[key] = np.asarray(blueprint.value(key)) if index else settings[name]
+            if not (isinstance(spec, str) and spec == FREE):
+                bounds[key] = read_bounds(key, spec, shape, None if name in own else scenario)
+            elif key in present and np.isfinite(present[key]).all():
+                bounds[key] = free_bounds(name, present[key])
+            else:
+                raise InputError("has no finite value to start from; give it one, or bounds")
 
     # An entry can be written only into a key that has a value.
-    names = {name for name, index in map(parse_key, bounds) if index and name not in blueprint.numbers}
+    names = {
+        name for name, index in map(parse_key, bounds) if index and name not in (*blueprint.numbers, *own)
+    }
     scenario = scenario.replace({name: settings[name] for name in sorted(names)})
-    space, blueprint = make_space(bounds), make_blueprint(scenario, **modules)
-    return Problem(scenario, blueprint, table, space, space.nearest(present), objective or cost, samples)
+    space = make_space(bounds) if optimiser is None else make_space(bounds, most=np.inf)
+    table, blueprint = (
+        table if optimiser is None else dataclasses.replace(table, starts=1),
+        make_blueprint(scenario, **modules),
+    )
+    return Problem(
+        scenario,
+        blueprint,
+        table,
+        space,
+        space.nearest(present),
+        objective or cost,
+        samples,
+        optimiser,
+        subtrees,
+    )
 
 
 def _overlap(one: str, other: str) -> bool:

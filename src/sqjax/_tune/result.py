@@ -5,14 +5,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
+from sqjax._build.blueprint import build, make_blueprint
 from sqjax._files.writing import write_atomically
+from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._run.record import Record
 from sqjax._run.result import Run
 from sqjax._scenario import Scenario
 from sqjax._scenario.toml import format_toml
-from sqjax._tune.goal import LIMITS, read_table
+from sqjax._tune.goal import LIMITS, Goal, read_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,7 +28,7 @@ class Tuning:
 
     Attributes:
         run: The run of the tuned scenario.
-        values: The tuned value of each key.
+        values: The tuned value of each key; for a subtree, the tuned pytree.
         objective: The cost or your own objective, aggregated over the batch if there is one.
         unmet: For each limit that does not hold, what was found. `status` stands for runs that are not ok.
         batch: `runs`, `failed`, `objective` and the worst of each limited figure; None with no batch.
@@ -49,6 +53,15 @@ class Tuning:
         return self.run.scenario
 
     @property
+    def loop(self) -> ClosedLoop:
+        """The closed loop with the tuned values, in JAX's current precision."""
+        return build(make_blueprint(self.scenario, **self.run.own))
+
+    @property
+    def _goal(self) -> Goal:
+        return read_table(self.scenario, has_own_set="safe_set" in self.run.own).goal
+
+    @property
     def met(self) -> bool:
         """Whether every verifying run is ok and within the limits."""
         return not self.unmet
@@ -57,18 +70,20 @@ class Tuning:
         """Write the tuned scenario, under a comment that says whether it meets the limits."""
         unmet = "; ".join(self.unmet.values())
         verdict = "It meets its limits." if self.met else f"It does NOT meet its limits: {unmet}."
+        if self.run.own:
+            verdict += f" It lacks your own {' and '.join(self.run.own)}, with which it was tuned."
         save_scenario(self.scenario, path, f"{'Interrupted. ' * self.interrupted}{verdict}")
 
     def plot(self) -> "Figure":
         """Draw the objective, the limited figures and the tuned values, step by step for each start."""
         from sqjax._tune.picture import draw_history
 
-        return draw_history(self.history, read_table(self.scenario).goal, self.objective, self.values)
+        return draw_history(self.history, self._goal, self.objective, self.values)
 
     def __repr__(self) -> str:
         width = max(20, *map(len, self.values)) + 2
         lines = [f"{key:<{width}}{_text(value, indent=width)}" for key, value in self.values.items()]
-        goal, summary = read_table(self.scenario).goal, self.run.summary
+        goal, summary = self._goal, self.run.summary
         columns: dict[str, Mapping[str, Any]] = {"tuned run": summary}
         if self.batch is None and self.objective != summary.cost:
             columns["tuned run"] = {**summary, "objective": self.objective}
@@ -92,4 +107,7 @@ def save_scenario(scenario: Scenario, path: str | os.PathLike[str], note: str) -
 def _text(value: Any, *, indent: int = 0) -> str:
     if isinstance(value, str):
         return value
+    if not eqx.is_array_like(value):
+        arrays = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
+        return f"a pytree of {sum(array.size for array in arrays)} numbers"
     return np.array2string(np.asarray(value), formatter={"all": "{:.6g}".format}, prefix=" " * indent)

@@ -19,6 +19,7 @@ MAX_NUMBERS = 4096  # the descent's projection is dense in them
 _SCALES = ("log", "linear")
 # Bounds of one sign that are a decade apart, or more, are searched on a log scale.
 _LOG_RATIO = 10
+_FREE_REACH = 1e3  # times a key's size; the cube then still resolves 13 digits of it
 
 
 class Bounds(NamedTuple):
@@ -62,14 +63,25 @@ class Space(AbstractParameters):
 
     def nearest(self, values: Mapping[str, Any]) -> Float[np.ndarray, " size"]:
         """The point of the cube that is closest to these values. A key with no value is put halfway."""
-        numbers = self.numbers(np.full(len(self.names), 0.5))
-        for key, at in self.placements.items():
-            if key in values and np.shape(values[key]) in ((), at.slots.shape):
-                numbers[at.slots[at.free]] = np.broadcast_to(values[key], at.slots.shape)[at.free]
-        numbers = np.clip(numbers, self.low, self.high)
+        numbers = np.clip(
+            self.gather(values, self.numbers(np.full(len(self.names), 0.5))), self.low, self.high
+        )
         with np.errstate(all="ignore"):
             by_ratio = np.log(numbers / self.low) / self._log_ratio()
         return np.where(self.log, by_ratio, (numbers - self.low) / (self.high - self.low))
+
+    def gather(
+        self, values: Mapping[str, Any], numbers: Float[np.ndarray, " size"]
+    ) -> Float[np.ndarray, " size"]:
+        """`numbers`, with these values written into it."""
+        for key, at in self.placements.items():
+            if key in values and np.shape(values[key]) in ((), at.slots.shape):
+                numbers[at.slots[at.free]] = np.broadcast_to(values[key], at.slots.shape)[at.free]
+        return numbers
+
+    def slopes(self, gradient: Float[np.ndarray, " size"]) -> dict[str, Any]:
+        """By key."""
+        return {key: gradient[at.slots] * at.free for key, at in self.placements.items()}
 
     def _log_ratio(self) -> Float[np.ndarray, " size"]:
         return np.log(np.where(self.log, self.high, 1) / np.where(self.log, self.low, 1))
@@ -101,7 +113,14 @@ def read_bounds(key: str, spec: Any, shape: tuple[int, ...], scenario: Scenario 
     return Bounds(low, high, one_sign & (wide if scale is None else scale == "log"))
 
 
-def make_space(bounds: Mapping[str, Bounds]) -> Space:
+def free_bounds(key: str, value: np.ndarray) -> Bounds:
+    """For a key that is given none: so wide that no descent gets there, and within the key's sign."""
+    reach = _FREE_REACH * max(np.abs(value).max(), 1)
+    least = 0 if key in NUMERIC_KEYS and NUMERIC_KEYS[key].sign else -np.inf
+    return Bounds(np.maximum(value - reach, least), value + reach, np.zeros(value.shape, bool))
+
+
+def make_space(bounds: Mapping[str, Bounds], *, most: float = MAX_NUMBERS) -> Space:
     placements, names, sides = {}, [], []
     for key, (low, high, log) in bounds.items():
         mirrored = low.ndim == 2 and key in NUMERIC_KEYS and NUMERIC_KEYS[key].symmetric
@@ -116,8 +135,10 @@ def make_space(bounds: Mapping[str, Bounds]) -> Space:
                 names.append(entry_name(key, at))
                 sides.append((low[at], high[at], log[at]))
         placements[key] = Placement(index, free, np.where(free, 0.0, low))
-    if len(names) > MAX_NUMBERS:
-        raise InputError(f"tune.parameters: {len(names):,} numbers are past the limit of {MAX_NUMBERS:,}")
+    if len(names) > most:
+        raise InputError(
+            f"tune.parameters: {len(names):,} numbers are past the limit of {most:,}; give an optimiser"
+        )
     low, high, log = map(np.array, zip(*sides, strict=True))
     return Space(placements, tuple(names), low, high, log)
 

@@ -54,7 +54,7 @@ def run_pictures(run: Run, *, states: Sequence[str] | None) -> dict[str, Picture
     }
     if run.scenario.reference is not None:
         pictures["tracking"] = Picture([partial(plot.tracking, run)], 3.2)
-    if run.scenario.safe_set is not None:
+    if run.has_safe_set:
         pictures["margin"] = Picture([partial(plot.margin, run)], 3.2)
     if len(chosen) > 1:
         pictures["phase-plane"] = Picture([partial(plot.phase_plane, run, which=chosen[:2])], 4.8)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from sqjax._errors import InputError
 from sqjax._run.export import require_series
 from sqjax._run.result import Run
+from sqjax._run.single import as_run
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import operating_point
 from sqjax.plot._geometry import certified_outline, ellipse, extent, outline
@@ -17,22 +19,25 @@ from sqjax.plot._grid import Grid, Results
 from sqjax.plot._style import CROSS, GREY, TROUBLE, add_legend, literal, next_style, positions, prepare
 from sqjax.plot._sweeps import draw_dots
 
+_PIXELS = 301
+
 
 def phase_plane(
-    run: Run, *, which: Sequence[int | str] = (0, 1), label: str | None = None, ax: Axes | None = None
+    run: Any, *, which: Sequence[int | str] = (0, 1), label: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The path of two states within the safe set, and within the ellipsoid that guards a box or polytope.
 
     With more than two states the sets are projected, so a path can leave a set while inside its picture.
     A cross marks where it did. For the predictive filter, the starts that `check` certifies are outlined,
-    with the other states at the operating point.
+    with the other states at the operating point. `Constraints` are drawn as they were at the least margin.
 
     Args:
-        run: What `run` or `load_run` returned.
+        run: What `run` or `load_run` returned; or a closed loop or a scenario, which is then run.
         which: The two states, by name or index.
         label: This run's name in the legend.
         ax: The axes to draw on.
     """
+    run = as_run(run)
     pair = _pair(which, run.scenario)
     series, summary = require_series(run), run.summary
     kept = np.isfinite(series["x"]).all(axis=1)
@@ -40,6 +45,8 @@ def phase_plane(
     path = np.vstack([series["x"][kept], summary.x])[:, pair]
     ax = prepare(ax)
     _draw_set(ax, run.scenario, pair, path)
+    if "safe_set" in run.own:
+        _shade_outside(ax, run, pair, path)
     if "guarded_S" in run.diagnostics:
         guarded = operating_point(run.scenario)[0][pair] + ellipse(run.diagnostics.guarded_S, pair)
         ax.plot(*guarded.T, color=GREY, linestyle="--", linewidth=1, label="guarded ellipsoid")
@@ -92,6 +99,23 @@ def _pair(which: Sequence[int | str], scenario: Scenario) -> list[int]:
     if len(pair) != 2 or pair[0] == pair[1]:
         raise InputError(f"a plane needs two different states, got {which!r}")
     return pair
+
+
+def _shade_outside(ax: Axes, run: Run, pair: list[int], path: Float[np.ndarray, "points 2"]) -> None:
+    """A slice of a set that is a function, at the time and the other states of the least saved margin."""
+    import jax
+
+    nearest, low, high = np.nanargmin(run.series.margin), path.min(axis=0), path.max(axis=0)
+    pad = 0.3 * np.where(high > low, high - low, 1.0)
+    grid = np.meshgrid(*np.linspace(low - pad, high + pad, _PIXELS).T)
+    points = np.tile(run.series.x[nearest], (_PIXELS**2, 1))
+    points[:, pair] = np.stack(grid, axis=-1).reshape(-1, 2)
+    with jax.enable_x64(True):
+        region = run.own["safe_set"].at(jax.numpy.asarray(run.series.t[nearest]))
+        margins = np.reshape(jax.vmap(lambda x: region.margin(x))(points), (_PIXELS, _PIXELS))
+    if (margins < 0).any():
+        ax.contourf(*grid, margins, [-np.inf, 0], colors=[GREY], alpha=0.3)
+        ax.fill([], [], color=GREY, alpha=0.3, label=f"unsafe at {run.series.t[nearest]:.3g} s")
 
 
 def _draw_set(ax: Axes, scenario: Scenario, pair: list[int], points: Float[np.ndarray, "points 2"]) -> None:

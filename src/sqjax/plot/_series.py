@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from sqjax._errors import InputError
 from sqjax._run.export import require_series
 from sqjax._run.result import Run
+from sqjax._run.single import as_run
 from sqjax._scenario.linear import input_range, operating_point
 from sqjax.plot._geometry import extent
 from sqjax.plot._style import (
@@ -27,14 +29,15 @@ from sqjax.plot._style import (
 )
 
 
-def states(run: Run, *, which: Sequence[int | str] | None = None, ax: Axes | None = None) -> Axes:
+def states(run: Any, *, which: Sequence[int | str] | None = None, ax: Axes | None = None) -> Axes:
     """The states over time, each with the farthest values that the safe set allows it, and its set points.
 
     Args:
-        run: What `run` or `load_run` returned.
+        run: What `run` or `load_run` returned; or a closed loop or a scenario, which is then run.
         which: The states to draw, by name or index. By default, all.
         ax: The axes to draw on.
     """
+    run = as_run(run)
     chosen = positions("which", which, run.state_names)
     ax = _time_axes(run, ax)
     limits = [extent(run.scenario, state) for state in chosen]
@@ -53,8 +56,9 @@ def states(run: Run, *, which: Sequence[int | str] | None = None, ax: Axes | Non
     return _finish(ax, run)
 
 
-def tracking(run: Run, *, ax: Axes | None = None) -> Axes:
+def tracking(run: Any, *, ax: Axes | None = None) -> Axes:
     """Each output Hx over time, with its set points dotted."""
+    run = as_run(run)
     if (reference := run.scenario.reference) is None:
         raise InputError("this run has no [reference], so it has no set points")
     ax, H = _time_axes(run, ax), reference.output
@@ -67,11 +71,12 @@ def tracking(run: Run, *, ax: Axes | None = None) -> Axes:
     return _finish(ax, run)
 
 
-def inputs(run: Run, *, which: Sequence[int | str] | None = None, ax: Axes | None = None) -> Axes:
+def inputs(run: Any, *, which: Sequence[int | str] | None = None, ax: Axes | None = None) -> Axes:
     """The applied inputs over time, with their limits. `which` picks inputs by name or index.
 
     The samples can miss a brief peak, so the true peak is written above the axes.
     """
+    run = as_run(run)
     chosen = positions("which", which, run.input_names)
     ax = _time_axes(run, ax)
     lower, upper = np.add(input_range(run.scenario), operating_point(run.scenario)[1])
@@ -82,9 +87,10 @@ def inputs(run: Run, *, which: Sequence[int | str] | None = None, ax: Axes | Non
     return _finish(ax, run)
 
 
-def margin(run: Run, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The margin over time: 1 at the operating point, 0 on the boundary. `label` names this run."""
-    if run.scenario.safe_set is None:
+def margin(run: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """The margin over time, which is 0 on the boundary. `label` names this run."""
+    run = as_run(run)
+    if not run.has_safe_set:
         raise InputError("this run has no safe set, so it has no margin")
     ax = _time_axes(run, ax)
     style = next_style(ax)
@@ -97,8 +103,9 @@ def margin(run: Run, *, label: str | None = None, ax: Axes | None = None) -> Axe
     return _finish(ax, run)
 
 
-def gain(run: Run, *, ax: Axes | None = None) -> Axes:
+def gain(run: Any, *, ax: Axes | None = None) -> Axes:
     """Each entry of the gain K over time, with its optimal value dotted."""
+    run = as_run(run)
     ax = _time_axes(run, ax)
     t, (m, n) = run.series.t, run.summary.gain.shape
     optimal = _optimal_gains(run)
@@ -113,8 +120,9 @@ def gain(run: Run, *, ax: Axes | None = None) -> Axes:
     return _finish(ax, run)
 
 
-def gain_error(run: Run, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+def gain_error(run: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """The gain's relative error over time, on a log scale. `label` names this run in the legend."""
+    run = as_run(run)
     ax = _time_axes(run, ax)
     error = run.series.gain_error
     ax.plot(run.series.t, error, label=label, **next_style(ax))

@@ -1,6 +1,6 @@
 """The paper's filter before it is made constant: the multiplier from the KKT conditions (section III)."""
 
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 from sqjax._control.filters.base import AbstractBarrierFilter
 from sqjax._control.filters.safeguard import safeguard
 from sqjax._control.known import Known
-from sqjax._control.scales import Scales
 from sqjax._control.situation import Input, Situation
-from sqjax._numerics.algebra import as_float, divide, dot
+from sqjax._errors import InputError
+from sqjax._numerics.algebra import divide, dot
+from sqjax._plant.fields import optional
+from sqjax._plant.sets import AbstractSafeSet
 
 _CLASS_K = {"linear": lambda s: s, "cubic": lambda s: s**3, "sqrt": jnp.sqrt}
 # The layer of margin in which the constant safeguard backs up an estimate, however well trusted. It is
@@ -37,8 +39,8 @@ class KKT(AbstractBarrierFilter):
 
     needs_drift: ClassVar[bool] = True
 
-    rate: Float[Array, ""] = eqx.field(converter=as_float, kw_only=True)
-    class_k: str = eqx.field(static=True, kw_only=True)
+    rate: Float[Array, ""] = optional(kw_only=True)
+    class_k: str = eqx.field(static=True, default="linear", kw_only=True)
 
     def correction(self, known: Known, state: None, now: Situation, nominal: Input) -> tuple[Input, None]:
         guard, x, belief, hold = self.guard, now.x, now.belief, now.hold
@@ -60,6 +62,12 @@ class KKT(AbstractBarrierFilter):
 
         return trust * least + safeguard(known, guard, k, now, nominal + trust * least), None
 
-    @staticmethod
-    def defaults(scales: Scales) -> dict[str, Array]:
-        return {**AbstractBarrierFilter.defaults(scales), "rate": 1 / scales.time}
+    def default_fields(self, known: Known) -> dict[str, Any]:
+        return {**super().default_fields(known), "rate": 1 / known.rig.time_scale}
+
+    def guarding(self, region: AbstractSafeSet, *, passable: bool) -> Self:
+        if not region.is_convex:
+            raise InputError(
+                "safety: KKT needs the drift of x'Sx, so it guards no Constraints; use Safeguard"
+            )
+        return super().guarding(region, passable=passable)

@@ -37,7 +37,13 @@ class Safeguard(AbstractBarrierFilter):
 
     def correction(self, known: Known, state: None, now: Situation, nominal: Input) -> tuple[Input, None]:
         assert self.guard is not None
-        return safeguard(known, self.guard, lambda _: self.gain, now, nominal), None
+        return safeguard(
+            known,
+            self.guard.at(now.t if now.hold is None else now.t + now.hold.time),
+            lambda _: self.gain,
+            now,
+            nominal,
+        ), None
 
 
 def safeguard(known: Known, guard: SetBarrier, k: Multiplier, now: Situation, nominal: Input) -> Input:
@@ -52,7 +58,7 @@ def safeguard(known: Known, guard: SetBarrier, k: Multiplier, now: Situation, no
     barrier of Wills and Heath, Automatica 40, 2004). That is a finite input, and costs no safety.
     """
     if now.hold is not None:
-        traces = guard.region.form_traces(known.B @ known.steer)
+        traces = guard.region.form_traces(now.x, known.B @ known.steer)
         guard = dataclasses.replace(
             guard, held_gain=(k(jnp.ones(())) > 0) * divide(1, now.hold.time * traces)
         )
@@ -89,8 +95,9 @@ def _line_search(
     """The best change of the `free` inputs along the Newton direction for a frozen W(start)."""
     B, R = known.B, known.cost.R
     BW = B.T @ guard.weight(start, k)
+    pull = 2 * dot(BW, start) if guard.region.is_convex else dot(B.T, guard.gradient(start, k))
     curvature = jnp.where(free[:, None] & free, R + 2 * h * BW @ B, jnp.eye(len(R)))
-    newton = -solve(curvature, jnp.where(free, dot(R, v) + 2 * dot(BW, start), 0)[:, None])[:, 0]
+    newton = -solve(curvature, jnp.where(free, dot(R, v) + pull, 0)[:, None])[:, 0]
     velocity, effort, spent = dot(B, newton), quadratic(R, newton), dot(newton, dot(R, v))
 
     def derivative(share: Array) -> Array:

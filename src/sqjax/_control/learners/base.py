@@ -1,6 +1,6 @@
 """What a learner is."""
 
-import abc
+import inspect
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 
 from sqjax._control.known import Known, Observation
 from sqjax._control.situation import Model
+from sqjax._errors import InputError
+from sqjax._numerics.algebra import dot
 
 
 class LearnerState(NamedTuple):
@@ -25,15 +27,27 @@ class LearnerState(NamedTuple):
 
 
 class AbstractLearner(eqx.Module):
-    """A learner for one run. Write `init` and `gain`, then `rate`, `update` or both.
+    """A learner for one run. Write `gain` or `act`; and to learn, `init` with `rate`, `update` or both.
 
     Fields that hold numbers can be swept and differentiated, as `learner.<field>`.
+
+    Attributes:
+        estimates_drift: Whether `drift` is written, which the kkt filter needs.
+        estimates_plant: Whether `plant_estimate` is written. If not, it observes deviations from a set point.
+        learns: Whether it is given exploration by default.
+        adapts_exploration: Whether `exploration_level` is written. The default signal then starts small.
+        weight_scale: Weights smaller than this are integrated to an absolute tolerance, not a relative one.
+        stiff_weights: Whether the implicit method must see the weights. For plain integrals it need not.
+        default_rtol: The default of `simulation.rtol` in float64, at which a cost has about seven digits.
     """
 
-    # Whether `drift` is written, which the kkt filter needs.
     estimates_drift: ClassVar[bool] = False
-    # Weights smaller than this are integrated to an absolute tolerance, not a relative one.
+    estimates_plant: ClassVar[bool] = False
+    learns: ClassVar[bool] = True
+    adapts_exploration: ClassVar[bool] = False
     weight_scale: ClassVar[float] = 0.0
+    stiff_weights: ClassVar[bool] = True
+    default_rtol: ClassVar[float] = 1e-7
 
     @property
     def delay(self) -> Float[Array, ""] | None:
@@ -45,13 +59,23 @@ class AbstractLearner(eqx.Module):
         """The time between calls of `update`, if there are any."""
         return None
 
-    @abc.abstractmethod
     def init(self, known: Known) -> LearnerState:
-        """The state before the first observation."""
+        """The state before the first observation. By default there is none."""
+        return LearnerState()
 
-    @abc.abstractmethod
     def gain(self, known: Known, state: LearnerState) -> Float[Array, "m n"]:
-        """K in u = -Kx."""
+        """K in u = -Kx. By default, minus the Jacobian of `act` at t = 0 and x = 0."""
+        if not has_own_law(self):
+            raise InputError(
+                f"learner: {type(self).__name__} must have gain(known, state), or act(known, state, t, x)"
+            )
+        return -jax.jacfwd(lambda x: self.act(known, state, jnp.zeros(()), x))(jnp.zeros(len(known.B)))
+
+    def act(
+        self, known: Known, state: LearnerState, t: Float[Array, ""], x: Float[Array, " n"]
+    ) -> Float[Array, " m"]:
+        """The input, by any law; -Kx by default. Both are deviations from the target."""
+        return -dot(self.gain(known, state), x)
 
     def rate(self, known: Known, state: LearnerState, now: Observation, past: Observation | None) -> Any:
         """The time derivative of `state.weights`. `past` is one `delay` ago, or `now` until there is one."""
@@ -85,28 +109,34 @@ class AbstractLearner(eqx.Module):
         """Values at the end. `critic`, `excitation` and `gain_error_estimate` join the summary."""
         return {}
 
-    # The rest is for the built-in learners, and may change in any release.
-
-    _has_model: ClassVar[bool] = False
-    _adapts_exploration: ClassVar[bool] = False
-
-    def _model(self, known: Known, state: LearnerState) -> tuple[Array, Array] | None:
-        """Its own [A B offset], and whether that is fit to use."""
-        return None
+    def default_fields(self, known: Known) -> dict[str, Any]:
+        """Values, by name, for the fields that were left as None."""
+        return {}
 
     @property
-    def _lead(self) -> tuple[Array, Array] | None:
+    def first_periods(self) -> tuple[Array, Array] | None:
         """A shorter `period` for the first windows, and how many those are."""
         return None
 
-    def _probing(self, state: LearnerState) -> Array | float:
-        """The factor on the exploration's amplitude."""
+    def plant_estimate(self, known: Known, state: LearnerState) -> tuple[Array, Array] | None:
+        """[A B offset], and whether that is fit to use. Set points are found from it."""
+        return None
+
+    def exploration_level(self, state: LearnerState) -> Array | float:
+        """The factor on the exploration's signal: 0 to rest it, or more than 1 to raise it."""
         return 1.0
 
-    def _observed(self) -> "AbstractLearner":
-        """What it becomes beside an observer."""
+    def beside_observer(self) -> "AbstractLearner":
+        """The learner to use when an observer estimates the state and the model."""
         return self
 
-    def _inform(self, state: LearnerState, model: Model) -> LearnerState:
-        """Take the observer's model, before an `update`."""
+    def take_estimate(self, state: LearnerState, model: Model) -> LearnerState:
+        """Take the observer's `A`, `B` and `offset`, before each `update`."""
         return state
+
+
+def has_own_law(learner: AbstractLearner) -> bool:
+    """Whether `act` is written. A field or a helper of that name, with other arguments, is not the law."""
+    method = inspect.getattr_static(learner, "act")
+    is_written = method is not inspect.getattr_static(AbstractLearner, "act") and "act" not in vars(learner)
+    return is_written and len(inspect.signature(learner.act).parameters) == 4

@@ -8,16 +8,16 @@ from jaxtyping import Array, Float
 
 from sqjax._control.known import Known
 from sqjax._control.learners.base import AbstractLearner, LearnerState
-from sqjax._numerics.algebra import as_float, dot
+from sqjax._numerics.algebra import dot
+from sqjax._plant.fields import number
 
 
 class FixedGain(AbstractLearner):
     """u = -Kx for a given K."""
 
-    K: Float[Array, "m n"] = eqx.field(converter=as_float)  # the key `learner.gain`
+    learns: ClassVar[bool] = False
 
-    def init(self, known: Known) -> LearnerState:
-        return LearnerState()
+    K: Array = number()  # the key `learner.gain`
 
     def gain(self, known: Known, state: LearnerState) -> Float[Array, "m n"]:
         return self.K
@@ -26,11 +26,9 @@ class FixedGain(AbstractLearner):
 class LQR(AbstractLearner):
     """The yardstick. It is given the true A, and applies the optimal gain from the start."""
 
+    learns: ClassVar[bool] = False
     estimates_drift: ClassVar[bool] = True
-    _has_model: ClassVar[bool] = True
-
-    def init(self, known: Known) -> LearnerState:
-        return LearnerState()
+    estimates_plant: ClassVar[bool] = True
 
     def gain(self, known: Known, state: LearnerState) -> Float[Array, "m n"]:
         raise TypeError("LQR has no gain apart from a plant: put it in a ClosedLoop")
@@ -40,14 +38,11 @@ class KnownModel(AbstractLearner):
     """What `LQR` becomes once it has been given A."""
 
     estimates_drift: ClassVar[bool] = True
-    _has_model: ClassVar[bool] = True
+    estimates_plant: ClassVar[bool] = True
     model: Float[Array, "n width"]  # [A B offset]
     K: Float[Array, "m n"]
     # Whether no disturbance, saturation or nonlinearity lies outside the model.
     complete: bool = eqx.field(static=True)
-
-    def init(self, known: Known) -> LearnerState:
-        return LearnerState()
 
     def gain(self, known: Known, state: LearnerState) -> Float[Array, "m n"]:
         return self.K
@@ -57,7 +52,7 @@ class KnownModel(AbstractLearner):
     ) -> Float[Array, ""]:
         return 2 * dot(dot(W, x), dot(self.model[:, : len(x)], x) + self.model[:, -1])
 
-    def _model(self, known: Known, state: LearnerState) -> tuple[Array, Array]:
+    def plant_estimate(self, known: Known, state: LearnerState) -> tuple[Array, Array]:
         return self.model, jnp.array(True)
 
     def trust(self, state: LearnerState) -> Float[Array, ""] | None:

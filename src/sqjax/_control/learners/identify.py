@@ -29,7 +29,6 @@ The thresholds below are judgements, tried on the study in sweeps/noise_and_offs
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,11 +41,12 @@ from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.observer import CONFIDENCE, estimated_model, start_observer
 from sqjax._control.optimum import Gain, assess, draws_for, optimum, relative_error, stabilises
 from sqjax._control.probing import Probing, adapt_probing, level_at, start_probing
-from sqjax._control.scales import Scales
+from sqjax._control.scales import actor_defaults, hold_time
 from sqjax._control.situation import Model
-from sqjax._numerics.algebra import as_float, divide, dot, highest, norm, quadratic, resolution, select
+from sqjax._numerics.algebra import divide, dot, highest, norm, quadratic, resolution, select
 from sqjax._numerics.least_squares import weakest_excitation
 from sqjax._numerics.ties import exceeds, has_digits_to_spare, reaches, whole_samples
+from sqjax._plant.fields import optional
 from sqjax._xla.branching import update_when, when_due
 
 # By default a window is this share of tau, which puts the exploration's fastest sine at 0.75 rad a window.
@@ -102,46 +102,42 @@ class AbstractModelLearner(AbstractLearner):
 
     estimates_drift: ClassVar[bool] = True
     weight_scale: ClassVar[float] = 1.0
-    _has_model: ClassVar[bool] = True
-    _adapts_exploration: ClassVar[bool] = True
+    estimates_plant: ClassVar[bool] = True
+    adapts_exploration: ClassVar[bool] = True
+    stiff_weights: ClassVar[bool] = False
 
-    window: Float[Array, ""] = eqx.field(converter=as_float)
-    first_window: Float[Array, ""] = eqx.field(converter=as_float)
-    actor_gain: Float[Array, ""] = eqx.field(converter=as_float)
-    forgetting: Float[Array, ""] = eqx.field(converter=as_float)
-    actor0: Float[Array, "n m"] = eqx.field(converter=as_float)
-    actor_bound: Float[Array, ""] = eqx.field(converter=as_float)
+    window: Float[Array, ""] = optional()
+    first_window: Float[Array, ""] = optional()
+    actor_gain: Float[Array, ""] = optional()
+    forgetting: Float[Array, ""] = optional()
+    actor0: Array = optional()
+    actor_bound: Float[Array, ""] = optional()
 
-    @staticmethod
-    def defaults(scales: Scales) -> dict[str, Array | float]:
-        known, first = scales.known, None
-        if has_guess(known) and "learner.actor0" not in scales.given:
+    def default_fields(self, known: Known) -> dict[str, Any]:
+        first, hold = self.actor0, hold_time(known)
+        if has_guess(known) and first is None:
             K = optimum(known, prior_model(known)).K
             first = jnp.where(stabilises(known, prior_model(known), jax.lax.stop_gradient(K)), -K.T, 0)
-            if (bound := scales.given.get("learner.actor_bound")) is not None:
-                first = _within(first, bound)
-        window, short = jnp.maximum(_WINDOW * scales.time, scales.sample_time), _FIRST_SHARE
-        if "learner.window" in scales.given or known.rig.disturbance is not None:
-            # A stated window holds from the start. Over a short time, a disturbance would look like a mode.
-            window, short = scales.given.get("learner.window", window), 1.0
-        first_window = jnp.maximum(short * window, jnp.minimum(scales.sample_time, window))
+            first = first if self.actor_bound is None else _within(first, self.actor_bound)
+        window = jnp.maximum(_WINDOW * known.rig.time_scale, hold) if self.window is None else self.window
+        # A stated window holds from the start. Over a short time, a disturbance would look like a mode.
+        short = _FIRST_SHARE if self.window is None and known.rig.disturbance is None else 1.0
+        first_window = jnp.maximum(short * window, jnp.minimum(hold, window))
         # The gain then closes on its aim by 40% in each of the first windows.
-        rates = {
-            "actor_gain": 0.5 / scales.given.get("learner.first_window", first_window),
-            "forgetting": 0.0,
-        }
+        actor_gain = 0.5 / (first_window if self.first_window is None else self.first_window)
+        rates = {"actor_gain": actor_gain, "forgetting": 0.0}
         if known.rig.sample_time is not None:
             # Windows are whole samples, so they have no slope. The rate, which follows them, has.
             h, both = known.rig.sample_time, jnp.stack([window, first_window])
             window, first_window = jax.lax.stop_gradient(h * whole_samples(both, h))
-        return {**scales.actor(first), **rates, "window": window, "first_window": first_window}
+        return {**actor_defaults(known, first), **rates, "window": window, "first_window": first_window}
 
     @property
     def period(self) -> Float[Array, ""]:
         return self.window
 
     @property
-    def _lead(self) -> tuple[Array, Array]:
+    def first_periods(self) -> tuple[Array, Array]:
         return self.first_window, jnp.int32(_FIRST_WINDOWS)
 
     def gain(self, known: Known, state: LearnerState) -> Gain:
@@ -166,10 +162,10 @@ class AbstractModelLearner(AbstractLearner):
             "value_matrix": estimate.P,
         }
 
-    def _model(self, known: Known, state: LearnerState) -> tuple[Array, Array]:
+    def plant_estimate(self, known: Known, state: LearnerState) -> tuple[Array, Array]:
         return state.memory.estimate.model, state.memory.estimate.usable | has_guess(known)
 
-    def _probing(self, state: LearnerState) -> Array:
+    def exploration_level(self, state: LearnerState) -> Array:
         return state.memory.probing.level
 
     def _first_memory(self, known: Known, data: Any) -> Memory:
@@ -239,7 +235,10 @@ class AbstractModelLearner(AbstractLearner):
 
 
 class Identify(AbstractModelLearner):
-    """With measured states, the model comes from `identification`. Old data fade at the rate `forgetting`."""
+    """The default learner: it estimates [A B offset], and steers to that model's optimal gain.
+
+    The arguments are the keys of `[learner]` for the kind "identify".
+    """
 
     def init(self, known: Known) -> LearnerState:
         window, data = identification.start(known)
@@ -264,7 +263,7 @@ class Identify(AbstractModelLearner):
         excitation = weakest_excitation(state.memory.data.evidence, slice(first, first + len(known.B)))
         return {**super().report(known, state), "excitation": excitation}
 
-    def _observed(self) -> "ObservedIdentify":
+    def beside_observer(self) -> "ObservedIdentify":
         return ObservedIdentify(**{one.name: getattr(self, one.name) for one in dataclasses.fields(self)})
 
 
@@ -296,7 +295,7 @@ class ObservedIdentify(AbstractModelLearner):
             memory=steer_exploration(known, memory, now, estimate.scatter, jnp.array(False))
         )
 
-    def _inform(self, state: LearnerState, model: Model) -> LearnerState:
+    def take_estimate(self, state: LearnerState, model: Model) -> LearnerState:
         return state._replace(memory=state.memory._replace(data=(model, state.memory.data[1])))
 
 

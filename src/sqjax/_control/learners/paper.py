@@ -1,6 +1,6 @@
 """The algorithm that the paper prints."""
 
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from sqjax._control.known import Known, Observation
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.learners.q_function import basis, cross_block, input_block, to_critic
-from sqjax._control.scales import Scales
-from sqjax._numerics.algebra import as_float, divide, dot, norm, solve
+from sqjax._control.scales import actor_defaults
+from sqjax._numerics.algebra import divide, dot, norm, solve
+from sqjax._plant.fields import optional
 from sqjax._xla.branching import when
 
 # The estimate of Q_uu is kept above this share of R, so that its inverse stays finite.
@@ -36,20 +37,22 @@ class PaperLearner(AbstractLearner):
     Q_uu is R if `quu` is "known", and the critic's own, floored at R / 100, if it is "estimated".
     """
 
-    critic0: Float[Array, " p"] = eqx.field(converter=as_float)
-    actor0: Float[Array, "n m"] = eqx.field(converter=as_float)
-    critic_gain: Float[Array, ""] = eqx.field(converter=as_float)
-    actor_gain: Float[Array, ""] = eqx.field(converter=as_float)
-    window: Float[Array, ""] = eqx.field(converter=as_float)
-    actor_bound: Float[Array, ""] = eqx.field(converter=as_float)
-    quu: str = eqx.field(static=True)
+    default_rtol: ClassVar[float] = 1e-8  # it differences a short window
 
-    @staticmethod
-    def defaults(scales: Scales) -> dict[str, Array]:
+    critic0: Array = optional()
+    actor0: Array = optional()
+    critic_gain: Float[Array, ""] = optional()
+    actor_gain: Float[Array, ""] = optional()
+    window: Float[Array, ""] = optional()
+    actor_bound: Float[Array, ""] = optional()
+    quu: str = eqx.field(static=True, default="known")
+
+    def default_fields(self, known: Known) -> dict[str, Any]:
         """The paper's rates and window, in the scenario's unit of time, from Q = diag(M, R)."""
-        uninformed = to_critic(jax.scipy.linalg.block_diag(scales.cost.M, scales.cost.R))
-        rates = {"critic_gain": 20 / scales.time, "actor_gain": 0.05 / scales.time}
-        return {**scales.actor(), **rates, "critic0": uninformed, "window": 0.01 * scales.time}
+        uninformed = to_critic(jax.scipy.linalg.block_diag(known.cost.M, known.cost.R))
+        tau = known.rig.time_scale
+        rates = {"critic_gain": 20 / tau, "actor_gain": 0.05 / tau}
+        return {**actor_defaults(known, self.actor0), **rates, "critic0": uninformed, "window": 0.01 * tau}
 
     @property
     def delay(self) -> Float[Array, ""]:

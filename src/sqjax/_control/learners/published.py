@@ -1,8 +1,7 @@
 """The experiment behind the paper's Table I, which differs from the printed algorithm (docs/method.md)."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,8 +9,8 @@ from jaxtyping import Array, Float
 from sqjax._control.known import Known, Observation
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.learners.q_function import basis, cross_block
-from sqjax._control.scales import Scales
-from sqjax._numerics.algebra import as_float, dot, quadratic
+from sqjax._numerics.algebra import dot, quadratic
+from sqjax._plant.fields import optional
 
 CRITIC_GAIN, ACTOR_GAIN, WINDOW = 150.0, 1.0, 0.01
 
@@ -32,17 +31,18 @@ class PublishedLearner(AbstractLearner):
         Wc -= T critic_gain psi e / (1 + psi'psi)^2
         Wa -= T actor_gain x x'(Wa + Q_xu / 2R),  with x at t - T
 
-    The source is the authors' released program; see `published_scenario`.
+    The source is the authors' released program.
     """
 
-    critic0: Float[Array, " p"] = eqx.field(converter=as_float)
-    actor0: Float[Array, "n 1"] = eqx.field(converter=as_float)
-    critic_gain: Float[Array, ""] = eqx.field(converter=as_float)
-    actor_gain: Float[Array, ""] = eqx.field(converter=as_float)
-    window: Float[Array, ""] = eqx.field(converter=as_float)
+    stiff_weights: ClassVar[bool] = False
 
-    @staticmethod
-    def defaults(scales: Scales) -> dict[str, Any]:
+    critic0: Array = optional()
+    actor0: Array = optional()
+    critic_gain: Float[Array, ""] = optional()
+    actor_gain: Float[Array, ""] = optional()
+    window: Float[Array, ""] = optional()
+
+    def default_fields(self, known: Known) -> dict[str, Any]:
         return {name: value for name, value in published_scenario()["learner"].items() if name != "kind"}
 
     @property

@@ -9,7 +9,7 @@ it. So the estimator of `identify` runs beside it as a cross-check: it says when
 how far the gain is from the optimum. The gain itself comes from the learnt map alone.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,9 +90,12 @@ class Iteration(NamedTuple):
 
 
 class ValueIteration(AbstractModelLearner):
-    """Its memory is that of `identify`, with `data` = (its `Data`, an `Iteration`). Work grows as n^6."""
+    """Model-free value iteration, whose work grows as n^6. It takes the arguments of `Identify`."""
+
+    default_rtol: ClassVar[float] = 1e-11  # it regresses on products, which are only as exact as that
 
     def init(self, known: Known) -> LearnerState:
+        """The memory is that of `identify`, with `data` = (its `Data`, an `Iteration`)."""
         (window, data), n, zero = identification.start(known), len(known.B), jnp.zeros(())
         guess = _guess(known)
         empty, evidence = jnp.zeros(len(guess)), no_evidence(len(guess), len(guess))

@@ -9,9 +9,8 @@ every limit from then on, and the last such plan is the fallback. At each sample
 3. If that fails, the last proven plan goes on (`fallback`). With none left, the step is unproven.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -21,11 +20,12 @@ from sqjax._control.filters.predictive.fallback import Fallback, choose, no_fall
 from sqjax._control.filters.predictive.problem import HOLDS, Limits, PlantSet
 from sqjax._control.filters.predictive.search import Setup
 from sqjax._control.known import Known, prior_error, prior_generators, prior_model
-from sqjax._control.scales import Scales
+from sqjax._control.scales import hold_time
 from sqjax._control.situation import Input, Model, Situation
 from sqjax._errors import InputError
-from sqjax._numerics.algebra import as_float, divide, eigenvalues, highest, norm, root, select, solve
+from sqjax._numerics.algebra import divide, eigenvalues, frozen, highest, norm, root, select, solve
 from sqjax._numerics.ties import reaches, tie
+from sqjax._plant.fields import optional
 from sqjax._plant.sets import Box, Polytope
 
 # By default the plan lasts this many time constants of the slowest mode of the closed loop; but no unstable
@@ -54,7 +54,7 @@ class Predictive(AbstractFilter):
 
     needs_model: ClassVar[bool] = True
 
-    horizon: Float[Array, ""] = eqx.field(converter=as_float)
+    horizon: Float[Array, ""] = optional()
 
     def init(self, known: Known) -> PredictiveState:
         return PredictiveState(no_fallback(_limits(known, _units(known))), jnp.array(False))
@@ -74,9 +74,8 @@ class Predictive(AbstractFilter):
         change, fallback = choose(design, state.fallback, plants, nominal / units[n:], target / units)
         return change * units[n:], PredictiveState(fallback, jnp.array(True))
 
-    @staticmethod
-    def defaults(scales: Scales) -> dict[str, Array]:
-        known = jax.lax.stop_gradient(scales.known)
+    def default_fields(self, known: Known) -> dict[str, Any]:
+        h, known = hold_time(known), frozen(known)
         n, units = len(known.B), _units(known)
         A, B, _ = jnp.split(_scaled(prior_model(known), units), [n, len(units)], axis=1)
 
@@ -90,13 +89,11 @@ class Predictive(AbstractFilter):
         rate = jnp.maximum(
             jnp.min(jax.vmap(slowest)(_weights(known, units))) / _TIME_CONSTANTS, fastest / (HOLDS * _TURN)
         )
-        longest = scales.given["simulation.duration"]
+        longest = known.rig.duration
         samples = jnp.floor(
-            jax.lax.stop_gradient(
-                (1 + tie(rate)) / (jnp.maximum(rate, 1 / longest) * HOLDS * scales.sample_time)
-            )
+            jax.lax.stop_gradient((1 + tie(rate)) / (jnp.maximum(rate, 1 / longest) * HOLDS * h))
         )
-        return {"horizon": HOLDS * scales.sample_time * jnp.maximum(samples, 1)}
+        return {"horizon": HOLDS * h * jnp.maximum(samples, 1)}
 
 
 def _units(known: Known) -> Float[Array, " size"]:

@@ -1,0 +1,128 @@
+"""Crossings of a set of any shape, against closed forms."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import sqjax
+from sqjax._numerics.bounds import bounds_over
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+SHAPES = ("disc", "distance", "spike in time", "spike in space", "window")
+
+
+class Hazard(eqx.Module):
+    """One of `SHAPES`, which the path (cos t, -sin t) is inside for about `width` either side of `when`."""
+
+    shape: jax.Array
+    when: jax.Array
+    width: jax.Array
+
+    def __call__(self, t, x):
+        away = x - jnp.array([jnp.cos(self.when), -jnp.sin(self.when)])
+        shapes = [
+            away @ away - self.width**2,
+            jnp.linalg.norm(away) - self.width,
+            1 - 2 * jnp.exp(-(((t - self.when) / self.width) ** 2)),
+            1 - 2 * jnp.exp(-jnp.sum(away**2) / self.width**2),
+            jnp.where(jnp.abs(t - self.when) < self.width, -1.0, 1.0),
+        ]
+        return jnp.where(jnp.arange(len(shapes)) == self.shape, jnp.stack(shapes), 9.0)
+
+
+def circling(h):
+    plant = sqjax.LinearPlant([[0, 1], [-1, 0]], [0, 1], [1, 0])
+    simulation = sqjax.Simulation(6.0)
+    return sqjax.ClosedLoop(
+        plant, sqjax.Cost(), sqjax.FixedGain([0, 0]), simulation, safe_set=sqjax.Constraints(h)
+    )
+
+
+def summary_of(shape, when, width):
+    return sqjax.simulate(circling(Hazard(*map(jnp.asarray, (shape, when, width))))).summary
+
+
+@pytest.mark.parametrize("shape", range(len(SHAPES)), ids=SHAPES)
+def test_a_crossing_is_found_however_brief(shape):
+    random = np.random.default_rng(shape)
+    for when, width in zip(random.uniform(0.5, 5.5, 40), np.geomspace(1e-5, 0.1, 40), strict=True):
+        reach = width * (np.sqrt(np.log(2)) if "spike" in SHAPES[shape] else 1)
+        entry = when - (reach if shape in (2, 4) else 2 * np.arcsin(reach / 2))
+        summary = summary_of(shape, when, width)
+        assert sqjax.STATUS_NAMES[summary.status] == "unsafe", (when, width)
+        assert summary.violation_time == pytest.approx(entry, abs=1e-5), (when, width)
+        assert summary.end_time == 6 and summary.steps < 2000
+
+
+@pytest.mark.parametrize("shape", [1, 4], ids=["distance", "window"])
+def test_a_near_miss_is_no_crossing(shape):
+    summary = summary_of(shape, 2.0, -1e-4)
+    assert summary.status == 0
+    assert summary.min_margin == pytest.approx(1e-4 if shape == 1 else 1, abs=1e-6)
+
+
+def test_a_constraint_that_is_not_a_number_is_no_pass():
+    assert sqjax.STATUS_NAMES[summary_of(2, np.nan, 0.1).status] == "diverged"
+
+
+FUNCTIONS = [
+    lambda x: jnp.sin(3 * x[0]) * jnp.cos(x[1]) - x[0] / (2 + x[1] ** 2),
+    lambda x: jnp.linalg.norm(x - 0.3) + jnp.abs(x[0]) ** 3 - 1 / x[1],
+    lambda x: jnp.tanh(jnp.array([[1.0, -2], [0.5, 3]]) @ x) @ x,
+    lambda x: jnp.where((x[0] > 0) & ~(x[1] > 0.2), jnp.min(x * x), jax.nn.softplus(-x[1])),
+    lambda x: jnp.mod(x[0], 0.4) - jnp.clip(x[1], -0.1, 0.5) * jax.nn.relu(x[0]),
+]
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_bounds_hold_every_value_and_close_in_with_the_box(function):
+    random = np.random.default_rng(0)
+    low, widths = random.normal(size=(200, 2)), np.geomspace(1e-9, 3, 200)[:, None]
+    least, most = jax.jit(jax.vmap(lambda *box: bounds_over(function, box)))(low, low + widths)
+    values = jax.jit(jax.vmap(jax.vmap(function)))(low + widths * random.random((100, 200, 2)))
+    assert np.all(least - 1e-12 <= values) and np.all(values <= most + 1e-12)
+    assert np.all((most - least)[:20] < 1e-3)
+
+
+def discs(t, x):
+    return jnp.array([(x[0] + 1 - 0.1 * t) ** 2 + (x[1] - 0.9) ** 2 - 0.25, 3 - x[1]])
+
+
+def among_discs(**simulation):
+    return sqjax.ClosedLoop(
+        sqjax.LinearPlant(np.zeros((2, 2)), np.eye(2), [-2, 2]),
+        sqjax.Cost(),
+        sqjax.FixedGain(np.eye(2)),
+        sqjax.Simulation(8.0, **simulation),
+        safe_set=sqjax.Constraints(discs),
+        safety=sqjax.Safeguard(0.05),
+    )
+
+
+def test_the_safeguard_steers_round_a_moving_disc_as_scipy_does():
+    sizes = np.array([1.56, 3])
+
+    def rate(t, y):
+        x, level = y[:2], np.maximum(1 - np.asarray(discs(t, y)) / sizes, 0)
+        slopes = -np.array([[2 * (x[0] + 1 - 0.1 * t), 2 * (x[1] - 0.9)], [0, -1]]) / sizes[:, None]
+        u = -x - 0.05 * (2 * level**2 / (1 - level**2) ** 3 * 2 * level) @ slopes
+        return [*u, (x @ x + u @ u) / 2]
+
+    truth = solve_ivp(rate, (0, 8), [-2, 2, 0], method="LSODA", rtol=1e-10, atol=1e-12).y[:, -1]
+    summary = sqjax.simulate(among_discs()).summary
+    assert summary.status == 0
+    np.testing.assert_allclose([*summary.x, summary.cost], truth, rtol=1e-5, atol=1e-7)
+
+    entry = brentq(lambda t: discs(t, np.array([-2, 2]) * np.exp(-t))[0], 0, 0.7)
+    unguarded = sqjax.simulate(dataclasses.replace(among_discs(), safety=sqjax.Safeguard(0.0))).summary
+    assert unguarded.violation_time == pytest.approx(entry, abs=1e-6)
+
+    sampled = sqjax.simulate(among_discs(sample_time=0.005)).summary
+    assert sampled.status == 0 and sampled.cost == pytest.approx(truth[2], rel=0.02)
