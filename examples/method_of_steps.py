@@ -1,7 +1,7 @@
 """The paper's algorithm by `diffrax.diffeqsolve` alone: python examples/method_of_steps.py
 
-Its critic reads the state one window ago, so it is a delay equation. Within one window that past is known, and
-the equation is an ODE. So each window is solved with dense output, which is the next one's `args`.
+Its critic reads the state one window ago, so it is a delay equation. Within one window that past is known,
+and the equation is an ODE. So each window is solved with dense output, which is the next one's `args`.
 """
 
 import diffrax
@@ -18,7 +18,7 @@ def solve_window(term, start, end, y0, past):
         diffrax.Tsit5(),
         start,
         end,
-        None,
+        (end - start) / 4,
         y0,
         args=past,
         saveat=diffrax.SaveAt(t1=True, dense=True),

@@ -126,3 +126,10 @@ def test_the_safeguard_steers_round_a_moving_disc_as_scipy_does():
 
     sampled = sqjax.simulate(among_discs(sample_time=0.005)).summary
     assert sampled.status == 0 and sampled.cost == pytest.approx(truth[2], rel=0.02)
+
+
+def test_the_phase_plane_of_a_loop_shades_the_disc():
+    ax = sqjax.plot.phase_plane(among_discs())
+    assert any(text.get_text().startswith("unsafe at") for text in ax.get_legend().get_texts())
+    (shaded,) = ax.collections[0].get_paths()
+    assert np.ptp(shaded.vertices, axis=0) == pytest.approx([1, 1], abs=0.02)

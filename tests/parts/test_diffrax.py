@@ -171,9 +171,9 @@ def test_an_actor_critic_takes_about_the_steps_of_lsoda():
     loop = sqjax.ClosedLoop(plant, sqjax.Cost(), LeastSquaresCritic(), sqjax.Simulation(30.0))
     term, y0, unpack = sqjax.ode(loop)
     field = jax.jit(lambda t, y: term.vf(t, y, None))
-    peer = solve_ivp(field, (0, 30), y0, method="LSODA", rtol=1e-7, atol=1e-12)
+    jacobian = jax.jit(jax.jacfwd(field, 1))
+    peer = solve_ivp(field, (0, 30), y0, method="LSODA", jac=jacobian, rtol=1e-7, atol=1e-9)
     np.testing.assert_allclose(unpack(peer.y[:, -1]).weights[0], [0.25, 0, 0.5], atol=1e-6)
     summary = sqjax.simulate(loop).summary
-    print(summary.steps, len(peer.t))
     assert summary.status == 0 and summary.steps < 3 * len(peer.t)
-    assert summary.cost == pytest.approx(unpack(peer.y[:, -1]).cost, rel=1e-5)
+    assert summary.cost == pytest.approx(float(unpack(peer.y[:, -1]).cost), rel=1e-5)

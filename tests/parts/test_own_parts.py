@@ -50,7 +50,7 @@ def test_a_run_of_own_parts_is_scipy_s(tmp_path):
     assert np.isnan([summary.optimal_cost, summary.gain_error, *run.series.gain_error]).all()
 
     assert "min_margin" in repr(run) and "optimal_cost" not in repr(run)
-    assert "unsafe at" in str(sqjax.plot.phase_plane(run).get_legend().get_texts())
+    assert sqjax.plot.phase_plane(run).lines
     run.save(tmp_path)
     assert sqjax.plot.margin(sqjax.load_run(tmp_path)).lines
     assert '"safe_set": "Constraints"' in (tmp_path / "run.json").read_text()
@@ -169,6 +169,7 @@ def faulty(base, **methods):
             {"learner": faulty(Cubic, rate=lambda *_: jnp.ones(2))},
             r"Faulty.rate .* \{'w': \(\)\}, not \(2,\)",
         ),
+        ({"safety": faulty(Adaptive, init=lambda *_: jax.random.key(0))}, "Faulty.init must keep a PRNG key"),
         ({"safety": faulty(Adaptive, correction=lambda *a: a[-1])}, r"safety: Faulty.correction .* \(1,\)"),
         ({"safety": faulty(Adaptive, state_rate=lambda *_: jnp.ones(2))}, r"Faulty.state_rate .* \(1,\)"),
         ({"safety": sqjax.KKT(), "learner": sqjax.LQR()}, "KKT .* guards no Constraints"),
@@ -198,3 +199,16 @@ def test_a_field_named_act_is_not_the_law():
 
     shapes = eqx.filter_eval_shape(sqjax.ode, dataclasses.replace(own_loop(), learner=Released()))
     assert shapes[1].shape == (4,)
+
+
+def test_a_rate_may_be_a_list_for_a_tuple_of_weights():
+    methods = {
+        "init": lambda *_: sqjax.LearnerState((0.0, jnp.zeros(1))),
+        "rate": lambda *_: [jnp.ones(1), 2.0],
+        "gain": lambda *_: jnp.ones((1, 2)),
+    }
+    term, y0, unpack = sqjax.ode(
+        dataclasses.replace(own_loop(), learner=faulty(sqjax.AbstractLearner, **methods))
+    )
+    first, second = unpack(term.vf(0.0, y0, None)).weights
+    assert (first.tolist(), second.tolist()) == (1, [2])

@@ -64,7 +64,7 @@ def test_the_sensitivity_to_a_subtree_is_a_pytree():
     found, expected = slopes.pop("learner.network"), exact_gradient(learner.network)
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     np.testing.assert_allclose(ravel_pytree(found)[0], ravel_pytree(expected)[0], rtol=1e-5)
-    assert list(slopes.values()) == [pytest.approx(expected.layers[0].weight[1, 0], rel=1e-5)]
+    assert list(slopes.values()) == [pytest.approx(float(expected.layers[0].weight[1, 0]), rel=1e-5)]
 
 
 @pytest.mark.slow
@@ -92,7 +92,7 @@ def test_an_optax_optimiser_tunes_a_subtree_and_keeps_the_limits():
     options = {"parameters": ["learner.network"], "steps": 60, "progress": False}
     tuned = sqjax.tune(scalar(linear()), optimiser=optax.sgd(0.5), **options)
     assert gain_of(tuned.values["learner.network"]) == pytest.approx(1 + np.sqrt(2), rel=1e-3)
-    assert gain_of(tuned.loop.learner.network) == pytest.approx(tuned.run.summary.gain[0, 0])
+    assert float(gain_of(tuned.loop.learner.network)) == pytest.approx(tuned.run.summary.gain[0, 0])
     assert "a pytree of 6 numbers" in repr(tuned) and tuned.plot().axes
 
     # The peak input is the gain, so this limit binds.
@@ -110,7 +110,7 @@ class Proportional(sqjax.AbstractLearner):
 
 
 def test_own_learners_lie_on_an_axis_beside_ours(tmp_path):
-    learners = [Proportional(2.0), Proportional(3.0), linear(), sqjax.FixedGain([[5.0]]), {"kind": "lqr"}]
+    learners = [Proportional(2.0), Proportional(3.0), linear(), sqjax.FixedGain([[5.0]]), "lqr"]
     options = {"out": tmp_path / "store.zarr", "progress": False}
     results = sqjax.sweep(scalar(linear()), axes={"learner": learners}, **options)
     assert list(results.learner.values) == ["Proportional", "Proportional 2", "Linear", "fixed", "lqr"]
@@ -139,4 +139,4 @@ def test_the_example_trains_a_network_under_the_safeguard():
         for side in (1, -1)
     )
     slope = ravel_pytree(mean_cost(network, starts)[1])[0] @ direction
-    assert slope == pytest.approx((above - below) / (2 * step), rel=1e-2)
+    assert float(slope) == pytest.approx(float(above - below) / (2 * step), rel=1e-2)

@@ -82,7 +82,8 @@ class Blueprint(eqx.Module):
     def own_keys(self) -> dict[str, tuple[int, ...]]:
         """The numbers of the user's own modules, with their shapes. Those that are left to a default count."""
         prefixes, numbers = tuple(ROLES[role] for role in self.own), self.numbers
-        if any(value is None for module in self.own.values() for value in vars(module).values()):
+        with_fields = (vars(self.own[role]) for role in self.own.keys() & {*_WITH_DEFAULTS})
+        if any(value is None for fields in with_fields for value in fields.values()):
             numbers = eqx.filter_eval_shape(Blueprint.settings, self)
         return {key: np.shape(value) for key, value in numbers.items() if key.startswith(prefixes)}
 
@@ -121,9 +122,9 @@ class Blueprint(eqx.Module):
         name, index = _parse(key)
         return self._written_out(name)[index] if index else self._setting(name)
 
-    def settings(self) -> dict[str, Array]:
-        """Every numeric key of the scenario, defaults included."""
-        loop, given = self._without_plant(), self._given()
+    def settings(self, built: ClosedLoop | None = None) -> dict[str, Array]:
+        """Every numeric key of the scenario, defaults included. The loop is `built` if that is at hand."""
+        loop, given = built or self._without_plant(), self._given()
         found = numbers_of({path: part for path, part in tabled_parts(loop).items() if path in _WITH_DEFAULTS})
         found = {key: value for key, value in found.items() if not key.startswith(tuple(map(ROLES.__getitem__, self.own)))}
         for role in self.own.keys() & {*_WITH_DEFAULTS}:
@@ -221,8 +222,8 @@ def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
 
 
 def assemble(numbers: dict[str, np.ndarray], choices: Mapping[str, str], own: dict[str, Any]) -> Blueprint:
-    errors = (numbers.get(f"prior.{name}_error") for name in "AB")
-    uncertain = uncertain_entries(*errors, *_input_matrix(numbers).shape)
+    n, m = _input_matrix(numbers).shape
+    uncertain = uncertain_entries(numbers.get("prior.A_error"), numbers.get("prior.B_error"), n, m)
     return Blueprint(numbers, tuple(sorted(choices.items())), own, uncertain)
 
 

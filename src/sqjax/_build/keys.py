@@ -52,7 +52,7 @@ def checked(loop: Any) -> ClosedLoop:
         raise InputError(f"loop: expected a ClosedLoop, got a {type(loop).__name__}; sqjax.closed_loop makes one of a scenario")
     parts, sizes = tabled_parts(loop), _sizes(loop)
     given = numbers_of(parts) | ({} if loop.noise is None else {"noise.std": loop.noise})
-    arrays = {key: value for key, value in given.items() if eqx.is_inexact_array(value)}
+    arrays: dict[str, Any] = {key: value for key, value in given.items() if eqx.is_inexact_array(value)}
     numbers = {key: NUMERIC_KEYS[key].fit(key, value, sizes) for key, value in arrays.items()}
     _check_choices(choices_of(parts), sizes)
     _check_values(numbers, kind_of("learner", loop.learner) or "fixed", sizes["n"])

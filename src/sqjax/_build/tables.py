@@ -81,7 +81,7 @@ def check_weights(loop: ClosedLoop) -> dict[str, np.ndarray]:
     x, u = (getattr(point, name, None) for name in "xu")
     at = [np.zeros(size) if value is None else value for value, size in zip((x, u), loop.plant.sizes, strict=True)]
     found = _hessian(loop.cost, *map(jnp.asarray, at))
-    if isinstance(found.R, Tracer):
+    if isinstance(found.M, Tracer) or isinstance(found.R, Tracer):
         return {}
     weights = {name: np.asarray(getattr(found, name), float) for name in "MR"}
     weights = {name: W for name, W in weights.items() if np.isfinite(W).all() and np.linalg.eigvalsh(W)[0] > 0}

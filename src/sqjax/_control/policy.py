@@ -9,6 +9,7 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -85,6 +86,14 @@ class Policy(eqx.Module):
         """Of an observation `as_seen`. About a set point, only the weights of the cost have a meaning."""
         known = self.known
         return known.running_cost(*seen[:3]) if self.servo is None else known.cost(seen.x, seen.u)
+
+    def weight_rate(self, learnt: LearnerState, now: Observation, past: Observation | None) -> Any:
+        """In the structure and the shapes of the weights."""
+        weights, structure = jax.tree.flatten(learnt.weights)
+        rates = jax.tree.leaves(self.learner.rate(self.known, learnt, now, past))
+        return structure.unflatten(
+            jnp.reshape(rate, jnp.shape(like)) for rate, like in zip(rates, weights, strict=True)
+        )
 
     def filter_rate(self, state: Any, now: Situation, u: Input) -> Any:
         return self.safety and self.safety.state_rate(at_time(self.known, now.t), state, now, u)

@@ -215,7 +215,7 @@ class SampledLaw(eqx.Module):
         )
         if line is not None:
             line = line.store(now.pack(), self._lag())
-        rate = learner.rate(known, learnt, now, self.recall(line, now))
+        rate = policy.weight_rate(learnt, now, self.recall(line, now))
         return state._replace(
             samples=state.samples + 1,
             learner=learnt,
@@ -290,7 +290,7 @@ class SampledLaw(eqx.Module):
         known, learner, dt = self.policy.known, self.policy.learner, self.sample_time
         before = state.learner
         guess = before._replace(weights=jax.tree.map(lambda w, a: w + dt * a, before.weights, state.rate))
-        rate = learner.rate(known, guess, now, self._recall_before(line, now))
+        rate = self.policy.weight_rate(guess, now, self._recall_before(line, now))
         weights = jax.tree.map(lambda w, a, b: w + dt * (a + b) / 2, before.weights, state.rate, rate)
         learnt = select(continues, before._replace(weights=weights), before)
         in_window = jnp.where(continues, state.in_window + 1, 0)

@@ -23,8 +23,8 @@ _NEWTON_STEPS = 6
 _POWERS = np.vander(FRACTIONS[1:], increasing=True)
 _COLLOCATION = (_POWERS * FRACTIONS[1:, None] / np.arange(1, 4)) @ np.linalg.inv(_POWERS)
 _VALUES, _VECTORS = np.linalg.eig(_COLLOCATION)
-_REAL, _COMPLEX = _VECTORS[:, np.argmin(abs(_VALUES.imag))], _VECTORS[:, np.argmax(_VALUES.imag)]
-_BASIS = np.column_stack([_REAL.real, _COMPLEX.real, _COMPLEX.imag])
+_REAL, _COMPLEX = _VECTORS[:, np.argmin(abs(np.imag(_VALUES)))], _VECTORS[:, np.argmax(np.imag(_VALUES))]
+_BASIS = np.column_stack([np.real(_REAL), np.real(_COMPLEX), np.imag(_COMPLEX)])
 _BLOCKS = np.linalg.solve(_BASIS, _COLLOCATION @ _BASIS)  # of one row, and of two
 _GAMMA = float(_BLOCKS[0, 0])
 # The embedded third-order formula weighs the first rate by gamma.

@@ -1,7 +1,7 @@
 """The closed loop: every part of one run."""
 
 import reprlib
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -48,7 +48,7 @@ def _as_count(value: Any) -> Any:
 
 def _as_exploration(value: Any) -> Any:
     is_bare = callable(value) and not isinstance(value, AbstractExploration | type)
-    return ExplorationSignal(value) if is_bare else value
+    return ExplorationSignal(f=cast(Any, value)) if is_bare else value
 
 
 class Simulation(eqx.Module):

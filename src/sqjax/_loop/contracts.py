@@ -32,7 +32,7 @@ def check_functions(loop: ClosedLoop) -> None:
     (n, m), t = loop.plant.sizes, jnp.zeros(())
     x, u = jnp.zeros(n), jnp.zeros(m)
     if not isinstance(loop.plant, LinearPlant):
-        _traced("plant.function(t, x, u, parameters)", lambda *at: loop.plant.rate(*at, False), t, x, u)
+        _traced("plant.function(t, x, u, parameters)", loop.plant.rate, t, x, u, False)
     if isinstance(loop.cost, RunningCost):
         _expect("cost: RunningCost's f(t, x, u)", [()], loop.cost.f, t, x, u)
     if isinstance(loop.safe_set, Constraints):
@@ -69,7 +69,7 @@ def _check_learner(policy: Policy) -> None:
     if has_own_law(learner):
         _expect(f"{name}.act", [(m,)], learner.act, known, state, t, x)
     _expect(f"{name}.gain", [(m, n)], learner.gain, known, state)
-    _expect_like(f"{name}.rate", state.weights, learner.rate, known, state, now, past)
+    _expect_like(f"{name}.rate", state.weights, learner.rate, known, state, now, past, loosely=True)
     _expect_like(f"{name}.begin", state, learner.begin, known, state, now)
     if learner.period is not None:
         _expect_like(f"{name}.update", state, learner.update, known, state, now, t + 1)
@@ -123,11 +123,13 @@ def _expect(where: str, shapes: list[tuple[int, ...]], method: Callable[..., Any
         raise InputError(f"{where} must return an array of shape {shapes[0]}, not {_shapes(found)}")
 
 
-def _expect_like(where: str, like: PyTree, method: Callable[..., Any], *arguments: Any) -> None:
-    """The leaves count by their sizes, which is all that packing them for the solver needs."""
+def _expect_like(
+    where: str, like: PyTree, method: Callable[..., Any], *arguments: Any, loosely: bool = False
+) -> None:
+    """The leaves count by their sizes. `loosely`, a list will do for a tuple."""
     found = _traced(where, method, *arguments)
     sizes = [[math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(tree)] for tree in (like, found)]
-    if sizes[0] != sizes[1] or jax.tree.structure(like) != jax.tree.structure(found):
+    if sizes[0] != sizes[1] or not (loosely or jax.tree.structure(like) == jax.tree.structure(found)):
         raise InputError(
             f"{where} must return the shapes that init gave, {_shapes(like)}, not {_shapes(found)}"
         )
@@ -141,6 +143,8 @@ def _zeros(where: str, state: PyTree) -> PyTree:
                 f"{where} must return arrays alone, not {leaf!r:.60}; for a network, keep "
                 "eqx.filter(network, eqx.is_array) in the state, and eqx.combine it with the rest"
             )
+        if jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+            raise InputError(f"{where} must keep a PRNG key as known.key is: as its jax.random.key_data")
     return jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), state)
 
 

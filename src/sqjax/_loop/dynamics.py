@@ -280,7 +280,7 @@ class ContinuousDynamics(AbstractDynamics):
 
     def field(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> Flow:
         view, policy, x = self.view(t, passed, flow, held, past), self.policy, flow.x
-        u, weights = view.action.u, policy.learner.rate(policy.known, view.learner, view.now, view.past)
+        u, weights = view.action.u, policy.weight_rate(view.learner, view.now, view.past)
         rest = self._costs(t, passed, x, view.action, weights)
         if flow.rest.safety is not None and view.situation is not None:
             rest = rest._replace(safety=policy.filter_rate(flow.rest.safety, view.situation, u))

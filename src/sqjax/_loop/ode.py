@@ -1,6 +1,5 @@
 """A closed loop as an ordinary differential equation, for a solver of the user's."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from sqjax._engine.system import Flow, Passed
 from sqjax._errors import InputError
 from sqjax._loop.closed_loop import ClosedLoop, centre_of
 from sqjax._loop.dynamics import AbstractDynamics, Held, make_dynamics
+from sqjax._numerics.ties import tie
 
 _CLOCKS = {
     "sample": "simulation.sample_time holds the input between samples",
@@ -50,7 +50,7 @@ class VectorField(eqx.Module):
         if delay is not None:
             then = jnp.maximum(t - delay, 0)
             past = self.system.watch(
-                then, self._passed(then), self._flow(_read(args)(then)), self.held
+                then, self._passed(then), self._flow(_recalled(args, then)), self.held
             ).record
         return ravel_pytree(self.system.field(t, self._passed(t), self._flow(y), self.held, past))[0]
 
@@ -78,10 +78,14 @@ def vector_field(loop: ClosedLoop) -> tuple[VectorField, Float[Array, " size"]]:
     return VectorField(system, flow, held), ravel_pytree(flow)[0]
 
 
-def _read(args: Any) -> Callable[[Array], Array]:
-    if not callable(past := getattr(args, "evaluate", args)):
+def _recalled(args: Any, t: Float[Array, ""]) -> Float[Array, " size"]:
+    if hasattr(args, "evaluate"):
+        # A dense solution is NaN outside its own span, which round-off alone must not reach.
+        within = jnp.clip(t, args.t0, args.t1)
+        return args.evaluate(jnp.where(jnp.abs(t - within) <= tie(t) * jnp.abs(args.t1), within, t))
+    if not callable(args):
         raise InputError(
             "args: the learner has a delay, so give the past: a function from t to y, or a dense Solution of "
             "diffrax. Until the first delay has passed, `lambda t: y0` will do"
         )
-    return past  # pyright: ignore[reportReturnType]
+    return jnp.asarray(args(t))

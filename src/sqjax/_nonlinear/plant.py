@@ -38,7 +38,7 @@ class NonlinearPlant(AbstractPlant):
     state_names: tuple[str, ...] | None = names()
     input_names: tuple[str, ...] | None = names()
     point: OperatingPoint | None = eqx.field(default=None, kw_only=True, repr=False)
-    change: None = eqx.field(default=None, init=False, repr=False)  # its rate may depend on t instead
+    change: Any = eqx.field(default=None, init=False, repr=False)  # its rate may depend on t instead
 
     def __check_init__(self) -> None:
         if (self.function is None) == (self.equations is None):

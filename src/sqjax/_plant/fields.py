@@ -79,7 +79,7 @@ def as_function(value: Any) -> Any:
     """A module stays as it is, so that its arrays are leaves of the loop."""
     if value is not None and not callable(value):
         raise InputError(f"expected a function or an Equinox module, got {reprlib.repr(value)}")
-    return StaticFunction(value) if jax.tree_util.all_leaves([value]) else value
+    return StaticFunction(value) if callable(value) and jax.tree_util.all_leaves([value]) else value
 
 
 def function(**options: Any) -> Any:

@@ -129,7 +129,7 @@ def checked_nudges(scenario: Scenario, blueprint: Blueprint, keys: Sequence[str]
 
 def _is_off(scenario: Scenario, blueprint: Blueprint) -> bool:
     own = blueprint.own.get("safety")
-    return scenario.safety.gain == 0 if own is None else isinstance(own, Safeguard) and own.gain == 0
+    return scenario.safety.gain == 0 if own is None else isinstance(own, Safeguard) and bool(own.gain == 0)
 
 
 def check_key(scenario: Scenario, blueprint: Blueprint, key: str) -> None:

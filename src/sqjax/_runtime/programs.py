@@ -24,8 +24,9 @@ Program = Callable[[Blueprint, Values, int], Plain]
 
 def one_run(blueprint: Blueprint, samples: int, explicit: bool) -> Plain:
     """With its settings. `explicit` leaves out the implicit method, which halves the time to compile."""
-    result = simulate_alone(blueprint.build(), samples, LONGEST_HISTORY, may_evict=explicit, itemised=True)
-    return _to_plain(result) | {"settings": blueprint.settings()}
+    loop = blueprint.build()
+    result = simulate_alone(loop, samples, LONGEST_HISTORY, may_evict=explicit, itemised=True)
+    return _to_plain(result) | {"settings": blueprint.settings(loop)}
 
 
 def shared_clock(blueprint: Blueprint, values: Values, samples: int, staggered: bool = False) -> Plain:

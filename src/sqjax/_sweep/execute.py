@@ -82,10 +82,8 @@ def sweep(
         `resumed`, `seconds` and `compile_seconds` describe this call.
     """
     configure_or_warn()
-    scenario, own = open_problem(scenario)
-    axes, on_axes = split_axes(axes, has_own_set="safe_set" in own)
-    if axes is not None:
-        scenario = scenario.replace({"sweep": axes})
+    axes, on_axes = split_axes(axes, scenario)
+    scenario, own = open_problem(scenario, None if axes is None else {"sweep": axes})
     # An axis of learners or filters replaces the loop's.
     replaced = {role for role in ON_AXES if role in (scenario.sweep or ())}
     own = {

@@ -14,6 +14,7 @@ from sqjax._build.classes import kind_of
 from sqjax._build.own import ROLES, check_own
 from sqjax._build.tables import table_of
 from sqjax._errors import InputError
+from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._loop.contracts import is_own
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
@@ -70,16 +71,17 @@ class Options:
                     raise InputError(f'sweep."{key}": your own {role} has no such key; its keys are {fields}')
 
 
-def split_axes(axes: Any, *, has_own_set: bool) -> tuple[Any, dict[str, dict[str, Any]]]:
+def split_axes(axes: Any, source: Any) -> tuple[Any, dict[str, dict[str, Any]]]:
     """Axes that hold only tables, and `Options.on_axes`. A user's part has its class's name as its kind."""
     if not isinstance(axes, Mapping):
         return axes, {}
-    axes, on_axes = dict(axes), {}
+    axes, on_axes, safe_set = dict(axes), {}, source.safe_set if isinstance(source, ClosedLoop) else None
+    has_own_set = safe_set is not None and kind_of("safe_set", safe_set) is None
     for role in (role for role in ON_AXES if isinstance(axes.get(role), list | tuple)):
         tables = []
         for option in axes[role]:
             if not isinstance(option, eqx.Module):
-                tables.append(option)
+                tables.append({"kind": option} if isinstance(option, str) else option)
             elif kind_of(role, option) and not (
                 is_own(getattr(option, "barrier", None)) or (has_own_set and role == "safety")
             ):
