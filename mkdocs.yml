@@ -23,7 +23,9 @@ nav:
       - Devices and clusters: clusters.md
       - Gradients and tuning: tuning.md
       - Your own control loop: controller.md
-      - Your own learner or filter: extending.md
+      - A loop from parts: parts.md
+      - Your own parts: extending.md
+      - With diffrax: diffrax.md
   - Reference:
       - Scenario: scenario.md
       - Commands: commands.md

@@ -1,10 +1,10 @@
 import os
-from pathlib import Path
 
+import platformdirs
 import pytest
 
-# Workers and subprocesses share compiled code, apart from the user's own cache.
-os.environ.setdefault("SQJAX_CACHE_DIR", str(Path(__file__).parent.parent / ".pytest_cache" / "compiled"))
+# Workers, subprocesses and later runs share compiled code, apart from the user's own cache.
+os.environ.setdefault("SQJAX_CACHE_DIR", platformdirs.user_cache_dir("sqjax-tests"))
 # Most runs here are short, so compiling takes the time. Unoptimised code compiles in half of it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
@@ -24,6 +24,8 @@ SLOW = [
             "tutorial",
             "sweeps",
             "extending",
+            "parts",
+            "diffrax",
             "learners",
             "set-points",
             "predictive",
