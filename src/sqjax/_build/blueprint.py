@@ -80,7 +80,7 @@ class Blueprint(eqx.Module):
         return bool(self.own) or (self.model is not None and self.model.is_code)
 
     def own_keys(self) -> dict[str, tuple[int, ...]]:
-        """The numbers of the user's own modules, with their shapes. Those that are left to a default count."""
+        """The numbers of the user's own modules, with their shapes. Those left to a default count too."""
         prefixes, numbers = tuple(ROLES[role] for role in self.own), self.numbers
         with_fields = (vars(self.own[role]) for role in self.own.keys() & {*_WITH_DEFAULTS})
         if any(value is None for fields in with_fields for value in fields.values()):
@@ -125,8 +125,14 @@ class Blueprint(eqx.Module):
     def settings(self, built: ClosedLoop | None = None) -> dict[str, Array]:
         """Every numeric key of the scenario, defaults included. The loop is `built` if that is at hand."""
         loop, given = built or self._without_plant(), self._given()
-        found = numbers_of({path: part for path, part in tabled_parts(loop).items() if path in _WITH_DEFAULTS})
-        found = {key: value for key, value in found.items() if not key.startswith(tuple(map(ROLES.__getitem__, self.own)))}
+        found = numbers_of(
+            {path: part for path, part in tabled_parts(loop).items() if path in _WITH_DEFAULTS}
+        )
+        found = {
+            key: value
+            for key, value in found.items()
+            if not key.startswith(tuple(map(ROLES.__getitem__, self.own)))
+        }
         for role in self.own.keys() & {*_WITH_DEFAULTS}:
             found |= numeric_leaves(role, getattr(loop, role))
         given.pop(GUARD_KEY, None)
@@ -134,7 +140,9 @@ class Blueprint(eqx.Module):
 
     def build(self) -> ClosedLoop:
         numbers = self._given()
-        disturbance = self.own_modules().get("disturbance") or _make("disturbance", numbers, dict(self.choices))
+        disturbance = self.own_modules().get("disturbance") or _make(
+            "disturbance", numbers, dict(self.choices)
+        )
         return replaced(self._without_plant(), {"plant": self._plant(numbers), "disturbance": disturbance})
 
     def build_law(self) -> SampledLaw:
@@ -152,16 +160,28 @@ class Blueprint(eqx.Module):
         n, m = len(table.pop("A")), table.pop("B").shape[1]
         table |= {"parameters": _table(numbers, PARAMETERS)}
         if isinstance(model, Equations):
-            return NonlinearPlant(equations=model.texts, state_names=model.states, input_names=model.inputs, **table)
-        return NonlinearPlant(cast(Any, model), state_names=numbered("x", n), input_names=numbered("u", m), **table)
+            return NonlinearPlant(
+                equations=model.texts, state_names=model.states, input_names=model.inputs, **table
+            )
+        return NonlinearPlant(
+            cast(Any, model), state_names=numbered("x", n), input_names=numbered("u", m), **table
+        )
 
     def _without_plant(self) -> ClosedLoop:
-        """Each table as its part, with its defaults. A blank plant and disturbance stand in for the true ones."""
+        """Each table as its part, with its defaults. The plant and the disturbance are blank stand-ins."""
         numbers, choices, own = for_controller(self._given()), dict(self.choices), self.own_modules()
         B, barrier = _input_matrix(numbers), own.pop("barrier", None)
-        numbers |= {"plant.A": jnp.zeros((len(B), len(B))), "plant.B": B, "disturbance.frequency": jnp.ones(())}
+        numbers |= {
+            "plant.A": jnp.zeros((len(B), len(B))),
+            "plant.B": B,
+            "disturbance.frequency": jnp.ones(()),
+        }
         parts = {path: _make(path, numbers, choices) for path in CLASSES if path not in own}
-        parts |= {path: cls(**table) for path, cls in _PLAIN.items() if path not in own and (table := _table(numbers, f"{path}."))} | own
+        parts |= {
+            path: cls(**table)
+            for path, cls in _PLAIN.items()
+            if path not in own and (table := _table(numbers, f"{path}."))
+        } | own
         if "exploration" not in parts and parts["learner"].learns:
             parts["exploration"] = Exploration()
         if prior := _table(numbers, "prior."):

@@ -24,9 +24,13 @@ def tabled_parts(loop: ClosedLoop) -> dict[str, Any]:
     """The parts that a table can state, by its name."""
     parts = {path: getattr(loop, path, None) for path in TABLES if path != "noise"}
     parts["plant.change"] = loop.plant.change
-    classes = {"cost": [Cost], "exploration": [Exploration]} | {path: [*CLASSES[path].values()] for path in CLASSES}
+    classes = {"cost": [Cost], "exploration": [Exploration]} | {
+        path: [*CLASSES[path].values()] for path in CLASSES
+    }
     return {
-        path: part for path, part in parts.items() if part is not None and type(part) in classes.get(path, [type(part)])
+        path: part
+        for path, part in parts.items()
+        if part is not None and type(part) in classes.get(path, [type(part)])
     }
 
 
@@ -42,14 +46,20 @@ def numbers_of(parts: dict[str, Any]) -> dict[str, Any]:
 
 def choices_of(parts: dict[str, Any]) -> dict[str, str]:
     kinds = {f"{path}.kind": str(kind_of(path, part)) for path, part in parts.items() if path in CLASSES}
-    named = {key: getattr(parts.get(key.split(".")[0]), key.split(".")[1], None) for key in ("learner.quu", "safety.class_k")}
+    named = {
+        key: getattr(parts.get(key.split(".")[0]), key.split(".")[1], None)
+        for key in ("learner.quu", "safety.class_k")
+    }
     return kinds | {key: value for key, value in named.items() if value is not None}
 
 
 def checked(loop: Any) -> ClosedLoop:
     """The loop with each number in a form of its key. What a table would refuse, this refuses."""
     if not isinstance(loop, ClosedLoop):
-        raise InputError(f"loop: expected a ClosedLoop, got a {type(loop).__name__}; sqjax.closed_loop makes one of a scenario")
+        raise InputError(
+            f"loop: expected a ClosedLoop, got a {type(loop).__name__}; sqjax.closed_loop makes one of a "
+            "scenario"
+        )
     parts, sizes = tabled_parts(loop), _sizes(loop)
     given = numbers_of(parts) | ({} if loop.noise is None else {"noise.std": loop.noise})
     arrays: dict[str, Any] = {key: value for key, value in given.items() if eqx.is_inexact_array(value)}
@@ -75,7 +85,12 @@ def _sizes(loop: ClosedLoop) -> dict[str, int]:
     def rows(matrix: Any) -> int:
         return len(matrix) if matrix.ndim == 2 else matrix.size if n == 1 else 1
 
-    sizes = {"n": n, "m": m, "weights": (n + m) * (n + m + 1) // 2, "p": n if loop.sensors is None else rows(loop.sensors.C)}
+    sizes = {
+        "n": n,
+        "m": m,
+        "weights": (n + m) * (n + m + 1) // 2,
+        "p": n if loop.sensors is None else rows(loop.sensors.C),
+    }
     if loop.reference is not None:
         sizes |= {"outputs": rows(loop.reference.output), "steps": jnp.size(loop.reference.times)}
     if (F := getattr(loop.safe_set, "F", None)) is not None:
@@ -99,14 +114,19 @@ def _check_values(numbers: dict[str, Any], learner: str, n: int) -> None:
     """
     place = [key for key in numbers if key.startswith(("safe_set.", "operating_point."))]
     if any(isinstance(numbers[key], Tracer) for key in place):
-        numbers = {key: value for key, value in numbers.items() if key not in place and not key.startswith("plant.input_")}
+        numbers = {
+            key: value
+            for key, value in numbers.items()
+            if key not in place and not key.startswith("plant.input_")
+        }
     plain = {
         key: np.asarray(value, float)
         for key, value in numbers.items()
         if key in place or not (isinstance(value, jax.Array) or np.isnan(value).any())
     }
     batch = {
-        key: ((value + value.T) / 2 if NUMERIC_KEYS[key].symmetric else value)[None] for key, value in plain.items()
+        key: ((value + value.T) / 2 if NUMERIC_KEYS[key].symmetric else value)[None]
+        for key, value in plain.items()
     }
     batch["plant.x0"] = batch.get("operating_point.x", np.zeros((1, n)))
     check_batch(batch, list(batch), learner)

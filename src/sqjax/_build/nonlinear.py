@@ -18,14 +18,14 @@ from sqjax._errors import InputError
 from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._nonlinear.model import AbstractModel
 from sqjax._nonlinear.plant import NonlinearPlant
+from sqjax._nonlinear.ranges import DerivedPrior, derive_prior
 from sqjax._plant.fields import replaced
 from sqjax._plant.task import OperatingPoint
-from sqjax._nonlinear.ranges import DerivedPrior, derive_prior
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import has_plant, operating_point
 from sqjax._scenario.nonlinear import derived_prior, linearisation
-from sqjax._scenario.schema import ranges_of
 from sqjax._scenario.plant_keys import PARAMETERS, RANGES
+from sqjax._scenario.schema import ranges_of
 
 # The rest of the derived prior. It has a table of its own, as a stated prior.offset is added to it.
 DERIVED = "prior.derived."
@@ -53,23 +53,33 @@ def follow_changes(
     fresh = _of_plant(_linearise(model, x, u, parameters, jnp))
     if not ranges or all(key.removeprefix(PARAMETERS) in ranges for key in moved):
         return fresh, None
-    prior = _derive(model, x, u, {name: parameters[name] for name in parameters if name not in ranges}, ranges, jnp)
+    prior = _derive(
+        model, x, u, {name: parameters[name] for name in parameters if name not in ranges}, ranges, jnp
+    )
     return fresh | _of_prior(prior), _uncertain(prior)
 
 
 def with_prior_worked_out(loop: ClosedLoop) -> ClosedLoop:
-    """For a loop that was made of parts: what follows from the prior's ranges, and its `uncertain` entries."""
+    """For a loop made of parts: what follows from the prior's ranges, and its `uncertain` entries."""
     prior, (n, m) = loop.prior, loop.plant.sizes
     if prior is None or prior.uncertain or prior.stated is not None:
         return loop
     if not prior.parameters:
-        return replaced(loop, {"prior": replaced(prior, {"uncertain": uncertain_entries(prior.A_error, prior.B_error, n, m)})})
+        return replaced(
+            loop,
+            {"prior": replaced(prior, {"uncertain": uncertain_entries(prior.A_error, prior.B_error, n, m)})},
+        )
     if not isinstance(loop.plant, NonlinearPlant):
-        raise InputError("prior.parameters: are those of a NonlinearPlant; bound a LinearPlant by prior.A_error")
+        raise InputError(
+            "prior.parameters: are those of a NonlinearPlant; bound a LinearPlant by prior.A_error"
+        )
     if any(getattr(prior, name) is not None for name in ("A", "A_error", "B", "B_error")):
         raise InputError("prior.parameters: give either the ranges or the matrices")
     for name, ends in prior.parameters.items():
-        if ends.shape != (2,) or name not in (*loop.plant.parameters, *vars(loop.plant.function or loop.plant)):
+        if ends.shape != (2,) or name not in (
+            *loop.plant.parameters,
+            *vars(loop.plant.function or loop.plant),
+        ):
             raise InputError(f"{RANGES}{name}: expected [low, high] for one of plant.parameters")
     return replaced(loop, {"prior": _prior_of_ranges(loop.plant, prior, loop.operating_point)})
 
@@ -77,16 +87,24 @@ def with_prior_worked_out(loop: ClosedLoop) -> ClosedLoop:
 @eqx.filter_jit
 def _prior_of_ranges(plant: NonlinearPlant, stated: Prior, point: OperatingPoint | None) -> Prior:
     ranges = stated.parameters or {}
-    x, u = (jnp.zeros(size) if (at := getattr(point, name, None)) is None else at for name, size in zip("xu", plant.sizes, strict=True))
+    x, u = (
+        jnp.zeros(size) if (at := getattr(point, name, None)) is None else at
+        for name, size in zip("xu", plant.sizes, strict=True)
+    )
     known = {name: value for name, value in plant.parameters.items() if name not in ranges}
     found = derive_prior(plant.model, x, u, known, ranges, jnp)
     return with_derived(replaced(stated, {"uncertain": _uncertain(found)}), _of_prior(found))
 
 
 def uncertain_entries(A_error: Any, B_error: Any, n: int, m: int) -> tuple[int, ...]:
-    """An observer has a state for each, so which they are is structure. Any entry of a traced bound may be one."""
-    bounds = [0 if bound is None else 1 if isinstance(bound, Tracer) else np.asarray(bound) for bound in (A_error, B_error)]
-    return tuple(np.flatnonzero(np.hstack([np.zeros((n, n)) + bounds[0], np.zeros((n, m)) + bounds[1]])).tolist())
+    """An observer has a state for each, so they are structure. Every entry of a traced bound counts."""
+    bounds = [
+        0 if bound is None else 1 if isinstance(bound, Tracer) else np.asarray(bound)
+        for bound in (A_error, B_error)
+    ]
+    return tuple(
+        np.flatnonzero(np.hstack([np.zeros((n, n)) + bounds[0], np.zeros((n, m)) + bounds[1]])).tolist()
+    )
 
 
 def _uncertain(prior: DerivedPrior) -> tuple[int, ...]:

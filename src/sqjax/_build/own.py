@@ -14,7 +14,8 @@ from sqjax._numerics.algebra import is_real
 
 # The prefix of each one's keys. All but the barrier are fields of `ClosedLoop`.
 ROLES = {"barrier": "safety.barrier."} | {
-    role: f"{role}." for role in ("learner", "safety", "safe_set", "guarded", "cost", "exploration", "disturbance")
+    role: f"{role}."
+    for role in ("learner", "safety", "safe_set", "guarded", "cost", "exploration", "disturbance")
 }
 _KEYWORDS = {"learner": AbstractLearner, "barrier": AbstractBarrier, "safety": AbstractFilter}
 
@@ -47,9 +48,11 @@ def with_leaves(role: str, module: Any, numbers: Mapping[str, Any]) -> Any:
 
 
 def subtree(own: Mapping[str, Any], key: str, numbers: Mapping[str, Any], *, alone: bool) -> Any:
-    """The pytree at `key`, with those numbers in it. `alone` puts None for its other leaves, as a gradient has."""
+    """The pytree at `key`, with those numbers in it. `alone`, its other leaves are None, as in a gradient."""
     role = max((role for role in own if f"{key}.".startswith(ROLES[role])), key=lambda role: len(ROLES[role]))
-    node = jax.tree.map_with_path(lambda path, leaf: numbers.get(_key(role, path), None if alone else leaf), own[role])
+    node = jax.tree.map_with_path(
+        lambda path, leaf: numbers.get(_key(role, path), None if alone else leaf), own[role]
+    )
     for name in filter(None, f"{key}.".removeprefix(ROLES[role]).split(".")):
         children = jax.tree.leaves_with_path(node, is_leaf=lambda child, parent=node: child is not parent)
         node = next(child for path, child in children if _name(path) == name)

@@ -14,7 +14,7 @@ from sqjax._scenario.load import read_scenario
 def open_problem(
     source: Any, changes: Mapping[str, Any] | None = None, *, context: str | None = None, **modules: Any
 ) -> tuple[Scenario, dict[str, Any]]:
-    """The scenario of all that tables can state; and by role, the other parts and the `modules` that are given."""
+    """The scenario of all that tables can state; and by role, the other parts and any `modules`."""
     own: dict[str, Any] = {}
     if dataclasses.is_dataclass(source):
         from sqjax._build.tables import take_apart

@@ -81,7 +81,11 @@ def _prepared(loop: ClosedLoop) -> ClosedLoop:
 def _with_closures_opened(loop: ClosedLoop) -> ClosedLoop:
     """A traced value that a function closes over becomes a leaf, as the solver's derivative rules need."""
     fields = {"plant": "function", "cost": "f", "safe_set": "h", "exploration": "f", "disturbance": "f"}
-    plain = [role for role, name in fields.items() if isinstance(getattr(getattr(loop, role), name, None), StaticFunction)]
+    plain = [
+        role
+        for role, name in fields.items()
+        if isinstance(getattr(getattr(loop, role), name, None), StaticFunction)
+    ]
     if plain:
         check_functions(in_current_precision(loop))
     for role in plain:

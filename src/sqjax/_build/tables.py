@@ -30,13 +30,17 @@ def take_apart(given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         raise InputError("the loop holds traced values; under jit, vmap or grad, use sqjax.simulate")
     loop = checked(given)
     if type(loop.plant) not in (LinearPlant, NonlinearPlant):
-        raise InputError(f"plant: only simulate takes a {type(loop.plant).__name__}; give its rate to NonlinearPlant")
+        raise InputError(
+            f"plant: only simulate takes a {type(loop.plant).__name__}; give its rate to NonlinearPlant"
+        )
     parts = tabled_parts(loop)
     if loop.prior is not None:
         parts["prior"] = loop.prior.stated or loop.prior
     if "safe_set" not in parts:  # a table's filter guards a table's set
         parts.pop("safety", None)
-    own = {role: part for role in ROLES if role not in parts and (part := getattr(loop, role, None)) is not None}
+    own = {
+        role: part for role in ROLES if role not in parts and (part := getattr(loop, role, None)) is not None
+    }
 
     document: dict[str, Any] = {"learner": {"target": loop.target}, "safety": {"kind": "none"}}
     for key, value in (numbers_of(parts) | choices_of(parts)).items():
@@ -79,12 +83,17 @@ def check_weights(loop: ClosedLoop) -> dict[str, np.ndarray]:
         return {}
     point = loop.operating_point
     x, u = (getattr(point, name, None) for name in "xu")
-    at = [np.zeros(size) if value is None else value for value, size in zip((x, u), loop.plant.sizes, strict=True)]
+    at = [
+        np.zeros(size) if value is None else value
+        for value, size in zip((x, u), loop.plant.sizes, strict=True)
+    ]
     found = _hessian(loop.cost, *map(jnp.asarray, at))
     if isinstance(found.M, Tracer) or isinstance(found.R, Tracer):
         return {}
     weights = {name: np.asarray(getattr(found, name), float) for name in "MR"}
-    weights = {name: W for name, W in weights.items() if np.isfinite(W).all() and np.linalg.eigvalsh(W)[0] > 0}
+    weights = {
+        name: W for name, W in weights.items() if np.isfinite(W).all() and np.linalg.eigvalsh(W)[0] > 0
+    }
     if "R" not in weights and not (is_own(loop.learner) or isinstance(loop.learner, FixedGain)):
         raise InputError(
             f"cost: {type(loop.learner).__name__} needs R, the Hessian of f in u at the operating point, and "
