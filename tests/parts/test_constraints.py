@@ -133,3 +133,38 @@ def test_the_phase_plane_of_a_loop_shades_the_disc():
     assert any(text.get_text().startswith("unsafe at") for text in ax.get_legend().get_texts())
     (shaded,) = ax.collections[0].get_paths()
     assert np.ptp(shaded.vertices, axis=0) == pytest.approx([1, 1], abs=0.02)
+
+
+@pytest.mark.parametrize("sample_time", [None, pytest.param(0.01, marks=pytest.mark.slow)])
+def test_the_default_safeguard_keeps_drawn_plants_off_drawn_discs_in_any_units(sample_time):
+    def status(key):
+        keys = jax.random.split(key, 6)
+        unit, angle = (
+            10 ** jax.random.uniform(keys[0], minval=-3, maxval=3),
+            6.28 * jax.random.uniform(keys[1]),
+        )
+        x0, radius = (
+            2 * jnp.array([jnp.cos(angle), jnp.sin(angle)]),
+            jax.random.uniform(keys[3], (), float, 0.1, 0.35),
+        )
+        centre, drift = (
+            x0 / 2 + 0.2 * jax.random.normal(keys[2], (2,)),
+            0.05 * jax.random.normal(keys[4], (2,)),
+        )
+        loop = sqjax.ClosedLoop(
+            sqjax.LinearPlant(0.2 * jax.random.normal(keys[5], (2, 2)), np.eye(2), x0 * unit),
+            sqjax.Cost(),
+            sqjax.FixedGain(np.eye(2)),
+            sqjax.Simulation(5.0, sample_time=sample_time),
+            safe_set=sqjax.Constraints(
+                lambda t, x: jnp.sum((x / unit - centre - drift * t) ** 2) - radius**2
+            ),
+            safety=sqjax.Safeguard(),
+            noise=sample_time and 0.002 * unit,
+        )
+        summary = sqjax.simulate(loop).summary
+        return summary.status, summary.min_margin
+
+    statuses, margins = jax.jit(jax.vmap(status))(jax.random.split(jax.random.key(0), 200))
+    assert np.all(statuses == 0)
+    assert margins.min() < 0.05  # the discs are in the way

@@ -27,9 +27,10 @@ def test_a_chosen_solver_gives_scipy_s_run(solver):
     np.testing.assert_allclose([*summary.x, summary.cost], by_scipy().y[:3, -1], rtol=1e-6)
 
 
-def test_an_implicit_solver_takes_the_paper_s_delay():
+@pytest.mark.parametrize("chosen", [diffrax.Kvaerno5(), diffrax.Bosh3()], ids=lambda one: type(one).__name__)
+def test_a_chosen_solver_takes_the_paper_s_delay(chosen):
     loop = sqjax.closed_loop(sqjax.example("paper").replace({"simulation.duration": 1.0}))
-    ours, theirs = (sqjax.simulate(loop, solver=solver).summary for solver in (None, diffrax.Kvaerno5()))
+    ours, theirs = (sqjax.simulate(loop, solver=solver).summary for solver in (None, chosen))
     assert ours.steps != theirs.steps
     for name in ("cost", "critic", "gain", "peak_input", "min_margin"):
         np.testing.assert_allclose(getattr(theirs, name), getattr(ours, name), rtol=1e-6)

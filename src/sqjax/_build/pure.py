@@ -20,12 +20,12 @@ from sqjax._loop.contracts import check_functions
 from sqjax._loop.knowledge import with_defaults
 from sqjax._loop.ode import Augmented, vector_field
 from sqjax._loop.result import Result
-from sqjax._loop.simulate import HISTORY, in_current_precision, simulate_differentiably
+from sqjax._loop.simulate import HISTORY, LONGEST_HISTORY, in_current_precision, simulate_differentiably
 from sqjax._plant.fields import StaticFunction, replaced
 from sqjax._xla.options import prepare_xla
 
 
-def simulate(loop: ClosedLoop, *, samples: int = 0, history: int = HISTORY, solver: Any = None) -> Result:
+def simulate(loop: ClosedLoop, *, samples: int = 0, history: int | None = None, solver: Any = None) -> Result:
     """Integrate a closed loop, the learner's weights included, with error control.
 
     The function is pure: `jit`, `vmap`, `grad` and `jacfwd`, JAX's or Equinox's, work on every number in
@@ -35,12 +35,15 @@ def simulate(loop: ClosedLoop, *, samples: int = 0, history: int = HISTORY, solv
     Args:
         loop: The run.
         samples: How many even times, from 0 to the duration, to save in `Result.series`; 0 for none.
-        history: The most solver steps that one delay of the learner may span.
+        history: The most solver steps that one delay of the learner may span: by default 512, or 8,192
+            with a `solver`, which may be of low order.
         solver: An adaptive Runge-Kutta solver of diffrax, explicit or implicit, to take every step. By
             default the steps are Tsit5's, and Radau IIA's where the loop is stiff.
     """
     if samples < 0 or samples == 1:
         raise InputError(f"samples must be 0, or 2 or more, not {samples}")
+    if history is None:
+        history = HISTORY if solver is None else LONGEST_HISTORY
     if history < 4:
         raise InputError(f"history must be 4 or more, not {history}")
     loop = _prepared(loop)

@@ -69,6 +69,8 @@ def tune(
         parameters = dict.fromkeys(
             [parameters] if isinstance(parameters, str) else map(str, parameters), FREE
         )
+    elif isinstance(parameters, Mapping):
+        parameters = {key: FREE if bounds is None else bounds for key, bounds in parameters.items()}
     if optimiser is not None:
         check_optimiser(optimiser)
     given = {"tune.parameters": parameters, "tune.limits": limits, "tune.batch": batch, "tune.steps": steps}
