@@ -163,6 +163,8 @@ def test_a_loop_keeps_its_digits_though_it_was_made_in_float32():
 def test_the_designed_guard_goes_round_and_another_is_the_user_s_own():
     loop = sqjax.closed_loop(sqjax.example("cart-pendulum"))
     assert open_problem(loop)[1] == {} and sqjax.check(loop).guard == "inner-ellipsoid"
+    lacking = sqjax.check(dataclasses.replace(loop, guarded=None))
+    assert "closed_loop(loop)" in lacking.warnings[-1] and "closed_loop" not in str(sqjax.check(loop))
     other = dataclasses.replace(loop, guarded=sqjax.Ellipsoid(2 * loop.guarded.S))
     assert not sqjax.check(other).certified
     np.testing.assert_allclose(sqjax.closed_loop(other).guarded.S, 2 * loop.guarded.S)

@@ -102,6 +102,15 @@ def test_an_optax_optimiser_tunes_a_subtree_and_keeps_the_limits():
         sqjax.tune(scalar(linear()), optimiser=optax.adam, **options)
 
 
+@pytest.mark.slow
+def test_a_wide_network_is_tuned_over_a_batch_in_reverse_mode():
+    options = {"batch": {"plant.x0": [0.5, 1.0]}, "steps": 150, "progress": False}
+    tuned = sqjax.tune(
+        scalar(linear(width=70)), parameters={"learner": [-3, 3]}, optimiser=optax.sgd(0.03), **options
+    )
+    assert float(gain_of(tuned.values["learner"].network)) == pytest.approx(1 + np.sqrt(2), rel=1e-2)
+
+
 class Proportional(sqjax.AbstractLearner):
     k: float
 

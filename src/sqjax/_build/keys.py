@@ -108,9 +108,9 @@ def _check_choices(choices: dict[str, str], sizes: dict[str, int]) -> None:
 
 
 def _check_values(numbers: dict[str, Any], learner: str, n: int) -> None:
-    """Only plain numbers, and the set, are held to their ranges: a run from JAX's arrays fails in its status.
+    """Only the set, and the NumPy arrays that a part makes of plain numbers, are held to their ranges.
 
-    So does one that starts outside its set.
+    A run from any other value that is bad, or from a start outside its set, fails in its status.
     """
     place = [key for key in numbers if key.startswith(("safe_set.", "operating_point."))]
     if any(isinstance(numbers[key], Tracer) for key in place):
@@ -122,7 +122,7 @@ def _check_values(numbers: dict[str, Any], learner: str, n: int) -> None:
     plain = {
         key: np.asarray(value, float)
         for key, value in numbers.items()
-        if key in place or not (isinstance(value, jax.Array) or np.isnan(value).any())
+        if key in place or not (isinstance(value, jax.Array | np.generic) or np.isnan(value).any())
     }
     batch = {
         key: ((value + value.T) / 2 if NUMERIC_KEYS[key].symmetric else value)[None]

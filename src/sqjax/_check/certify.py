@@ -1,5 +1,6 @@
 """The verdict on a scenario, without simulating it."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -28,6 +29,10 @@ from sqjax._scenario.schema import model_key
 # A learner's gain is not known beforehand. Through a weak coupling, an unlimited input is taken to be at
 # most this many times what the certificate needs and the scenario states. A judgement: more certifies less.
 _INPUT_HEADROOM = 10
+_NOT_IN_THE_LOOP = (
+    "The verdict is for the designed ellipsoid, which this loop does not hold. `run` and the other commands "
+    "add it; for `simulate` or `ode`, take sqjax.closed_loop(loop)."
+)
 
 
 def check(scenario: Any) -> CheckReport:
@@ -46,8 +51,12 @@ def check(scenario: Any) -> CheckReport:
         >>> sqjax.check(sqjax.example("paper")).certified
         True
     """
+    lacks_guard = getattr(scenario, "guarded", True) is None  # only a loop has that field
     scenario, own = open_problem(scenario)
-    return for_own_parts(_check(scenario), own, has_set=scenario.safe_set is not None or "safe_set" in own)
+    report = _check(scenario)
+    if lacks_guard and report.guard == "inner-ellipsoid":
+        report = dataclasses.replace(report, warnings=(*report.warnings, _NOT_IN_THE_LOOP))
+    return for_own_parts(report, own, has_set=scenario.safe_set is not None or "safe_set" in own)
 
 
 def _check(scenario: Scenario) -> CheckReport:
