@@ -29,7 +29,10 @@ def test_a_chosen_solver_gives_scipy_s_run(solver):
 
 @pytest.mark.parametrize("chosen", [diffrax.Kvaerno5(), diffrax.Bosh3()], ids=lambda one: type(one).__name__)
 def test_a_chosen_solver_takes_the_paper_s_delay(chosen):
-    loop = sqjax.closed_loop(sqjax.example("paper").replace({"simulation.duration": 1.0}))
+    # The critic differences a short window, which magnifies the error of a step some hundred times.
+    loop = sqjax.closed_loop(
+        sqjax.example("paper").replace({"simulation.duration": 1.0, "simulation.rtol": 1e-10})
+    )
     ours, theirs = (sqjax.simulate(loop, solver=solver).summary for solver in (None, chosen))
     assert ours.steps != theirs.steps
     for name in ("cost", "critic", "gain", "peak_input", "min_margin"):
