@@ -1,5 +1,6 @@
 """`simulate` and `ode`: the pure functions of a loop, which check its parts as tables are checked."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -97,7 +98,7 @@ def _with_closures_opened(loop: ClosedLoop) -> ClosedLoop:
         arguments = {"plant": (t, x, u, parameters), "cost": (t, x, u), "safe_set": (t, x)}.get(role, (t,))
         function = getattr(part, fields[role])
         if role == "plant":
-            function = lambda *at, model=part.model: model.rate(*at, jnp)  # noqa: E731
+            function = functools.partial(part.model.rate, xp=jnp)
         opened = eqx.filter_closure_convert(function, *arguments)
         if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(opened)):
             loop = replaced(loop, {role: replaced(part, {fields[role]: opened})})
