@@ -3,10 +3,17 @@ import os
 import platformdirs
 import pytest
 
-# Workers, subprocesses and later runs share compiled code, apart from the user's own cache.
-os.environ.setdefault("SQJAX_CACHE_DIR", platformdirs.user_cache_dir("sqjax-tests"))
 # Most runs here are short, so compiling takes the time. Unoptimised code compiles in half of it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Workers, subprocesses and later runs share compiled code, apart from the user's own cache. The two test
+# commands share no program, and together they would overflow one cache.
+os.environ.setdefault(
+    "SQJAX_CACHE_DIR",
+    os.path.join(
+        platformdirs.user_cache_dir("sqjax-tests"),
+        "unoptimised" if "optimization_level=0" in os.environ["XLA_FLAGS"] else "optimised",
+    ),
+)
 
 import sqjax
 
