@@ -4,8 +4,8 @@ Crossings are found on the quartic through the exit signals at the nodes. A step
 in x, unless that quartic can be trusted:
 
 1. Between the nodes it agrees with the signals, the more closely the nearer they are to zero.
-2. Over the box that holds the step's t and x, interval arithmetic leaves no room for a crossing that no node
-   saw, unless that is shallow. This finds a spike of any width.
+2. Over the box that holds the step's t and x, interval arithmetic leaves no room for a new least margin that
+   no node saw, unless that is shallow. This finds a spike of any width.
 """
 
 import math
@@ -29,9 +29,9 @@ _TO_BERNSTEIN = np.linalg.inv(
 # The quartic may err by this share of its distance from zero, which fixes the time of a grazing crossing to a
 # thousandth of its length; and by this share of its distance from the least margin so far.
 _OF_MARGIN, _OF_ROOM = 1e-3, 0.05
-# A spike is shallow if it rises by less than this share of the signal's size. Along the boundary, the steps
-# grow in number as its inverse.
-_SHALLOW = 0.01
+# A spike is shallow if it rises by less than this share of the signal's size, or this share of its distance
+# from zero. While the margin falls, the steps grow in number as their inverses.
+_SHALLOW, _SHALLOW_FAR = 0.01, 0.1
 # A step of this share of the duration is not shortened: within it the signal has a jump.
 _SHORTEST = 1e-9
 
@@ -75,6 +75,7 @@ def _misfit(
 
     hull = mix(_TO_BERNSTEIN, path)
     _, bound = bounds_over(boundary.exits, (t, t + length), (-highest(-hull), highest(hull)))
-    unseen = jnp.where((record < 0) & (bound > top), (bound - top) / jnp.maximum(_SHALLOW * size, -top), 0)
+    room = jnp.maximum(jnp.maximum(_SHALLOW * size, _SHALLOW_FAR * jnp.abs(top)), record - top)
+    unseen = jnp.where(bound > top, (bound - top) / room, 0)
     ratio = highest(jnp.maximum(missed, jnp.minimum(unseen, 10) ** 5))
     return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
