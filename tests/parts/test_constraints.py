@@ -72,12 +72,57 @@ def test_a_constraint_that_is_not_a_number_is_no_pass():
     assert sqjax.STATUS_NAMES[summary_of(2, np.nan, 0.1).status] == "diverged"
 
 
+KNOTS = np.array([0, 2.3, 2.3001, 2.3002, 6])
+
+
+def spike(t, when=2.3001, width=1e-4):
+    return jnp.exp(-(((t - when) / width) ** 2))
+
+
+HALF_SPIKE = 2.3001 - 1e-4 * np.sqrt(np.log(2))
+WRITTEN_OTHERWISE = {
+    "interp": (lambda t, x: jnp.interp(t, KNOTS, np.array([1.0, 1, -1, 1, 1])), 2.30005),
+    "table": (lambda t, x: jnp.array([1.0, -1, 1, 1, 1])[jnp.searchsorted(KNOTS, t) - 1], 2.3),
+    "equality": (lambda t, x: jnp.where(jnp.floor(1e4 * t) == 23000, -1.0, 1.0), 2.3),
+    "cond": (lambda t, x: jax.lax.cond(t > 1, lambda: 1 - 2 * spike(t), lambda: 1.0), HALF_SPIKE),
+    "map": (lambda t, x: 1 - 2 * jax.lax.map(lambda at: spike(t, at), jnp.array([2.3001, 4])), HALF_SPIKE),
+}
+
+
+@pytest.mark.parametrize("way", WRITTEN_OTHERWISE)
+def test_a_brief_crossing_is_found_however_it_is_written(way):
+    h, entry = WRITTEN_OTHERWISE[way]
+    assert sqjax.simulate(circling(h)).summary.violation_time == pytest.approx(entry, abs=1e-5)
+
+
+@pytest.mark.parametrize(("first", "second"), [(0.0, 0.9), (2.0, 3.0)], ids=["dip", "deeper crossing"])
+def test_the_least_margin_is_that_of_the_deepest_spike(first, second):
+    def h(t, x):
+        return 1 - first * spike(t, 1.0) - second * spike(t)
+
+    assert sqjax.simulate(circling(h)).summary.min_margin == pytest.approx(1 - second, abs=1e-5)
+
+
+def test_an_operation_that_cannot_be_bounded_is_named():
+    with pytest.warns(sqjax.SqjaxWarning, match="no interval rule for JAX's `reduce_prod`"):
+        sqjax.simulate(circling(lambda t, x: 2 - jnp.prod(x)))
+
+
+GRID = np.linspace(-2, 2, 23)
 FUNCTIONS = [
     lambda x: jnp.sin(3 * x[0]) * jnp.cos(x[1]) - x[0] / (2 + x[1] ** 2),
     lambda x: jnp.linalg.norm(x - 0.3) + jnp.abs(x[0]) ** 3 - 1 / x[1],
     lambda x: jnp.tanh(jnp.array([[1.0, -2], [0.5, 3]]) @ x) @ x,
     lambda x: jnp.where((x[0] > 0) & ~(x[1] > 0.2), jnp.min(x * x), jax.nn.softplus(-x[1])),
     lambda x: jnp.mod(x[0], 0.4) - jnp.clip(x[1], -0.1, 0.5) * jax.nn.relu(x[0]),
+    lambda x: jnp.interp(x[0], GRID, np.sin(40 * GRID)) + jnp.sin(9 * GRID)[jnp.digitize(x[1], GRID[1:])],
+    lambda x: jax.scipy.ndimage.map_coordinates(np.sin(40 * np.outer(GRID, GRID)), list(11 + 3 * x), order=1),
+    lambda x: jax.lax.fori_loop(0, 3, lambda k, y: jnp.sin(y + k) * x[1], x[0]) + jnp.tan(x[0]),
+    lambda x: jax.lax.switch(jnp.floor(x[0] + 1).astype(int), [jnp.sin, jnp.abs, jnp.exp], x[1]),
+    lambda x: jnp.where(jnp.floor(5 * x[0]) == jnp.floor(3 * x[1]), 1.0, jnp.convolve(x, -x)[1]),
+    lambda x: jnp.arctan2(x[0], x[1]) + (1 + x[0] ** 2) ** x[1],
+    lambda x: jnp.abs(x[0]) ** 2.5 + x[1] ** 2.0 + x[1] ** -2,
+    lambda x: jnp.where(x[0].astype(int).astype(bool), 1.0, 0.0) - jax.nn.logsumexp(3 * x),
 ]
 
 

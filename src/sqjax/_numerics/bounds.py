@@ -30,7 +30,7 @@ _AT_ENDS = """
     transpose unstack
 """
 # Monotonic in each argument while the others are held.
-_AT_CORNERS = ("sub", "mul", "div", "pow", "atan2", "lt", "le", "gt", "ge", "lt_to", "le_to", "select_n")
+_AT_CORNERS = "atan2 div ge gt le le_to lt lt_to mul pow searchsorted select_n sub"
 _LOOK_UPS = ("gather", "dynamic_slice")
 _TURN_AT_ZERO = ("abs", "square", "integer_pow", "cosh")
 _NOT_NEGATIVE = ("sqrt", "rsqrt", "log")
@@ -57,6 +57,8 @@ def _evaluate(closed: Any, inputs: Sequence[Ends]) -> list[Ends]:
 
 def _apply(equation: Any, given: list[Ends]) -> list[Ends]:
     primitive, name = equation.primitive, equation.primitive.name
+    if equation.params.get("name") == "searchsorted":
+        name = "searchsorted"  # monotonic as a whole, though the steps of its bisection are not
 
     def at(*values: Any) -> list[Array]:
         with equation.ctx.manager:
@@ -83,7 +85,7 @@ def _candidates(name: str, given: list[Ends]) -> list[Sequence[Any]]:
     is_square = name == "mul" and given[0] is given[1]
     if name in _TURN_AT_ZERO or is_square:
         return [lows, highs, [jnp.clip(jnp.zeros_like(low), low, high)] * len(given)]
-    if name in (*_AT_CORNERS, *_LOOK_UPS):
+    if name in (*_AT_CORNERS.split(), *_LOOK_UPS):
         return [*itertools.product(*(ends[: 1 + (ends[0] is not ends[1])] for ends in given))]
     if name in _NOT_NEGATIVE:
         return [[jnp.maximum(low, 0)], highs]
