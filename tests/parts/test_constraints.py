@@ -121,7 +121,8 @@ FUNCTIONS = [
     lambda x: jax.lax.switch(jnp.floor(x[0] + 1).astype(int), [jnp.sin, jnp.abs, jnp.exp], x[1]),
     lambda x: jnp.where(jnp.floor(5 * x[0]) == jnp.floor(3 * x[1]), 1.0, jnp.convolve(x, -x)[1]),
     lambda x: jnp.arctan2(x[0], x[1]) + (1 + x[0] ** 2) ** x[1],
-    lambda x: jnp.abs(x[0]) ** 2.5 + x[1] ** 2.0 + x[1] ** -2,
+    lambda x: jnp.abs(x[0]) ** 2.5 + x[1] ** 2.0,
+    lambda x: x[0] ** -3.0 + x[1] ** -1,
     lambda x: jnp.where(x[0].astype(int).astype(bool), 1.0, 0.0) - jax.nn.logsumexp(3 * x),
 ]
 

@@ -23,16 +23,15 @@ Ends = tuple[Any, Any]  # the least and the greatest value; one object twice if 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 # Monotonic in all their arguments together.
 _AT_ENDS = """
-    acos acosh add add_any and asin asinh atan atanh broadcast_in_dim cbrt ceil clamp concatenate
-    convert_element_type copy cummax cummin cumsum dynamic_update_slice erf erf_inv erfc exp exp2 expm1 floor
-    is_finite log1p logistic max min neg not or pad reduce_and reduce_max reduce_min reduce_or reduce_sum
-    reshape rev round scatter scatter-add sign sinh slice sort split squeeze stack stop_gradient tanh tile
-    transpose unstack
+    acos acosh add add_any and asin asinh atan atanh broadcast_in_dim cbrt ceil clamp concatenate copy cummax
+    cummin cumsum dynamic_update_slice erf erf_inv erfc exp exp2 expm1 floor is_finite log1p logistic max min
+    neg not or pad reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rev round scatter scatter-add
+    sign sinh slice sort split squeeze stack stop_gradient tanh tile transpose unstack
 """
 # Monotonic in each argument while the others are held.
-_AT_CORNERS = "atan2 div ge gt le le_to lt lt_to mul pow searchsorted select_n sub"
+_AT_CORNERS = "atan2 div ge gt le le_to lt lt_to mul searchsorted select_n sub"
 _LOOK_UPS = ("gather", "dynamic_slice")
-_TURN_AT_ZERO = ("abs", "square", "integer_pow", "cosh")
+_TURN_AT_ZERO = ("abs", "square", "integer_pow", "cosh", "convert_element_type")  # the last, to a boolean
 _NOT_NEGATIVE = ("sqrt", "rsqrt", "log")
 _CRESTS = {"sin": math.pi / 2, "cos": 0.0}
 
@@ -76,7 +75,8 @@ def _apply(equation: Any, given: list[Ends]) -> list[Ends]:
     if name in ("dot_general", "conv_general_dilated"):
         return [_product(lambda left, right: at(left, right)[0], *given)]
     found = [*map(_hull, zip(*(at(*point) for point in _candidates(name, given)), strict=True))]
-    return found if (gap := _gap(name, given)) is None else [_select(gap[0], gap[1], found[0])]
+    gap = _gap(name, [*given, (equation.params["y"],) * 2] if name == "integer_pow" else given)
+    return found if gap is None else [_select(gap[0], gap[1], found[0])]
 
 
 def _candidates(name: str, given: list[Ends]) -> list[Sequence[Any]]:
@@ -84,7 +84,9 @@ def _candidates(name: str, given: list[Ends]) -> list[Sequence[Any]]:
     (low, high), (lows, highs) = given[0], zip(*given, strict=True)
     is_square = name == "mul" and given[0] is given[1]
     if name in _TURN_AT_ZERO or is_square:
-        return [lows, highs, [jnp.clip(jnp.zeros_like(low), low, high)] * len(given)]
+        return [lows, highs, [_nearest_zero(low, high)] * len(given)]
+    if name == "pow":
+        return [*itertools.product((low, high, _nearest_zero(low, high)), given[1])]
     if name in (*_AT_CORNERS.split(), *_LOOK_UPS):
         return [*itertools.product(*(ends[: 1 + (ends[0] is not ends[1])] for ends in given))]
     if name in _NOT_NEGATIVE:
@@ -112,6 +114,10 @@ def _gap(name: str, given: list[Ends]) -> tuple[Array, Ends] | None:
     (low, high), (least, most) = given[0], given[-1]
     if name == "div" and jnp.issubdtype(jnp.result_type(low), jnp.floating):
         return (least <= 0) & (most >= 0), (-jnp.inf, jnp.inf)
+    if name in ("pow", "integer_pow"):
+        return (low < 0) & (high >= 0) & (least < 0), (-jnp.inf, jnp.inf)
+    if name == "atan2":
+        return (low <= 0) & (high >= 0) & (least <= 0), (-math.pi, math.pi)
     if name == "tan":
         return _next(math.pi / 2, math.pi, low) <= high, (-jnp.inf, jnp.inf)
     if name == "rem":
@@ -163,6 +169,10 @@ def _hull(values: Sequence[Array]) -> Ends:
 def _select(where: Array, chosen: Ends, other: Ends) -> Ends:
     low, high = (jnp.where(where, one, end).astype(end.dtype) for one, end in zip(chosen, other, strict=True))
     return low, high
+
+
+def _nearest_zero(low: Array, high: Array) -> Array:
+    return jnp.clip(jnp.zeros_like(low), low, high)
 
 
 def _next(phase: float, period: float, start: Array) -> Array:
