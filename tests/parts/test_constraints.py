@@ -119,7 +119,9 @@ FUNCTIONS = [
     lambda x: jax.scipy.ndimage.map_coordinates(np.sin(40 * np.outer(GRID, GRID)), list(11 + 3 * x), order=1),
     lambda x: jax.lax.fori_loop(0, 3, lambda k, y: jnp.sin(y + k) * x[1], x[0]) + jnp.tan(x[0]),
     lambda x: jax.lax.switch(jnp.floor(x[0] + 1).astype(int), [jnp.sin, jnp.abs, jnp.exp], x[1]),
-    lambda x: jnp.where(jnp.floor(5 * x[0]) == jnp.floor(3 * x[1]), 1.0, jnp.convolve(x, -x)[1]),
+    lambda x: jnp.where(
+        jnp.floor(5 * x[0]) == jnp.floor(3 * x[1]), 1.0, jnp.convolve(x, np.array([2.0, -1]))[1]
+    ),
     lambda x: jnp.arctan2(x[0], x[1]) + (1 + x[0] ** 2) ** x[1],
     lambda x: jnp.abs(x[0]) ** 2.5 + x[1] ** 2.0,
     lambda x: x[0] ** -3.0 + x[1] ** -1,
