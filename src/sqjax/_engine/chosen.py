@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from sqjax._engine.explicit import load_diffrax
-from sqjax._engine.polynomial import NODES, combine, node_weights
+from sqjax._engine.polynomial import NODES, PROBE, combine, node_weights
 from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio, tolerances
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import polynomial
@@ -23,8 +23,6 @@ from sqjax._numerics.algebra import polynomial
 # The past is read at these, which are Chebyshev's, and is a polynomial between them.
 FRACTIONS = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
 _TO_POWERS = np.linalg.inv(np.vander(FRACTIONS, increasing=True))
-# Where the quartic through the nodes errs most. A method of high order takes steps that it may not follow.
-_PROBE = 0.33
 # An error that shortens the step by the most, for a root finder that has not converged.
 _REJECTED = 1e20
 
@@ -91,10 +89,11 @@ def _step(
     state = solver.init(terms, zero, one, origin, None)
     end, error, dense, _, result = solver.step(terms, zero, one, origin, None, state, False)
     between = jax.vmap(solver.interpolation_cls(t0=zero, t1=one, **dense).evaluate)(
-        jnp.asarray(np.append(NODES[1:-1], _PROBE), h.dtype)
+        jnp.asarray(np.append(NODES[1:-1], PROBE), h.dtype)
     )
     moves = jnp.vstack([origin, between[:-1], end])
-    missed = between[-1] - combine(jnp.stack(node_weights(jnp.asarray(_PROBE, h.dtype))), moves)
+    # A method of high order takes steps that the quartic may not follow.
+    missed = between[-1] - combine(jnp.stack(node_weights(jnp.asarray(PROBE, h.dtype))), moves)
     end, error = jax.lax.stop_gradient(
         (start + unit * end, unit * jnp.maximum(jnp.abs(error), jnp.abs(missed)))
     )

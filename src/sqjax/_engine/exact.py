@@ -10,21 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from sqjax._engine.polynomial import NODES, combine, node_weights
+from sqjax._engine.polynomial import NODES, PROBE, combine, node_weights
 from sqjax._engine.system import AbstractSystem, Flow, Propagator, StepInput, Trial
 from sqjax._numerics.algebra import dot
 from sqjax._numerics.hold import hold_integral
 from sqjax._xla.hints import materialised
 
 _LOBATTO = np.array([9, 49, 64, 49, 9]) / 180
-# About where the quartic through the nodes errs most.
-_PROBE = 0.33
 
 
 def make_propagator(A: Float[Array, "n n"], h: Float[Array, ""], unit: Float[Array, " n"]) -> Propagator:
-    times = h * np.append(NODES, _PROBE).astype(h.dtype)
+    times = h * np.append(NODES, PROBE).astype(h.dtype)
     Psi = jax.vmap(hold_integral, (None, 0))(A * unit / unit[:, None], times)
-    missed = combine(jnp.stack(node_weights(jnp.asarray(_PROBE, h.dtype))), Psi) - Psi[-1]
+    missed = combine(jnp.stack(node_weights(jnp.asarray(PROBE, h.dtype))), Psi) - Psi[-1]
     return Propagator(Psi[:-1] * unit[:, None] / unit, h, jnp.max(jnp.sum(jnp.abs(missed), axis=1)) / h)
 
 

@@ -11,6 +11,7 @@ from sqjax._numerics.algebra import divide, highest, polynomial
 
 # Those of Gauss and Lobatto.
 NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
+PROBE = 0.33  # about where the quartic through the nodes errs most
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
 # A quartic passes its nodes' values by at most (Lebesgue constant - 1) / 2 of their range.
 _OVERSHOOT = 0.32
