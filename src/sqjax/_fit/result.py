@@ -103,7 +103,7 @@ class Fitting:
             note = "not narrowed" * (label in self.undetermined)
             lines.append(f"{label:<{width}}" + "".join(f"{number:<14.6g}" for number in numbers) + note)
         poles = np.linalg.eigvals(np.nan_to_num(self.A))
-        poles = sorted(poles[poles.imag >= 0], key=lambda pole: -pole.real)
+        poles = sorted(poles[np.imag(poles) >= 0], key=lambda pole: -pole.real)
         texts = [f"{pole.real:.4g}" + f" ± {pole.imag:.4g}i" * bool(pole.imag) for pole in poles]
         lines += ["", f"{'poles':<{width}}{', '.join(texts)}"]
         lines += [f"{'noise':<{width}}{self._by_sensor(self.noise)}"]

@@ -36,7 +36,7 @@ def measure_scales(unknowns: Unknowns, samples: Samples) -> SignalScales:
     reach = np.where(np.isfinite(unknowns.upper), unknowns.upper - guess, 0.0)
     tangent = unknowns.linearise(guess + 0.3 * reach, x_centre, u_centre)  # off centre, where no term is 0
     A = np.nan_to_num(tangent[:, : C.shape[1]], posinf=0, neginf=0)
-    fastest = max(np.linalg.eigvals(A).real.max(), 1e-300)
+    fastest = max(np.real(np.linalg.eigvals(A)).max(), 1e-300)
     effects = [
         np.abs(row @ scipy.linalg.expm(A * min(time, 1 / fastest) * share)) / size
         for row, size, time in zip(C, y_size, times, strict=True)

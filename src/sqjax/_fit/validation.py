@@ -36,7 +36,7 @@ def default_horizon(found: PlantEstimate) -> int | None:
     """None for a plant that is stable where it was logged; else the time in which an error grows by e."""
     x, u = np.median(found.innovations.after, axis=0), np.median(found.predictor.samples.u, axis=0)
     A = np.nan_to_num(found.predictor.unknowns.linearise(found.values, x, u)[:, : len(x)])
-    growth, h = np.linalg.eigvals(A).real.max(), found.scales.sample_time
+    growth, h = np.real(np.linalg.eigvals(A)).max(), found.scales.sample_time
     # A mode that outlasts the log tenfold is an integrator, which a free simulation would let drift.
     if growth * h * found.predictor.samples.age().max() < -0.1:
         return None
