@@ -33,8 +33,9 @@ def splitters(loop):
         waiting |= (set(re.findall(r"%[\w.-]+", computations[name])) & computations.keys()) - reached
     inside = "\n".join(computations[name] for name in reached)
     found = {name for name, pattern in SPLITTERS.items() if re.search(pattern, inside)}
-    # XLA moves a loop that becomes one kernel out of the entry computation, and calls it from there.
-    return found | ({"split"} if " while(" in text[text.index("\nENTRY ") :] else set())
+    # XLA moves a loop that becomes one kernel out of the entry computation, or out of our marked call.
+    outer = "\n".join(body for name, body in computations.items() if name.startswith(("%main", "%whole")))
+    return found | ({"split"} if " while(" in outer else set())
 
 
 @pytest.mark.parametrize(
