@@ -58,7 +58,7 @@ def constrained_optimum(x0: np.ndarray) -> float:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     solution = clarabel.DefaultSolver(
-        sparse.triu(sparse.block_diag([Q] * HORIZON + [block_diag(P, R)])).tocsc(),
+        sparse.triu(sparse.block_diag([Q] * HORIZON + [sparse.coo_array(block_diag(P, R))])).tocsc(),
         np.zeros(5 * (HORIZON + 1)),
         sparse.vstack([dynamics, limited, -limited]).tocsc(),
         np.r_[x0, np.zeros(4 * HORIZON), limits],

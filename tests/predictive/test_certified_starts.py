@@ -52,7 +52,7 @@ def constrained_optimum(x0, holds=100):
     room, settings = np.tile(np.r_[LIMITS, 5, LIMITS], 2 * holds + 2), clarabel.DefaultSettings()
     settings.verbose = False
     found = clarabel.DefaultSolver(
-        sparse.triu(sparse.block_diag([Q] * holds + [block_diag(P, 1)])).tocsc(),
+        sparse.triu(sparse.block_diag([Q] * holds + [sparse.coo_array(block_diag(P, 1))])).tocsc(),
         np.zeros(5 * holds + 5),
         sparse.vstack([moves, seen, -seen]).tocsc(),
         np.r_[x0, np.zeros(4 * holds), room],
