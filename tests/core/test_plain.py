@@ -20,9 +20,9 @@ from sqjax._xla import options
 sampled = {"simulation.sample_time": 0.01, "noise.std": 1e-3}
 with jax.enable_x64(True):
     scenarios = sqjax.example("cart-pendulum").replace(sampled), sqjax.example("paper")
-    program = "".join(str(jax.make_jaxpr(sqjax.simulate)(sqjax.closed_loop(one))) for one in scenarios)
+    program = "".join(jax.jit(sqjax.simulate).lower(sqjax.closed_loop(one)).as_text() for one in scenarios)
 print(json.dumps({
-    "hints": any(hint in program for hint in ("materialise", "due_in", "small_call")),
+    "hints": any(hint in program for hint in ("optimization_barrier", "due_in", "small_call")),
     "flags": b"xla_cpu_small_while_loop" in xla_client.CompileOptions().SerializeAsString(),
     "options": bool(options.cpu_options(True)),
     "JAX's cache": jax.config.jax_compilation_cache_dir is not None,

@@ -91,3 +91,15 @@ def test_once_jax_has_started_it_says_so_once_and_keeps_the_user_s_settings(tmp_
     assert found["cost"] == pytest.approx(cost(3.0), rel=1e-5)
     assert found["theirs"] == [str(tmp_path / "theirs"), -1]
     assert any((tmp_path / "programs").iterdir())
+
+
+def test_a_function_that_first_uses_sqjax_under_jit_is_traced_once():
+    script = """
+import jax, sqjax
+sqjax.configure()
+traces = []
+function = jax.jit(lambda x: traces.append(sqjax.simulate) or x)
+function(0), function(0)
+assert len(traces) == 1
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -5,20 +5,24 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from sqjax._xla.hints import materialised
+from sqjax._xla.hints import materialised, one_call_a_run
+from sqjax._xla.tracing import is_for_accelerator
 from sqjax._xla.vectorised import dot as dot
 from sqjax._xla.vectorised import entrywise as entrywise
+from sqjax._xla.vectorised import greatest as greatest
 from sqjax._xla.vectorised import highest as highest
 from sqjax._xla.vectorised import polynomial as polynomial
+from sqjax._xla.vectorised import quadratic as quadratic
 from sqjax._xla.vectorised import sine as sine
 
 T = TypeVar("T")
 
 # Above this size LAPACK gains more than its call costs a compiled loop.
 LAPACK_ABOVE = 48
+# On an accelerator each column of an elimination is several launches, and the library's LU about ten in all.
+_LIBRARY_ON_ACCELERATOR_ABOVE = 8
 
 
 def is_real(value: Any) -> bool:
@@ -28,10 +32,6 @@ def is_real(value: Any) -> bool:
 def frozen(tree: T) -> T:
     """`stop_gradient`, for a tree that may hold a user's functions."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
-
-
-def quadratic(matrix: Float[Array, "n n"], x: Float[Array, " n"]) -> Float[Array, ""]:
-    return dot(x, dot(matrix, x))
 
 
 def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -61,6 +61,8 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
         return right / matrix
     if size > LAPACK_ABOVE:
         return jnp.linalg.solve(matrix, right)
+    if size > _LIBRARY_ON_ACCELERATOR_ABOVE and is_for_accelerator():
+        return one_call_a_run(jnp.linalg.solve, matrix, right)
     rows = jnp.arange(size, dtype=matrix.dtype)
 
     def eliminate(column: Array, table: Array) -> Array:
@@ -128,13 +130,21 @@ def solve_upper(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Floa
 
 
 def singular_values(matrix: Float[Array, "r c"]) -> Float[Array, " k"]:
-    """With no derivative, and one run at a time: batched LAPACK calls on all of XLA's threads deadlock."""
-    return sequential_vmap(lambda one: jnp.linalg.svd(one, compute_uv=False))(jax.lax.stop_gradient(matrix))
+    """With no derivative."""
+    return one_call_a_run(lambda one: jnp.linalg.svd(one, compute_uv=False), jax.lax.stop_gradient(matrix))
 
 
 def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
     """As `singular_values`."""
-    return sequential_vmap(jnp.linalg.eigvals)(jax.lax.stop_gradient(matrix))
+    return one_call_a_run(jnp.linalg.eigvals, jax.lax.stop_gradient(matrix))
+
+
+def mean_eigenvalue_size(matrix: Float[Array, "k k"]) -> Float[Array, ""]:
+    """The geometric mean of the eigenvalues' sizes, from the determinant. It has no derivative."""
+    matrix = jax.lax.stop_gradient(matrix)
+    pivots = jnp.abs(jnp.diag(absorb(jnp.zeros_like(matrix), matrix)[0]))
+    floor = jnp.finfo(matrix.dtype).eps ** 2 * jnp.max(pivots) + jnp.finfo(matrix.dtype).tiny ** 0.5
+    return jnp.exp(jnp.mean(jnp.log(pivots + floor)))
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -13,10 +13,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 from jaxtyping import Array
 
 from sqjax._errors import SqjaxWarning
+from sqjax._xla.jaxprs import bind, interpret
 
 Ends = tuple[Any, Any]  # the least and the greatest value; one object twice if it does not vary
 
@@ -42,28 +42,13 @@ def bounds_over(function: Callable[..., Array], *box: Ends) -> Ends:
 
 
 def _evaluate(closed: Any, inputs: Sequence[Ends]) -> list[Ends]:
-    jaxpr = closed.jaxpr
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known |= {name: (value, value) for name, value in zip(jaxpr.constvars, closed.consts, strict=True)}
-
-    def read(name: Any) -> Ends:
-        return (value := name.val, value) if isinstance(name, Literal) else known[name]
-
-    for equation in jaxpr.eqns:
-        known |= dict(zip(equation.outvars, _apply(equation, [*map(read, equation.invars)]), strict=True))
-    return [*map(read, jaxpr.outvars)]
+    return interpret(closed, inputs, lambda value, _: (value, value), _apply)
 
 
 def _apply(equation: Any, given: list[Ends]) -> list[Ends]:
-    primitive, name = equation.primitive, equation.primitive.name
+    name, at = equation.primitive.name, functools.partial(bind, equation)
     if equation.params.get("name") == "searchsorted":
         name = "searchsorted"  # monotonic as a whole, though the steps of its bisection are not
-
-    def at(*values: Any) -> list[Array]:
-        with equation.ctx.manager:
-            result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-        return list(result) if primitive.multiple_results else [result]
-
     if all(low is high for low, high in given):
         return [(value, value) for value in at(*(low for low, _ in given))]
     if name in _CALLS:

@@ -38,7 +38,6 @@ class Evidence(NamedTuple):
     table: Float[Array, "size width"]  # [R | Q' targets]
     residual: Float[Array, " targets"]  # each target's sum of squared residuals
     rows: Float[Array, ""]  # how many are remembered
-    instrumented: Float[Array, ""]  # of those, how many had instruments
 
 
 class Reduced(NamedTuple):
@@ -47,8 +46,8 @@ class Reduced(NamedTuple):
     R: Float[Array, "size size"]
     y: Float[Array, "size targets"]
     noise: Float[Array, " targets"]
-    in_band: Float[Array, ""]  # the typical variance of a projected equation, in units of noise^2
-    spare: Float[Array, ""]  # the degrees of freedom from which `noise` is estimated
+    scatter: Float[Array, " targets"]  # of one row about the plain least-squares fit
+    spare: Float[Array, ""]  # the degrees of freedom from which that is estimated
 
 
 def no_evidence(size: int, targets: int, instruments: int = 0) -> Evidence:
@@ -56,61 +55,49 @@ def no_evidence(size: int, targets: int, instruments: int = 0) -> Evidence:
     # A trace of a diagonal keeps the first reflections, and their derivatives, well defined. That of the
     # instruments is well above round-off, which would otherwise pass for the instruments that no row has had.
     trace = jnp.where(rows < instruments, resolution(zero) ** 0.8, resolution(zero) / 100)
-    return Evidence(jnp.eye(len(rows), len(rows) + targets) * trace, jnp.zeros(targets), zero, zero)
+    return Evidence(jnp.eye(len(rows), len(rows) + targets) * trace, jnp.zeros(targets), zero)
 
 
-def add_row(
-    evidence: Evidence, row: Float[Array, " width"], keep: Array, instrumented: Array | bool
-) -> Evidence:
+def add_row(evidence: Evidence, row: Float[Array, " width"], keep: Array) -> Evidence:
     """Add [instruments, regressor, target], after weighing the old rows by `keep`."""
     table, left = absorb(evidence.table, row[None], jnp.sqrt(keep))
-    residual = keep * evidence.residual + left[0, len(table) :] ** 2
-    return Evidence(table, residual, keep * evidence.rows + 1, keep * evidence.instrumented + instrumented)
+    return Evidence(table, keep * evidence.residual + left[0, len(table) :] ** 2, keep * evidence.rows + 1)
 
 
-def reduce(
-    evidence: Evidence,
-    instruments: int = 0,
-    colour: Array | None = None,
-    flat: Array | float = 1.0,
-    ridge: Array | float = 0.0,
-    round_off: Array | float = 0.0,
-) -> Reduced:
-    """With no `instruments`, this is ordinary least squares.
+def reduce(evidence: Evidence) -> Reduced:
+    """Ordinary least squares, for evidence with no instruments."""
+    size = len(evidence.table)
+    spare = jnp.maximum(evidence.rows - size, 1)
+    noise = root(evidence.residual / spare)
+    return Reduced(jnp.triu(evidence.table[:, :size]), evidence.table[:, size:], noise, noise, spare)
 
-    With them, it is feasible generalised least squares. Projected equation j is taken to have the variance
-    (a + colour_j) s^2, where s^2 is that of one row. a is estimated, and is at least `flat`. A prior of
-    1 / `ridge` on each entry keeps round-off from being fitted where two columns are equal. A
+
+def project(evidence: Evidence, size: int, ridge: Array, round_off: Array) -> Reduced:
+    """Two-stage least squares for `size` unknowns, whose noise is that within the instruments' band.
+
+    A prior of 1 / `ridge` on each entry keeps round-off from being fitted where two columns are equal. A
     residual within the `round_off` of one row counts as none.
     """
-    size, rows = len(evidence.table) - instruments, jnp.maximum(evidence.rows, 1)
-    rest, projected = evidence.table[instruments:, instruments:], evidence.table[:instruments, instruments:]
+    count, rows = len(evidence.table) - size, jnp.maximum(evidence.rows, 1)
+    rest, projected = evidence.table[count:, count:], evidence.table[:count, count:]
+
+    def misfit(left: Array) -> Array:
+        return jnp.sum(left[:, size:] ** 2, axis=0)
+
     spare = jnp.maximum(rows - size, 1)
-    if colour is None:
-        return Reduced(
-            jnp.triu(rest[:, :size]), rest[:, size:], root(evidence.residual / spare), jnp.ones(()), spare
-        )
-    rough = (evidence.residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
+    rough = (evidence.residual + misfit(absorb(rest, projected)[1])) / spare
     real = share_beyond(round_off, rough)
-    rough = root(jnp.mean(real * rough) + round_off**2)
-    rest, freed = absorb(jax.lax.stop_gradient(ridge * rough) * jnp.eye(size, rest.shape[1]), rest)
-    residual = evidence.residual + jnp.sum(freed[:, size:] ** 2, axis=0)
-    scatter = (residual + jnp.sum(absorb(rest, projected)[1][:, size:] ** 2, axis=0)) / spare
-    explained = jnp.minimum(jnp.minimum(evidence.instrumented + 1, rows), instruments)
-    weight = jnp.minimum(_UNEXPLAINED_ROWS / rows, 1)
-
-    def weighted(variance: Array) -> tuple[Array, Array]:
-        table, left = absorb(jnp.sqrt(weight) * rest, projected * jax.lax.rsqrt(variance)[:, None])
-        return table, left[:, size:] ** 2
-
-    variance, spare = flat + colour, jnp.maximum(explained + weight * (rows - explained) - size, 1)
-    misfits = divide(weighted(variance)[1][-instruments:], scatter) @ real / jnp.maximum(jnp.sum(real), 1)
-    found = misfits * variance * explained / spare
-    share = (jnp.arange(instruments) < explained) / variance**2
-    variance = colour + jnp.maximum(jnp.sum(share * (found - colour)) / jnp.sum(share), flat)
-    table, left = weighted(variance)
-    noise = root(real * (weight * residual + jnp.sum(left, axis=0)) / spare)
-    return Reduced(jnp.triu(table[:, :size]), table[:, size:], noise, jnp.mean(variance), spare)
+    prior = jax.lax.stop_gradient(ridge * root(jnp.mean(real * rough) + round_off**2))
+    rest, freed = absorb(prior * jnp.eye(size, rest.shape[1]), rest)
+    explained, weight = jnp.minimum(rows, count), jnp.minimum(_UNEXPLAINED_ROWS / rows, 1)
+    table, left = absorb(jnp.sqrt(weight) * rest, projected)
+    in_band = (weight * (evidence.residual + misfit(freed)) + misfit(left)) / jnp.maximum(
+        explained + weight * (rows - explained) - size, 1
+    )
+    noise = root(real * jnp.maximum(in_band, rough))
+    return Reduced(
+        jnp.triu(table[:, :size]), table[:, size:], noise, root(real * rough + round_off**2), spare
+    )
 
 
 def share_beyond(round_off: Array | float, variance: Float[Array, " targets"]) -> Float[Array, " targets"]:
@@ -138,7 +125,7 @@ def posterior(
     size = len(guess)
     table = triangular_factor(jnp.eye(size, size + 1), jnp.column_stack([R * doubt, y - R @ guess]) / noise)
     solved = doubt[:, None] * solve_upper(table[:, :size], jnp.column_stack([table[:, size], draws.T]))
-    return guess + solved[:, 0], jax.lax.stop_gradient(solved[:, 1:].T)
+    return guess + solved[:, 0], solved[:, 1:].T
 
 
 def weakest_excitation(evidence: Evidence, columns: slice) -> Float[Array, ""]:

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sqjax._numerics.algebra import absorb, norm, resolution, solve, symmetric
+from sqjax._numerics.algebra import mean_eigenvalue_size, norm, resolution, solve, symmetric
 from sqjax._numerics.hold import hold_with_cost
 from sqjax._xla.branching import repeat
 
@@ -74,7 +74,10 @@ def discrete_regulator(
 def solve_riccati(A: Square, G: Square, M: Square) -> Square:
     """The stabilising solution of A'P + PA - PGP + M = 0, if (A, G) is stabilisable and (A, M) detectable."""
     given, (A, G, M) = (A, G, M), jax.lax.stop_gradient((A, G, M))
-    eye, shift = jnp.eye(len(A), dtype=A.dtype), _cayley_shift(jnp.block([[A, -G], [-M, -A.T]]))
+    eye, shift = (
+        jnp.eye(len(A), dtype=A.dtype),
+        _OFF_CENTRE * mean_eigenvalue_size(jnp.block([[A, -G], [-M, -A.T]])),
+    )
 
     def correct(both: tuple[Square, Array]) -> tuple[Square, Array]:
         P = both[0]
@@ -105,7 +108,7 @@ def is_contracting(step: Square) -> Bool[Array, ""]:
 
 def cayley(A: Square) -> Square:
     """(A - sI)^-1 (A + sI), which is contracting just when A is Hurwitz."""
-    shift = _cayley_shift(A) * jnp.eye(len(A), dtype=A.dtype)
+    shift = _OFF_CENTRE * mean_eigenvalue_size(A) * jnp.eye(len(A), dtype=A.dtype)
     return solve(A - shift, A + shift)
 
 
@@ -162,11 +165,3 @@ def _stein(C: Square, W: Square) -> Square:
 def _finite(values: Array) -> Array:
     """For the slope alone. A model with no optimum is not used, and must not spoil a gradient by 0 inf."""
     return jnp.where(jnp.abs(values) < jnp.finfo(values.dtype).max ** 0.5, values, 0)
-
-
-def _cayley_shift(matrix: Float[Array, "k k"]) -> Float[Array, ""]:
-    """About the geometric mean of the eigenvalues' sizes, from the determinant."""
-    matrix = jax.lax.stop_gradient(matrix)
-    pivots = jnp.abs(jnp.diag(absorb(jnp.zeros_like(matrix), matrix)[0]))
-    floor = jnp.finfo(matrix.dtype).eps ** 2 * jnp.max(pivots) + jnp.finfo(matrix.dtype).tiny ** 0.5
-    return _OFF_CENTRE * jnp.exp(jnp.mean(jnp.log(pivots + floor)))

@@ -1,5 +1,7 @@
 """Running a blueprint, or many variants of it: grouped by clock, in chunks, on every core and device."""
 
+import contextvars
+import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +15,13 @@ from sqjax._build.blueprint import Blueprint
 from sqjax._build.classes import CLASSES
 from sqjax._engine.system import Failure
 from sqjax._loop.result import Result
+from sqjax._loop.simulate import REDONE
 from sqjax._runtime import programs
 from sqjax._runtime.identity import own_code
 from sqjax._scenario.kinds import LEARNERS
 from sqjax._xla.compilation import arrays_of, compiled
+from sqjax._xla.devices import devices, first_as_default, is_accelerator, usable_bytes
+from sqjax._xla.per_platform import cpu_chunk
 
 Values = Mapping[str, np.ndarray]
 Rows = Int[np.ndarray, " _runs"]
@@ -26,12 +31,20 @@ Piece = tuple[Rows, programs.Plain]
 _FEWEST_TOGETHER = 12
 # A chunk of runs with different schedules takes about this many times as long as one of a single schedule.
 _COST_STAGGERED = 2
+# An accelerator is filled by this many runs times the square of their states: 8,192 runs of a small plant.
+# Those that outgrow their history there are redone this many at a time.
+_ACCELERATOR_WORK, _WIDEST_REDONE = 2**17, 64
 # Schedules are worked out in blocks of one size, so that one program serves every batch.
 _SCHEDULE_BLOCK = 2048
 # Up to these sizes, unoptimised code loses at most half a second a run. A filter's plan counts as many steps.
 _SHORT_STATES, _SHORT_STEPS, _STEPS_A_PLAN = 6, 20_000, 40
-# Failures that a run may owe to its neighbours, or to the lack of an implicit method.
-_REDONE = (Failure.SET_ASIDE, Failure.HISTORY_FULL, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL)
+
+
+class _Batch(NamedTuple):
+    blueprint: Blueprint
+    values: Values
+    samples: int
+    dtype: str
 
 
 class Schedules(NamedTuple):
@@ -42,19 +55,9 @@ class Schedules(NamedTuple):
     span: Float[np.ndarray, "runs _spans"]
 
 
-class ChunkWidths(NamedTuple):
+def widest_chunk(states: int, *, accelerator: bool) -> int:
     """How many runs one device takes at once. It does not depend on the cores, so neither do the numbers."""
-
-    shared_clock: int
-    own_clocks: int
-
-
-def chunk_widths(states: int, platform: str) -> ChunkWidths:
-    if platform != "cpu":
-        # An accelerator needs many runs to fill it, and gains nothing from running one alone.
-        return ChunkWidths(max(2**17 // max(states, 4) ** 2, 64), 64)
-    # A chunk's arrays should stay in the processor's cache. A large plant fills the vector registers alone.
-    return ChunkWidths(128 if states <= 4 else 32 if states <= 12 else 1, 1)
+    return max(_ACCELERATOR_WORK // max(states, 4) ** 2, _WIDEST_REDONE) if accelerator else cpu_chunk(states)
 
 
 def run_one(blueprint: Blueprint, *, samples: int = 0) -> Result:
@@ -91,21 +94,19 @@ def resolve_settings(blueprint: Blueprint) -> dict[str, np.ndarray]:
         return jax.device_get(function(*arrays_of(blueprint)))
 
 
-def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: str = "float64") -> Result:
-    """One run for each row of `values`, as NumPy arrays with the runs first."""
-    count = len(next(iter(values.values())))
-    widths = chunk_widths(len(blueprint.numbers["plant.x0"]), jax.default_backend())
-    program, groups = _plan(schedules(blueprint, values, dtype), widths.shared_clock, samples)
-    if program is programs.shared_clock:
-        groups = [_by_start(group, values) for group in groups]
-    chunks = [chunk for group in groups for chunk in _split(group, widths.shared_clock)]
-    lone = [chunk for chunk in chunks if len(chunk) < _FEWEST_TOGETHER]
-    chunks = [chunk for chunk in chunks if len(chunk) >= _FEWEST_TOGETHER]
+def run_batch(
+    blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: str = "float64", usual_runs: int = 0
+) -> Result:
+    """One run for each row of `values`, as NumPy arrays with the runs first.
 
-    pieces = _run_chunks(program, blueprint, values, chunks, widths.shared_clock, samples, dtype)
-    lone += [rows[np.isin(plain["summary"]["failure"], _REDONE)] for rows, plain in pieces]
-    lone = _split(np.concatenate(lone), widths.own_clocks)
-    pieces += _run_chunks(programs.own_clocks, blueprint, values, lone, widths.own_clocks, samples, dtype)
+    An accelerator's program is compiled for at least the `usual_runs`, so that a last short block shares it.
+    """
+    count, batch = len(next(iter(values.values()))), _Batch(blueprint, values, samples, dtype)
+    width = widest_chunk(len(blueprint.numbers["plant.x0"]), accelerator=is_accelerator())
+    if is_accelerator():
+        pieces = _on_accelerator(batch, count, min(width, _share_of_a_device(max(count, usual_runs))))
+    else:
+        pieces = _on_cpu(batch, width)
 
     def gather(*parts: np.ndarray) -> np.ndarray:
         whole = np.empty((count, *parts[0].shape[1:]), parts[0].dtype)
@@ -114,6 +115,44 @@ def run_batch(blueprint: Blueprint, values: Values, *, samples: int = 0, dtype: 
         return whole
 
     return programs.to_result(jax.tree.map(gather, *[plain for _, plain in pieces]))
+
+
+def _on_cpu(batch: _Batch, width: int) -> list[Piece]:
+    program, groups = _plan(schedules(batch.blueprint, batch.values, batch.dtype), width, batch.samples)
+    if program is programs.shared_clock:
+        groups = [_by_start(group, batch.values) for group in groups]
+    chunks = [chunk for group in groups for chunk in _split(group, width)]
+    lone = [chunk for chunk in chunks if len(chunk) < _FEWEST_TOGETHER]
+    pieces = _run_chunks(program, batch, [one for one in chunks if len(one) >= _FEWEST_TOGETHER], width)
+    lone += [rows[np.isin(plain["summary"]["failure"], REDONE)] for rows, plain in pieces]
+    return pieces + _run_chunks(programs.own_clocks, batch, _split(np.concatenate(lone), 1), 1)
+
+
+def _on_accelerator(batch: _Batch, count: int, width: int) -> list[Piece]:
+    """Each run has its own clock. Among thousands on one clock, some run would always shorten the step."""
+
+    def run(program: programs.Program, rows: Rows, width: int) -> list[Piece]:
+        while width > 1 and (excess := _bytes_needed(_compile(program, batch, width)) / usable_bytes()) > 1:
+            width = max(width >> math.ceil(math.log2(excess)), 1)
+        return _run_chunks(program, batch, _split(rows, width), width)
+
+    pieces = run(programs.wide_batch, np.arange(count), width)
+    full = np.concatenate(
+        [rows[plain["summary"]["failure"] == Failure.HISTORY_FULL] for rows, plain in pieces]
+    )
+    return pieces + (run(programs.own_clocks, full, min(width, _WIDEST_REDONE)) if full.size else [])
+
+
+def _share_of_a_device(runs: int) -> int:
+    """Raised to a power of two, so that batches of about one size share a program."""
+    return 1 << (-(-runs // len(devices())) - 1).bit_length()
+
+
+def _bytes_needed(function: Any) -> int:
+    found = function.memory_analysis()
+    return (
+        found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes if found else 0
+    )
 
 
 def _call(
@@ -128,54 +167,48 @@ def _call(
         return jax.device_get(ready(*arrays_of(blueprint, *more)))
 
 
-def _run_chunks(
-    program: programs.Program,
-    blueprint: Blueprint,
-    values: Values,
-    chunks: list[Rows],
-    width: int,
-    samples: int,
-    dtype: str,
-) -> list[Piece]:
+def _compile(program: programs.Program, batch: _Batch, width: int) -> Callable[..., programs.Plain]:
+    blueprint, values, samples, dtype = batch
+    like = {key: column[np.zeros(width * len(devices()), int)] for key, column in values.items()}
+    with jax.enable_x64(dtype == "float64"), own_code(blueprint):
+        if len(devices()) == 1:
+            return compiled(program, blueprint, like, samples, keep=not blueprint.has_own_code)
+        return compiled(programs.across_devices, program, blueprint, like, samples, keep=False)
+
+
+def _run_chunks(program: programs.Program, batch: _Batch, chunks: list[Rows], width: int) -> list[Piece]:
     if not chunks:
         return []
-    devices = jax.local_device_count()
-
-    def take(own: list[Rows]) -> dict[str, np.ndarray]:
-        # Short chunks, and idle devices, repeat runs that are there.
-        rows = np.concatenate([np.resize(own[index % len(own)], width) for index in range(devices)])
-        return {key: column[rows] for key, column in values.items()}
-
-    with jax.enable_x64(dtype == "float64"), own_code(blueprint):
-        shared = arrays_of(blueprint)
-        if devices == 1:
-            function = compiled(program, blueprint, take(chunks), samples, keep=not blueprint.has_own_code)
+    function, shared, count = _compile(program, batch, width), arrays_of(batch.blueprint), len(devices())
+    if count == 1:
+        with jax.enable_x64(batch.dtype == "float64"), first_as_default():
             shared = jax.device_put(shared)
-        else:
-            function = compiled(
-                programs.across_devices, program, blueprint, take(chunks), samples, keep=False
-            )
 
     def run(first: int) -> list[Piece]:
-        own = chunks[first : first + devices]
-        with jax.enable_x64(dtype == "float64"):
-            leaves, structure = jax.tree.flatten(function(*shared, *arrays_of(take(own))))
+        own = chunks[first : first + count]
+        # Short chunks, and idle devices, repeat runs that are there.
+        taken = np.concatenate([np.resize(own[index % len(own)], width) for index in range(count)])
+        given = arrays_of({key: column[taken] for key, column in batch.values.items()})
+        with jax.enable_x64(batch.dtype == "float64"):
+            leaves, structure = jax.tree.flatten(function(*shared, *given))
         leaves = [np.asarray(leaf) for leaf in leaves]
         return [
             (rows, jax.tree.unflatten(structure, [leaf[index * width :][: len(rows)] for leaf in leaves]))
             for index, rows in enumerate(own)
         ]
 
-    firsts = range(0, len(chunks), devices)
-    return [piece for pieces in on_cores(run, firsts, threads=devices == 1) for piece in pieces]
+    firsts = range(0, len(chunks), count)
+    return [piece for pieces in on_cores(run, firsts, threads=count == 1) for piece in pieces]
 
 
 def on_cores(function: Callable[[Any], Any], items: Iterable[Any], *, threads: bool = True) -> list[Any]:
     """`map`, on every core: XLA runs one loop on one core, and releases the GIL while it does."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(cores if threads else 1)
+    # An accelerator takes one chunk at a time, and has memory for no more.
+    pool = ThreadPoolExecutor(cores if threads and devices()[0].platform == "cpu" else 1)
+    context = contextvars.copy_context()  # it holds the chosen devices
     try:
-        return list(pool.map(function, items))
+        return list(pool.map(lambda item: context.copy().run(function, item), items))
     finally:
         pool.shutdown(cancel_futures=True)
 

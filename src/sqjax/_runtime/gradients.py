@@ -16,8 +16,8 @@ from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._loop.result import Result, Summary
 from sqjax._loop.simulate import HISTORY, LONGEST_HISTORY, simulate_together
 from sqjax._runtime.identity import own_code
-from sqjax._xla.branching import forward_only
 from sqjax._xla.compilation import arrays_of, compiled
+from sqjax._xla.tracing import forward_only
 
 
 class AbstractParameters(eqx.Module):

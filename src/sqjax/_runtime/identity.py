@@ -22,7 +22,8 @@ from sqjax._loop.dynamics import make_dynamics
 from sqjax._loop.result import Result
 from sqjax._loop.summary import report
 from sqjax._xla.compilation import fixed_options
-from sqjax._xla.digest import current_code, digest_and_shapes, traced_from
+from sqjax._xla.digest import digest_and_shapes
+from sqjax._xla.tracing import current_code, traced_from
 
 # So many of the latest calls keep their digest, since a sweep holds a blueprint for each of its choices.
 _REMEMBERED = 8

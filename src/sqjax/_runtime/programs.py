@@ -16,6 +16,7 @@ from sqjax._engine.staggered import rhythm
 from sqjax._loop.dynamics import make_dynamics
 from sqjax._loop.result import Result, Series, Summary, fields_of
 from sqjax._loop.simulate import CHUNK_HISTORY, LONGEST_HISTORY, simulate_alone, simulate_together
+from sqjax._xla.devices import devices
 
 Values = dict[str, Array]
 Plain = dict[str, Any]
@@ -47,24 +48,29 @@ def staggered_clocks(blueprint: Blueprint, values: Values, samples: int) -> Plai
     return shared_clock(blueprint, values, samples, staggered=True)
 
 
-def own_clocks(blueprint: Blueprint, values: Values, samples: int) -> Plain:
+def own_clocks(blueprint: Blueprint, values: Values, samples: int, history: int = LONGEST_HISTORY) -> Plain:
     """Each run on its own clock."""
 
     def alone(row: Values) -> Plain:
-        return _to_plain(simulate_alone(blueprint.with_values(row).build(), samples, LONGEST_HISTORY))
+        return _to_plain(simulate_alone(blueprint.with_values(row).build(), samples, history))
 
     if len(next(iter(values.values()))) > 1:
         return jax.vmap(alone)(values)
     return jax.tree.map(lambda leaf: leaf[None], alone({key: column[0] for key, column in values.items()}))
 
 
+def wide_batch(blueprint: Blueprint, values: Values, samples: int) -> Plain:
+    """`own_clocks`, for so many runs that they can afford only a short history."""
+    return own_clocks(blueprint, values, samples, CHUNK_HISTORY)
+
+
 def across_devices(program: Program, blueprint: Blueprint, values: Values, samples: int) -> Plain:
-    """A share of `values` on each local device. Sharded automatically, they would all agree on every step."""
+    """A share of `values` on each chosen device. Sharded automatically, they would agree on every step."""
     arrays, rest = eqx.partition(blueprint, eqx.is_array)
     runs = PartitionSpec("runs")
     return jax.shard_map(
         lambda arrays, values: program(eqx.combine(arrays, rest), values, samples),
-        mesh=Mesh(np.array(jax.local_devices()), ("runs",)),
+        mesh=Mesh(np.array(devices()), ("runs",)),
         in_specs=(PartitionSpec(), runs),
         out_specs=runs,
         check_vma=False,

@@ -1,20 +1,22 @@
 """Conditional work. The caller says what kind it is, and this module chooses how it is compiled.
 
 Each function is `where(condition, new, old)` or a loop of those. Under `vmap`, `lax.cond` would compute both
-sides at every step; these skip the work when no run of the batch needs it.
+sides at every step; these skip the work when no run of the batch needs it. An accelerator waits for the host
+at every branch, so it skips only what is `costly`.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import TypeVar
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
+from sqjax._errors import InputError
 from sqjax._xla.hints import kernel_boundary
 from sqjax._xla.plain import IS_PLAIN, faster_than
+from sqjax._xla.tracing import is_for_accelerator, is_forward_only
 
 T = TypeVar("T")
 
@@ -22,35 +24,56 @@ T = TypeVar("T")
 # Sixteen still fill the vector registers.
 GROUP_SIZES = {"due_in_groups": 16, "due_in_turn": 1}
 
-_forward_only = jax.make_user_context(False)
 
-
-def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+def when(condition: Array, compute: Callable[[], T], otherwise: T, *, costly: bool = False) -> T:
     """`compute()` where the condition holds, and `otherwise` elsewhere."""
+    # In reverse mode, work that was not needed could spoil a gradient by 0 inf.
+    if is_for_accelerator() and is_forward_only() and not costly:
+        return _where(condition, compute(), otherwise)
     return jax.lax.cond(
         eqxi.unvmap_any(condition), lambda: _select(condition, compute(), otherwise), lambda: otherwise
     )
 
 
-def when_due(
-    condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T, *, uneven: bool = False
-) -> T:
-    """`when`, for costly work that is due now and then, at different times in different runs.
+def when_due(condition: ArrayLike, compute: Callable[[], T], otherwise: T, *, uneven: bool = False) -> T:
+    """`compute()` if the condition holds, and else `otherwise`: for costly work that is due now and then.
 
-    It is `uneven` if its amount differs widely from run to run, as that of a search does.
+    In a sweep or under `vmap`, `jax.lax.cond` computes both sides at every step. This skips the work while no
+    run is due, and the CPU does it only for those that are. It may still be done for a run that is not, and
+    then dropped, so it must have no side effect and, if reverse mode is to be used, must stay finite there.
+
+    Args:
+        condition: One boolean.
+        compute: A function of no arguments. Its result has the structure, shapes and types of `otherwise`.
+        otherwise: A pytree of arrays, such as a learner's state as it was.
+        uneven: Whether the amount of work differs widely from run to run, as that of a search does. The CPU
+            then takes the runs one at a time, and not sixteen.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, sqjax
+        >>> jax.vmap(lambda x: sqjax.when_due(x > 1, lambda: x**2, x))(jnp.arange(4.0))
+        Array([0., 1., 4., 9.], dtype=float32)
     """
+    condition, otherwise = jnp.asarray(condition), jax.tree.map(jnp.asarray, otherwise)
+    if condition.shape or condition.dtype != jnp.bool_:
+        raise InputError(f"when_due: the condition must be one boolean, got {_described(condition)}")
 
     def work(_: Array) -> T:
-        return compute()
+        new = compute()
+        if not _can_replace(new, otherwise):
+            found = f"gives {_described(new)}, but `otherwise` is {_described(otherwise)}"
+            raise InputError(f"when_due: `compute` {found}")
+        return new
 
     work.__name__ = "due_in_turn" if uneven else "due_in_groups"
-    return when(condition, compute if IS_PLAIN else lambda: jax.jit(work)(condition), otherwise)
+    as_it_is = IS_PLAIN or is_for_accelerator()
+    return when(condition, lambda: (work if as_it_is else jax.jit(work))(condition), otherwise, costly=True)
 
 
-def update_when(condition: Array, update: Callable[[T], T], state: T) -> T:
+def update_when(condition: Array, update: Callable[[T], T], state: T, *, costly: bool = False) -> T:
     """`update(state)` where the condition holds, for a large state that mostly stays as it is."""
-    if IS_PLAIN or not is_forward_only():
-        return when(condition, lambda: update(state), state)
+    if IS_PLAIN or is_for_accelerator() or not is_forward_only():
+        return when(condition, lambda: update(state), state, costly=costly)
 
     # XLA copies what passes through a branch, but not what passes through a loop of no turns.
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
@@ -74,18 +97,20 @@ def retry(
     """`attempt(turn, last result)` until one will do, where each attempt is a large computation."""
 
     def take_turn(turn: Array, last: T) -> T:
-        return when(~until(last), lambda: attempt(kernel_boundary(turn), last), last)
+        return when(~until(last), lambda: attempt(kernel_boundary(turn), last), last, costly=True)
 
     return jax.lax.fori_loop(0, most, take_turn, start)
 
 
-def forward_only(promised: bool) -> contextlib.AbstractContextManager[None]:
-    """For tracing what reverse mode will never see, and so may hold a `while_loop`."""
-    return _forward_only(promised)
+def _can_replace(new: PyTree, old: PyTree) -> bool:
+    return jax.tree.structure(new) == jax.tree.structure(old) and all(
+        jnp.shape(one) == other.shape and jnp.result_type(one, other) == other.dtype
+        for one, other in zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
+    )
 
 
-def is_forward_only() -> bool:
-    return bool(_forward_only.value)
+def _described(tree: PyTree) -> str:
+    return str(jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", tree))
 
 
 def _where(condition: Array, new: T, old: T) -> T:

@@ -13,15 +13,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled, Lowered, Traced
 from jaxlib.mlir.passmanager import PassManager
 from jaxtyping import Array, PyTree
 
 from sqjax._xla.cache import executables
-from sqjax._xla.digest import current_code
-from sqjax._xla.hints import lowered_for_latency, while_in_one_kernel
+from sqjax._xla.devices import devices, first_as_default, is_accelerator
+from sqjax._xla.hints import traced_for_latency, while_in_one_kernel
+from sqjax._xla.kernels import at_any_width
 from sqjax._xla.notice import announce_compile
 from sqjax._xla.options import cpu_options, prepare_xla, warn_of_lost_speed
+from sqjax._xla.tracing import current_code, for_accelerator, quick_tracing
 
 # JAX's options that bear on neither a trace nor a result. Any other, a new one too, is part of the key.
 _IDLE_OPTIONS = re.compile("compilation_cache|persistent_cache|_log_|logging|_dump|traceback|explain|pprint")
@@ -48,9 +50,9 @@ def compiled(
     prepare_xla()
     leaves, structure = jax.tree.flatten(arguments)
     like = tuple(_shape_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
-    with fixed_options():
+    with fixed_options(), first_as_default(), for_accelerator(is_accelerator()):
         with _finding_slot:
-            slot = _slot(function, structure, like, keep, unoptimised, _jax_options(), current_code())
+            slot = _slot(function, structure, like, keep, unoptimised, _setting(), current_code())
         with slot.lock:
             if slot.function is None:
                 started = time.time()
@@ -59,11 +61,17 @@ def compiled(
             return slot.function
 
 
-def compiled_for_latency(step: Callable[[Array], Array], size: int, *, has_own_code: bool) -> Compiled:
-    """A function of one float64 vector, for the quickest single call: on the CPU, and as one kernel."""
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        lowered = lowered_for_latency(step, jax.ShapeDtypeStruct((size,), np.float64), own=has_own_code)
-        return lowered.compile(cpu_options())
+def compiled_for_latency(step: Callable[..., Array], *sizes: int, name: str | None, own: bool) -> Compiled:
+    """A function of float64 vectors, for the quickest single call: with its numbers built in, as one kernel.
+
+    A `name` stands for all that it computes, and lets it be found again with no trace. `own` is as in
+    `traced_for_latency`.
+    """
+    like = [jax.ShapeDtypeStruct((size,), np.float64) for size in sizes]
+    with first_as_default(), for_accelerator(is_accelerator()):
+        return _load_or_compile(
+            name, lambda: traced_for_latency(_named_for_caches(step), like, own=own), False
+        )
 
 
 @contextlib.contextmanager
@@ -74,11 +82,14 @@ def fixed_options() -> Iterator[None]:
 
 
 def arrays_of(*arguments: PyTree) -> list[Any]:
-    return [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
+    """One that a user has put on some device is free to go to the program's."""
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
+    return [jax.device_get(one) if getattr(one, "committed", False) else one for one in arrays]
 
 
-def _jax_options() -> str:
-    return repr(sorted(item for item in jax.config.values.items() if not _IDLE_OPTIONS.search(item[0])))
+def _setting() -> str:
+    options = sorted(item for item in jax.config.values.items() if not _IDLE_OPTIONS.search(item[0]))
+    return repr((options, devices(), is_accelerator()))
 
 
 def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
@@ -98,31 +109,47 @@ def _compile(
         leaves = [next(given) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in like]
         return function(*jax.tree.unflatten(structure, leaves))
 
+    def trace() -> tuple[Traced, Lowered]:
+        if not is_accelerator() and cpu_options() and prepare_xla():
+            _check_that_loops_stay_whole()
+        shapes = [leaf for leaf in like if isinstance(leaf, jax.ShapeDtypeStruct)]
+        # With unused arguments dropped, two calls could have one program and yet feed it different ones.
+        traced = jax.jit(_named_for_caches(on_arrays), keep_unused=True).trace(*shapes)
+        return traced, traced.lower()
+
+    name = function.__module__, getattr(function, "__qualname__", function)
+    call = repr((name, structure, [*map(_named, like)], current_code())) if keep else None
+    # An address names nothing in another process.
+    return _load_or_compile(None if call and " at 0x" in call else call, trace, unoptimised)
+
+
+def _load_or_compile(
+    call: str | None, trace: Callable[[], tuple[Traced, Lowered]], unoptimised: bool
+) -> Compiled:
     def compile_now() -> Compiled:
         announce_compile()
         return lowered.compile(options)
 
-    options = cpu_options(unoptimised) if jax.default_backend() == "cpu" else None
-    name = function.__module__, getattr(function, "__qualname__", function)
-    call = repr((name, structure, [*map(_named, like)], current_code())) if keep else None
-    if call and " at 0x" in call:  # an address names nothing in another process
-        call = None
-    setting, on_disk = repr((options, _jax_options())), executables.is_usable()
+    options = cpu_options(unoptimised) if devices()[0].platform == "cpu" else None
+    setting, on_disk = repr((options, _setting())), executables.is_usable()
     if on_disk and call and (stored := executables.load(call, setting)) is not None:
         return stored
-
-    if options and prepare_xla():
-        _check_that_loops_stay_whole()
-    shapes = [leaf for leaf in like if isinstance(leaf, jax.ShapeDtypeStruct)]
-    # JAX's cache goes by the name too, and must not answer for a program that we are to store.
-    on_arrays.__name__ = "stored" if on_disk else "not_stored"
-    # With unused arguments dropped, two calls could have one program and yet feed it different ones.
-    traced = jax.jit(on_arrays, keep_unused=True).trace(*shapes)
-    lowered = traced.lower()
+    with quick_tracing(), at_any_width() if unoptimised else contextlib.nullcontext():
+        traced, lowered = trace()
     if not on_disk:
         return compile_now()
     _drop_source_locations(lowered)
     return executables.load_or_compile(call, setting, traced.jaxpr, lowered, compile_now)
+
+
+def _named_for_caches(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """JAX's cache goes by the name too, and must not answer for a program that we are to store."""
+
+    def named(*arrays: Any) -> PyTree:
+        return function(*arrays)
+
+    named.__name__ = "stored" if executables.is_usable() else "not_stored"
+    return named
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """Identifying a computation by what it is traced to, and not by the text or the name of its code."""
 
-import contextlib
 import hashlib
 import re
 from collections.abc import Callable
@@ -13,20 +12,11 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import PyTree
 
+from sqjax._xla.tracing import quick_tracing
+
 # Constants count to about twelve digits: another machine's logarithm may round the last ones differently.
 _BITS = 40
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
-
-_code = jax.make_user_context(None)
-
-
-def traced_from(code: Any) -> contextlib.AbstractContextManager[None]:
-    """Makes `code` part of the key of every cache in JAX, so that what other code gave is not found."""
-    return _code(code)
-
-
-def current_code() -> Any:
-    return _code.value
 
 
 def digest(value: Any) -> str:
@@ -45,9 +35,9 @@ def digest_and_shapes(function: Callable[..., PyTree], *arguments: PyTree) -> tu
         return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
     arrays, static = eqx.partition(arguments, is_traced)
-    jaxpr, shapes = jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, static)), return_shape=True)(
-        arrays
-    )
+    traced = jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, static)), return_shape=True)
+    with quick_tracing():
+        jaxpr, shapes = traced(arrays)
     names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(shapes)]
     return digest([jaxpr, names]), shapes
 

@@ -11,15 +11,22 @@ from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.stages import Lowered
+from jax.stages import Lowered, Traced
 from jaxtyping import Array, Int
 
 from sqjax._xla.plain import IS_PLAIN, faster_than
+from sqjax._xla.tracing import is_for_accelerator, is_forward_only
 
 T = TypeVar("T")
+
+# By this name `vmap_last` finds the loop in an accelerator's program.
+MAIN_LOOP = "solver_steps"
+# The mark that XLA itself puts on the loops that it compiles whole.
+ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 _IN_ONE_KERNEL = contextvars.ContextVar("in one kernel", default=False)
 
@@ -52,40 +59,62 @@ batching.defvectorized(_materialise)
 def while_in_one_kernel(running: Callable[[T], Array], advance: Callable[[T], T], start: T) -> T:
     """From JAX 0.12, XLA compiles a long loop whole only if it is marked, and then only if it can."""
     loop = functools.partial(jax.lax.while_loop, running, advance)
+    if is_for_accelerator():
+
+        def steps(start: T) -> T:
+            return loop(start)
+
+        steps.__name__ = MAIN_LOOP
+        return jax.jit(steps)(start)
     return _as_one_kernel(loop, start) if jax.__version_info__ >= (0, 12) else loop(start)
 
 
 @faster_than(lambda count: count)
-def kernel_boundary(count: Int[Array, ""]) -> Int[Array, ""]:
-    """`count`, which is not negative, by way of a sort, so that the loops around it are not one kernel.
+def kernel_boundary(count: Int[Array, "*runs"]) -> Int[Array, "*runs"]:
+    """`count`, which is not negative, by way of a sort, so that the loops around it are not one kernel."""
+    if _IN_ONE_KERNEL.get() or is_for_accelerator():
+        return count
+    return jnp.sort(jnp.stack([count, jnp.zeros_like(count)]), axis=0)[1]
 
-    The time to compile a kernel grows as the square of its size.
-    """
-    return count if _IN_ONE_KERNEL.get() else jnp.sort(jnp.stack([count, jnp.zeros_like(count)]))[1]
+
+def recomputed(function: Callable[..., T]) -> Callable[..., T]:
+    """In reverse mode it keeps only its inputs. Each residual of a loop or a branch would be more code."""
+    return function if is_forward_only() else jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
-def lowered_for_latency(step: Callable[[Array], Array], like: jax.ShapeDtypeStruct, *, own: bool) -> Lowered:
+def one_call_a_run(factorise: Callable[..., Array], *matrices: Array) -> Array:
+    """Batched LAPACK calls on all of XLA's threads deadlock. An accelerator takes the whole batch."""
+    return jax.lax.platform_dependent(*matrices, cpu=sequential_vmap(factorise), default=factorise)
+
+
+def traced_for_latency(
+    step: Callable[..., Array], like: list[jax.ShapeDtypeStruct], *, own: bool
+) -> tuple[Traced, Lowered]:
     """`step` as one kernel, since XLA would spend most of a call handing tiny operations among threads.
 
     XLA 0.10 obeys the mark without checking it, and aborts the process if the kernel has an argument that
     it does not use, or an operation that it cannot hold. So `step` must close over no tracer, which would
     turn each of its constants into an argument; and a user's `own` code, or a LAPACK call, goes unmarked.
     """
-    if not (IS_PLAIN or own):
+
+    @functools.wraps(step)
+    def marked(*vectors: Array) -> Array:
+        return _as_one_kernel(step, *vectors)
+
+    if like and not (IS_PLAIN or own or is_for_accelerator()):
         token = _IN_ONE_KERNEL.set(True)
         try:
-            lowered = jax.jit(functools.partial(_as_one_kernel, step)).lower(like)
+            traced = jax.jit(marked).trace(*like)
         finally:
             _IN_ONE_KERNEL.reset(token)
-        if "custom_call" not in lowered.as_text():
-            return lowered
-    return jax.jit(step).lower(like)
+        if "custom_call" not in (lowered := traced.lower()).as_text():
+            return traced, lowered
+    traced = jax.jit(step).trace(*like)
+    return traced, traced.lower()
 
 
 def _as_one_kernel(function: Callable[[T], T], argument: T) -> T:
-    """Under the mark that XLA itself puts on the loops that it compiles whole."""
-
     def whole(argument: T) -> T:
         return function(argument)
 
-    return cast(T, set_xla_metadata(jax.jit(whole)(argument), xla_cpu_small_call="true", inlineable="false"))
+    return cast(T, set_xla_metadata(jax.jit(whole)(argument), **ONE_KERNEL))

@@ -25,7 +25,11 @@ _FOR_THE_PROCESS = _NO_LIBRARY | {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in 60% of the time
 }
 # A threaded product splits a kernel too, but the user's large products need their threads.
-_FOR_OUR_PROGRAMS = _FOR_THE_PROCESS | {"xla_cpu_multi_thread_eigen": False}
+# Summed in a tree, each `any` across a chunk's runs would be two loops that do not vectorise.
+_FOR_OUR_PROGRAMS = _FOR_THE_PROCESS | {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_llvm_enable_alias_scope_metadata": False}
 
 _KNOWN = CacheFolder("options", format=1, most_entries=16, most_bytes=2**20)
@@ -46,7 +50,8 @@ def prepare_xla() -> bool:
     theirs = _users_flags()
     if IS_PLAIN:
         return True
-    import jax  # noqa: F401  # it sets XLA's level of logging, which jaxlib reads as it loads
+    # This imports JAX, which sets XLA's level of logging, which jaxlib reads as it loads.
+    import sqjax._xla.tracing  # noqa: F401, I001
     from jaxlib import xla_client
 
     if lost := (_WHOLE_LOOPS | _NO_LIBRARY).keys() - _known_options():
@@ -62,6 +67,11 @@ def prepare_xla() -> bool:
         else:
             os.environ["XLA_FLAGS"] = before
     return all(value.partition("=")[0].encode() in read for value in _usable(_WHOLE_LOOPS).values())
+
+
+def may_mark_kernels() -> bool:
+    """Not if XLA might hand an operation to a library, which a kernel cannot call."""
+    return not IS_PLAIN and prepare_xla() and not re.search("[xy]nn|onednn|use_acl", _users_flags())
 
 
 def warn_of_lost_speed(cause: str) -> None:

@@ -19,6 +19,7 @@ from jaxlib import xla_client
 from sqjax._xla.cache import jax_cache
 from sqjax._xla.cache.folder import CacheFolder, cache_root, processor
 from sqjax._xla.cache.source import code_version, is_as_imported, tracing_libraries
+from sqjax._xla.devices import devices
 from sqjax._xla.digest import digest
 
 _PROGRAMS = CacheFolder("programs", format=2, most_entries=1024, most_bytes=2**29)
@@ -64,22 +65,21 @@ def _call_key(call: str, setting: str) -> str:
 
 def _target() -> tuple[Any, ...]:
     """All else that machine code depends on. The default options hold XLA's flags, as it read them."""
-    devices = jax.local_devices()
     flags = hashlib.sha256(xla_client.CompileOptions().SerializeAsString()).hexdigest()
-    kinds = [(device.id, device.platform, device.device_kind) for device in devices]
-    return tracing_libraries(), devices[0].client.platform_version, kinds, processor(), flags
+    kinds = [(device.id, device.platform, device.device_kind) for device in devices()]
+    return tracing_libraries(), devices()[0].client.platform_version, kinds, processor(), flags
 
 
 def _store(program: str, function: Compiled) -> None:
     # Some backends cannot serialise, and neither can every type of result be.
     with contextlib.suppress(ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
         executable: Any = function.runtime_executable()
-        devices = [device.id for device in executable.local_devices()]
+        numbers = [device.id for device in executable.local_devices()]
         code, in_tree, out_tree = serialize_executable.serialize(function)
         # The structure of an Equinox module does not survive pickling, though the module does.
         result = out_tree.unflatten(range(out_tree.num_leaves))
         if jax.tree.structure(pickle.loads(pickle.dumps(result))) == out_tree:
-            _PROGRAMS.write(program, pickle.dumps((code, in_tree, result, devices)))
+            _PROGRAMS.write(program, pickle.dumps((code, in_tree, result, numbers)))
 
 
 def _load(program: str) -> Compiled | None:
@@ -90,10 +90,10 @@ def _load(program: str) -> Compiled | None:
         if b"lapack_" in code:
             # JAX loads LAPACK as it lowers a call of it, and without that the stored call crashes.
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
-        by_number = {device.id: device for device in jax.local_devices()}
-        devices = [by_number[number] for number in numbers]
+        by_number = {device.id: device for device in devices()}
+        used = [by_number[number] for number in numbers]
         return serialize_executable.deserialize_and_load(
-            code, in_tree, jax.tree.structure(result), devices[0].client, devices
+            code, in_tree, jax.tree.structure(result), used[0].client, used
         )
     except Exception:  # pickle, JAX and XLA each have errors of their own; compiling replaces the entry
         return None
