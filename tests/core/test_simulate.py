@@ -56,11 +56,11 @@ def test_a_new_number_compiles_nothing(float64, caplog):
     with jax.log_compiles():
         second = sqjax.simulate(with_gain(loop, 2 * K), samples=7).summary.cost
     assert first != second
-    assert "simulate" not in caplog.text
+    assert "per_platform" not in caplog.text
     # The control: a new shape is compiled, and the log shows it.
     with jax.log_compiles():
         sqjax.simulate(loop, samples=2)
-    assert "simulate" in caplog.text
+    assert "per_platform" in caplog.text
 
 
 def test_float32_says_how_to_enable_float64():

@@ -71,11 +71,13 @@ SCENARIOS = {
 }
 IN_FULL = ("continuous", "sampled")
 NEVER_ACCEPTED = {"simulation.seed", "simulation.max_steps", "simulation.rtol", "simulation.atol"}
+NEVER_ACCEPTED |= {"simulation.time_scale"}  # it only places the defaults
 # These only choose between samples or windows here, so the cost is constant in them but for jumps.
 NEVER_ACCEPTED |= {
     "safety.horizon",
     "exploration.tolerance",
     "exploration.budget",
+    "exploration.allowance",
     "learner.first_window",
 }
 STEP = 1e-6

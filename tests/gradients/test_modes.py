@@ -29,6 +29,8 @@ CASES = {
     | {
         "safe_set": {"kind": "ellipsoid", "S": [[1.0, 0.3], [0.3, 0.8]]},
         "safety": {"kind": "kkt", "barrier": "log", "gain": 0.2, "rate": 0.5},
+        # A slope is far less exact than the run where the input has a corner, as when this filter sets in.
+        "simulation": PAPER_PLANT["simulation"] | {"rtol": 1e-13, "atol": 1e-15},
         "learner": {
             "kind": "identify",
             "window": 0.047,
@@ -68,8 +70,12 @@ def test_the_modes_agree_with_finite_differences_for_every_setting(case):
     loop = sqjax.closed_loop(CASES[case])
     # A bound that is never reached has no effect, and nor has forgetting where the data are exact.
     inert = ["learner.actor_bound"] + ["learner.forgetting"] * (loop.noise is None)
-    inert += ["learner.window"] * (case == "identify under kkt")  # the run ends within its first 40 windows
-    compare_modes(loop, without=left_out(loop), inert=inert)
+    # These place the defaults, which are numbers by now, and a decision.
+    inert += ["simulation.time_scale", "exploration.allowance"]
+    is_exact_fit = case == "identify under kkt"
+    inert += ["learner.window"] * is_exact_fit  # the run ends within its first 40 windows
+    # The first fits magnify round-off to 3e-10 of the cost, which a shorter difference would show.
+    compare_modes(loop, without=left_out(loop), inert=inert, step=1e-4 if is_exact_fit else 1e-5)
 
 
 @pytest.mark.parametrize("case", CASES)

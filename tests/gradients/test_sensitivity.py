@@ -37,7 +37,7 @@ REACTOR = {
         "actor_bound": 100.0,
     },
     "exploration": {"amplitude": 0.4, "frequencies": [[0.9, 3.1, 7.7], [1.7, 4.3, 11.0]], "until": 4.0},
-    "simulation": {"duration": 6.0},
+    "simulation": {"duration": 6.0, "time_scale": 1.0},
 }
 # Central differences of SciPy's DOP853, window by window at rtol 1e-11. The critic's gain is its default, 20.
 REFERENCE = {

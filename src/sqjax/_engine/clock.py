@@ -56,7 +56,10 @@ def longest_step(schedule: Schedule) -> Float[Array, ""]:
     return jax.lax.stop_gradient(jnp.min(jnp.stack(limits)))
 
 
-def plan_stride(schedule: Schedule, clock: Clock, wanted: Array, samples: int) -> Stride:
+def plan_stride(
+    schedule: Schedule, clock: Clock, wanted: Array, samples: int, aim: Array | None = None
+) -> Stride:
+    """Even steps of at most `wanted` to the next event, or one of the length `aim` if that is shorter."""
     counts, never = clock.counts, 2 * schedule.duration
     times = [
         jnp.where(counts[index] > 0, never, jnp.minimum(schedule.stops[name], never))
@@ -77,5 +80,7 @@ def plan_stride(schedule: Schedule, clock: Clock, wanted: Array, samples: int) -
     pieces = jnp.ceil((jax.lax.stop_gradient(remaining) - slack) / wanted)
     lands = pieces <= 1
     length = jnp.where(lands, remaining, jax.lax.stop_gradient(remaining / jnp.maximum(pieces, 1)))
+    if aim is not None:
+        lands, length = lands & (aim >= length), jnp.where(aim < length, aim, length)
     end = jnp.where(lands, event, clock.t + length)
     return Stride(length, end, upcoming & lands, lands & (remaining <= slack))

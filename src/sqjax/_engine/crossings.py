@@ -39,14 +39,13 @@ _SHORTEST = 1e-9
 def hold_to_boundary(trial: Trial, given: StepInput, length: Array, record: Array, duration: Array) -> Trial:
     """`record` is the highest exit signal so far."""
     shortest = max(_SHORTEST, resolution(length)) * duration
-    exits, ratio = (
-        trial.signals.exits,
-        given.batch.map(
-            lambda system, *own: _misfit(frozen(system), *frozen((given.t, length, *own))),
-            trial.signals.path,
-            trial.signals.exits,
-            record,
-        ),
+    exits = trial.signals.exits
+    assert exits is not None
+    ratio = given.batch.map(
+        lambda system, *own: _misfit(frozen(system), *frozen((given.t, length, *own))),
+        trial.signals.path,
+        exits,
+        record,
     )
     # Through a jump, a quartic would overshoot.
     jumps = (length < shortest) & (ratio > 1) & jnp.isfinite(ratio)

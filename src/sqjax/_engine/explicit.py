@@ -23,7 +23,8 @@ from sqjax._engine.system import (
     tolerances,
 )
 from sqjax._numerics.algebra import divide, highest
-from sqjax._xla.hints import materialised
+from sqjax._xla.hints import materialised, recomputed
+from sqjax._xla.tracing import is_for_accelerator
 
 # Tsit5's stage times. The last two stages share theirs.
 FRACTIONS = np.array([0, 0.161, 0.327, 0.9, 0.9800255409045097, 1])
@@ -77,7 +78,7 @@ def explicit_step(
         return jnp.where(given.alive, pack(rates), 0) if reversible else pack(rates)
 
     solver, start = load_diffrax().Tsit5(scan_kind="lax"), pack(given.flow)
-    if reversible:
+    if reversible or is_for_accelerator():
         flow, error, dense, rate = _replay(field, length, start)
     else:
         term = load_diffrax().ODETerm(field)
@@ -98,7 +99,7 @@ def explicit_step(
 def _replay(
     field: Callable[..., Array], length: Array, start: Array
 ) -> tuple[Array, Array, dict[str, Array], Array]:
-    """The same step as a plain scan, whose reverse mode is far smaller than that of diffrax's stage loop."""
+    """The same step as a plain scan. diffrax's stage loop has an unknown length, and a far larger adjoint."""
 
     def stage(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
         (stages, _), (index, fraction, weights) = carry, row
@@ -112,7 +113,9 @@ def _replay(
         np.append(FRACTIONS, 1).astype(start.dtype),
         _stage_weights().astype(start.dtype),
     )
-    (stages, flow), _ = jax.lax.scan(stage, (jnp.zeros((count, *start.shape), start.dtype), start), rows)
+    (stages, flow), _ = jax.lax.scan(
+        recomputed(stage), (jnp.zeros((count, *start.shape), start.dtype), start), rows
+    )
     error = combine(load_diffrax().Tsit5.tableau.b_error.astype(start.dtype), stages)
     # The first rate is computed afresh here, so none is handed on.
     return flow, error, {"y0": start, "y1": flow, "k": stages}, jnp.zeros_like(start)

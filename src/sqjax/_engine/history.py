@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from sqjax._engine.polynomial import combine, node_weights
 from sqjax._numerics.algebra import divide
 from sqjax._xla.hints import materialised
+from sqjax._xla.tracing import is_for_accelerator
 
 
 class Segment(NamedTuple):
@@ -25,6 +26,10 @@ def locate(
     # The record may jump between two steps. A time on that border belongs to the side of `middle`.
     nudge = 8 * jnp.finfo(times.dtype).eps * (jnp.abs(middle) + starts[(written - 1) % len(starts)])
     times = times + jnp.clip(middle - times, -nudge, nudge)
+    if is_for_accelerator():  # one pass over the whole ring, in place of a loop of unknown length
+        later = (jnp.arange(len(starts), dtype=oldest.dtype) - oldest) % len(starts)
+        begun = (later > 0) & (later < written - oldest) & (starts <= times[:, None])
+        return oldest + jnp.sum(begun, axis=1, dtype=oldest.dtype)
 
     def find(step: Array, time: Array) -> tuple[Array, Array]:
         step = jax.lax.while_loop(

@@ -11,9 +11,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from sqjax._engine.polynomial import mix, resampling
+from sqjax._engine.polynomial import combine, mix, resampling
 from sqjax._engine.system import AbstractSystem, Flow, StepInput, Trial, error_ratio, stiff_part
 from sqjax._numerics.algebra import dot, solve
+from sqjax._xla.hints import materialised, recomputed
 
 FRACTIONS = np.array([0, (4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1])
 ERROR_ORDER = 4
@@ -26,6 +27,9 @@ _VALUES, _VECTORS = np.linalg.eig(_COLLOCATION)
 _REAL, _COMPLEX = _VECTORS[:, np.argmin(abs(np.imag(_VALUES)))], _VECTORS[:, np.argmax(np.imag(_VALUES))]
 _BASIS = np.column_stack([np.real(_REAL), np.real(_COMPLEX), np.imag(_COMPLEX)])
 _BLOCKS = np.linalg.solve(_BASIS, _COLLOCATION @ _BASIS)  # of one row, and of two
+# The inverse of Newton's matrix is [S 0 0; 0 X -Y; 0 Y X] in that basis. These take S, X and Y back from it.
+_PLACES = np.array([np.diag([1, 0, 0]), np.diag([0, 1, 1]), [[0, 0, 0], [0, 0, -1], [0, 1, 0]]])
+_FROM_BLOCKS = _BASIS @ _PLACES @ np.linalg.inv(_BASIS)
 _GAMMA = float(_BLOCKS[0, 0])
 # The embedded third-order formula weighs the first rate by gamma.
 _ERROR_WEIGHTS = np.linalg.solve(_COLLOCATION.T, np.linalg.solve(_POWERS.T, [-_GAMMA, 0, 0]))
@@ -77,20 +81,21 @@ def _solve_stages(
     jacobian = columns[:n]
     eye = jnp.eye(2 * n, dtype=h.dtype)
     single = solve(eye[:n, :n] - _GAMMA * jacobian, eye[:n, :n])
-    double = solve(eye - jnp.kron(_BLOCKS[1:, 1:].astype(h.dtype), jacobian), eye)
+    double = solve(eye - jnp.kron(_BLOCKS[1:, 1:].astype(h.dtype), jacobian), eye[:, :n])
+    weights = _FROM_BLOCKS.astype(h.dtype)[:, :, None, :, None]
+    inverse = materialised(combine(weights, [one[:, None] for one in (single, double[:n], double[n:])]))
 
     def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         moves = carry[0]
         rates = jax.vmap(rate)(fractions[1:], None if past is None else past[1:4], start + moves)
         residual = mix(_COLLOCATION, rates) - moves
-        parted = mix(np.linalg.inv(_BASIS), residual[:, :n])
-        stiff = mix(_BASIS, jnp.vstack([single @ parted[0], (double @ parted[1:].ravel()).reshape(2, n)]))
+        stiff = jnp.sum(inverse * residual[:, :n], axis=(2, 3))
         driven = jax.vmap(dot, (None, 0))(columns[n:], mix(_COLLOCATION, stiff))
         change = jnp.hstack([stiff, residual[:, n:] + driven])
         return moves + change, change
 
     none = jnp.zeros((3, len(start)), h.dtype)
-    moves, last_change = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (none, none))
+    moves, last_change = jax.lax.fori_loop(0, _NEWTON_STEPS, recomputed(newton), (none, none))
     stages = jax.vmap(unravel)(jnp.vstack([start, start + moves]))
 
     start, moves, last_change, accuracy = jax.lax.stop_gradient((start, moves, last_change, system.accuracy))

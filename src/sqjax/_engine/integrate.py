@@ -18,6 +18,7 @@ from sqjax._engine.stepper import Stepper
 from sqjax._engine.system import AbstractSystem, Failure, Flow, SystemBatch
 from sqjax._engine.tally import Tally, start_tally
 from sqjax._numerics.algebra import select
+from sqjax._xla.per_platform import cpu_chunk
 
 # The numbers that reverse mode may spend on the checkpoints of one run: 1 MB in float64.
 _CHECKPOINT_BUDGET = 2**17
@@ -58,12 +59,13 @@ def integrate(
 
     def begin(system: AbstractSystem) -> PyTree:
         flow, held = system.start(passed)
+        flow = system.switch(clock.t, passed, flow, held, clock.t)
         signals = system.watch(clock.t, passed, flow, held)
         snapshot = system.snapshot(clock.t, passed, flow, held, signals.record) if samples else None
         return flow, held, signals, snapshot, system.stops_at_exit, system.accuracy
 
     flow, held, signals, snapshot, stops_at_exit, accuracy = jax.tree.map(_strong, batch.map(begin))
-    tally = start_tally(signals)
+    tally = start_tally(signals, jnp.zeros_like(flow.x[0]))
     failure = jnp.select(
         [
             accuracy.rtol < finest_tolerance(longest.dtype),
@@ -76,7 +78,7 @@ def integrate(
     zero = jnp.zeros((), jnp.int32)
     state = State(
         clock=clock,
-        control=start_control(longest, batch.width),
+        control=start_control(longest, batch.width, has_surfaces=batch.system.has_surfaces),
         flow=flow,
         held=batch.stored(held),
         held_at_stop=held if may_evict and batch.width > 1 and schedule.clocks else None,
@@ -106,6 +108,7 @@ def integrate(
         if_stiff=if_stiff if solver is None else IfStiff.GO_ON,
         may_evict=may_evict,
         checkpoints=min(max(_CHECKPOINT_BUDGET // size, 16), 512),
+        chunk=cpu_chunk(len(flow.x)),
     )
     state, log = run_machine(stepper, state)
 

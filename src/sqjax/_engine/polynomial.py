@@ -19,7 +19,7 @@ _OVERSHOOT = 0.32
 Values = Float[Array, "5 *shape"]
 
 
-def combine(weights: np.ndarray | Array, values: Array) -> Array:
+def combine(weights: np.ndarray | Array, values: Array | list[Array]) -> Array:
     """The weighted sum over the first axis."""
     terms = [weights[index] * values[index] for index in range(len(weights))]
     return sum(terms[1:], terms[0])

@@ -64,6 +64,10 @@ class Staggered(AbstractSystem):
         own = self.system.boundary
         return own and Boundary(lambda t, x: own.exits(self.pace * t, x), own.size)
 
+    @property
+    def has_surfaces(self) -> bool:
+        return self.system.has_surfaces
+
     def may_be_stiff(self, flow: Flow) -> Flow:
         return self.system.may_be_stiff(flow)
 
@@ -91,6 +95,9 @@ class Staggered(AbstractSystem):
             return flow, held._replace(ended=_has_come(self.system.schedule.duration / self.pace, t))
         flow, own = self.system.tick(name, count, self.pace * t, held.passed, flow, held.own)
         return flow, held._replace(own=own)
+
+    def switch(self, t: Array, passed: Passed, flow: Flow, held: RunState, last_step: Array) -> Flow:
+        return self.system.switch(self.pace * t, held.passed, flow, held.own, self.pace * last_step)
 
     def snapshot(self, t: Array, passed: Passed, flow: Flow, held: RunState, past: Array | None) -> PyTree:
         return self.system.snapshot(self.pace * t, held.passed, flow, held.own, past)

@@ -49,6 +49,7 @@ class StepControl(NamedTuple):
     evidence: Int[Array, ""]  # steps for which the other method would have been cheaper, less the rest
     patience: Int[Array, ""]  # doubles at each return, so that the methods cannot flap
     extra_steps: Float[Array, " runs"]  # steps taken for this run's sake alone; inf if it is stiff
+    aim: Array | None = None  # the length of the next step alone, if it is to end on a surface; or inf
 
 
 class StepOutcome(NamedTuple):
@@ -59,9 +60,10 @@ class StepOutcome(NamedTuple):
     error: Float[Array, " runs"]  # zero in stopped runs
     stiffness: Float[Array, " runs"]
     inside_for: Float[Array, " runs"]  # how long the run stayed in its set; inf if it did not leave
+    to_surface: Array | None = None  # how long it took to a surface that it overshot; inf if there is none
 
 
-def start_control(longest: Array, width: int) -> StepControl:
+def start_control(longest: Array, width: int, *, has_surfaces: bool) -> StepControl:
     count = jnp.zeros((), jnp.int32)
     return StepControl(
         longest * _FIRST_STEP,
@@ -69,6 +71,7 @@ def start_control(longest: Array, width: int) -> StepControl:
         count,
         count + _FIRST_PATIENCE,
         jnp.zeros(width, longest.dtype),
+        jnp.full_like(longest, jnp.inf) if has_surfaces else None,
     )
 
 
@@ -111,6 +114,8 @@ def next_control(
             outcome.inside_for
         )
         limiting &= planned < longest
+        if outcome.to_surface is not None:
+            limiting |= jnp.isfinite(outcome.to_surface) & (outcome.to_surface == jnp.min(outcome.to_surface))
         sharing = jnp.sum(limiting).astype(extra_steps.dtype)
         extra_steps += jnp.where(limiting & (sharing * _COST_ALONE < 1), 1 / jnp.maximum(sharing, 1), 0)
     if not may_switch:
@@ -123,6 +128,7 @@ def next_control(
             switch & control.implicit, jnp.minimum(2 * control.patience, _MOST_PATIENCE), control.patience
         ),
         extra_steps=extra_steps,
+        aim=None if outcome.to_surface is None else jnp.min(outcome.to_surface),
     )
 
 

@@ -61,11 +61,12 @@ class Flow(NamedTuple):
 class Signals(NamedTuple):
     """What is followed between the ends of steps."""
 
-    exits: Array  # the run has left its set once one of these is positive
-    peaks: Array  # the largest magnitude is kept
+    exits: Array | None  # the run has left its set once one of these is positive
+    peaks: Array | None  # the largest magnitude is kept
     excess: Array | None  # the time for which this is positive is kept
     record: Array | None  # handed back one delay later
     path: Array | None = None  # x, if there is a `Boundary`
+    overshoots: Array | None = None  # past the surfaces on which the field switches. A step may reach 1
 
 
 class Boundary(NamedTuple):
@@ -119,6 +120,11 @@ class AbstractSystem(eqx.Module):
     def boundary(self) -> Boundary | None:
         return None
 
+    @property
+    def has_surfaces(self) -> bool:
+        """Whether the field switches with the state. If so it gives `overshoots`, and has a `switch`."""
+        return False
+
     def may_be_stiff(self, flow: Flow) -> Flow:
         """For each leaf, whether stiffness is to be looked for and treated in it."""
         return jax.tree.map(lambda _: False, flow)._replace(x=True)  # pyright: ignore[reportArgumentType]
@@ -143,9 +149,30 @@ class AbstractSystem(eqx.Module):
     ) -> tuple[Flow, PyTree]:
         return flow, held
 
+    def switch(self, t: Array, passed: Passed, flow: Flow, held: PyTree, last_step: Array) -> Flow:
+        """At the start and after each step: choose the side of each surface for the next step."""
+        return flow
+
     def snapshot(self, t: Array, passed: Passed, flow: Flow, held: PyTree, past: Array | None) -> PyTree:
         """What is saved at each sample of the time series."""
         return flow
+
+
+def varying(function: Callable[[PyTree], PyTree], rows: PyTree) -> list[bool]:
+    """For each leaf of `function(row)`, whether it depends on the row."""
+    found = []
+
+    @jax.custom_batching.custom_vmap
+    def probe(leaves: list[Array], row: PyTree) -> tuple[()]:
+        return ()
+
+    @probe.def_vmap
+    def note(size: int, batched: Any, leaves: list[Array], row: PyTree) -> Any:
+        found[:] = batched[0]
+        return (), ()
+
+    jax.eval_shape(jax.vmap(lambda row: probe(jax.tree.leaves(function(row)), row)), rows)
+    return found
 
 
 class SystemBatch(eqx.Module):
@@ -165,23 +192,14 @@ class SystemBatch(eqx.Module):
     @classmethod
     def stack(cls, make: Callable[[PyTree], AbstractSystem], rows: PyTree) -> "SystemBatch":
         """`make(row)` for each row, keeping one copy of every leaf that does not depend on the row."""
-        axes, structure = [], []
-
-        @jax.custom_batching.custom_vmap
-        def probe(leaves: list[Array], row: PyTree) -> tuple[()]:
-            return ()
-
-        @probe.def_vmap
-        def note_axes(size: int, batched: Any, leaves: list[Array], row: PyTree) -> Any:
-            axes[:] = [-1 if varies else None for varies in batched[0]]
-            return (), ()
+        structure = []
 
         def arrays(row: PyTree) -> list[Array]:
             dynamic, static = eqx.partition(make(row), eqx.is_array)
             structure[:] = jax.tree.structure(dynamic), static
             return jax.tree.leaves(dynamic)
 
-        jax.eval_shape(jax.vmap(lambda row: probe(arrays(row), row)), rows)
+        axes = [-1 if varies else None for varies in varying(arrays, rows)]
         leaves = jax.vmap(arrays, out_axes=axes)(rows)
         system = eqx.combine(jax.tree.unflatten(structure[0], leaves), structure[1])
         return cls(system, tuple(axes), len(jax.tree.leaves(rows)[0]))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from sqjax._engine.clock import Stride
 from sqjax._engine.polynomial import first_zero, maximum, positive_share, upper_bound
 from sqjax._engine.system import Signals
-from sqjax._numerics.algebra import divide, highest
+from sqjax._numerics.algebra import divide, greatest, highest
 from sqjax._xla.branching import when
 
 PerRun = Float[Array, " runs"]
@@ -24,9 +24,8 @@ class Tally(NamedTuple):
     t: PerRun  # how far the run has come
 
 
-def start_tally(signals: Signals) -> Tally:
-    exits = highest(signals.exits)
-    zero = jnp.zeros_like(exits)
+def start_tally(signals: Signals, zero: PerRun) -> Tally:
+    exits = zero - 1 if signals.exits is None else highest(signals.exits)
     return Tally(exits, zero, zero, zero, -exits, zero)
 
 
@@ -34,32 +33,31 @@ def extend_tally(
     tally: Tally, signals: Signals, t: Array, stride: Stride, wanted: Bool[Array, " runs"]
 ) -> Tally:
     """The tally at the end of a trial step. Only the `wanted` runs are sure to be right."""
-    exits = signals.exits
-    worst_exit = _raise_record(tally.exit, exits, wanted, of_magnitude=False)
-
-    def exit_time() -> PerRun:
-        tops, places = maximum(exits)
-        return t + stride.length * jnp.min(jnp.where(tops >= 0, first_zero(exits, places), 1), axis=0)
-
-    excess_time = tally.excess_time
-    if signals.excess is not None:
-        excess_time += stride.length * positive_share(signals.excess)
-    return Tally(
-        exit=worst_exit,
-        exit_time=when(wanted & (tally.exit < 0) & (worst_exit >= 0), exit_time, tally.exit_time),
+    if signals.exits is not None:
+        tally = _with_exits(tally, signals.exits, t, stride.length, wanted)
+    if signals.peaks is not None:
         # What holds for no time, such as an input chosen as the run ends, is no peak.
-        peak=jnp.where(
-            stride.blank, tally.peak, _raise_record(tally.peak, signals.peaks, wanted, of_magnitude=True)
-        ),
-        excess_time=excess_time,
-        gap=-highest(exits[-1]),
-        t=jnp.broadcast_to(stride.end, tally.t.shape),
-    )
+        peak = _raise_record(tally.peak, signals.peaks, wanted, of_magnitude=True)
+        tally = tally._replace(peak=jnp.where(stride.blank, tally.peak, peak))
+    if signals.excess is not None:
+        tally = tally._replace(excess_time=tally.excess_time + stride.length * positive_share(signals.excess))
+    return tally._replace(t=jnp.broadcast_to(stride.end, tally.t.shape))
 
 
 def time_to_exit(before: Tally, after: Tally, length: Array) -> PerRun:
     """When the gap would close at its rate in the last step; inf if it is not closing."""
     return divide(after.gap * length, jnp.maximum(before.gap - after.gap, 0), otherwise=jnp.inf)
+
+
+def _with_exits(tally: Tally, exits: Array, t: Array, length: Array, wanted: Array) -> Tally:
+    worst = _raise_record(tally.exit, exits, wanted, of_magnitude=False)
+
+    def exit_time() -> PerRun:
+        tops, places = maximum(exits)
+        return t - length * greatest(-jnp.where(tops >= 0, first_zero(exits, places), 1), 0)
+
+    when_left = when(wanted & (tally.exit < 0) & (worst >= 0), exit_time, tally.exit_time)
+    return tally._replace(exit=worst, exit_time=when_left, gap=-highest(exits[-1]))
 
 
 def _raise_record(record: PerRun, values: Array, wanted: Array, *, of_magnitude: bool) -> PerRun:

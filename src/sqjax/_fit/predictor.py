@@ -20,6 +20,8 @@ from jaxtyping import Array, Float
 
 from sqjax._fit.samples import Samples
 from sqjax._fit.unknowns import RateForm, Unknowns
+from sqjax._nonlinear.filippov import relaxed_rate
+from sqjax._nonlinear.signs import count_signs, with_signs
 from sqjax._numerics.algebra import dot, symmetric
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.kalman import measurement_update
@@ -28,6 +30,8 @@ from sqjax._xla.vectorised import product
 
 # Rows go through the filter this many at a time, so neither its code nor its memory depends on a log.
 _CHUNK = 512
+# Dry friction takes about one step to stop the plant, so a sample has at least this many.
+_STEPS_WITH_SIGNS = 16
 Arrays = dict[str, Any]
 Stepper = tuple[Callable[..., Any], Any]  # the step, and its first memory
 
@@ -169,12 +173,19 @@ def _exact_hold(rate: Callable[..., Array], intensity: Array, fixed: Arrays) -> 
     return advance, (-jnp.ones(()), jnp.zeros_like(A), jnp.zeros_like(B), jnp.zeros(n), jnp.zeros_like(A))
 
 
-def _runge_kutta(rate: Callable[..., Array], intensity: Array, fixed: Arrays) -> Stepper:
+def _runge_kutta(plain: Callable[..., Array], intensity: Array, fixed: Arrays) -> Stepper:
     """Classical steps for the state. The covariance only weighs the errors, so second order serves it."""
     n, count = len(intensity), fixed["substeps"]
+    if has_signs := count_signs(plain, n, len(fixed["point"]) - n) > 0:
+        count = jnp.maximum(count, _STEPS_WITH_SIGNS)
 
     def advance(memory: None, t: Array, h: Array, x: Array, u: Array) -> tuple[Any, ...]:
         dt, eye = h / count, jnp.eye(n)
+
+        def sticking(t: Array, x: Array, u: Array) -> Array:
+            return relaxed_rate(lambda t, x, signs: with_signs(plain, t, x, u, signs), t, x, dt)
+
+        rate = sticking if has_signs else plain
 
         def substep(index: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
             (x, F, Psi, _), now = carried, t + index * dt

@@ -12,7 +12,15 @@ from sqjax._errors import InputError
 from sqjax._files.matlab.equations import Expression, evaluate_equation, names_in, parse_equation
 from sqjax._nonlinear.duals import BY_PARAMETERS, BY_POINT, Dual, Library, split
 from sqjax._nonlinear.intervals import Interval, ends
-from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges, divide_range, share_out
+from sqjax._nonlinear.model import (
+    AbstractModel,
+    Enclosure,
+    Parameters,
+    Ranges,
+    divide_range,
+    greatest_row,
+    share_out,
+)
 
 TIME = "t"
 # The excess of a bound falls as the square of a cell's width. So many cells take milliseconds.
@@ -87,8 +95,8 @@ class Equations(AbstractModel):
             slopes=slopes,
             error=error,
             trend=xp.mean(slopes, axis=0) * np.array(counts, float)[:, None],
-            low=xp.min(xp.maximum(low, centre - reach), axis=0),
-            high=xp.max(xp.minimum(high, centre + reach), axis=0),
+            low=-greatest_row(-xp.maximum(low, centre - reach), xp),
+            high=greatest_row(xp.minimum(high, centre + reach), xp),
         )
 
     def _point(self, x: Any, u: Any) -> dict[str, Any]:

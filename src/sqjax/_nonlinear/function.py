@@ -15,7 +15,15 @@ import numpy as np
 from jax.core import eval_context
 
 from sqjax._errors import InputError, did_you_mean
-from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges, divide_range, share_out
+from sqjax._nonlinear.model import (
+    AbstractModel,
+    Enclosure,
+    Parameters,
+    Ranges,
+    divide_range,
+    greatest_row,
+    share_out,
+)
 from sqjax._numerics.algebra import is_real
 from sqjax._xla.digest import digest, digest_and_shapes
 from sqjax._xla.options import prepare_xla
@@ -89,8 +97,8 @@ class TracedFunction(AbstractModel):
             slopes=xp.zeros((len(values), 1, values.shape[1])),
             error=error,
             trend=xp.stack(trend),
-            low=xp.min(values - error, axis=0),
-            high=xp.max(values + error, axis=0),
+            low=-greatest_row(error - values, xp),
+            high=greatest_row(values + error, xp),
         )
 
 

@@ -1,8 +1,10 @@
 """What is asked of a nonlinear plant, however it was given."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 Parameters = Mapping[str, Any]
 """A number, or an array of them, by name."""
@@ -56,6 +58,22 @@ def divide_range(ends: Any, shares: Any, xp: Any) -> Any:
     ratio = xp.where(by_ratio, high, 1.0) / xp.where(by_ratio, low, 1.0)
     points = xp.where(by_ratio, low * ratio**shares, low + (high - low) * shares)
     return xp.where(shares == 1, high, points)
+
+
+def greatest_row(values: Any, xp: Any) -> Any:
+    """The maximum over the first axis, by its place: compiled, the slope of `max` itself can be 0 / 0."""
+    return xp.take_along_axis(values, xp.argmax(values, axis=0, keepdims=True), axis=0)[0]
+
+
+def mean_across(rate: Callable[[Any], Any], point: Any, sizes: Any) -> Any:
+    """The mean of the rates just to either side of a point, so that the sign of round-off counts as 0."""
+    # No combination of states with simple weights, such as v1 - v2, stays still along this direction.
+    step = (
+        float(np.finfo(point.dtype).eps) ** 0.6
+        * sizes
+        * np.exp(np.sin(1.0 + np.arange(len(point)))).astype(point.dtype)
+    )
+    return (rate(point + step) + rate(point - step)) / 2
 
 
 def share_out(count: int, *, least: int, most: int, product: int) -> list[int]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges
+from sqjax._nonlinear.model import AbstractModel, Enclosure, Parameters, Ranges, greatest_row
 
 # The pull of each δ towards its own parameter's place in its range. With none, two parameters that act
 # almost alike would get large and opposite δ; with much, the curvature of 1 / mass would go to the remainder.
@@ -81,7 +81,7 @@ def _move_together(found: Enclosure, centre: Any, error: Any, xp: Any) -> tuple[
 
     def largest(matrix: Any, shift: Any) -> Any:
         spread = xp.sum(xp.abs(slopes @ matrix), axis=1) + slack @ xp.abs(matrix)
-        return xp.max(xp.abs(g @ matrix + shift) + spread, axis=0)
+        return greatest_row(xp.abs(g @ matrix + shift) + spread, xp)
 
     reach, remainder = largest(to_delta, pulled), largest(xp.eye(len(error)) - to_delta @ D, -pulled @ D)
     # An entry that the directions do not explain is better left to its own bound.

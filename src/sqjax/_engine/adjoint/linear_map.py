@@ -14,7 +14,10 @@ Map = Callable[[Any, Any], Any]
 
 
 def linear_map(push: Map, pull: Map, point: PyTree, tangent: PyTree, *, like: PyTree) -> PyTree:
-    """`push(point, tangent)`, shaped as `like`, whose transpose is `pull(point, cotangent)`."""
+    """`push(point, tangent)`, shaped as `like`, whose transpose is `pull(point, cotangent)`.
+
+    A part of the cotangent that is known to be zero is None.
+    """
     fixed, point_tree = jax.tree.flatten(point)
     moving, tangent_tree = jax.tree.flatten(tangent)
     outputs, output_tree = jax.tree.flatten(like)
@@ -40,7 +43,7 @@ def _evaluate(*inputs: Array, push: Map, split: int, **_: Any) -> list[Array]:
 
 
 def _transpose(cotangents: Sequence[Any], *inputs: Any, pull: Map, split: int, **_: Any) -> list[Any]:
-    pulled = pull(list(inputs[:split]), [ad.instantiate_zeros(cotangent) for cotangent in cotangents])
+    pulled = pull(list(inputs[:split]), [None if isinstance(bar, ad.Zero) else bar for bar in cotangents])
     wanted = [ad.is_undefined_primal(value) for value in inputs[split:]]
     return [None] * split + [bar if asked else None for bar, asked in zip(pulled, wanted, strict=True)]
 

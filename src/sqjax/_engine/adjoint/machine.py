@@ -17,10 +17,18 @@ class Buffers(NamedTuple):
     log: PyTree
 
 
+class Decision(NamedTuple):
+    """What a step decided. Reverse mode keeps it, and so need not judge the step again."""
+
+    counts: Bool[Array, ""]
+    detail: PyTree
+
+
 class AbstractMachine(eqx.Module):
     """The loop's body. Its leaves are the parameters."""
 
     checkpoints: eqx.AbstractVar[int]
+    chunk: eqx.AbstractVar[int]  # as in `per_platform`
 
     @abc.abstractmethod
     def empty_buffers(self) -> Buffers: ...
@@ -32,6 +40,13 @@ class AbstractMachine(eqx.Module):
         return state, buffers
 
     @abc.abstractmethod
+    def blank_decision(self, state: Any) -> Decision: ...
+
+    def pared(self, state_bar: Any) -> "AbstractMachine":
+        """For reverse mode: without what cannot reach this cotangent, in which None stands for zero."""
+        return self
+
+    @abc.abstractmethod
     def running(self, state: Any) -> Bool[Array, ""]: ...
 
     @abc.abstractmethod
@@ -40,9 +55,9 @@ class AbstractMachine(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self, state: Any, read: list[PyTree], rows: list[Array], *, reversible: bool
-    ) -> tuple[Any, Buffers, Bool[Array, ""]]:
-        """The next state, what to write, and whether the step counts.
+        self, state: Any, read: list[PyTree], rows: list[Array], decision: Decision | None = None
+    ) -> tuple[Any, Buffers, Decision]:
+        """The next state, what to write, and the decision. Given that, the step has a reverse mode.
 
         One that does not count must leave all differentiable state as it was. Once the machine has stopped
         running, none counts: under `vmap` it is stepped until its neighbours finish.

@@ -17,8 +17,9 @@ from jaxtyping import Array, Int, PyTree
 from sqjax._engine.adjoint.linear_map import linear_map
 from sqjax._engine.adjoint.machine import AbstractMachine, Buffers, floats, get_row, set_row
 from sqjax._engine.adjoint.reverse import reverse_pass
-from sqjax._xla.branching import is_forward_only
 from sqjax._xla.hints import while_in_one_kernel
+from sqjax._xla.per_platform import per_platform
+from sqjax._xla.tracing import is_forward_only
 
 
 def run_machine(machine: AbstractMachine, state: PyTree) -> tuple[Any, PyTree]:
@@ -34,9 +35,7 @@ def _loop(inputs: tuple[AbstractMachine, PyTree]) -> tuple[PyTree, PyTree, Int[A
     def advance(carry: tuple[PyTree, Buffers, Array]) -> tuple[PyTree, Buffers, Array]:
         state, buffers, count = carry
         reads, writes = machine.rows(state, buffers.ring)
-        state, written, _ = machine.step(
-            state, [get_row(buffers.ring, row) for row in reads], reads, reversible=False
-        )
+        state, written, _ = machine.step(state, [get_row(buffers.ring, row) for row in reads], reads)
         return state, Buffers(*map(set_row, buffers, writes, written)), count + 1
 
     buffers = machine.empty_buffers()
@@ -46,7 +45,8 @@ def _loop(inputs: tuple[AbstractMachine, PyTree]) -> tuple[PyTree, PyTree, Int[A
     state, buffers, count = while_in_one_kernel(
         lambda carry: eqxi.unvmap_any(machine.running(carry[0])), advance, start
     )
-    return *_as_batched_as(inputs, (state, buffers.log)), count
+    outputs = state, buffers.log
+    return *(outputs if is_forward_only() else _as_batched_as(inputs, outputs)), count
 
 
 def _probe(inputs: PyTree) -> Array:
@@ -68,7 +68,9 @@ def _as_batched_as(inputs: PyTree, outputs: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(any_input, leaf, leaf), outputs)
 
 
-_run = eqx.filter_custom_jvp(_loop)
+@eqx.filter_custom_jvp
+def _run(inputs: tuple[AbstractMachine, PyTree]) -> tuple[PyTree, PyTree, Int[Array, ""]]:
+    return per_platform(_loop, inputs, chunk=inputs[0].chunk)
 
 
 @_run.def_jvp
@@ -86,4 +88,5 @@ def _run_jvp(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, P
         (machine, state), count = eqx.combine(arrays, static)
         return eqx.filter(reverse_pass(machine, perturbed[0], state, count, *cotangent[:2]), perturbed)
 
-    return outputs, linear_map(push, pull, arrays, tangent, like=floats(outputs))
+    forward, back = (functools.partial(per_platform, one, chunk=inputs[0].chunk) for one in (push, pull))
+    return outputs, linear_map(forward, back, arrays, tangent, like=floats(outputs))
