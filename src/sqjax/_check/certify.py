@@ -138,12 +138,12 @@ def _check(scenario: Scenario) -> CheckReport:
     )
 
 
-def warn_if_uncertified(scenario: Scenario) -> None:
-    """Give a `SqjaxWarning` if the set is not certified, and one for each of the report's own warnings."""
+def warn_if_uncertified(scenario: Scenario) -> bool:
+    """Warn if the set is not certified, and of each of the report's own warnings. False in the first case."""
     if not (
         scenario.safe_set or scenario.simulation.sample_time or scenario.reference or model_key(scenario)
     ):
-        return
+        return True
     # A predictive filter tells at each step whether it has a proof, so its start is not tried beforehand.
     looks_ahead = scenario.safety.looks_ahead
     report = (
@@ -156,6 +156,7 @@ def warn_if_uncertified(scenario: Scenario) -> None:
         warnings.warn(message, SqjaxWarning, stacklevel=2)
     for message in report.warnings:
         warnings.warn(message, SqjaxWarning, stacklevel=2)
+    return report.certified
 
 
 def _of_sensors(scenario: Scenario) -> list[str]:

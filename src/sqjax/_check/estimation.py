@@ -11,14 +11,23 @@ from sqjax._scenario.linear import prior_bounds
 # A mix of entries is unidentifiable if it moves the response by less than this share of what each does alone,
 # a few times √eps. An entry is named if it has this share of such a mix: a judgement, to keep the list short.
 _UNSEEN, _INVOLVED = 1e-7, 0.05
+_SWEEPS = 8  # of Sinkhorn's scaling, which need only bring the rows and columns to about one size
+
+
+def has_hidden_states(scenario: Scenario) -> bool:
+    """Whether sensors.C loses rank, whatever the units of the states and the sensors."""
+    if scenario.sensors is None:
+        return False
+    C = scenario.sensors.C
+    for _ in range(_SWEEPS):
+        C = C / _column_sizes(C.T)[:, None]
+        C = C / _column_sizes(C)
+    return bool(np.linalg.matrix_rank(C) < scenario.n)
 
 
 def judge_estimation(scenario: Scenario) -> Objection | None:
     """A barrier's proof needs the true state."""
-    if (
-        scenario.sensors is None
-        or np.linalg.matrix_rank(scenario.sensors.C / _column_sizes(scenario.sensors.C)) == scenario.n
-    ):
+    if not has_hidden_states(scenario):
         return None
     return Objection(
         "The guard acts on an estimate of the state, since sensors.C does not give all of it. The proof is "
@@ -35,12 +44,12 @@ def unidentifiable_entries(scenario: Scenario) -> list[str]:
         return []
     C, error = scenario.sensors.C, np.hstack([prior.A_error, prior.B_error])
     rows, columns = np.nonzero(error)
-    if not rows.size or np.linalg.matrix_rank(C / _column_sizes(C)) == n:
+    if not rows.size or not has_hidden_states(scenario):
         return []
     # A point of the prior that is not special, as its centre may be.
     model = np.hstack([prior.A, prior.B]) + error * np.random.default_rng(0).uniform(-0.5, 0.5, error.shape)
     rates = np.abs(np.linalg.eigvals(model[:, :n]))
-    rates = rates[rates > 1e-9 * rates.max()] if rates.any() else np.ones(1)
+    rates = rates[rates > 1e-9 * rates.max()] if rates.any() else np.full(1, 1 / scenario.simulation.duration)
     slopes = []
     for s in np.exp(1j) * np.geomspace(rates.min() / 3, rates.max() * 3, 2 * n + 2):
         resolvent = np.linalg.inv(s * np.eye(n) - model[:, :n])

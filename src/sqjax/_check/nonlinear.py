@@ -1,5 +1,7 @@
 """What a proof for the linear model leaves open of a nonlinear plant. These are samples, and no proof."""
 
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +10,10 @@ from jaxtyping import Float
 from sqjax._check.effort import stated_input
 from sqjax._check.gauge import Gauge, guarded_gauge
 from sqjax._check.invariance import Objection
+from sqjax._invariance.algebra import reciprocal
 from sqjax._invariance.ties import exceeds, first_largest
 from sqjax._scenario import Scenario
-from sqjax._scenario.geometry import format_state
+from sqjax._scenario.geometry import format_state, own_faces
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, start, true_plants
 from sqjax._scenario.nonlinear import model_of
 from sqjax._scenario.schema import parameters_of, ranges_of
@@ -22,6 +25,13 @@ _AT_REST = 1e-3
 # The guard is tried at these shares of an input's limit or, with no limit, multiples of its size.
 _LIMITED_PUSHES, _FREE_PUSHES = (0.0, 0.1, 0.3, 0.6, 1.0), (0.0, 1.0, 30.0, 1e3, 1e6)
 _ROUND_OFF = 1e-9
+# A plan brakes as late as its model allows, so a plant that falls short of that model by this share of a rate
+# is warned of. A judgement, well above what the filter leaves room for.
+_SHORT = 0.15
+# A plan is followed for at most this many holds, five times its length, and looked at so often in each.
+_FOLLOWED, _LOOKS = 200, 4
+# The solver's tolerance is well within a proof's clearance. It is implicit past this |λ| times a hold.
+_ACCURACY, _STIFF = 1e-6, 50
 
 
 class Nonlinearity(NamedTuple):
@@ -34,7 +44,7 @@ class Nonlinearity(NamedTuple):
 def judge_nonlinearity(
     scenario: Scenario, S: Float[np.ndarray, "n n"] | None, needed: Float[np.ndarray, " m"], *, proven: bool
 ) -> Nonlinearity:
-    """`proven` says whether the guard of S, or else of the faces, holds the linear model with `needed`."""
+    """`proven` says whether a barrier on S, or else on the faces, holds the linear model with `needed`."""
     if (model := model_of(scenario)) is None:
         return Nonlinearity()
     (A, B, offset), names = true_plants(scenario)[model.key], scenario._state_names
@@ -73,6 +83,16 @@ def judge_nonlinearity(
         objections.append(Objection(problem, "Shrink the set, or raise the input's limits.", point))
     elif proven and exceeds(shares[worst], _FAR):
         cautions.append(f"the proof is for the linear model only. {found}. Sweep plant.x0 to test the plant.")
+    elif (
+        scenario.safety.looks_ahead and (short := _shortfall(scenario, sides, t, x) * reciprocal(size)).any()
+    ):
+        at, state = np.unravel_index(first_largest(short.ravel()), short.shape)
+        if exceeds(short[at, state], _SHORT):
+            cautions.append(
+                f"the proof is for the linear model only. At x = {format_state(scenario, x[at])} no input "
+                f"gives {names[state]} the rate that a plan counts on: it falls short by "
+                f"{short[at, state]:.0%} of its largest. Sweep plant.x0 to test the plant."
+            )
     assumptions = [
         f"The plant is nonlinear, and the proof is for its linear model at the operating point. {found} "
         f"(over {_SAMPLES} samples of the state, the input and the time)."
@@ -136,6 +156,59 @@ def _rates(scenario: Scenario, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> F
     assert model is not None
     with np.errstate(all="ignore"):
         return model.rate(t, x + x_bar, u + u_bar, parameters_of(scenario), np)
+
+
+def _shortfall(
+    scenario: Scenario, sides: Float[np.ndarray, "2 m"], t: np.ndarray, x: np.ndarray
+) -> Float[np.ndarray, "samples n"]:
+    """How far the linear model can drive each rate, either way, beyond where the plant can."""
+    A, B, offset = next(iter(true_plants(scenario).values()))
+    inputs = np.vstack([np.where(B > 0, *sides), np.where(B < 0, *sides), sides, 0 * sides[0]])
+    linear = x @ A.T + offset + (inputs @ B.T)[:, None]
+    rates = np.array([_rates(scenario, t, x, np.tile(u, (len(x), 1))) for u in np.unique(inputs, axis=0)])
+    above, below = linear.max(axis=0) - np.fmax.reduce(rates), np.fmin.reduce(rates) - linear.min(axis=0)
+    return np.fmax(np.fmax(above, below), 0)
+
+
+def follow_plan(scenario: Scenario, law: Callable[[int, np.ndarray], np.ndarray], hold: float) -> str | None:
+    """How the plant itself fails under a plan, in words; None if it keeps its limits.
+
+    The input is law(k, x) in hold k. The first lasts a sample, and the others `hold`.
+    """
+    from scipy.integrate import solve_ivp
+
+    (F, names), x, simulation = own_faces(scenario), start(scenario), scenario.simulation
+    assert simulation.sample_time is not None
+    times = np.unique(
+        np.minimum(np.r_[0, simulation.sample_time + hold * np.arange(_FOLLOWED)], simulation.duration)
+    )
+    A, limits = next(iter(true_plants(scenario).values())).A, input_range(scenario)
+    options = {
+        "method": "Radau" if hold * np.abs(np.linalg.eigvals(A)).max() > _STIFF else "RK45",
+        "rtol": _ACCURACY,
+        "atol": _ACCURACY * np.diag(guarded_gauge(scenario, None).frame),
+        "max_step": hold / _LOOKS,
+    }
+
+    def rate(t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        if not np.isfinite(found := _rates(scenario, np.array([t]), x[None], u[None])[0]).all():
+            raise FloatingPointError
+        return found
+
+    def room(t: float, x: np.ndarray, u: np.ndarray) -> float:
+        return 1 - (F @ x).max()
+
+    room.terminal = True  # pyright: ignore[reportFunctionMemberAccess]
+    for k, span in enumerate(itertools.pairwise(times)):
+        u = np.clip(law(k, x), *limits)
+        try:
+            path = solve_ivp(rate, span, x, events=room, args=(u,), **options)
+        except FloatingPointError:
+            return f"has a rate that is not finite soon after t = {span[0]:.3g}"
+        x = path.y[:, -1]
+        if path.status != 0 or room(0, x, u) < 0:
+            return f"breaks the limit {names[int(np.argmax(F @ x))]} at t = {path.t[-1]:.3g}"
+    return None
 
 
 def _escape(

@@ -1,19 +1,21 @@
 """The verdict on a filter that looks ahead: whether its own first plan is proven for the whole prior."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._check.estimation import has_hidden_states
 from sqjax._check.invariance import Objection, outside_prior
-from sqjax._check.nonlinear import judge_nonlinearity
+from sqjax._check.nonlinear import follow_plan, judge_nonlinearity
 from sqjax._check.report import CheckReport
 from sqjax._check.set_points import judge_set_points
+from sqjax._control.filters.predictive.assumptions import RISK, START
 from sqjax._invariance.viability import can_be_saved
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point, has_faces, own_faces
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, start, true_plants
-from sqjax._scenario.nonlinear import model_of
 
 # Each sensor's first reading is also tried this many standard deviations off, which 0.3% of readings are.
 _MISREAD = 3.0
@@ -27,9 +29,20 @@ def check_predictive(scenario: Scenario, cautions: list[str], *, try_start: bool
     """Without `try_start`, only the proof's premises are checked, for which nothing is compiled."""
     nonlinear = judge_nonlinearity(scenario, None, np.zeros(scenario.m), proven=False)
     objections, savable = [*_wrong_premises(scenario), *nonlinear.objections], None
-    if try_start and not (is_certified := start_test(scenario))(scenario.plant.x0):
-        savable = _can_be_saved(scenario)
-        objections.append(_unproven_start(scenario, is_certified, savable))
+    if try_start:
+        is_certified, departure = start_test(scenario), nonlinear.departure
+        is_proven, breach = is_certified(scenario.plant.x0), None
+        if departure is not None and departure.any():
+            breach = _first_breach(scenario)
+            savable = True if breach is None else False if _is_lost(scenario, departure) else None
+        elif not is_proven:
+            savable = _can_be_saved(scenario)
+        if not is_proven:
+            objections.append(_unproven_start(scenario, is_certified, savable))
+        elif breach is not None:
+            problem = f"The first plan is proven for the linear model, but under it the plant {breach}."
+            advice = "Start nearer, or state what the linear model leaves out as a [disturbance]."
+            objections.append(Objection(problem, advice))
     return CheckReport(
         certified=not objections,
         guard="predictive",
@@ -72,13 +85,29 @@ def recommendation(scenario: Scenario) -> str | None:
 
 def start_test(scenario: Scenario) -> Callable[[Start], bool]:
     """A function that tells whether the first plan from a start, in the plant's coordinates, is proven."""
-    from sqjax._runtime.first_step import make_prover  # which imports JAX
-
-    is_proven = make_prover(scenario)
-    sensors = scenario.n if scenario.sensors is None else len(scenario.sensors.C)
+    plan, sensors = _planner(scenario), _sensor_count(scenario)
     off = _MISREAD * np.eye(sensors) * (0.0 if scenario.noise is None else scenario.noise.std)
     errors = [np.zeros(sensors), *(sign * row for row in off if row.any() for sign in (1, -1))]
-    return lambda x0: all(is_proven(np.array(x0, float), error) for error in errors)
+    return lambda x0: all(plan(np.array(x0, float), error).is_proven for error in errors)
+
+
+def _planner(scenario: Scenario) -> Callable[[np.ndarray, np.ndarray], Any]:
+    from sqjax._runtime.first_step import make_planner  # which imports JAX
+
+    return make_planner(scenario)
+
+
+def _sensor_count(scenario: Scenario) -> int:
+    return scenario.n if scenario.sensors is None else len(scenario.sensors.C)
+
+
+def _first_breach(scenario: Scenario) -> str | None:
+    plan = _planner(scenario)(np.array(scenario.plant.x0, float), np.zeros(_sensor_count(scenario)))
+
+    def law(k: int, x: np.ndarray) -> np.ndarray:
+        return plan.first if k == 0 else plan.aims[min(k, len(plan.aims) - 1)] - plan.K @ x
+
+    return follow_plan(scenario, law, float(plan.hold))
 
 
 def certified_share(is_certified: Callable[[Start], bool], centre: Start, end: Start) -> float:
@@ -90,12 +119,22 @@ def certified_share(is_certified: Callable[[Start], bool], centre: Start, end: S
     return low
 
 
-def _can_be_saved(scenario: Scenario) -> bool | None:
+def _is_lost(scenario: Scenario, departure: Float[np.ndarray, " n"]) -> bool:
+    """Whether the linear model is lost even if the plant's whole departure from it should help."""
+    helps = np.diag(departure)[:, departure > 0]
+    return bool(np.isfinite(departure).all()) and _can_be_saved(scenario, helps) is False
+
+
+def _can_be_saved(scenario: Scenario, helps: Float[np.ndarray, "n k"] | None = None) -> bool | None:
+    """For the linear model, with each column of `helps` as a further input within ±1."""
     assert scenario.simulation.sample_time is not None
+    (A, B, offset), (lower, upper) = next(iter(true_plants(scenario).values())), input_range(scenario)
+    helps = B[:, :0] if helps is None else helps
+    ones = np.ones(helps.shape[1])
     return can_be_saved(
-        np.column_stack(next(iter(true_plants(scenario).values()))),
+        np.column_stack([A, B, helps, offset]),
         own_faces(scenario)[0],
-        input_range(scenario),
+        (np.r_[lower, -ones], np.r_[upper, ones]),
         start(scenario),
         sample_time=scenario.simulation.sample_time,
         duration=scenario.simulation.duration,
@@ -107,10 +146,9 @@ def _unproven_start(
 ) -> Objection:
     centre, x0 = operating_point(scenario)[0], scenario.plant.x0
     undisturbed = "" if scenario.disturbance is None else ", if there were no disturbance"
-    plant = "the plant" if model_of(scenario) is None else "the plant's linear model"
     verdict = {
-        True: f"A controller that knew {plant} could keep the limits from plant.x0{undisturbed}.",
-        False: f"At this sample time no controller could keep the limits from plant.x0, even given {plant}.",
+        True: f"A controller that knew the plant could keep the limits from plant.x0{undisturbed}.",
+        False: "At this sample time no controller could keep the limits from plant.x0, even given the plant.",
         None: "Whether any controller could keep the limits from plant.x0 is not settled.",
     }[savable]
     if is_certified(centre):
@@ -118,7 +156,7 @@ def _unproven_start(
         cause = f"No first plan was found that is safe for every plant of the prior. {verdict}"
         more = "raise the input's limits" if savable is False else "narrow the prior"
         return Objection(cause, f"Start nearer, such as at {format_point(nearer)}, or {more}.")
-    if scenario.sensors is not None and np.linalg.matrix_rank(scenario.sensors.C) < scenario.n:
+    if has_hidden_states(scenario):
         cause = (
             "One sample does not tell the states that sensors.C leaves out, so the first plan has no proof."
         )
@@ -139,17 +177,30 @@ def _unproven_start(
 
 
 def _assumptions(scenario: Scenario) -> list[str]:
+    simulation, pushes = scenario.simulation, scenario.disturbance
+    is_disturbed = pushes is not None and np.any(pushes.amplitude)
     found = [
         "The plant's linear model is constant, and within the prior's bounds.",
         "The input is held for simulation.sample_time, and delivered in full within its limits.",
         "There is no disturbance."
         if scenario.disturbance is None
-        else "The disturbance stays within disturbance.amplitude, in each state.",
+        else "The disturbance is any signal within ±disturbance.amplitude, in each state.",
         "The first plan is proven for the whole prior, at all times, between the samples too. The filter "
-        "leaves it only for one that is proven for the observer's bounds, which must hold the true plant.",
+        "leaves it only for one that is proven for "
+        + (
+            "every plant and state that the readings leave possible."
+            if is_disturbed
+            else "the observer's bounds, which must hold the true plant and state."
+        ),
     ]
-    if scenario.noise is not None:
+    if has_hidden_states(scenario):
+        found.append(f"A state that no sensor gives starts within its limits, or {START:g} times its scale.")
+    if scenario.noise is not None and np.any(scenario.noise.std):
+        assert simulation.sample_time is not None
         found.append(
-            "The state's estimate stays within 4 standard deviations, which no Gaussian always does."
+            "The noise is white and Gaussian, of at most noise.std. The probability that it passes a bound "
+            f"of the proof at any of the run's {round(simulation.duration / simulation.sample_time):,} "
+            f"samples is at most {RISK:.2%}. The first reading is tried {_MISREAD:g} standard "
+            "deviations off, and one farther off may leave no proof."
         )
     return found

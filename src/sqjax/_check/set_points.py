@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from sqjax._invariance.algebra import reciprocal
 from sqjax._invariance.ties import exceeds, first_largest
+from sqjax._nonlinear.model import mean_across
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point, has_faces, own_ellipsoid, own_faces
 from sqjax._scenario.linear import Linearisation, input_range, operating_point, true_plants
@@ -19,8 +20,8 @@ _RANK_TOLERANCE, _RESIDUAL = 1e-10, 1e-7
 
 Point = Float[np.ndarray, " size"]
 """[x; u], from the operating point."""
-Rates = Callable[[Point], tuple[np.ndarray, np.ndarray]]
-"""The rates at a point, and their Jacobian."""
+Rates = Callable[[Point, Point], tuple[np.ndarray, np.ndarray]]
+"""The rates at a point whose entries have these sizes, and their Jacobian."""
 
 
 def judge_set_points(scenario: Scenario) -> list[str]:
@@ -49,12 +50,13 @@ def judge_set_points(scenario: Scenario) -> list[str]:
 def _rates(scenario: Scenario, plant: Linearisation, t: float) -> Rates:
     model, centre, n = model_of(scenario), np.concatenate(operating_point(scenario)), scenario.n
 
-    def rates(point: Point) -> tuple[np.ndarray, np.ndarray]:
+    def rates(point: Point, sizes: Point) -> tuple[np.ndarray, np.ndarray]:
         if model is None:
             return np.hstack(plant[:2]) @ point + plant.offset, np.hstack(plant[:2])
-        at = (centre + point)[:n], (centre + point)[n:], parameters_of(scenario), np
+        at, parameters, rate = centre + point, parameters_of(scenario), model.rate
         with np.errstate(all="ignore"):
-            return model.rate(t, *at), model.linearise(*at)[:, :-1]
+            mean = mean_across(lambda at: rate(t, at[:n], at[n:], parameters, np), at, sizes)
+            return mean, model.linearise(at[:n], at[n:], parameters, np)[:, :-1]
 
     return rates
 
@@ -64,9 +66,9 @@ def _steady_state(scenario: Scenario, rates: Rates, H: np.ndarray, r: np.ndarray
     from scipy.linalg import block_diag, null_space
 
     point, weight = np.zeros(scenario.n + scenario.m), block_diag(*scenario.cost_matrices())
-    last = point
+    last = sizes = point
     for _ in range(_NEWTON_STEPS):
-        rate, jacobian = rates(point)
+        rate, jacobian = rates(point, sizes)
         if not (np.isfinite(rate).all() and np.isfinite(jacobian).all()):
             point = (point + last) / 2
             continue
@@ -82,7 +84,7 @@ def _steady_state(scenario: Scenario, rates: Rates, H: np.ndarray, r: np.ndarray
         better -= free @ np.linalg.lstsq(free.T @ weight @ free, free.T @ weight @ better)[0]
         if np.abs((better - point) / units).max() <= _RESIDUAL * np.abs(better / units).max():
             return better if is_met else None
-        last, point = point, better
+        last, point, sizes = point, better, units * np.abs(better / units).max()
     return None
 
 

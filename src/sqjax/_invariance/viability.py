@@ -63,7 +63,21 @@ def _least_peak(
 
     # The solver's tolerances are absolute, so it is given states and inputs of about unit size.
     n, widths = len(x0), np.abs(F).max(axis=0)
-    states = np.where(widths > 0, reciprocal(widths), np.maximum(np.abs(x0), 1))
+    # A free state has the size at which it would carry another across its own within the programme.
+    states = reciprocal(widths)
+    for _ in range(n):
+        reach = count * hold * np.abs(model[:, :n] * reciprocal(states)[:, None]).max(axis=0)
+        states = np.where(
+            states > 0, states, np.where(reach > 0, np.maximum(reciprocal(reach), np.abs(x0)), 0)
+        )
+    # One that moves none of them does not matter.
+    matters = states > 0
+    model, F, x0 = (
+        model[matters][:, np.r_[matters, np.ones(model.shape[1] - n, bool)]],
+        F[:, matters],
+        x0[matters],
+    )
+    n, states = len(x0), states[matters]
     effects = hold * np.abs(model[:, n:-1] / states[:, None]).max(axis=0)
     units = np.r_[states, np.minimum(1 / np.maximum(effects, 1e-100), np.maximum(-inputs[0], inputs[1])), 1]
     rates = model * units / states[:, None]

@@ -31,6 +31,7 @@ class Fallback(NamedTuple):
     unsplit: Int[Array, ""]  # samples until the set of plants may be split again
     margins: Float[Array, "2 rows"]  # those of the last search
     reserve: Float[Array, ""]  # the share of the learner's move, from the fallback's, that is not asked for
+    needs_cells: Bool[Array, ""]  # whether the next search begins with the set's cells
 
 
 def no_fallback(limits: Limits) -> Fallback:
@@ -38,10 +39,9 @@ def no_fallback(limits: Limits) -> Fallback:
     m = limits.sides.shape[1] - faces
     rows = HOLDS * (2 * faces + m) + faces + m
     plan = Feedback(*map(jnp.zeros, (m, (HOLDS + 1, m), (m, n), n)))
-    proof = Proof(plan, *map(jnp.zeros, ((2, HOLDS + 1, n), (2, faces + m), (faces + m, 2 * n + m), n)))
-    return Fallback(
-        proof, jnp.array(False), zero, zero, jnp.zeros(m), zero, zero, jnp.zeros((2, rows)), jnp.zeros(())
-    )
+    proof = Proof(plan, *map(jnp.zeros, ((2, HOLDS + 1, n), (2, faces + m), (faces + m, 2 * n + m), n, m)))
+    no, margins = jnp.array(False), jnp.zeros((2, rows))
+    return Fallback(proof, no, zero, zero, jnp.zeros(m), zero, zero, margins, jnp.zeros(()), no)
 
 
 def choose(
@@ -50,13 +50,21 @@ def choose(
     plants: PlantSet,
     nominal: Float[Array, " m"],
     target: Float[Array, " size"],
-) -> tuple[Float[Array, " m"], Fallback]:
-    """The change of the `nominal` input, and the next fallback, which is valid if this step has a proof."""
+    *,
+    tried: PlantSet,
+    insists: Bool[Array, ""],
+    stays_split: Bool[Array, ""],
+) -> tuple[Float[Array, " m"], Fallback, Bool[Array, ""]]:
+    """The input's change, the next fallback, which is valid if this step has a proof, and whether it is new.
+
+    The old proof is for the `plants`, and a new one for those that are `tried`. If the caller `insists`,
+    a new one is sought and taken though the old would do. A set that `stays_split` may be so at every sample.
+    """
     stride = jax.lax.stop_gradient(design.stride).astype(jnp.int32)
     old = _advance(fallback, plants, stride)
     is_safe, settled = _within_terminal_set(design.limits, old, plants, nominal, stride)
-    searches, no, none = ~is_safe | (old.fresh == 0), jnp.array(False), no_fallback(design.limits)
-    nothing = Found(jnp.zeros_like(nominal), no, no, no, none.proof, none.margins)
+    searches, no, none = ~is_safe | (old.fresh == 0) | insists, jnp.array(False), no_fallback(design.limits)
+    nothing = Found(jnp.zeros_like(nominal), no, no, no, no, none.proof, none.margins)
 
     # Errors grow with the move, so after a failure the filter asks for only part of it.
     reserve, plan = jnp.where(old.is_valid & ~is_safe, old.reserve, 0), old.proof.plan
@@ -65,37 +73,43 @@ def choose(
     aim = jnp.where(reserve > 0, target + reserve * (rest - target), target)
 
     def look() -> Found:
-        options = {"guess": old.margins, "may_split": old.unsplit == 0, "must_act": ~old.is_valid}
-        return search(design, plants, nominal + retreat, aim, **options)
+        options = {"may_split": old.unsplit == 0, "must_act": ~old.is_valid}
+        return search(
+            design, tried, nominal + retreat, aim, guess=old.margins, needs_cells=old.needs_cells, **options
+        )
 
     found = when_due(searches, look, nothing, uneven=True)
     change, zero = retreat + found.change, jnp.zeros_like(stride)
-    is_safe &= ~found.is_proven | jnp.any(change != 0)
+    is_safe &= ~found.is_proven | (jnp.any(change != 0) & ~insists)
     falls_back = ~is_safe & ~found.is_proven & old.is_valid
     new = old._replace(
         proof=found.proof, is_valid=found.is_proven, hold=zero, left=zero, held=nominal + change
     )
     share = (1 - reserve) * jnp.where(found.is_proven, 2, jnp.where(falls_back & ~found.is_void, 0.5, 1))
+    needs_cells = stays_split & found.needs_cells
     kept = select(is_safe, settled, select(falls_back, old, new))._replace(
         fresh=jnp.where(searches, _FRESH_SAMPLES, old.fresh),
         unsplit=jnp.where(found.was_split, _SPLIT_SAMPLES, old.unsplit),
-        margins=jnp.where(searches, found.margins, old.margins),
+        margins=jnp.where(searches, jnp.where(found.was_split & ~needs_cells, 0, found.margins), old.margins),
+        needs_cells=jnp.where(searches, needs_cells, old.needs_cells),
         reserve=1 - jnp.clip(share, _LEAST_SHARE, 1),
     )
-    return jnp.where(is_safe, 0, jnp.where(falls_back, old.held - nominal, change)), kept
+    change = jnp.where(is_safe, 0, jnp.where(falls_back, old.held - nominal, change))
+    return change, kept, found.is_proven & ~is_safe
 
 
 def _advance(fallback: Fallback, plants: PlantSet, stride: Int[Array, ""]) -> Fallback:
-    """The fallback one sample on. It is void if the state is not where its proof said."""
+    """The fallback one sample on. It is void if the state, or its error, is not where its proof said."""
     proof, is_due = fallback.proof, fallback.left == 0
     hold = jnp.minimum(fallback.hold + is_due, HOLDS)
     doubt = lengths(plants.x_error) + CLEARANCE
     is_within = jnp.all(jnp.stack([plants.x, -plants.x]) - doubt <= proof.states[:, hold])
+    is_within &= jnp.all(plants.input_errors(proof.plan.K)[1] <= proof.misread)
     return fallback._replace(
         is_valid=fallback.is_valid & is_within,
         hold=hold,
         left=jnp.where(is_due, stride, fallback.left) - 1,
-        held=jnp.where(is_due, proof.plan.aims[hold] - dot(proof.plan.K, plants.x), fallback.held),
+        held=jnp.where(is_due, proof.plan.aims[hold] - dot(proof.plan.K, plants.fed_back), fallback.held),
         fresh=jnp.maximum(fallback.fresh - 1, 0),
         unsplit=jnp.maximum(fallback.unsplit - 1, 0),
     )
@@ -107,7 +121,7 @@ def _within_terminal_set(
     """Whether the last terminal set already proves the input safe, and the fallback that then follows it."""
     proof, plan = fallback.proof, fallback.proof.plan
     distance = jnp.abs(plants.x - plan.goal) + lengths(plants.x_error)
-    change = jnp.abs(nominal - plan.aims[-1] + dot(plan.K, plants.x))
+    change = jnp.abs(nominal - plan.aims[-1] + dot(plan.K, plants.x)) + lengths(plan.K @ plants.x_error)
     further = jnp.maximum(plants.disturbance - proof.disturbance, 0)
     bounds = proof.terminal + dot(proof.growth, jnp.concatenate([distance, change, further]))
     is_safe = fallback.is_valid & jnp.all(bounds * limits.sides <= 1 - CLEARANCE)

@@ -7,23 +7,47 @@ every limit from then on, and the last such plan is the fallback. At each sample
 2. Otherwise `search` solves a constrained LQR for the central plant (`plan`), bounds every other plant in a
    tube about that path (`tube`), and tightens the limits by the tube until the two agree.
 3. If that fails, the last proven plan goes on (`fallback`). With none left, the step is unproven.
+
+`assumptions` says what a proof rests on.
 """
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from sqjax._control.filters.base import AbstractFilter
+from sqjax._control.filters.predictive.enclosure import (
+    SetEstimate,
+    enclose,
+    enclosed,
+    gaussian_radius,
+    start_enclosure,
+)
 from sqjax._control.filters.predictive.fallback import Fallback, choose, no_fallback
-from sqjax._control.filters.predictive.problem import HOLDS, Limits, PlantSet
+from sqjax._control.filters.predictive.hold import hold_bounds
+from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, Measured, PlantSet, lengths
 from sqjax._control.filters.predictive.search import Setup
+from sqjax._control.filters.predictive.tube import Feedback
 from sqjax._control.known import Known, prior_error, prior_generators, prior_model
-from sqjax._control.scales import hold_time
-from sqjax._control.situation import Input, Model, Situation
+from sqjax._control.observer import CONFIDENCE, scaled_sensors
+from sqjax._control.scales import hold_time, noise_level
+from sqjax._control.situation import Input, Model, SensorData, Situation
 from sqjax._errors import InputError
-from sqjax._numerics.algebra import divide, eigenvalues, frozen, highest, norm, root, select, solve
+from sqjax._numerics.algebra import (
+    cholesky,
+    divide,
+    eigenvalues,
+    frozen,
+    greatest,
+    highest,
+    norm,
+    root,
+    select,
+    solve,
+)
 from sqjax._numerics.ties import reaches, tie
 from sqjax._plant.fields import optional
 from sqjax._plant.sets import Box, Polytope
@@ -39,17 +63,30 @@ _LEAST_WEIGHT = 1e-6
 # A nonlinearity shows in the observer's misfit only a sample late. Until then, at the state's scale, it is
 # taken to be this share of each rate's terms: twice what cos(0.2) takes from the input of a pendulum.
 _BEND = 0.04
+# While the enclosure allows no proof, it is tried again once in this many samples.
+_TRIAL_SAMPLES = 10
+# Of redundant sensors, none counts for less than this share of the best, so that the fit is well conditioned.
+_LEAST_TRUST = 1e-4
+
+
+class Disturbed(NamedTuple):
+    """Under a disturbance only the enclosure proves. Failing that, the observer's plants are a guess."""
+
+    enclosure: SetEstimate
+    is_guessing: Bool[Array, ""]
+    untried: Int[Array, ""]  # samples until the enclosure is tried again
 
 
 class PredictiveState(NamedTuple):
     fallback: Fallback
     has_begun: Bool[Array, ""]
+    disturbed: Disturbed | None = None
 
 
 class Predictive(AbstractFilter):
     """The least change of input that leaves a plan which is safe for every plant that is still possible.
 
-    Those are the prior's at the first sample, and then the observer's once it knows better.
+    Those are the prior's at the first sample, and fewer as the plant is learnt.
     """
 
     needs_model: ClassVar[bool] = True
@@ -57,22 +94,58 @@ class Predictive(AbstractFilter):
     horizon: Float[Array, ""] = optional()
 
     def init(self, known: Known) -> PredictiveState:
-        return PredictiveState(no_fallback(_limits(known, _units(known))), jnp.array(False))
+        no, limits, disturbed = jnp.array(False), _limits(known, _units(known)), None
+        if known.rig.load is not None or known.rig.disturbance is not None:
+            enclosure = start_enclosure(limits, len(prior_generators(known)))
+            disturbed = Disturbed(enclosure, no, jnp.zeros((), jnp.int32))
+        return PredictiveState(no_fallback(limits), no, disturbed)
 
     def is_proven(self, state: PredictiveState) -> Bool[Array, ""]:
-        return state.fallback.is_valid
+        is_valid = state.fallback.is_valid
+        return is_valid if state.disturbed is None else is_valid & ~state.disturbed.is_guessing
 
     def correction(
         self, known: Known, state: PredictiveState, now: Situation, nominal: Input
     ) -> tuple[Input, PredictiveState]:
         n, units, h = len(now.x), _units(known), known.rig.sample_time
         assert now.belief.model is not None and h is not None
-        stride = jnp.maximum(jnp.floor(jax.lax.stop_gradient(self.horizon / (HOLDS * h)) + 1e-3), 1)
-        design = Setup(_limits(known, units), _weights(known, units), h, stride)
-        plants = _plants(known, units, now.belief.model, now.x, first=~state.has_begun)
+        design = Setup(_limits(known, units), _weights(known, units), h, _stride(self.horizon, h))
+        sensors, first, no = scaled_sensors(known), ~state.has_begun, jnp.array(False)
+        reading = now.reading or SensorData(0 * sensors.per_unit, no, 0 * nominal)
+        prior = _prior(known, units, now, reading)
+        observed = _observed(known, units, prior, now.belief.model, first=first)
         target = jnp.zeros_like(units) if now.target is None else jnp.concatenate(now.target)
-        change, fallback = choose(design, state.fallback, plants, nominal / units[n:], target / units)
-        return change * units[n:], PredictiveState(fallback, jnp.array(True))
+        step = functools.partial(
+            choose, design, state.fallback, nominal=nominal / units[n:], target=target / units
+        )
+        if (old := state.disturbed) is None:
+            change, fallback, _ = step(observed, tried=observed, insists=no, stays_split=no)
+            return change * units[n:], PredictiveState(fallback, ~no)
+
+        radius = gaussian_radius(n, _samples(known))
+        enclosure = enclose(
+            prior,
+            old.enclosure,
+            hold_bounds(prior.centre[:, :n], jnp.where(first, 0, h)),
+            sensors,
+            reading.u / units[n:],
+            reading.y * sensors.per_unit,
+            is_valid=reading.is_valid,
+            radius=radius,
+            sample_time=h,
+        )
+        sure, is_disturbed = enclosed(prior, enclosure, radius), jnp.any(prior.disturbance > 0)
+        is_sure, is_trial = is_disturbed & ~old.is_guessing, old.is_guessing & (old.untried == 0)
+        # The enclosure may stay as wide as the prior, and then every proof needs its cells.
+        change, fallback, is_new = step(
+            select(is_sure, sure, observed),
+            tried=select(is_sure | is_trial, sure, observed),
+            insists=is_trial,
+            stays_split=is_sure | is_trial,
+        )
+        is_guessing = is_disturbed & ~(is_sure & fallback.is_valid) & ~(is_trial & is_new)
+        untried = jnp.where(is_sure | is_trial, _TRIAL_SAMPLES, jnp.maximum(old.untried, 1)) - 1
+        return change * units[n:], PredictiveState(fallback, ~no, Disturbed(enclosure, is_guessing, untried))
 
     def default_fields(self, known: Known) -> dict[str, Any]:
         h, known = hold_time(known), frozen(known)
@@ -94,6 +167,18 @@ class Predictive(AbstractFilter):
             jax.lax.stop_gradient((1 + tie(rate)) / (jnp.maximum(rate, 1 / longest) * HOLDS * h))
         )
         return {"horizon": HOLDS * h * jnp.maximum(samples, 1)}
+
+
+def last_plan(safety: Predictive, known: Known, state: PredictiveState) -> tuple[Feedback, Float[Array, ""]]:
+    """The fallback's plan in the plant's own units, and the length of its holds after the first."""
+    plan, h = state.fallback.proof.plan, hold_time(known)
+    of_x, of_u = jnp.split(_units(known), [len(known.B)])
+    plan = Feedback(plan.first * of_u, plan.aims * of_u, plan.K * of_u[:, None] / of_x, plan.goal * of_x)
+    return plan, h * _stride(safety.horizon, h)
+
+
+def _stride(horizon: Float[Array, ""], h: Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.maximum(jnp.floor(jax.lax.stop_gradient(horizon / (HOLDS * h)) + 1e-3), 1)
 
 
 def _units(known: Known) -> Float[Array, " size"]:
@@ -140,24 +225,56 @@ def _weights(known: Known, units: Array) -> Float[Array, "2 size size"]:
     return jnp.stack([W / highest(jnp.diag(W)) + least, jnp.eye(n + m)])
 
 
-def _plants(known: Known, units: Array, model: Model, x: Array, *, first: Array) -> PlantSet:
-    n, rig = len(x), known.rig
+def _prior(known: Known, units: Array, now: Situation, reading: SensorData) -> PlantSet:
+    """The prior's plants, under the stated disturbance, with the observer's state."""
+    assert now.belief.model is not None
+    n, rig, directions = len(now.x), known.rig, _scaled(prior_generators(known), units)
     stated = sum((bound for bound in (rig.load, rig.disturbance) if bound is not None), jnp.zeros(n))
-    learnt = PlantSet(
-        centre=_scaled(jnp.column_stack([model.A, model.B, model.offset]), units),
-        directions=_scaled(model.directions, units),
-        boxed=jnp.zeros(len(model.directions), bool),
-        disturbance=jnp.maximum(stated, model.misfit) / units[:n],
-        x=x / units[:n],
-        x_error=model.x_error / units[:n, None],
-        bend=_BEND * jnp.any(jnp.hstack([prior_error(known)[:, :-1], known.B]) != 0, axis=1),
-    )
-    prior = learnt._replace(
+    return PlantSet(
         centre=_scaled(prior_model(known), units),
-        directions=_scaled(prior_generators(known), units),
-        boxed=~learnt.boxed,
+        directions=directions,
+        boxed=jnp.ones(len(directions), bool),
+        disturbance=stated / units[:n],
+        x=now.x / units[:n],
+        x_error=_widening(known, n) * now.belief.model.x_error / units[:n, None],
+        bend=_BEND * jnp.any(jnp.hstack([prior_error(known)[:, :-1], known.B]) != 0, axis=1),
+        measured=_measured(known, reading, now.x / units[:n]),
+    )
+
+
+def _observed(known: Known, units: Array, prior: PlantSet, model: Model, *, first: Array) -> PlantSet:
+    """The observer's plants, unless the prior's are fewer and the observer agrees with them."""
+    prior = prior._replace(disturbance=jnp.maximum(prior.disturbance, model.misfit / units[: len(prior.x)]))
+    learnt = prior._replace(
+        centre=_scaled(jnp.column_stack([model.A, model.B, model.offset]), units),
+        directions=_widening(known, len(model.directions)) * _scaled(model.directions, units),
+        boxed=~prior.boxed,
     )
     before, now = prior.entry_bounds, learnt.entry_bounds
     is_tighter = jnp.sum(before[:, :-1]) < jnp.sum(now[:, :-1])
     is_refuted = jnp.any(jnp.abs(learnt.centre - prior.centre) > before + now + 1e-6 * jnp.abs(prior.centre))
     return select(first | (is_tighter & ~is_refuted), prior, learnt)
+
+
+def _measured(known: Known, reading: SensorData, estimate: Float[Array, " n"]) -> Measured | None:
+    """By least squares, if there are sensors enough. The `estimate` stands in for a faulty reading."""
+    (C, per_unit, variance), (n, m) = scaled_sensors(known), known.B.shape
+    if len(C) < n:
+        return None
+    inverse = eye = jnp.eye(n)
+    if known.rig.C is not None:
+        weighted = C.T * jnp.maximum(-greatest(-variance, 0) / variance, _LEAST_TRUST if len(C) > n else 1)
+        inverse = solve(weighted @ C + jnp.finfo(C.dtype).eps * eye, weighted)
+    # Any sample may begin a fallback, whose state and input at any later one are then a Gaussian vector.
+    noise = gaussian_radius(n + m, _samples(known) ** 2 / 2) * cholesky(inverse * variance @ inverse.T)
+    is_whole = (norm(inverse @ C - eye) < CLEARANCE / 10) & (highest(lengths(noise)) < 1)
+    return Measured(jnp.where(reading.is_valid, inverse @ (reading.y * per_unit), estimate), noise, is_whole)
+
+
+def _widening(known: Known, size: int) -> Float[Array, ""]:
+    """The factor for which a `Model`'s bound on so many numbers holds all through a run with noise."""
+    return jnp.where(noise_level(known) > 0, gaussian_radius(size, _samples(known)) / CONFIDENCE, 1)
+
+
+def _samples(known: Known) -> Float[Array, ""]:
+    return known.rig.duration / hold_time(known) + 1

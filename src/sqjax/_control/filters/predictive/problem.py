@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sqjax._numerics.algebra import divide, root
+from sqjax._numerics.algebra import divide, root, solve
 
 # The holds of a plan. The first lasts one sample, and each of the others `stride` samples. The tube's work
 # grows as their square. The number is part of a saved controller's format.
@@ -15,6 +15,8 @@ CLEARANCE = 1e-4
 # A row of B counts as scaled if no more than this share of its error lies across it. Both bounds hold, so
 # this only picks the one that is likely to be tighter.
 _ACROSS = 0.25
+# A fallback that acts on an estimate allows for this many times its present error, which may yet grow.
+_GROWTH = 1.25
 
 
 class Limits(NamedTuple):
@@ -25,6 +27,14 @@ class Limits(NamedTuple):
 
     C: Float[Array, "faces n"]
     sides: Float[Array, "2 faces+m"]  # for the upper limits and the lower, both positive
+
+
+class Measured(NamedTuple):
+    """The state as one reading gives it, with no model. Its error is new at each sample, and never grows."""
+
+    x: Float[Array, " n"]
+    noise: Float[Array, "n n"]  # a factor of that error's covariance, times the deviations to allow for
+    is_whole: Bool[Array, ""]  # whether one reading does give the state
 
 
 class PlantSet(NamedTuple):
@@ -42,6 +52,25 @@ class PlantSet(NamedTuple):
     x_error: Float[Array, "n n"]
     # Beyond the proof, room is left for one sample in which each rate errs by this share of its terms.
     bend: Float[Array, " n"]
+    measured: Measured | None = None
+
+    @property
+    def fed_back(self) -> Float[Array, " n"]:
+        """What a fallback acts on: the reading if that gives the state, and otherwise the estimate."""
+        return self.x if self.measured is None else jnp.where(self.measured.is_whole, self.measured.x, self.x)
+
+    def input_errors(self, K: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, " m"]]:
+        """The error in K `fed_back`: a factor of its white part, and a bound on the rest."""
+        rest = lengths(K @ self.x_error)
+        if self.measured is None:
+            return 0 * K, rest
+        is_whole = self.measured.is_whole
+        return jnp.where(is_whole, K @ self.measured.noise, 0), jnp.where(is_whole, 0, rest)
+
+    def allowed_errors(self, K: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, " m"]]:
+        """What a proof takes `input_errors` to be from now on."""
+        white, rest = self.input_errors(K)
+        return white, _GROWTH * rest
 
     def extent(self, effects: Float[Array, "*rows count"]) -> Float[Array, "*rows"]:
         """The most that the directions can do together, given what each does alone."""
@@ -74,3 +103,13 @@ class PlantSet(NamedTuple):
 
 def lengths(rows: Float[Array, "*rows count"]) -> Float[Array, "*rows"]:
     return root(jnp.sum(rows**2, axis=-1))
+
+
+def geometric_sum(gain: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Bool[Array, ""]]:
+    """I + G + G^2 + ... for G >= 0, and whether it converges. If it does not, I stands in."""
+    eye = jnp.eye(len(gain), dtype=gain.dtype)
+    inverse = solve(eye - gain, eye)
+    # A positive v with Gv < v proves that the spectral radius is below one.
+    v = jnp.sum(inverse, axis=1)
+    converges = jnp.all((v > 0) & (gain @ v < v))
+    return jnp.where(converges, jnp.abs(inverse), eye), converges

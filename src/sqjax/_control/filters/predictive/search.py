@@ -10,7 +10,7 @@ from sqjax._control.filters.predictive import plan
 from sqjax._control.filters.predictive.hold import HoldBounds, hold_bounds
 from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet
 from sqjax._control.filters.predictive.tube import Envelope, Feedback, envelope
-from sqjax._numerics.algebra import divide, select
+from sqjax._numerics.algebra import divide, greatest, select
 from sqjax._numerics.ties import reaches
 from sqjax._xla.branching import retry, when
 
@@ -19,9 +19,14 @@ from sqjax._xla.branching import retry, when
 _PROPOSALS = 4
 # A proposal's errors are not quite those of the one before, by which it is tightened. This allows for that.
 _HEADROOM = 1.05
+# Wider margins give a milder plan, which needs narrower ones, and so on by turns. So the next sample's guess
+# goes only this share of the way from the margins that were tried to those that were needed.
+_RELAXATION = 0.3
 # The bound on second-order errors is loose, but shrinks as the square of the set of plants. So a set whose
 # loop gain is above _WIDE is halved this many times, and each cell is bounded alone.
 _HALVINGS, _WIDE = 4, 0.2
+# The errors grow as 1 / (1 - loop gain). Cells are worth their cost at every sample if they divide that so.
+_WORTH = 1.5
 # With no proof, the near margins stop growing at this hold, as the plan will be made anew by then. The far
 # ones keep the means to retreat. None takes more than this share of a limit.
 _TRUSTED_HOLD, _LARGEST_SHARE = 2, 0.25
@@ -49,6 +54,7 @@ class Proof(NamedTuple):
     terminal: Float[Array, "2 faces+m"]
     growth: Float[Array, "faces+m 2*n+m"]
     disturbance: Float[Array, " n"]  # what was allowed for
+    misread: Float[Array, " m"]  # and the error of the feedback, but for white noise
 
 
 class Found(NamedTuple):
@@ -56,6 +62,7 @@ class Found(NamedTuple):
     is_proven: Bool[Array, ""]
     is_void: Bool[Array, ""]  # whether no plan at all could be proven for these plants
     was_split: Bool[Array, ""]
+    needs_cells: Bool[Array, ""]  # whether the next search should begin with them
     proof: Proof
     margins: Float[Array, "2 rows"]  # to try first at the next sample
 
@@ -67,6 +74,7 @@ class _Attempt(NamedTuple):
     tried: Array  # the margins with which the plan was made
     margins: Array  # by which the envelope passes the plan
     is_split: Array
+    whole_gain: Array  # the loop gain of the whole set, if that has been bounded
     is_proven: Array
     is_hopeless: Array  # no proof is within reach, so the next plan is the one of least harm
     is_last: Array
@@ -81,10 +89,11 @@ def search(
     guess: Float[Array, "2 rows"],
     may_split: Bool[Array, ""],
     must_act: Bool[Array, ""],
+    needs_cells: Bool[Array, ""] | bool = False,
 ) -> Found:
     """A proven plan if one is found; otherwise, if the filter `must_act`, the plan that does the least harm.
 
-    The first plan has a `guess` at its margins.
+    The first plan has a `guess` at its margins. A set that `needs_cells` keeps those until it `may_split`.
     """
     limits, n, holds = design.limits, len(plants.x), design.holds(plants)
     long = jax.tree.map(lambda both: both[1], holds)
@@ -111,7 +120,7 @@ def search(
                 found = envelope(cell, design.holds(cell), limits.C, proposed)
                 return select(index == 0, found, jax.tree.map(jnp.maximum, found, so_far))
 
-            return when((index == 0) | (is_split & ~so_far.is_void), bound, so_far)
+            return when((index == 0) | (is_split & ~so_far.is_void), bound, so_far, costly=True)
 
         return jax.lax.fori_loop(0, 2**_HALVINGS, widen, nothing)
 
@@ -120,15 +129,17 @@ def search(
         is_last = (last.is_hopeless & ~splits) | (turn == _PROPOSALS)
         # Margins that only grow cannot go round in a circle.
         margins = jnp.maximum(_HEADROOM * last.margins, jnp.where(turn > 1, last.tried, 0))
-        margins = jnp.where(is_last, _without_proof(limits, last.margins), jnp.where(splits, 0, margins))
+        margins = jnp.where(splits, jnp.where(needs_cells, guess, 0), margins)
+        margins = jnp.where(is_last, _without_proof(limits, last.margins), margins)
         growth = jnp.where(splits | is_last, 0, last.envelope.growth[:, :n])
         variables, gave_way = when(
             must_act | ~is_last,
             lambda: plan.propose(limits, values, margins, distance, growth, is_last),
             (one, no),
+            costly=True,
         )
         proposed, is_split = feedback(variables), last.is_split | splits
-        found = when(~is_last, lambda: cover(proposed, is_split), last.envelope)
+        found = when(~is_last, lambda: cover(proposed, is_split), last.envelope, costly=True)
         return _Attempt(
             variables=variables,
             plan=proposed,
@@ -136,23 +147,31 @@ def search(
             tried=margins,
             margins=_margins(found, variables @ values, distance @ variables),
             is_split=is_split,
+            whole_gain=jnp.where(is_split, last.whole_gain, found.loop_gain),
             is_proven=~is_last & _keeps_limits(limits, found),
             is_hopeless=found.is_void | (gave_way & ((turn > 0) | jnp.all(guess == 0))),
             is_last=is_last,
         )
 
-    start = _Attempt(one, feedback(one), nothing, guess, guess, no, no, no, no)
+    keeps_cells = needs_cells & ~may_split
+    start = _Attempt(one, feedback(one), nothing, guess, guess, keeps_cells, nothing.loop_gain, no, no, no)
     best = retry(attempt, start, until=lambda last: last.is_proven | last.is_last, most=_PROPOSALS + 1)
     found, change = best.envelope, paths[0, n:-1, 1:] @ best.variables[1:]
-    states = jnp.concatenate([jnp.max(found.faces[..., :n], axis=2), found.after[:, None, :n]], axis=1)
+    states = jnp.concatenate([greatest(found.faces[..., :n], 2), found.after[:, None, :n]], axis=1)
+    helped = 1 - found.loop_gain > _WORTH * (1 - best.whole_gain)
+    tried = best.tried / _HEADROOM
+    margins = jnp.maximum(best.margins, tried + _RELAXATION * (best.margins - tried))
     return Found(
         # A model that cannot be stabilised has no plan at all, and so no proof.
         change=jnp.where(jnp.all(jnp.isfinite(change)), change, 0),
         is_proven=best.is_proven,
         is_void=found.is_void,
-        was_split=best.is_split,
-        proof=Proof(best.plan, states, found.terminal, found.growth, plants.disturbance),
-        margins=jnp.where(best.is_proven & ~best.is_split, best.margins, 0),
+        was_split=best.is_split & ~keeps_cells,
+        needs_cells=keeps_cells | (best.is_proven & best.is_split & helped),
+        proof=Proof(
+            best.plan, states, found.terminal, found.growth, plants.disturbance, plants.allowed_errors(K)[1]
+        ),
+        margins=jnp.where(best.is_proven, margins, 0),
     )
 
 

@@ -10,6 +10,9 @@ T is constant, so the response to the third term is linear in T, and its extent 
 terms add in one hold is bounded entrywise, and carried forward by |O F^k|, where F is the loop's transition
 over a hold and O gives the rows that are watched. After the last hold, the same sums run to infinity, and
 close by the small-gain theorem in the peak norm (Dahleh and Khammash, Automatica 29, 1993).
+
+The feedback errs too. White noise in it has a Gaussian effect, whose variance is the sum of the squares. The
+error of an estimate is not white, and is summed as w is.
 """
 
 from typing import Any, NamedTuple
@@ -20,8 +23,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.predictive.hold import HoldBounds
-from sqjax._control.filters.predictive.problem import HOLDS, PlantSet, lengths
-from sqjax._numerics.algebra import highest, solve
+from sqjax._control.filters.predictive.problem import HOLDS, PlantSet, geometric_sum, lengths
+from sqjax._numerics.algebra import greatest, highest, root, solve
 
 # The sums run over HOLDS * 2^_SQUARINGS holds, by when the loop must have forgotten all but round-off.
 _SQUARINGS = 12
@@ -87,18 +90,22 @@ def _make_tube(
     plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], K: Float[Array, "m n"]
 ) -> _Tube:
     (m, n), dtype = K.shape, K.dtype
-    eye, misread = jnp.eye(n, dtype=dtype), K @ plants.x_error
+    eye, (white, misread) = jnp.eye(n, dtype=dtype), plants.allowed_errors(K)
     legs, is_bounded = jax.vmap(_make_leg, (None, 0, None, 0))(plants, holds, C, jnp.stack([0 * K, K]))
     leg = jax.tree.map(lambda both: both[1], legs)
 
     def respond(power: Array, _: None) -> tuple[Array, Array]:
         return jnp.clip(leg.transition @ power, -_HOPELESS, _HOPELESS), jnp.abs(leg.watched @ power)
 
-    # The responses to an error in x, to one in the input over a hold, and to one in the estimate of x.
+    # The responses to an error in x, to one in the input over a hold, and to a reading's noise.
     push, pushed = leg.hold.whole @ plants.centre[:, n:-1], leg.hold.reach @ plants.disturbance
-    power, responses = jax.lax.scan(respond, jnp.hstack([eye, push, push @ misread]), length=HOLDS)
-    each, noise = responses[..., :n] @ pushed + lengths(responses[..., -n:]), lengths(leg.by_input @ misread)
-    steady = jnp.tri(HOLDS, HOLDS, -2, dtype=dtype) @ each + (jnp.arange(HOLDS) > 0)[:, None] * noise
+    power, responses = jax.lax.scan(respond, jnp.hstack([eye, push, push @ white]), length=HOLDS)
+    causes = jnp.concatenate([pushed, misread])
+    each = jnp.vstack([jnp.abs(leg.by_input) @ misread, responses[..., :-n] @ causes])
+    variances = jnp.sum(jnp.concatenate([(leg.by_input @ white)[None], responses[..., -n:]]) ** 2, axis=-1)
+    # The feedback begins with the second hold. The last row sums them all.
+    so_far = jnp.tri(HOLDS + 2, HOLDS + 1, -1, dtype=dtype)
+    steady = so_far @ each + root(so_far @ variances)
 
     def square(_: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, peak, total = sums
@@ -107,11 +114,11 @@ def _make_tube(
         return jax.tree.map(lambda part: jnp.clip(part, -_HOPELESS, _HOPELESS), more)
 
     power, peak, total = jax.lax.fori_loop(
-        0, _SQUARINGS, square, (power, jnp.max(responses, axis=0), jnp.sum(responses, axis=0))
+        0, _SQUARINGS, square, (power, greatest(responses, 0), jnp.sum(responses, axis=0))
     )
     forgets = (jnp.max(jnp.abs(power)) < _FORGOTTEN) & (jnp.max(total) < _HOPELESS)
     loop = leg.forced[:, :-n] @ total[:, :n]
-    closure, contracts = _geometric_sum(loop)
+    closure, contracts = geometric_sum(loop)
     amplified = total[:, :n] @ closure @ leg.forced
     peak = jnp.hstack(
         [peak[:, :n], jnp.maximum(peak[:, n:-n], jnp.abs(leg.by_input)), total[:, :n] @ leg.hold.reach]
@@ -120,8 +127,8 @@ def _make_tube(
     return _Tube(
         legs=legs,
         kernel=jnp.pad(jnp.transpose(responses[..., :n]), ((0, 0), (0, 0), (HOLDS, 0))),
-        steady=steady,
-        lasting=noise + jnp.sum(each, axis=0) + later[:, :n] @ pushed + jnp.sum(later[:, -n:], axis=1),
+        steady=steady[:HOLDS],
+        lasting=steady[-1] + later[:, :-n] @ causes + jnp.sum(later[:, -n:], axis=1),
         settles=solve(eye - leg.transition, eye),
         amplified=amplified,
         growth=_for_ever(C, leg, amplified, peak, jnp.eye(n, 2 * n + m, n + m, dtype=dtype)),
@@ -144,8 +151,8 @@ def _make_leg(
     causes = np.eye(len(rows) + n, dtype=K.dtype)
     of_u, of_x, rate = causes[: len(V)], causes[len(V) : -n].reshape(3, faces, -1)[:, :n], causes[-n:]
     first, mean = np.vstack([of_x[0], of_u[:m]]), D[:, :-1] @ np.vstack([of_x.mean(axis=0), of_u])
-    swing = D[:, :n] @ jnp.max(jnp.abs(points - jnp.mean(points, axis=0)), axis=0) @ first
-    inverse, contracts = _geometric_sum(hold.reach @ D[:, :n])
+    swing = D[:, :n] @ greatest(jnp.abs(points - jnp.mean(points, axis=0)), 0) @ first
+    inverse, contracts = geometric_sum(hold.reach @ D[:, :n])
     between = inverse @ (hold.residual @ jnp.abs(AB) @ first + hold.reach @ (rate + mean + swing))
     leg = _Leg(
         hold=hold,
@@ -165,7 +172,7 @@ def _for_ever(
     """Bounds on (Cx, u) at all times, given the causes as they would be without T (e, u - v, 0)."""
     m = leg.by_input.shape[1]
     errors += amplified @ jnp.vstack([errors, rates])
-    on_faces = jnp.max(errors[-3 * len(C) :].reshape(3, len(C), -1), axis=0)
+    on_faces = greatest(errors[-3 * len(C) :].reshape(3, len(C), -1), 0)
     return jnp.vstack([on_faces + jnp.abs(C) @ leg.between @ jnp.vstack([errors, rates]), errors[:m]])
 
 
@@ -230,13 +237,3 @@ def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], pl
 
 def _both_ways(values: Array, errors: Array) -> Array:
     return jnp.stack([errors + values, errors - values])
-
-
-def _geometric_sum(gain: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Bool[Array, ""]]:
-    """I + G + G^2 + ... for G >= 0, and whether it converges. If it does not, I stands in."""
-    eye = jnp.eye(len(gain), dtype=gain.dtype)
-    inverse = solve(eye - gain, eye)
-    # A positive v with Gv < v proves that the spectral radius is below one.
-    v = jnp.sum(inverse, axis=1)
-    converges = jnp.all((v > 0) & (gain @ v < v))
-    return jnp.where(converges, jnp.abs(inverse), eye), converges
