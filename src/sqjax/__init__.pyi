@@ -68,4 +68,5 @@ from ._sweep.execute import sweep as sweep
 from ._sweep.statistics import violation_rate as violation_rate
 from ._tune.execute import tune as tune
 from ._tune.result import Tuning as Tuning
+from ._xla.branching import when_due as when_due
 from ._xla.configure import configure as configure

@@ -127,7 +127,9 @@ def test_with_no_excitation_it_says_so_and_stays_bounded(kind):
 
 
 def test_kkt_with_the_optimal_gain_is_nearly_free():
-    summary = simulate(SCENARIOS["lqr"].replace({"exploration.amplitude": 0.0})).summary
+    summary = simulate(
+        SCENARIOS["lqr"].replace({"exploration.amplitude": 0.0, "simulation.time_scale": 1.0})
+    ).summary
     assert summary.cost == pytest.approx(1.644, abs=1e-3)
     assert summary.peak_input == pytest.approx(13.2, abs=0.1)
 

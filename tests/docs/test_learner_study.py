@@ -11,5 +11,5 @@ def test_the_study_tabulates_and_draws(tmp_path, capsys):
     _, learner, status, error, settled, cost, margin = (cell.strip() for cell in row.strip("|").split("|"))
     assert (learner, status) == ("`identify`", "ok") and settled.endswith(" s")
     # The start has a margin of 1/9, and nothing beats the optimum.
-    assert float(error) < 1e-3 and 0 < float(margin) <= 0.11 and float(cost) > 1
+    assert float(error) < 1e-3 and 0 < float(margin) <= 0.11 and 1 <= float(cost) <= 1.05
     assert picture.read_bytes().startswith(b"\x89PNG")

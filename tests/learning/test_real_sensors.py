@@ -33,9 +33,10 @@ def test_the_arm_loses_nothing_in_ten_minutes_at_rest(changes):
     runs = one_by_one(arm(changes | AT_REST), SEEDS[:3])
     assert np.median(errors(runs)) <= 0.02
     for run in runs:
-        assert run.summary.gain_error == pytest.approx(errors([run])[0], abs=1e-7)
+        in_limits = error(run.summary.gain * LIMITS, OPTIMAL * LIMITS)
+        assert run.summary.gain_error == pytest.approx(in_limits, abs=1e-7)
         assert run.summary.gain_error < 3 * run.summary.gain_error_estimate < 0.15
-        assert run.summary.gain_error < error(run.series.gain[3], OPTIMAL) + 0.01
+        assert run.summary.gain_error < error(run.series.gain[3] * LIMITS, OPTIMAL * LIMITS) + 0.01
         assert run.diagnostics.b_estimate[1, 0] == pytest.approx(4, rel=0.05)
 
 

@@ -185,7 +185,7 @@ def test_the_phase_plane_of_a_loop_shades_the_disc():
 
 @pytest.mark.parametrize("sample_time", [None, pytest.param(0.01, marks=pytest.mark.slow)])
 def test_the_default_safeguard_keeps_drawn_plants_off_drawn_discs_in_any_units(sample_time):
-    def status(key):
+    def status(key, safety):
         keys = jax.random.split(key, 6)
         unit, angle = (
             10 ** jax.random.uniform(keys[0], minval=-3, maxval=3),
@@ -207,12 +207,13 @@ def test_the_default_safeguard_keeps_drawn_plants_off_drawn_discs_in_any_units(s
             safe_set=sqjax.Constraints(
                 lambda t, x: jnp.sum((x / unit - centre - drift * t) ** 2) - radius**2
             ),
-            safety=sqjax.Safeguard(),
+            safety=safety,
             noise=sample_time and 0.002 * unit,
         )
-        summary = sqjax.simulate(loop).summary
-        return summary.status, summary.min_margin
+        return sqjax.simulate(loop).summary.status
 
-    statuses, margins = jax.jit(jax.vmap(status))(jax.random.split(jax.random.key(0), 200))
-    assert np.all(statuses == 0)
-    assert margins.min() < 0.05  # the discs are in the way
+    def statuses(safety):
+        return jax.jit(jax.vmap(lambda key: status(key, safety)))(jax.random.split(jax.random.key(0), 200))
+
+    assert np.all(statuses(sqjax.Safeguard()) == 0)
+    assert np.mean(statuses(None) == sqjax.STATUS_NAMES.index("unsafe")) > 0.5  # the discs are in the way

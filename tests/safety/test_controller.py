@@ -17,6 +17,7 @@ from scipy.linalg import expm
 
 import sqjax
 from sqjax import Controller, Flag, InputError
+from sqjax._deploy import packed
 
 A, B, STEP = np.array([[0, 1], [1.6, 2.8]]), np.array([[0.0], [1]]), 0.005
 EPS = np.finfo(float).eps
@@ -192,7 +193,7 @@ def test_a_learner_of_ones_own_must_be_handed_back(tmp_path):
     [
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: text.replace(b"0.005", b"0.006"), "damaged"),
-        (lambda text: text.replace(b'"format_version": 2', b'"format_version": 3'), "newer"),
+        (lambda text: text.replace(b'"format_version": 3', b'"format_version": 4'), "newer"),
         (lambda text: b"", "not a saved"),
         (lambda text: b"[1, 2]", "not a saved"),
         (lambda text: b"\x80\x04\x95 a pickle", "not a saved"),
@@ -244,7 +245,7 @@ def test_a_step_may_have_a_constant_that_the_compiler_finds_unused():
         "import jax, jax.numpy as jnp, numpy as np; from sqjax._xla.compilation import compiled_for_latency; "
         "jax.config.update('jax_enable_x64', True); unused = jnp.arange(60.0); "
         "step = lambda x: jnp.concatenate([jnp.sin(x), unused * x[0]])[:3]; "
-        "print(compiled_for_latency(step, 3, has_own_code=False)(np.zeros(3)))"
+        "print(compiled_for_latency(step, 3, name=None, own=False)(np.zeros(3)))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[0. 0. 0.]"
 
@@ -257,3 +258,20 @@ def test_a_controller_compiles_in_a_process_that_was_not_configured():
         "assert np.isfinite(c.step(c.init(), np.ones(6))[0]).all()"
     )
     subprocess.run([sys.executable, "-c", program], check=True, env={**os.environ, "XLA_FLAGS": ""})
+
+
+def test_the_same_controller_is_made_again_with_no_trace(tmp_path, monkeypatch):
+    def made(gain):
+        learner = {"kind": "fixed", "gain": [[gain]]}
+        return sqjax.Controller(
+            {"plant": {"B": [[1.0]]}, "learner": learner, "simulation": {"sample_time": 0.1}}
+        )
+
+    monkeypatch.setenv("SQJAX_CACHE_DIR", str(tmp_path))
+    built, build = [], packed._build_law
+    monkeypatch.setattr(packed, "_build_law", lambda blueprint: built.append(1) or build(blueprint))
+    for gain, traces in ((2.0, 1), (2.0, 1), (np.nextafter(2.0, 3), 2)):
+        controller = made(gain)
+        assert (controller.step(controller.init(), [1.0])[0], len(built)) == (-gain, traces)
+    again = made(2.0)
+    assert (again.gain(again.init()), len(built)) == (2.0, 3)

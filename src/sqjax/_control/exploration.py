@@ -25,6 +25,7 @@ class AbstractExploration(eqx.Module):
     tolerance: eqx.AbstractVar[Array]
     budget: eqx.AbstractVar[Array]
     boost: eqx.AbstractVar[Array]
+    allowance: eqx.AbstractVar[Array]
 
     @abc.abstractmethod
     def __call__(self, t: Array, on: Array | None = None) -> Float[Array, " m"]:
@@ -35,8 +36,8 @@ class AbstractExploration(eqx.Module):
         """Signals of size one that follow the exploration, and know nothing of the noise."""
 
     @abc.abstractmethod
-    def instrument_frequencies(self, states: int) -> Float[Array, " count"]:
-        """In rad/s, and 0 where one is not known."""
+    def mean_square(self, tau: Array) -> Float[Array, " m"]:
+        """Of each input, at a level of 1."""
 
     @property
     def has_effect(self) -> Bool[Array, ""]:
@@ -58,6 +59,7 @@ class Exploration(AbstractExploration):
     tolerance: Float[Array, ""] = optional()
     budget: Float[Array, ""] = optional()
     boost: Float[Array, ""] = optional()
+    allowance: Float[Array, ""] = optional()
 
     def __call__(self, t: Array, on: Array | None = None) -> Float[Array, " m"]:
         on = self.is_on(t) if on is None else on
@@ -67,8 +69,8 @@ class Exploration(AbstractExploration):
         angles = self.frequencies.T.ravel() * t
         return sine(jnp.stack([angles, angles + np.pi / 2], axis=1).ravel())
 
-    def instrument_frequencies(self, states: int) -> Float[Array, " count"]:
-        return jnp.repeat(self.frequencies.T.ravel(), 2)
+    def mean_square(self, tau: Array) -> Float[Array, " m"]:
+        return self.amplitude**2 * jnp.full(len(self.frequencies), self.frequencies.shape[1] / 2)
 
     @property
     def has_effect(self) -> Bool[Array, ""]:
@@ -86,6 +88,7 @@ class ExplorationSignal(AbstractExploration):
     tolerance: Float[Array, ""] = number(default=0.0)
     budget: Float[Array, ""] = number(default=np.inf)
     boost: Float[Array, ""] = number(default=1.0)
+    allowance: Float[Array, ""] = number(default=np.inf)
 
     def __call__(self, t: Array, on: Array | None = None) -> Float[Array, " m"]:
         return jnp.where(self.is_on(t) if on is None else on, self._signal(t), 0)
@@ -93,11 +96,10 @@ class ExplorationSignal(AbstractExploration):
     def instruments(self, t: Array, states: int, tau: Array) -> Float[Array, " count"]:
         times = t - tau * np.append(0, np.geomspace(*_LAGS, 2 * states + 3)).astype(t.dtype)
         copies = jnp.where(times[:, None] >= 0, jax.vmap(self._signal)(jnp.maximum(times, 0)), 0)
-        sample = jax.vmap(self._signal)(_LAGS[1] * tau * jnp.linspace(0, 1, _SIZE_FROM))
-        return (copies * divide(1, root(jnp.mean(sample**2, axis=0)), otherwise=1.0)).ravel()
+        return (copies * divide(1, root(self.mean_square(tau)), otherwise=1.0)).ravel()
 
-    def instrument_frequencies(self, states: int) -> Float[Array, " count"]:
-        return jnp.zeros((2 * states + 4) * len(self._signal(jnp.zeros(()))))
+    def mean_square(self, tau: Array) -> Float[Array, " m"]:
+        return jnp.mean(jax.vmap(self._signal)(_LAGS[1] * tau * jnp.linspace(0, 1, _SIZE_FROM)) ** 2, axis=0)
 
     def _signal(self, t: Array) -> Float[Array, " m"]:
         return jnp.atleast_1d(jnp.asarray(self.f(t), t.dtype))

@@ -5,13 +5,16 @@ Weighted by a hat function w that rises over one window and falls over the next,
     mean of x over this window - mean of x over the last = A int(wx) + B int(wu) + d int(w).
 
 That is exact whatever the input was, so neither the filter nor saturation biases it, and no stabilising first
-gain is needed. Every sample enters it, which averages the sensors' noise. Noise in the regressor, and
-feedback of that noise, would still bias least squares. So the equations are projected onto instruments that
-know nothing of the noise: the exploration's own sines and cosines, and a constant (Soderstrom and Stoica,
-Instrumental Variable Methods for System Identification, 1983). Once the exploration has stopped, a plant at
-rest adds nothing, and loses nothing.
+gain is needed. The sensors' noise v enters it as about dv/dt - Av. So the equations are passed through the
+filter 1 / (s + |A|), which leaves their errors nearly white. Least squares is then about as accurate as an
+extended Kalman filter on the state and the model, and its work grows only as the square of the states.
 
-All is in scaled states z = x / scale, with the regressor [z, u / input unit, 1].
+A disturbance, or noise in the regressor, would still bias it. So the equations are projected onto instruments
+that know nothing of either: the exploration's sines and cosines, a constant, and decaying exponentials for
+the response to the start (Young, Recursive Estimation and Time-Series Analysis, 2011). Once the exploration
+has stopped, a plant at rest adds nothing, and loses nothing.
+
+All is in scaled states z = x / size, with the regressor [z, u / input unit, 1].
 """
 
 from typing import NamedTuple
@@ -31,28 +34,31 @@ from sqjax._numerics.least_squares import (
     add_row,
     no_evidence,
     posterior,
-    reduce,
-    share_beyond,
+    project,
+    weakest_excitation,
 )
 from sqjax._numerics.ties import has_digits_to_spare
 
-# With no bound, an entry is taken to be about this many times 1 / window from its guess: a faster plant could
-# not be told from such windows.
-_DOUBT = 0.5
+# With no bound, an entry of A is taken to be about this many times 1 / tau from its guess, plus the rate that
+# the last fit found. The offset is taken to be this share of that, and B to err by this share of its column.
+_DOUBT, _OFFSET_SHARE, _B_DOUBT = 1.0, 0.3, 0.5
+# States whose ranges are within this factor, in their sizes, count as moving alike.
+_EVEN = 5.0
 # A bound counts as this many standard deviations, as it would if the error were uniform.
 _BOUND = 3**0.5
 # A model is refuted by a misfit of this many standard deviations, which chance gives once in 5e8 windows, and
 # of more than this share of the data, which the rule of integration may leave.
 _REFUTED, _NEGLIGIBLE = 6.0, 1e-5
-# Without exploration, a window is taken only if the state moves this many times as fast as the noise
-# suggests. Such a window has no instrument, and biases the fit by about the inverse square: 0.1%.
+# Without exploration, a window is taken only if its equation stands this far out of the noise. Such a window
+# has few instruments, and biases the fit by about the inverse square: 0.1%.
 _INFORMATIVE = 30.0
-# Errors are smooth if this much larger within the instruments' band than outside it; a sensor's noise is
-# smaller there. After this many tau that counts for at most a factor of two. Both are judgements.
+# Errors are smooth if this much larger within the instruments' band than outside it. After this many tau that
+# counts for at most a factor of two. Both are judgements.
 _SMOOTH, _LONG = 3.0, 10.0
-# The weight of the latest window in the running mean that is watched for a change. A smaller one would see a
-# smaller change under noise, and see it later.
-_MEAN_WEIGHT = 1 / 16
+# The time constants of the exponential instruments, in tau.
+_DECAYS = (0.1, 0.3, 1.0, 3.0, 10.0)
+# Equations are weighed down beyond this many sizes, so that they do not drown the rest in their round-off.
+_FAR = 10.0
 # A saturated input is collinear with the offset. A prior of 1 / (this T) parts them, and biases no entry.
 _RIDGE = 1e-4
 # The instruments' dither repeats after a prime number of windows, which are counted away from round-off.
@@ -71,8 +77,9 @@ class Fit(NamedTuple):
 
     theta: Float[Array, "n size"]
     errors: Float[Array, "draws n size"]  # draws of its error
-    noise: Float[Array, " n"]  # of one equation, in the band of the instruments
-    scatter: Float[Array, " n"]  # of one equation, in all; negative before the first fit
+    noise: Float[Array, " n"]  # of one whitened equation, with room for the error of that
+    scatter: Float[Array, " n"]  # the same as it was seen, in all bands; negative before the first fit
+    rate: Float[Array, ""]  # about |A|
 
 
 class Data(NamedTuple):
@@ -82,36 +89,33 @@ class Data(NamedTuple):
     rising: Float[Array, " width"]  # the last window's half of the next equation
     closed: Float[Array, ""]  # when that window ended
     latest: Float[Array, " width"]  # the last equation, as [regressor, target]
-    mean: Float[Array, " width"]  # the running mean of those
+    carried: Float[Array, " width"]  # the whitening filter's state
+    variance: Float[Array, ""]  # of the error in that, against one sample's
     span: Float[Array, ""]  # the time that the evidence covers
     unfitted: Float[Array, ""]  # of that, how much came after the last fit
 
 
 def units(known: Known) -> Float[Array, " size"]:
-    """Of the regressor. An input's unit moves the state by its scale in one tau."""
-    reach = root(jnp.sum((known.B / known.scale[:, None]) ** 2, axis=0)) * known.rig.time_scale
-    return jnp.concatenate([known.scale, divide(1, reach, otherwise=1.0), jnp.ones(1)])
-
-
-def instrument_count(known: Known) -> int:
-    return 1 + (
-        0 if known.exploration is None else len(known.exploration.instrument_frequencies(len(known.B)))
-    )
+    """Of the regressor. An input's unit moves the state by its size in one tau."""
+    reach = root(jnp.sum((known.B / known.rig.size[:, None]) ** 2, axis=0)) * known.rig.time_scale
+    return jnp.concatenate([known.rig.size, divide(1, reach, otherwise=1.0), jnp.ones(1)])
 
 
 def start(known: Known) -> tuple[Window, Data]:
     n, size, zero = len(known.B), sum(known.B.shape) + 1, jnp.zeros(())
+    guess = to_scaled(known, prior_model(known))
     fit = Fit(
-        to_scaled(known, prior_model(known)), jnp.zeros((draws_for(n), n, size)), jnp.zeros(n), -jnp.ones(n)
+        guess, jnp.zeros((draws_for(n), n, size)), jnp.zeros(n), -jnp.ones(n), _rate(known, guess[:, :n])
     )
-    row, evidence = jnp.zeros(size + n), no_evidence(size, n, instrument_count(known))
+    count = len(jax.eval_shape(lambda: _instruments(known, zero, zero, zero, zero)))
+    row, evidence = jnp.zeros(size + n), no_evidence(size, n, count)
     return Window(row[: size - 1], row[: size - 1]), Data(
-        evidence, fit, row[:n], row, zero, row, row, zero, zero
+        evidence, fit, row[:n], row, zero, row, row, zero + 1, zero, zero
     )
 
 
 def to_scaled(known: Known, model: Array) -> Array:
-    return model * units(known) / known.scale[:, None]
+    return model * units(known) / known.rig.size[:, None]
 
 
 def window_rate(known: Known, window: Window, now: Observation) -> Window:
@@ -120,23 +124,65 @@ def window_rate(known: Known, window: Window, now: Observation) -> Window:
 
 def open_window(known: Known, data: Data, now: Observation) -> Data:
     """After a gap in the measurements, the last window's half does not join this one's."""
+    joins = now.t == data.closed
     return data._replace(
-        opening=now.x * (1 / known.scale), rising=jnp.where(now.t == data.closed, data.rising, 0)
+        opening=now.x * (1 / known.rig.size),
+        rising=jnp.where(joins, data.rising, 0),
+        carried=jnp.where(joins, data.carried, 0),
+        variance=jnp.where(joins, data.variance, 1),
     )
 
 
 def close_window(
-    known: Known, data: Data, window: Window, now: Observation, T: Array
-) -> tuple[Data, Array, Array]:
-    """The equation of the hat that ends now, as [regressor, target] for a weight of one, and its weight."""
-    n, z, (once, twice) = len(known.B), now.x * (1 / known.scale), window
+    known: Known, data: Data, window: Window, now: Observation, elapsed: Array, T: Array
+) -> tuple[Data, Array, Array, Array]:
+    """The equation of the hat that ends now, as [regressor, target]; the same whitened; and its weight."""
+    n, z, (once, twice) = len(known.B), now.x * (1 / known.rig.size), window
     if (h := known.rig.sample_time) is not None:
         # Heun's method leaves this out of the trapezoidal rule's second integral.
         twice += jnp.pad(h**2 / 4 * (z - data.opening), (0, len(twice) - n))
-    falling = jnp.concatenate([twice / T, T[None] / 2, once[:n] / T - data.opening])
-    rising = jnp.concatenate([once - twice / T, T[None] / 2, z - once[:n] / T])
+    falling = jnp.concatenate([twice / elapsed, elapsed[None] / 2, once[:n] / elapsed - data.opening])
+    rising = jnp.concatenate([once - twice / elapsed, elapsed[None] / 2, z - once[:n] / elapsed])
     row = data.rising + falling
-    return data._replace(rising=rising, closed=now.t), row / row[len(once)], row[len(once)]
+    data, white = _whiten(known, data._replace(rising=rising, closed=now.t), row / T, elapsed, T)
+    return data, row / row[len(once)], white, row[len(once)]
+
+
+def _whiten(known: Known, data: Data, row: Array, elapsed: Array, T: Array) -> tuple[Data, Array]:
+    """The innovation of a Kalman filter for one state, which walks at the plant's rate and is read in noise.
+
+    Variances are in units of the error in a window's mean, plus that of a window's disturbance.
+    """
+    if (h := known.rig.sample_time) is None:
+        return data, row
+    share = _noise_share(known, T)
+    reading, before = share * T / elapsed, share * data.variance * T / h
+    total = reading + before + share * data.fit.rate**2 * T * elapsed + 1 - share
+    row, kept = row + data.carried, reading / total
+    return data._replace(carried=kept * row, variance=(1 - kept) * h / elapsed), row * jax.lax.rsqrt(total)
+
+
+def _noise_share(known: Known, T: Array) -> Array | float:
+    """Of the stated errors in a window, the sensors' share. If none is stated, all are taken to be theirs."""
+    if known.rig.disturbance is None:
+        return 1.0
+    noise = norm(_stated_noise(known, T)) ** 2
+    return divide(noise, noise + norm(known.rig.disturbance / known.rig.size) ** 2, otherwise=1.0)
+
+
+def _stated_noise(known: Known, T: Array) -> Float[Array, " n"]:
+    """The error in a window's mean state, over T."""
+    noise, h = known.rig.noise, known.rig.sample_time
+    return (
+        jnp.zeros(len(known.B))
+        if noise is None or h is None
+        else noise / known.rig.size * jnp.sqrt(h / T) / T
+    )
+
+
+def _rate(known: Known, A: Array) -> Float[Array, ""]:
+    """|A|, as the root mean square of its singular values, and at least 1 / tau."""
+    return root(jnp.sum(A**2) / len(A) + known.rig.time_scale**-2)
 
 
 def is_exact(fit: Fit, T: Array) -> Bool[Array, ""]:
@@ -144,35 +190,31 @@ def is_exact(fit: Fit, T: Array) -> Bool[Array, ""]:
     return highest(fit.scatter) * T < resolution(T) ** 0.8
 
 
-def is_informative(data: Data, row: Array) -> Bool[Array, ""]:
+def is_informative(data: Data, white: Array) -> Bool[Array, ""]:
     n = len(data.opening)
-    return (data.fit.scatter[0] < 0) | (norm(row[-n:]) > _INFORMATIVE * norm(data.fit.scatter))
+    return (data.fit.scatter[0] < 0) | (norm(white[-n:]) > _INFORMATIVE * norm(data.fit.scatter))
 
 
-def has_changed(data: Data, row: Array, span: Array, T: Array) -> tuple[Data, Bool[Array, ""]]:
-    """Whether the latest equations refute the fit, by either of two tests.
+def has_changed(data: Data, row: Array, white: Array, span: Array, T: Array) -> tuple[Data, Bool[Array, ""]]:
+    """Whether the latest equation refutes the fit, by either of two tests.
 
-    The running mean of their errors shows a bias under noise. For exact data, the difference of two equations
-    is free of the offset, and so shows a change however small the state has become.
+    The whitened one shows a bias under noise. For exact data, the difference of two equations is free of the
+    offset, and so shows a change however small the state has become.
     """
-    (theta, errors, noise, scatter), n = jax.lax.stop_gradient(data.fit), len(data.opening)
-    row, span, T = jax.lax.stop_gradient((row, span, T))
+    (theta, errors, noise, scatter, _), n = jax.lax.stop_gradient(data.fit), len(data.opening)
+    row, white, span = jax.lax.stop_gradient((row, white, span))
 
     def refutes(row: Array, variance: Array) -> Array:
         spread = jnp.sum(dot(errors, row[:-n]) ** 2, axis=0) / len(errors)
         floor = _NEGLIGIBLE * dot(jnp.abs(theta), jnp.abs(row[:-n]))
         return jnp.any(jnp.abs(row[-n:] - dot(theta, row[:-n])) > _REFUTED * root(variance + spread) + floor)
 
-    mean = data.mean + _MEAN_WEIGHT * (row * span / T - data.mean)
     # With room to spare, since a false alarm drops all the evidence.
-    round_off = (
-        1e3
-        * resolution(T)
-        * (highest(jnp.abs(row[:n])) / span + dot(jnp.abs(theta[:, :-1]), jnp.abs(row[: -n - 1])))
-    )
-    by_mean = refutes(mean, 2 * (_MEAN_WEIGHT * scatter) ** 2 + noise**2 + round_off**2)
+    terms = highest(jnp.abs(row[:n])) / span + dot(jnp.abs(theta[:, :-1]), jnp.abs(row[: -n - 1]))
+    round_off = 1e3 * resolution(span) * terms
+    by_size = refutes(white, noise**2 + scatter**2 + round_off**2)
     by_difference = is_exact(data.fit, T) & refutes(row - data.latest, round_off**2)
-    return data._replace(latest=row, mean=mean), (scatter[0] >= 0) & (by_mean | by_difference)
+    return data._replace(latest=row), (scatter[0] >= 0) & (by_size | by_difference)
 
 
 def forget_all(known: Known, data: Data) -> Data:
@@ -183,45 +225,57 @@ def forget_all(known: Known, data: Data) -> Data:
 
 
 def take(
-    known: Known, data: Data, row: Array, t: Array, span: Array, T: Array, level: Array, keep: Array
+    known: Known,
+    data: Data,
+    white: Array,
+    now: Observation,
+    elapsed: Array,
+    span: Array,
+    level: Array,
+    keep: Array,
 ) -> Data:
-    """Add the equation of the hat that peaks at t, with the weight span / T."""
-    instruments = jnp.ones(1)
-    if known.exploration is not None:
-        waves = known.exploration.instruments(t, len(known.B), known.rig.time_scale)
-        # Over a short time the sines are collinear. Without a dither, round-off would decide what they span.
-        count = jnp.floor(jax.lax.stop_gradient(t / span) + _OFF_A_TIE) % _DITHER_PERIOD
-        dither = resolution(T) ** 0.3 * sine(count**2 * np.sqrt(np.arange(len(waves)) + 0.5).astype(T.dtype))
-        instruments = jnp.concatenate([instruments, level * (waves + dither)])
-    # A state far beyond its scale must not drown the rest of the data in its round-off.
-    weight = span / T / jnp.maximum(highest(jnp.abs(row[: len(known.B)])), 1)
-    evidence = add_row(data.evidence, jnp.concatenate([instruments, weight * row]), keep, level > 0)
-    return data._replace(evidence=evidence, span=keep * data.span + span, unfitted=data.unfitted + span)
+    """Add the whitened equation of the hat that ends now."""
+    t = now.t - elapsed
+    count = jnp.floor(jax.lax.stop_gradient(t / span) + _OFF_A_TIE) % _DITHER_PERIOD
+    weight = _FAR / jnp.maximum(highest(jnp.abs(now.x / known.rig.size)), _FAR)
+    row = jnp.concatenate([_instruments(known, t, data.span, level, count), weight * white])
+    return data._replace(
+        evidence=add_row(data.evidence, row, keep),
+        span=keep * data.span + span,
+        unfitted=data.unfitted + span,
+    )
+
+
+def _instruments(known: Known, t: Array, age: Array, level: Array, count: Array) -> Float[Array, " count"]:
+    tau, signal = known.rig.time_scale, known.exploration
+    waves = jnp.exp(-age / tau * np.reciprocal(_DECAYS).astype(t.dtype))
+    if signal is not None:
+        waves = jnp.concatenate([waves, level * signal.instruments(t, len(known.B), tau)])
+    # Over a short time they are collinear. With no dither, round-off would decide what they span.
+    dither = sine(count**2 * np.sqrt(np.arange(len(waves)) + 0.5).astype(t.dtype))
+    return jnp.append(1, waves + resolution(t) ** 0.3 * dither)
+
+
+def excitation(known: Known, data: Data) -> Float[Array, ""]:
+    first = len(data.evidence.table) - sum(known.B.shape) - 1
+    return weakest_excitation(data.evidence, slice(first, first + len(known.B)))
 
 
 def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array, Array, Bool[Array, ""]]:
     """The fit, its [A B d] in the user's units, draws of that one's error, and if it refutes `model`."""
     (n, m), h, evidence = known.B.shape, known.rig.sample_time, data.evidence
-    # White noise v on the states puts dv/dt - Av into an equation, whose power at w goes as w^2 + |A|^2.
-    own_rate = norm(to_scaled(known, model)[:, :n]) ** 2 / n + known.rig.time_scale**-2
-    colour = jnp.minimum((_frequencies(known, data.span) * T) ** 2, 1)
-    table = evidence.table[:, instrument_count(known) :]
+    columns = root(jnp.sum(evidence.table[:, -2 * n - m - 1 : -n] ** 2, axis=0))
+    ranges = columns[:n] / columns[-1]  # the root mean square of each state, as the last regressor is 1
     # The target is a difference of states over T, and so has their round-off over T.
-    round_off = has_digits_to_spare(T) * resolution(T) * norm(table[:, :n]) / (T * root(evidence.rows) + T)
-    flat = jnp.minimum(own_rate * T**2, 1)
-    reduced = reduce(evidence, instrument_count(known), colour, flat, _RIDGE * T, round_off)
-    # An estimate of the noise from few equations is itself uncertain. This is about how far Student's t
-    # exceeds the normal law at four standard deviations.
-    noise = reduced.noise * (1 + 4 / reduced.spare)
-    # A smooth error, as from a nonlinearity, does not average out, and in a short time is mostly fitted.
-    rough = root(jnp.sum(evidence.residual) / jnp.maximum(evidence.rows - len(evidence.table), 1))
-    smooth = divide(norm(reduced.noise) * root(reduced.in_band), _SMOOTH * rough, otherwise=jnp.inf)
-    noise *= jnp.clip(smooth, 1, 1 + divide(_LONG * known.rig.time_scale, data.span))
+    round_off = resolution(T) * norm(ranges) / T
+    reduced = project(evidence, n + m + 1, _RIDGE * T, has_digits_to_spare(T) * round_off)
+    # A state that moves far less than another has too large a size, and so a larger effect on that other.
+    skew = jnp.where(reduced.noise > 0, jnp.maximum(ranges[:, None] / (_EVEN * ranges), 1), 1)
+    noise, widened = _noise(known, data, reduced, T)
     # For exact data this is all, so neither the fit's errors nor any decision follows their residuals.
-    noise += resolution(T) * norm(reduced.R[:, :n]) / (T * root(evidence.rows) + T)
-    reduced = reduced._replace(noise=noise + jnp.finfo(T.dtype).tiny ** 0.25)
+    reduced = reduced._replace(noise=widened + round_off + jnp.finfo(T.dtype).tiny ** 0.25 / T)
     model, guess = to_scaled(known, model), to_scaled(known, prior_model(known))
-    loose, tight = _doubts(known, T)
+    loose, tight = _doubts(known, data.fit.rate, skew)
     if h is not None:
         # The prior is moved to the trapezoidal rule's terms by the best estimate so far, which may be wrong.
         shift = to_trapezoid(model[:, :n], h) @ model - model
@@ -244,13 +298,9 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
         overruled = _refutes(reduced, thetas[0], free_offset=False)
         theta, errors = (jnp.where(overruled, both[1], both[0]) for both in (thetas, errors))
 
-    missed = (
-        jnp.sum((table[:, : n + m + 1] @ theta.T - table[:, n + m + 1 :]) ** 2, axis=0) + evidence.residual
-    ) / jnp.maximum(evidence.rows - n - m - 1, 1)
-    scatter = root(share_beyond(round_off, missed) * missed + round_off**2)
-    fit = Fit(theta, errors, reduced.noise * root(reduced.in_band), scatter)
+    fit = Fit(theta, errors, noise, reduced.scatter, _rate(known, theta[:, :n] / skew))
     exact = jnp.eye(n) if h is None else from_trapezoid(theta[:, :n], h)
-    per_unit = known.scale[:, None] / units(known)
+    per_unit = known.rig.size[:, None] / units(known)
     return (
         fit,
         exact @ theta * per_unit,
@@ -259,20 +309,25 @@ def refit(known: Known, data: Data, model: Array, T: Array) -> tuple[Fit, Array,
     )
 
 
-def _frequencies(known: Known, span: Array) -> Array:
-    """Of each instrument, once it is made orthogonal to those before it over a `span` of time."""
-    if known.exploration is None:
-        return jnp.zeros(1)
-    own = jnp.append(0, known.exploration.instrument_frequencies(len(known.B)))
-    return jnp.maximum(own, divide(np.pi * jnp.arange(len(own)), span))
+def _noise(known: Known, data: Data, reduced: Reduced, T: Array) -> tuple[Array, Array]:
+    """The error of one equation, and the same widened for the fit if it is smooth."""
+    evidence, stated = data.evidence, _stated_noise(known, T) * root(jnp.asarray(_noise_share(known, T)))
+    # An estimate from few equations is itself uncertain. This is about how far Student's t exceeds the normal
+    # law at four standard deviations.
+    noise = jnp.maximum(reduced.noise * (1 + 4 / reduced.spare), stated)
+    # A smooth error, as from a nonlinearity, does not average out, and in a short time is mostly fitted.
+    rough = root(jnp.sum(evidence.residual) / jnp.maximum(evidence.rows - len(evidence.table), 1))
+    smooth = divide(norm(reduced.noise), _SMOOTH * jnp.maximum(rough, norm(stated)), otherwise=jnp.inf)
+    return noise, noise * jnp.clip(smooth, 1, 1 + divide(_LONG * known.rig.time_scale, data.span))
 
 
-def _doubts(known: Known, T: Array) -> tuple[Array, Array]:
+def _doubts(known: Known, rate: Array, skew: Float[Array, "n n"]) -> tuple[Array, Array]:
     """The standard deviation of each entry before any data: with A free, and within the prior's bounds."""
     (n, m), prior = known.B.shape, known.prior
-    stated, free = to_scaled(known, prior_error(known)) / _BOUND, jnp.full((n, n + m + 1), _DOUBT / T)
+    stated = to_scaled(known, prior_error(known)) / _BOUND
+    free = (_DOUBT / known.rig.time_scale + rate) * jnp.hstack([skew, jnp.full((n, m + 1), _OFFSET_SHARE)])
     is_b_told = prior is None or prior.B is None
-    loose = free.at[:, n:-1].set(0 if is_b_told else 1 / known.rig.time_scale)
+    loose = free.at[:, n:-1].set(0 if is_b_told else _B_DOUBT / known.rig.time_scale)
     A = free if prior is None or prior.A_error is None else stated
     B = stated if is_b_told or prior is None or prior.B_error is not None else loose
     offset = free if prior is None or prior.offset_error is None or known.rig.load is not None else stated

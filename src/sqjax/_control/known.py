@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from sqjax._control.exploration import AbstractExploration
 from sqjax._plant.cost import Cost, RunningCost
@@ -54,6 +54,8 @@ class InputLimits(NamedTuple):
 class Rig(eqx.Module):
     """What the loop states of the hardware and the task. Each is None where it states nothing."""
 
+    size: Float[Array, " n"]  # of each state, as `state_scales` has it. Models and gains are judged in these
+    starts_at_rest: Bool[Array, ""]
     duration: Float[Array, ""]
     seed: Int[Array, ""]
     time_scale: Float[Array, ""]

@@ -34,7 +34,7 @@ _UNSTATED_OFFSET = 0.1
 _SURPRISE = 6.0
 # The weight of the latest innovation in their running mean, and what is left of the misfit after a sample.
 # They remember 20 samples and 5.
-_MEAN_WEIGHT, _MISFIT_KEPT = 0.05, 0.8
+_MEAN_WEIGHT, MISFIT_KEPT = 0.05, 0.8
 # The offset's random walk is sized so that, against the sensors' noise, it is followed at this rate, in 1 /
 # tau: a quarter of the default rate of integral action.
 _OFFSET_RATE = 0.5
@@ -52,12 +52,25 @@ class ObserverState(NamedTuple):
     misfit: Float[Array, " n"]
 
 
+class ScaledSensors(NamedTuple):
+    C: Float[Array, "p n"]  # on scaled states, with rows of unit length
+    per_unit: Float[Array, " p"]  # the factor that scales a reading so
+    variance: Float[Array, " p"]
+
+
 def start_observer(known: Known) -> ObserverState:
-    """The first state is not told: it is about one scale from the operating point."""
+    """The first state is not told: it is about one scale from the operating point.
+
+    An offset with no bound may be there from the start, and move its state by its size in one tau. One that
+    was thought smaller than it is would be taken for an error in A.
+    """
     n, size = len(known.B), len(known.B) + len(_generators(known))
-    variance = jnp.concatenate([jnp.ones(n), jnp.full(size - n, _UNIFORM**2)])
+    offsets = jnp.ones(n)
+    if (known.prior is None or known.prior.offset_error is None) and known.rig.load is None:
+        offsets = known.rig.size / known.scale / _UNSTATED_OFFSET
+    variance = jnp.concatenate([jnp.ones(n), (_UNIFORM * jnp.append(jnp.ones(size - 2 * n), offsets)) ** 2])
     return ObserverState(
-        jnp.zeros(size), jnp.diag(variance), jnp.zeros(len(_sensors(known)[0])), jnp.zeros(n)
+        jnp.zeros(size), jnp.diag(variance), jnp.zeros(len(scaled_sensors(known).C)), jnp.zeros(n)
     )
 
 
@@ -65,7 +78,7 @@ def observe(
     known: Known, state: ObserverState, u: Input, y: Array, *, first: Array
 ) -> tuple[ObserverState, ObserverState]:
     """The state one sample on under the input u, before and after the measurement y."""
-    n, (C, per_unit, variance), tau = len(known.B), _sensors(known), known.rig.time_scale
+    n, (C, per_unit, variance), tau = len(known.B), scaled_sensors(known), known.rig.time_scale
     assert known.rig.sample_time is not None
     h, generators = jnp.where(first, 0, known.rig.sample_time), _generators(known)
     mean, P = state.mean, state.covariance
@@ -119,7 +132,7 @@ def observe(
     mean = jnp.concatenate([mean[:n], jnp.clip(mean[n:-n], -_LEEWAY, _LEEWAY), mean[-n:]])
     # What the surprise moved the state by was not predicted.
     unforeseen = jnp.where(share > 0, divide(jnp.abs(mean[:n] - predicted.mean[:n]), h), 0)
-    misfit = jnp.maximum(_MISFIT_KEPT * state.misfit, unforeseen)
+    misfit = jnp.maximum(MISFIT_KEPT * state.misfit, unforeseen)
     return predicted, ObserverState(mean, symmetric(P), bias, misfit)
 
 
@@ -165,11 +178,10 @@ def _generators(known: Known) -> Array:
     )
 
 
-def _sensors(known: Known) -> tuple[Array, Array, Array]:
-    """C on scaled states, with rows of unit length; the factor that scales y so; and the noise's variance."""
+def scaled_sensors(known: Known) -> ScaledSensors:
     rig = known.rig
     C = jnp.diag(known.scale) if rig.C is None else rig.C * known.scale
     per_unit = 1 / root(jnp.sum(C**2, axis=1))
     # The floor keeps the covariance positive when the sensors are exact.
     variance = resolution(C) + (jnp.zeros(len(C)) if rig.noise is None else (rig.noise * per_unit) ** 2)
-    return C * per_unit[:, None], per_unit, variance
+    return ScaledSensors(C * per_unit[:, None], per_unit, variance)

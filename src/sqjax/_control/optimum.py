@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.known import Known
-from sqjax._numerics.algebra import divide, frozen, norm, root
+from sqjax._numerics.algebra import divide, frozen, greatest, norm, root
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.riccati import Regulator, cayley, is_contracting, regulator
 
@@ -19,8 +19,8 @@ _CAUTION = 1.5
 
 class Assessment(NamedTuple):
     optimum: Regulator
-    scatter: Float[Array, ""]  # of the optimal gain over the draws, relative as `gain_error` is
-    scaled_scatter: Float[Array, ""]  # the same, whatever the units of the states and the inputs
+    gains: Float[Array, "draws m n"]  # that are optimal for the draws
+    scatter: Float[Array, ""]  # of the optimal gain over the draws, as a `relative_error` of at most 1
     stabilises: Bool[Array, " models"]  # whether the optimal gain does, for the estimate and each draw
     present_stabilises: Bool[Array, " models"]
 
@@ -46,26 +46,40 @@ def stabilises(known: Known, model: Array, K: Gain) -> Bool[Array, ""]:
 
 def assess(known: Known, model: Array, errors: Float[Array, "draws n width"], present: Gain) -> Assessment:
     """The optimum of `model`, against those of model + errors_i: a parametric bootstrap."""
-    models = jnp.concatenate([model[None], jax.lax.stop_gradient(model + errors)])
+    models = jnp.concatenate([model[None], model + errors])
     optima = jax.vmap(lambda one: optimum(known, one))(models)
     known, models, gains, present = frozen((known, models, optima.K, present))
     holds = jax.vmap(lambda K: jax.vmap(lambda one: stabilises(known, one, K))(models))(
         jnp.stack([gains[0], present])
     )
 
-    def scatter(gains: Array) -> Array:
-        spread = _CAUTION * root(jnp.sum((gains[1:] - gains[0]) ** 2) / len(errors))
-        relative = divide(spread, norm(gains[0]), otherwise=spread)
-        return jnp.where(relative < 1, relative, 1)
-
-    units = root(jnp.diag(known.cost.R))[:, None] * known.scale
+    spread = _CAUTION * root(jnp.mean(jax.vmap(lambda K: relative_error(known, K, gains[0]))(gains[1:]) ** 2))
     first = jax.tree.map(lambda leaf: leaf[0], optima)
-    return Assessment(first, scatter(gains), scatter(gains * units), holds[0], holds[1])
+    return Assessment(first, optima.K[1:], jnp.where(spread < 1, spread, 1), holds[0], holds[1])
 
 
-def relative_error(gain: Gain, optimal: Gain) -> Float[Array, ""]:
-    """|K - K*| / |K*|, or |K| if the optimal gain is zero."""
-    return divide(norm(gain - optimal), norm(optimal), otherwise=norm(gain))
+def cautious_gain(known: Known, gains: Float[Array, "draws m n"], cap: Array) -> Gain:
+    """The mean of the `gains`, each scaled down to the `gain_size` `cap`. It is small where they disagree."""
+    gains = jnp.where(jnp.abs(gains) < jnp.finfo(gains.dtype).max ** 0.25, gains, 0)
+    return jnp.mean(jax.vmap(lambda K: K * divide(cap, jnp.maximum(gain_size(known, K), cap)))(gains), axis=0)
+
+
+def gain_size(known: Known, gain: Gain) -> Float[Array, ""]:
+    """|diag(R)^1/2 K diag(size)|, which no change of the states' or the inputs' units alters."""
+    return norm(root(jnp.diag(known.cost.R))[:, None] * gain * known.rig.size)
+
+
+def fair_gain_size(known: Known) -> Float[Array, ""]:
+    """That of a gain under which each input costs as much as the state."""
+    return root(known.B.shape[1] * greatest(jnp.abs(jnp.diag(known.cost.M)) * known.rig.size**2, 0))
+
+
+def relative_error(known: Known, gain: Gain, optimal: Gain) -> Float[Array, ""]:
+    """|K - K*| / |K*| by `gain_size`. If the optimal gain is zero, a fair one stands in."""
+    error = gain_size(known, gain - optimal)
+    return divide(
+        error, gain_size(known, optimal), otherwise=divide(error, fair_gain_size(known), otherwise=error)
+    )
 
 
 def draws_for(states: int) -> int:

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.exploration import Exploration
-from sqjax._control.known import Known, Observation, has_guess
+from sqjax._control.known import Known, Observation
 from sqjax._control.learners.base import AbstractLearner
 from sqjax._control.scales import hold_time, input_scale, noise_level
-from sqjax._numerics.algebra import divide, frozen, highest, is_real, norm, root, select
+from sqjax._numerics.algebra import divide, dot, frozen, greatest, highest, is_real, norm, root, select
 from sqjax._numerics.ties import exceeds, reaches
 
 # The band, in radians a tau: two decades about 3 / tau. The fastest sine is at most a radian a sample.
@@ -24,10 +24,8 @@ _FASTEST, _BAND = 30, 0.01
 _FEWEST_SINES, _SINES_A_STATE = 6, 2
 # A weak input is driven down to this share of its scale, if that would cost more than the state does.
 _LEAST_DRIVE = 100
-# Exact states need only this share of the nominal amplitude, and noise of this size needs all of it.
-_WHEN_EXACT, _NOISE_FOR_ALL = 0.01, 0.005
-# With a prior the first gain will do for a while, so the amplitude starts this much lower.
-_WITH_PRIOR = 0.05
+# Exact states need only this share of the nominal amplitude. Noise of this size starts from that share.
+_WHEN_EXACT, _USUAL_NOISE, _FOR_USUAL_NOISE = 0.01, 0.005, 0.05
 # How far past the nominal amplitude stated noise may take it. With a set point to hold, it stays below.
 _MOST_FOR_NOISE, _MOST_AT_SET_POINT = 30, 0.3
 # The estimated gain error at which to stop, and how many times as large it must be to resume: just within the
@@ -35,7 +33,8 @@ _MOST_FOR_NOISE, _MOST_AT_SET_POINT = 30, 0.3
 _TOLERANCE, _HYSTERESIS = 0.015, 3
 # The amplitude is reviewed this often within the time allowed, which is taken as at most this many tau.
 _REVIEWS, _LONGEST_PLAN = 12, 100
-# In units of the scales, the range of a state below which the amplitude may rise, and above which it falls.
+_SHORT_REVIEW = 0.25  # in tau
+# In units of the sizes, the range of a state below which the amplitude may rise, and above which it falls.
 # A doubling from the first stays below the second, so the level does not flap.
 _SMALL_SWING, _LARGE_SWING = 0.5, 1.2
 
@@ -66,29 +65,35 @@ def adapt_probing(known: Known, probing: Probing, now: Observation, error: Array
     """Stop once the gain's `error` is within the tolerance. Resume when it is not, or on `alarm`.
 
     Under noise the error falls as 1 / (level sqrt(t)). So the level is doubled, up to `boost`, while that
-    law says that half the time allowed will not do, and while the state moves little.
+    law says that half the time allowed will not do, while the state moves little, and within the `allowance`.
     """
     if (signal := known.exploration) is None:
         return probing
     own, known, now, error = frozen((signal, known, now, error))
-    t, z, tau, running = now.t, now.x / known.scale, known.rig.time_scale, probing.level > 0
+    t, z, tau, running = now.t, now.x / known.rig.size, known.rig.time_scale, probing.level > 0
     resume = ~running & (alarm | (probing.satisfied & exceeds(error, _HYSTERESIS * own.tolerance)))
     satisfied = ~reaches(error, own.tolerance)
     spent = reaches(t, probing.since + own.budget)
 
     allowed = jnp.minimum(jnp.minimum(own.budget, own.until), _LONGEST_PLAN * tau)
-    due = reaches(t, probing.reviewed + jnp.minimum(allowed / _REVIEWS, tau))
+    # With no set to keep, an allowance is the only limit, and there is no swing to wait for.
+    is_unconfined = jnp.isfinite(own.allowance) & (known.rig.safe_set is None)
+    wait = jnp.minimum(allowed / _REVIEWS, jnp.where(is_unconfined, _SHORT_REVIEW, 1) * tau)
+    due = reaches(t, probing.reviewed + wait)
     swing = jnp.maximum(probing.swing, jnp.stack([z, -z]))
-    moved = highest(swing[0] + swing[1])
+    moved = jnp.where(is_unconfined, 0, highest(swing[0] + swing[1]))
     aim = jnp.where(own.tolerance > 0, own.tolerance, _TOLERANCE)
     # At first the error falls faster, as the slower sines come into play.
     gone = divide(2 * (t - probing.since), allowed)
     shortfall = error * jnp.minimum(gone, root(gone)) / aim
-    # Far from both the aim and the limits, two doublings are taken at once.
-    factor = jnp.where(exceeds(shortfall, 4) & (4 * moved < _SMALL_SWING), 4.0, 2.0)
-    factor = jnp.where(
-        exceeds(shortfall, 1) & (moved < _SMALL_SWING), factor, jnp.where(moved > _LARGE_SWING, 0.5, 1)
-    )
+    # Under the optimal gain, a signal v adds the integral of v'Rv / 2 to the cost.
+    power = probing.level**2 * dot(jnp.diag(known.cost.R), own.mean_square(tau))
+    price = power * jnp.minimum(allowed, known.rig.duration) / 2
+    # Far from the aim, the limits and the allowance, two doublings are taken at once.
+    factor = jnp.where(moved > _LARGE_SWING, 0.5, 1)
+    for rise, least_shortfall, most_moved in ((2, 1, _SMALL_SWING), (4, 4, _SMALL_SWING / 4)):
+        may_rise = (moved < most_moved) & (rise**2 * price / own.allowance <= jnp.maximum(now.cost, 0))
+        factor = jnp.where(may_rise & exceeds(shortfall, least_shortfall), rise, factor)
     level = jnp.clip(probing.level * jnp.where(due, factor, 1), 1, signal.boost)
 
     going = Probing(
@@ -126,22 +131,25 @@ def exploration_defaults(stated: Exploration, known: Known, learner: AbstractLea
             "tolerance": 0.0,
             "budget": np.inf,
             "boost": 1.0,
+            "allowance": np.inf,
         }
 
     noise = noise_level(known)
     if rig.disturbance is not None:
-        noise += norm(rig.disturbance / known.scale) * rig.time_scale
-    first = root(noise / _NOISE_FOR_ALL)
-    first = jnp.clip(_WITH_PRIOR * first if has_guess(known) else first, _WHEN_EXACT, 1)
-    most = jnp.clip(_MOST_FOR_NOISE * noise / _NOISE_FOR_ALL, 1, _MOST_FOR_NOISE)
+        noise += norm(rig.disturbance / rig.size) * rig.time_scale
+    first = jnp.clip(_FOR_USUAL_NOISE * root(noise / _USUAL_NOISE), _WHEN_EXACT, 1)
+    most = jnp.clip(_MOST_FOR_NOISE * noise / _USUAL_NOISE, 1, _MOST_FOR_NOISE)
     if room is not None:
         # The sines' root mean square then stays within a third of the limit.
-        most = 1 / jnp.maximum(1 / most, 2 * np.sqrt(sines) * jnp.max(nominal * (1 / room)))
+        most = 1 / jnp.maximum(1 / most, 2 * np.sqrt(sines) * greatest(jnp.ravel(nominal * (1 / room)), 0))
     if rig.reference is not None:
         first, most = jnp.minimum(first, _MOST_AT_SET_POINT), _MOST_AT_SET_POINT
     # A stated end is kept to, and a learner that forgets needs fresh data for as long as it runs.
     endless = forgets | (stated.until is not None)
+    # A stated aim is pursued at any cost, and a run from rest has no cost to take a share of.
+    is_free = rig.starts_at_rest | (stated.boost is not None or stated.tolerance is not None)
     return {
+        "allowance": jnp.where(is_free, np.inf, getattr(learner, "allowance", np.inf)),
         "amplitude": first * nominal,
         "frequencies": frequencies,
         "until": np.inf,

@@ -12,16 +12,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from sqjax._control.delay_line import DelayLine
 from sqjax._control.known import Observation
 from sqjax._control.learners.base import LearnerState
-from sqjax._control.observer import ObserverState, estimated_model, estimated_state, observe, start_observer
+from sqjax._control.observer import (
+    ObserverState,
+    estimated_model,
+    estimated_state,
+    observe,
+    start_observer,
+)
 from sqjax._control.policy import Action, Policy
 from sqjax._control.servo import ServoState
-from sqjax._control.situation import Model, Target, ZeroOrderHold
+from sqjax._control.situation import Model, SensorData, Target, ZeroOrderHold
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import dot, highest, select
 from sqjax._numerics.ties import reaches, whole_samples
 from sqjax._xla.branching import update_when
 
-# A measurement this many times its scale counts as not finite. A simulated run has diverged before then.
+# A measurement this many times its size counts as not finite. A simulated run has diverged before then.
 _IMPLAUSIBLE = 1e9
 # An observer takes a measurement that puts the state this many times as far out as the boundary for a fault:
 # a guarded state does not get there in one sample.
@@ -73,6 +79,7 @@ class Measurement(NamedTuple):
     x: Float[Array, " n"]  # the state to act on
     flag: Int[Array, ""]
     valid: Bool[Array, ""]  # whether to learn from it
+    reading: SensorData | None = None
 
 
 class SampledLaw(eqx.Module):
@@ -156,7 +163,8 @@ class SampledLaw(eqx.Module):
         """The observer's state. For a measurement that is not finite or is wild, its prediction stands in."""
         known, safe_set = self.policy.known, self.policy.known.rig.safe_set
         assert state.observer is not None
-        finite = jnp.all(jnp.abs(y) < _IMPLAUSIBLE * jnp.max(known.scale))
+        sizes = known.rig.size if known.rig.C is None else jnp.abs(known.rig.C) @ known.rig.size
+        finite = jnp.all(jnp.abs(y) < _IMPLAUSIBLE * sizes)
         y = jnp.where(finite, y, 0)
         predicted, updated = observe(known, state.observer, state.action.u, y, first=state.samples == 0)
         gauge = (
@@ -167,7 +175,10 @@ class SampledLaw(eqx.Module):
         valid = finite & ~(self.policy.is_guarded & (gauge > _WILD))
         observer = select(valid, updated, predicted)
         flag = jnp.select([~finite, gauge >= 1], [Flag.NOT_FINITE, Flag.OUTSIDE], Flag.OK).astype(jnp.int32)
-        return state._replace(observer=observer), Measurement(estimated_state(known, observer), flag, valid)
+        seen = Measurement(
+            estimated_state(known, observer), flag, valid, SensorData(y, valid, state.action.u)
+        )
+        return state._replace(observer=observer), seen
 
     def _observe(self, state: SampledState, seen: Measurement) -> tuple[SampledState, Observation]:
         """Learn from the interval that has just ended. `last` still holds its start."""
@@ -183,7 +194,7 @@ class SampledLaw(eqx.Module):
 
     def _act(self, state: SampledState, now: Observation, seen: Measurement) -> SampledState:
         """Choose the input for the interval ahead, and open the learner's next window if one is due."""
-        policy, dt, last, (x, flag, valid) = self.policy, self.sample_time, state.last, seen
+        policy, dt, last, (x, flag, valid, reading) = self.policy, self.sample_time, state.last, seen
         known, learner, line = policy.known, policy.learner, state.line
         # The last interval shows the plant's own drift, with no model.
         coasting = x + jnp.where(valid & state.unbroken, x - last.x - dt * dot(known.B, last.u), 0)
@@ -191,7 +202,7 @@ class SampledLaw(eqx.Module):
         model = state.observer and estimated_model(known, state.observer)
         situation = policy.situation(state.learner, now.t, exploring, x)
         situation = situation._replace(
-            hold=ZeroOrderHold(dt, coasting), belief=situation.belief._replace(model=model)
+            hold=ZeroOrderHold(dt, coasting), belief=situation.belief._replace(model=model), reading=reading
         )
         if state.tracking is not None:
             tracking = self._track(state, state.tracking, model, now.t, seen)
@@ -268,7 +279,7 @@ class SampledLaw(eqx.Module):
         fallback = state.last.x
         if measured.shape != fallback.shape:
             raise InputError(f"the measurement must have shape {fallback.shape}, not {measured.shape}")
-        finite = jnp.all(jnp.abs(measured) < _IMPLAUSIBLE * jnp.max(self.policy.known.scale))
+        finite = jnp.all(jnp.abs(measured) < _IMPLAUSIBLE * self.policy.known.rig.size)
         x = jnp.where(finite, measured, fallback)
         if (safe_set := self.policy.known.rig.safe_set) is None:
             return Measurement(x, jnp.where(finite, Flag.OK, Flag.NOT_FINITE).astype(jnp.int32), finite)
@@ -312,7 +323,7 @@ class SampledLaw(eqx.Module):
             )
             return learner.update(known, informed, now, elapsed)
 
-        return update_when(due, update, learnt), jnp.where(due, 0, in_window)
+        return update_when(due, update, learnt, costly=True), jnp.where(due, 0, in_window)
 
     def _recall_before(self, line: DelayLine | None, now: Observation) -> Observation | None:
         """`recall`, with the input that was held up to that time: `now` has not had its new one either."""

@@ -56,7 +56,7 @@ class Servo(eqx.Module):
     ) -> tuple[ServoState, Array]:
         """The state for a new model, and whether it is one. The caller then starts d afresh."""
         changed = jnp.any(model != state.model) | (ready != state.ready)
-        return when(changed, lambda: self.init(known, model, ready), state), changed
+        return when(changed, lambda: self.init(known, model, ready), state, costly=True), changed
 
     def predicted_rate(self, state: ServoState, x: State, u: Input) -> State:
         return dot(state.model[:, :-1], jnp.concatenate([x, u])) + state.model[:, -1]

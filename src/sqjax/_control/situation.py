@@ -44,6 +44,14 @@ class ZeroOrderHold(NamedTuple):
     coasting: State  # the next state, with no input
 
 
+class SensorData(NamedTuple):
+    """What an observer was given at this sample."""
+
+    y: Float[Array, " p"]
+    is_valid: Bool[Array, ""]
+    u: Input  # held since the last sample
+
+
 class Situation(NamedTuple):
     """What a safety filter sees at one time, in deviations from the operating point.
 
@@ -60,3 +68,4 @@ class Situation(NamedTuple):
     belief: Belief
     hold: ZeroOrderHold | None  # None under continuous control
     target: Target | None  # None with no set point: the operating point
+    reading: SensorData | None = None  # None unless there is an observer

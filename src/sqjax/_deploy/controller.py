@@ -5,15 +5,13 @@ import os
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from sqjax._build.blueprint import Blueprint, assemble, for_controller, make_blueprint
+from sqjax._build.blueprint import assemble, for_controller, make_blueprint
 from sqjax._build.own import ROLES, check_own
 from sqjax._build.problem import open_problem
 from sqjax._check.certify import warn_if_uncertified
@@ -21,9 +19,16 @@ from sqjax._check.own_parts import can_certify
 from sqjax._control.barriers import AbstractBarrier
 from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.learners.base import AbstractLearner
-from sqjax._control.sampled import Flag, SampledLaw
-from sqjax._deploy.migration import settings_from_1, state_from_1
-from sqjax._deploy.saved import SavedController, read_controller, write_controller
+from sqjax._control.sampled import Flag
+from sqjax._deploy.migration import older_settings, older_state
+from sqjax._deploy.packed import PackedLaw
+from sqjax._deploy.saved import (
+    FORMAT_VERSION,
+    SavedController,
+    named_parts,
+    read_controller,
+    write_controller,
+)
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._runtime.batches import resolve_settings
 from sqjax._scenario import Scenario
@@ -32,8 +37,7 @@ from sqjax._scenario.nonlinear import unknown_parameters
 from sqjax._scenario.plant_keys import PARAMETERS
 from sqjax._scenario.scenario import FOR_CONTROLLER
 from sqjax._scenario.schema import ranges_of
-from sqjax._xla.compilation import compiled_for_latency
-from sqjax._xla.options import prepare_xla
+from sqjax._xla.devices import find_devices
 
 State = Float[np.ndarray, " size"]
 
@@ -43,7 +47,8 @@ _FLAGS = tuple(Flag)
 class Controller:
     """A learning controller for your own loop. Its step is the one that a sampled simulation runs.
 
-    It computes in float64, and is compiled here so that no step has to wait for that.
+    It computes in float64, and is compiled here so that no step has to wait for that. The same controller is
+    made again from the cache.
 
     Args:
         scenario: A `ClosedLoop`, or anything that `load_scenario` reads, with a `simulation.sample_time`.
@@ -51,6 +56,7 @@ class Controller:
         learner: A learner of your own, in place of the scenario's.
         barrier: A barrier of your own, in place of the scenario's.
         safety: A safety filter of your own, in place of the scenario's.
+        device: Where to compute, as "gpu", "gpu:1" or a `jax.Device`. By default it is the CPU.
 
     Example:
         >>> import sqjax
@@ -67,7 +73,9 @@ class Controller:
         learner: AbstractLearner | None = None,
         barrier: AbstractBarrier | None = None,
         safety: AbstractFilter | None = None,
+        device: Any = None,
     ) -> None:
+        find_devices(device)
         scenario, own = open_problem(
             scenario, context=FOR_CONTROLLER, learner=learner, barrier=barrier, safety=safety
         )
@@ -78,7 +86,7 @@ class Controller:
             {key: np.asarray(v) for key, v in for_controller(numbers).items()},
             dict(blueprint.choices),
         )
-        self._compile(numbers, choices, blueprint.own)
+        self._compile(numbers, choices, blueprint.own, device)
         if "safety" not in own and scenario.safety.looks_ahead:
             C = np.eye(scenario.n) if scenario.sensors is None else scenario.sensors.C
             if self.step(self._first, C @ scenario.plant.x0)[2] == Flag.UNPROVEN:
@@ -129,20 +137,18 @@ class Controller:
     def gain(self, state: State) -> Float[np.ndarray, "m n"]:
         """K in u = -Kx, as learnt so far."""
         self._check(state)
-        with jax.enable_x64(True):
-            return np.array(self._gain(state))
+        return self._packed.gain(state)
 
     def report(self, state: State) -> dict[str, Any]:
         """What the learner can tell with no true A, such as `gain_error_estimate` and `excitation`."""
         self._check(state)
-        with jax.enable_x64(True):
-            return {name: np.array(v) if v.ndim else v.item() for name, v in self._report(state).items()}
+        return {name: v if v.ndim else v.item() for name, v in self._packed.report(state).items()}
 
     def save(self, path: str | os.PathLike[str], state: State) -> None:
         """Write the controller and its state as JSON. A loop that loads them resumes to the last bit."""
         self._check(state)
         with jax.enable_x64(True):
-            parts = _named_parts(self._unpack(jnp.asarray(state)))
+            parts = named_parts(self._packed.unpack(jnp.asarray(state)))
         write_controller(path, SavedController(self._numbers, self._choices, self._own, parts))
 
     @classmethod
@@ -154,6 +160,7 @@ class Controller:
         barrier: AbstractBarrier | None = None,
         safety: AbstractFilter | None = None,
         loop: Any = None,
+        device: Any = None,
     ) -> tuple["Controller", State]:
         """The controller and the state that `save` wrote.
 
@@ -161,10 +168,8 @@ class Controller:
         instance of the same class: its numbers are replaced by the saved ones. For one that was made from a
         `ClosedLoop`, pass that as `loop`, and its parts that are your own are taken alike.
         """
-        prepare_xla()
+        find_devices(device)
         saved = read_controller(path)
-        if saved.version == 1:
-            saved = settings_from_1(saved)
         own = check_own({"learner": learner, "barrier": barrier, "safety": safety})
         own = own if loop is None else open_problem(loop, context=FOR_CONTROLLER, **own)[1]
         given = _class_names(own)
@@ -176,15 +181,15 @@ class Controller:
                 raise InputError(f"{path}: was saved with the {role} {name or 'of its scenario'}; {remedy}")
         controller = cls.__new__(cls)
         try:
-            law = controller._compile(saved.numbers, saved.choices, own)
-            with jax.enable_x64(True):
-                migrated = state_from_1(law, saved.state) if saved.version == 1 else None
-            if migrated is not None:
-                saved = dataclasses.replace(saved, state=_named_parts(migrated))
+            saved = saved if saved.version == FORMAT_VERSION else older_settings(saved)
+            controller._compile(saved.numbers, saved.choices, own, device)
+            if saved.version < FORMAT_VERSION:
+                with jax.enable_x64(True):
+                    saved = dataclasses.replace(saved, state=older_state(controller._packed.law, saved))
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path}: its settings do not make a controller ({error!r})") from None
         with jax.enable_x64(True):
-            expected = _named_parts(controller._unpack(jnp.asarray(controller._first)))
+            expected = named_parts(controller._packed.unpack(jnp.asarray(controller._first)))
         for name in expected.keys() | saved.state.keys():
             if (
                 name not in expected
@@ -195,37 +200,15 @@ class Controller:
         return controller, np.concatenate([saved.state[name].ravel() for name in expected])
 
     def _compile(
-        self, numbers: dict[str, np.ndarray], choices: dict[str, str], own: dict[str, Any]
-    ) -> SampledLaw:
+        self, numbers: dict[str, np.ndarray], choices: dict[str, str], own: dict[str, Any], device: Any
+    ) -> None:
         self._numbers, self._choices, self._own = numbers, choices, _class_names(own)
-        n, self._m = numbers["prior.B" if "prior.B" in numbers else "plant.B"].shape
-        C, H = numbers.get("sensors.C", np.eye(n)), numbers.get("reference.output", np.zeros((0, n)))
-        x_bar, u_bar = numbers.get("operating_point.x", np.zeros(n)), numbers.get("operating_point.u", 0.0)
-        self._p, self._outputs, self._no_reference = len(C), len(H), np.full(len(H), np.nan)
+        self._packed = packed = PackedLaw(assemble(numbers, choices, own), device)
+        (self._p, _), self._outputs, self._m = packed.C.shape, len(packed.H), packed.inputs
+        self._no_reference = np.full(self._outputs, np.nan)
         self._measured = "sensor" if "sensors.C" in numbers else "state"
-        with jax.enable_x64(True):
-            law = _build_law(assemble(numbers, choices, own))
-            first, unpack = ravel_pytree(eqx.filter_jit(type(law).init)(law))
-
-            def step(packed: Array) -> Array:
-                y, r, state = jnp.split(packed, [len(C), len(C) + len(H)])
-                state = unpack(state)
-                if len(H):
-                    state = law.with_set_point(state, jnp.nan_to_num(r - H @ x_bar), jnp.all(jnp.isfinite(r)))
-                u, state, flag = law.step(state, y - C @ x_bar)
-                return jnp.concatenate([flag[None], u + u_bar, ravel_pytree(state)[0]], dtype=float)
-
-            def report(state: Array) -> dict[str, Array]:
-                parts, known = unpack(state), law.policy.known
-                found = law.policy.learner.report(known, parts.learner)
-                return found if parts.observer is None else {**found, "x_estimate": parts.last.x + x_bar}
-
-            self._first, self._unpack = np.asarray(first), unpack
-            self._traceable, self._report = step, jax.jit(report)
-            self._step = compiled_for_latency(step, len(C) + len(H) + len(first), has_own_code=bool(own))
-            self._gain = jax.jit(lambda state: law.gain(unpack(state)))
-        self.step(self._first, C @ x_bar)
-        return law
+        self._first, self._step = packed.compile()
+        self.step(self._first, packed.C @ packed.x_bar)
 
     def _traced_step(self, state: Any, x: Any, reference: Any) -> tuple[Any, Any, Any]:
         if jnp.result_type(float) != jnp.float64:
@@ -233,15 +216,12 @@ class Controller:
         wanted = (
             self._no_reference if reference is None else jnp.reshape(jnp.asarray(reference), self._outputs)
         )
-        packed = self._traceable(jnp.concatenate([jnp.reshape(jnp.asarray(x), self._p), wanted, state]))
+        packed = self._packed.step(jnp.concatenate([jnp.reshape(jnp.asarray(x), self._p), wanted, state]))
         return packed[1 : 1 + self._m], packed[1 + self._m :], packed[0].astype(int)
 
     def _check(self, state: Any) -> None:
         if getattr(state, "shape", None) != self._first.shape:
             raise InputError("state: expected what this controller's init, step or load returned")
-
-
-_build_law = eqx.filter_jit(Blueprint.build_law)
 
 
 def _vector(name: str, value: Any, size: int, each: str) -> np.ndarray:
@@ -256,12 +236,6 @@ def _vector(name: str, value: Any, size: int, each: str) -> np.ndarray:
 
 def _class_names(own: dict[str, Any]) -> dict[str, str]:
     return {role: type(module).__name__ for role, module in own.items()}
-
-
-def _named_parts(state: Any) -> dict[str, np.ndarray]:
-    """By pytree path. These names are part of the file's format: a renamed field needs a migration."""
-    leaves = jax.tree.leaves_with_path(state)
-    return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf, float) for path, leaf in leaves}
 
 
 def _check_for_controller(scenario: Scenario, own: dict[str, Any]) -> None:
@@ -291,7 +265,8 @@ def _warn_by_prior(scenario: Scenario) -> None:
         middle = {PARAMETERS + name: ranges[name].mean() for name in unknown_parameters(scenario)}
         try:
             stand_in = middle or {"plant.A": prior.A, "plant.B": prior.B}
-            return warn_if_uncertified(scenario.replace(stand_in | {"plant.x0": scenario.plant.x0}))
+            warn_if_uncertified(scenario.replace(stand_in | {"plant.x0": scenario.plant.x0}))
+            return
         except InputError as error:
             why = f"with prior.A as the plant, {error}"
     warnings.warn(f"the safe set is not certified: {why}", SqjaxWarning, stacklevel=4)

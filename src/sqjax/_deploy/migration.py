@@ -1,11 +1,14 @@
-"""Controllers of format 1, whose `identify` and `value-iteration` regressed without instruments.
+"""Controllers of formats 1 and 2, whose `identify` and `value-iteration` kept other evidence.
 
-They keep their gain, their model and their target, the continuous optimum. The model stands until new
-evidence refutes it or betters it. The window that was open starts again at the last sample.
+They keep their gain, their model and their settings. The model stands until new evidence refutes it or
+betters it. The window that was open starts again at the last sample.
 """
 
 import dataclasses
+import re
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -15,19 +18,50 @@ from sqjax._control.learners.identify import Estimate, Identify
 from sqjax._control.learners.value_iteration import Critic, ValueIteration, plant_of_map
 from sqjax._control.policy import Action
 from sqjax._control.sampled import SampledLaw, SampledState
-from sqjax._deploy.saved import SavedController
+from sqjax._deploy.saved import SavedController, name_of, named_parts
 from sqjax._numerics.least_squares import Evidence
 
-
-def settings_from_1(saved: SavedController) -> SavedController:
-    return dataclasses.replace(saved, choices={**saved.choices, "learner.target": "continuous"})
+_DROPPED = re.compile(r"learner\.memory\.data(\[0\])?\.")  # the estimator's `Data`
 
 
-def state_from_1(law: SampledLaw, parts: dict[str, np.ndarray]) -> SampledState | None:
-    """None for the other learners, whose state has kept its layout."""
+def older_settings(saved: SavedController) -> SavedController:
+    """With the time unit that formats 1 and 2 took from the duration, and format 1's target."""
+    duration = saved.numbers["simulation.duration"]
+    numbers = {**saved.numbers, "simulation.time_scale": np.clip(1.0, duration / 600, duration / 5)}
+    target = {"learner.target": "continuous"} if saved.version == 1 else {}
+    return dataclasses.replace(saved, numbers=numbers, choices=saved.choices | target)
+
+
+def older_state(law: SampledLaw, saved: SavedController) -> dict[str, np.ndarray]:
+    """The saved state under today's names."""
+    first, parts = law.init(), saved.state
+    if "safety" not in saved.own:  # the predictive filter has more state now, which starts afresh
+        parts = {name: part for name, part in named_parts(first).items() if name.startswith("stages")} | parts
+    if not isinstance(law.policy.learner, Identify | ValueIteration):
+        return parts
+    if saved.version == 1:
+        return named_parts(_state_from_1(law, parts))
+
+    def restore(path: Any, leaf: Array) -> Array:
+        name = name_of(path)
+        return leaf if _DROPPED.match(name) else jnp.asarray(parts[name], leaf.dtype).reshape(leaf.shape)
+
+    state = jax.tree.map_with_path(restore, first)
+    old = state.learner.memory.estimate
+    estimate = old._replace(inherited=old.usable, alarmed=old.inherited & old.alarmed)
+    learnt = state.learner._replace(memory=state.learner.memory._replace(estimate=estimate))
+    return named_parts(_reopened(law, state._replace(learner=learnt)))
+
+
+def _reopened(law: SampledLaw, state: SampledState) -> SampledState:
+    learner, known = law.policy.learner, law.policy.known
+    learnt = learner.begin(known, state.learner, state.last)
+    rate = learner.rate(known, learnt, state.last, None)
+    return state._replace(learner=learnt, rate=rate, in_window=jnp.zeros_like(state.in_window))
+
+
+def _state_from_1(law: SampledLaw, parts: dict[str, np.ndarray]) -> SampledState:
     learner, known, first = law.policy.learner, law.policy.known, law.init()
-    if not isinstance(learner, Identify | ValueIteration):
-        return None
     (n, m), scale = known.B.shape, known.scale
 
     def read(name: str, *shape: int) -> Array:
@@ -39,7 +73,6 @@ def state_from_1(law: SampledLaw, parts: dict[str, np.ndarray]) -> SampledState 
         read("*.evidence.table", size, 2 * size),
         read("*.evidence.residual", size),
         read("*.evidence.rows"),
-        jnp.zeros(()),
     )
     fitted = read("*.evidence.seen") >= size + 2
     noise = jnp.sqrt(jnp.sum(evidence.residual) / jnp.maximum(read("*.evidence.spare"), 1))
@@ -69,13 +102,11 @@ def state_from_1(law: SampledLaw, parts: dict[str, np.ndarray]) -> SampledState 
         )
         memory = memory._replace(data=(memory.data[0], own))
 
-    last = Observation(read("last.t"), read("last.x", n), read("last.u", m), read("last.cost"))
-    learnt = learner.begin(known, first.learner._replace(memory=memory), last)
-    return first._replace(
+    state = first._replace(
         samples=read("samples").astype(int),
-        learner=learnt,
-        last=last,
+        learner=first.learner._replace(memory=memory),
+        last=Observation(read("last.t"), read("last.x", n), read("last.u", m), read("last.cost")),
         action=Action(*(read(f"action.{name}", m) for name in Action._fields)),
-        rate=learner.rate(known, learnt, last, None),
         unbroken=read("unbroken") > 0,
     )
+    return _reopened(law, state)

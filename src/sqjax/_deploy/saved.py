@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_BINARY_BYTES, MEGABYTE
 from sqjax._files.writing import write_atomically
 
-FORMAT, FORMAT_VERSION = "sqjax-controller", 2
+FORMAT, FORMAT_VERSION = "sqjax-controller", 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,15 @@ class SavedController:
     own: dict[str, str]  # the class of each part of the user's, by role
     state: dict[str, np.ndarray]  # by name, so that another layout is noticed
     version: int = FORMAT_VERSION
+
+
+def name_of(path: Any) -> str:
+    """These names are part of the file's format: a renamed field needs a migration."""
+    return jax.tree_util.keystr(path).lstrip(".")
+
+
+def named_parts(state: Any) -> dict[str, np.ndarray]:
+    return {name_of(path): np.asarray(leaf, float) for path, leaf in jax.tree.leaves_with_path(state)}
 
 
 def write_controller(path: str | os.PathLike[str], saved: SavedController) -> None:

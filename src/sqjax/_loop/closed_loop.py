@@ -63,6 +63,7 @@ class Simulation(eqx.Module):
     sample_time: Array | None = optional(kw_only=True)
     seed: Int[Array, ""] = eqx.field(converter=_as_count, default=0, kw_only=True)
     max_steps: Int[Array, ""] = eqx.field(converter=_as_count, default=None, kw_only=True)
+    time_scale: Float[Array, ""] = optional(kw_only=True)
 
 
 class ClosedLoop(eqx.Module):

@@ -1,6 +1,7 @@
 """The closed loop as a system for the integrator, under continuous or sampled control."""
 
 import abc
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,10 +29,13 @@ from sqjax._engine.system import (
     Propagator,
     Schedule,
     Signals,
+    largest,
 )
 from sqjax._loop.closed_loop import ClosedLoop, centred_plant
 from sqjax._loop.goals import Goals, true_goals
 from sqjax._loop.knowledge import policy_of
+from sqjax._nonlinear.filippov import Contacts, SignedRate, change_sides, overshoots, sliding_rate
+from sqjax._nonlinear.signs import count_signs, with_signs
 from sqjax._numerics.algebra import dot, quadratic, select
 from sqjax._plant.constraints import Constraints
 from sqjax._plant.plant import LinearPlant
@@ -48,6 +52,7 @@ class Integrals(NamedTuple):
     seen: Array | None = None  # the cost about the controller's own target
     predicted: Array | None = None  # the state by the servo's model: d = rate (x - predicted)
     safety: PyTree = None  # the filter's state, if that flows
+    contacts: Contacts | None = None  # of a plant with dry friction, or other signs of its state
 
 
 class Held(NamedTuple):
@@ -75,6 +80,7 @@ class AbstractDynamics(AbstractSystem):
     policy_after_change: Policy | None  # the yardstick's, which is told of the change
     goals: Goals | None
     itemised: bool = eqx.field(static=True)  # whether the efforts are integrated
+    signs: int = eqx.field(static=True)  # of the state, in the plant's rate
 
     @abc.abstractmethod
     def view(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> View: ...
@@ -96,6 +102,10 @@ class AbstractDynamics(AbstractSystem):
             return None
         assert safe_set.size is not None
         return Boundary(lambda t, x: safe_set.at(t).exits(x), safe_set.size)
+
+    @property
+    def has_surfaces(self) -> bool:
+        return self.signs > 0
 
     def may_be_stiff(self, flow: Flow) -> Flow:
         marks, rest = super().may_be_stiff(flow), flow.rest
@@ -125,16 +135,36 @@ class AbstractDynamics(AbstractSystem):
 
     def watch(self, t: Array, passed: Passed, flow: Flow, held: Held) -> Signals:
         view, safe_set = self.view(t, passed, flow, held, None), self.policy.known.rig.safe_set
-        exits = -jnp.ones(1) if safe_set is None else safe_set.at(t).exits(flow.x)
+        exits = None if safe_set is None else safe_set.at(t).exits(flow.x)
         point = self.loop.operating_point
         record = None if self.schedule.delay is None else view.now.pack()
+        past_surfaces = None
+        if (contacts := flow.rest.contacts) is not None:
+            g = self._signed_rate(passed, view.action.u, held)(t, flow.x, contacts.sides)[1]
+            past_surfaces = overshoots(g, contacts)
         return Signals(
             exits,
             view.action.u if point is None else view.action.u + point.u,
             self.policy.overload(view.action),
             record,
             None if self.boundary is None else flow.x,
+            past_surfaces,
         )
+
+    def switch(self, t: Array, passed: Passed, flow: Flow, held: Held, last_step: Array) -> Flow:
+        if flow.rest.contacts is None:
+            return flow
+        simulation, scale = self.loop.simulation, self.policy.known.scale
+        x, contacts = change_sides(
+            self._signed_rate(passed, self.view(t, passed, flow, held, None).action.u, held),
+            t,
+            flow.x,
+            flow.rest.contacts,
+            tolerance=scale * (simulation.atol + simulation.rtol * largest(flow.x / scale)),
+            last_step=last_step,
+            duration=simulation.duration,
+        )
+        return Flow(x, flow.rest._replace(contacts=contacts))
 
     def snapshot(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> PyTree:
         view, policy = self.view(t, passed, flow, held, past), self.policy_at(passed)
@@ -163,17 +193,23 @@ class AbstractDynamics(AbstractSystem):
         x0, point = self.loop.plant.x0, self.loop.operating_point
         return Flow(
             x0 if point is None else x0 - point.x,
-            Integrals(jnp.zeros(()), None, jnp.zeros(2) if self.itemised else None),
+            Integrals(
+                jnp.zeros(()), None, jnp.zeros(2) if self.itemised else None, contacts=self._no_contacts()
+            ),
         )
+
+    def _no_contacts(self) -> Contacts | None:
+        return Contacts(jnp.zeros(self.signs), jnp.zeros(self.signs)) if self.signs else None
 
     def _accuracy(self, weights: PyTree, safety: PyTree = None, *, tracks: bool = False) -> Accuracy:
         simulation, known = self.loop.simulation, self.policy.known
         cost = jnp.sum(jnp.abs(jnp.diag(known.cost.M)) * known.scale**2)
         cost = jnp.where(cost > 0, cost, 1)
         # The efforts are only for advice, and must not change the steps.
-        rest = jnp.array(jnp.inf) if self.itemised else None, *((cost, known.scale) if tracks else ())
-        units = Flow(known.scale, Integrals(cost, jax.tree.map(lambda _: 1.0, weights), *rest))
-        units = units._replace(rest=units.rest._replace(safety=jax.tree.map(lambda _: 1.0, safety)))
+        efforts = jnp.array(jnp.inf) if self.itemised else None
+        seen, predicted = (cost, known.scale) if tracks else (None, None)
+        weights_unit, *others = jax.tree.map(lambda _: 1.0, (weights, safety, self._no_contacts()))
+        units = Flow(known.scale, Integrals(cost, weights_unit, efforts, seen, predicted, *others))
         floors = jax.tree.map(lambda _: 0.0, units)
         scales = jax.tree.map(lambda _: self.policy.learner.weight_scale, weights)
         floors = floors._replace(rest=floors.rest._replace(weights=scales))
@@ -193,9 +229,17 @@ class AbstractDynamics(AbstractSystem):
             efforts = jnp.stack(
                 [quadratic(known.cost.R, term) / 2 for term in (explored - actor, action.u - explored)]
             )
-        return Integrals(known.running_cost(t, x, u), weights, efforts)
+        return Integrals(known.running_cost(t, x, u), weights, efforts, contacts=self._no_contacts())
 
-    def _plant_rate(self, t: Array, passed: Passed, x: Array, u: Array, held: Held) -> Array:
+    def _plant_rate(self, t: Array, passed: Passed, flow: Flow, u: Array, held: Held) -> Array:
+        if flow.rest.contacts is None:
+            return self._disturbed_rate(passed, held, t, flow.x, u)
+        return sliding_rate(self._signed_rate(passed, u, held), t, flow.x, flow.rest.contacts)
+
+    def _signed_rate(self, passed: Passed, u: Array, held: Held) -> SignedRate:
+        return lambda t, x, signs: with_signs(partial(self._disturbed_rate, passed, held), t, x, u, signs)
+
+    def _disturbed_rate(self, passed: Passed, held: Held, t: Array, x: Array, u: Array) -> Array:
         rate, disturbance = (
             centred_plant(self.loop).rate(t, x, u, passed.get("change", False)),
             self.loop.disturbance,
@@ -288,7 +332,7 @@ class ContinuousDynamics(AbstractDynamics):
             d = policy.servo.reference.rate * (x - flow.rest.predicted)
             seen = policy.known.cost(x - view.target.x, u - view.target.u)
             rest = rest._replace(seen=seen, predicted=policy.servo.predicted_rate(held.servo, x, u) + d)
-        return Flow(self._plant_rate(t, passed, x, u, held), rest)
+        return Flow(self._plant_rate(t, passed, flow, u, held), rest)
 
     def tick(
         self, name: str, count: Array, t: Array, passed: Passed, flow: Flow, held: Held
@@ -366,7 +410,7 @@ class SampledDynamics(AbstractDynamics):
     def field(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> Flow:
         action = held.control.action
         return Flow(
-            self._plant_rate(t, passed, flow.x, action.u, held), self._costs(t, passed, flow.x, action, None)
+            self._plant_rate(t, passed, flow, action.u, held), self._costs(t, passed, flow.x, action, None)
         )
 
     def tick(
@@ -411,11 +455,19 @@ def _as_floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
 
 
-def make_dynamics(loop: ClosedLoop, *, itemised: bool = False, exact: bool = False) -> AbstractDynamics:
-    """`exact` allows steps by the exact hold, which have no slope in the times of events."""
+def make_dynamics(
+    loop: ClosedLoop, *, itemised: bool = False, exact: bool = False, sticking: bool = True
+) -> AbstractDynamics:
+    """`exact` allows steps by the exact hold, which have no slope in the times of events.
+
+    Without `sticking`, a sign in the plant's rate is left to the solver as a plain jump.
+    """
     plant, h, policy = loop.plant, loop.simulation.sample_time, policy_of(loop)
     told = isinstance(loop.learner, LQR) and plant.change is not None
-    parts = loop, policy, policy_of(loop, changed=True) if told else None, true_goals(loop, policy), itemised
+    may_jump = not isinstance(plant, LinearPlant)
+    signs = count_signs(lambda t, x, u: plant.rate(t, x, u, False), *plant.sizes) if may_jump else 0
+    goals = true_goals(loop, policy, has_signs=signs > 0)
+    parts = loop, policy, policy_of(loop, changed=True) if told else None, goals, itemised, signs * sticking
     if h is None:
         return ContinuousDynamics(*parts)
     steady = plant.change is None and (loop.disturbance is None or loop.disturbance._steady_between_events)

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from sqjax._control.policy import Policy
 from sqjax._loop.closed_loop import ClosedLoop, centred_plant
-from sqjax._numerics.algebra import dot
+from sqjax._nonlinear.model import mean_across
+from sqjax._numerics.algebra import dot, highest
 from sqjax._plant.plant import LinearPlant
 from sqjax._plant.task import steady_state_map
 
@@ -27,7 +28,7 @@ class Goals(NamedTuple):
         return jnp.sum(jnp.where(current[:, None], jnp.where(changed, self.changed, self.first), 0), axis=0)
 
 
-def true_goals(loop: ClosedLoop, policy: Policy) -> Goals | None:
+def true_goals(loop: ClosedLoop, policy: Policy, *, has_signs: bool) -> Goals | None:
     if policy.servo is None:
         return None
     plant, known, reference = centred_plant(loop), policy.known, policy.servo.reference
@@ -40,7 +41,9 @@ def true_goals(loop: ClosedLoop, policy: Policy) -> Goals | None:
         def newton(_: Array, point: Array) -> Array:
             J = jax.jacfwd(rate)(point)
             to_target = steady_state_map(J[:, :n], J[:, n:], reference.output, known.cost, known.scale)
-            return dot(to_target, jnp.concatenate([dot(J, point) - rate(point), r]))
+            sizes = jnp.pad(known.scale * highest(jnp.abs(point[:n]) / known.scale), (0, m))
+            now = mean_across(rate, point, sizes) if has_signs else rate(point)
+            return dot(to_target, jnp.concatenate([dot(J, point) - now, r]))
 
         return jax.lax.fori_loop(
             0, 1 if isinstance(plant, LinearPlant) else _NEWTON_STEPS, newton, jnp.zeros(n + m)

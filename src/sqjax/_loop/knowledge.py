@@ -9,11 +9,11 @@ from sqjax._control.learners.fixed import LQR, KnownModel
 from sqjax._control.optimum import optimum
 from sqjax._control.policy import Policy, make_policy
 from sqjax._control.probing import exploration_defaults
-from sqjax._control.scales import state_scale, time_scale
+from sqjax._control.scales import state_scales, time_scale
 from sqjax._control.servo import reference_defaults
 from sqjax._loop.closed_loop import ClosedLoop, centre_of, centred_plant, true_model
 from sqjax._loop.contracts import check_functions, check_methods
-from sqjax._numerics.algebra import divide, dot, solve, symmetric
+from sqjax._numerics.algebra import divide, dot, greatest, solve, symmetric
 from sqjax._numerics.ties import difference
 from sqjax._plant.cost import Cost, RunningCost, in_full, quadratic_part
 from sqjax._plant.fields import filled, replaced
@@ -38,13 +38,18 @@ def known_of(loop: ClosedLoop) -> Known:
             reference = replaced(reference, {"values": steps - dot(H, point.x)})
             steps = difference(steps, dot(H, point.x))
         moves = steps @ (H / jnp.sum(H**2, axis=1, keepdims=True))
-        size = jnp.maximum(jnp.abs(size), jnp.max(jnp.abs(moves), axis=0))
+        size = jnp.maximum(jnp.abs(size), greatest(jnp.abs(moves), 0))
     C, pushes = loop.sensors and loop.sensors.C, loop.disturbance
     bounds = {} if pushes is None else {pushes.bound_name: _spread(pushes.amplitude, n)}
+    cost = quadratic_part(loop.cost, centre.x, centre.u)
+    scale, size = state_scales(size, cost, safe_set)
     rig = Rig(
+        size=size,
+        starts_at_rest=jnp.all(start == 0),
         duration=simulation.duration,
         seed=simulation.seed,
-        time_scale=time_scale(simulation.duration),
+        # Its default follows from the rest.
+        time_scale=simulation.duration if simulation.time_scale is None else simulation.time_scale,
         sample_time=simulation.sample_time,
         held=simulation.sample_time is not None and loop.target == "held",
         limits=_input_limits(loop),
@@ -58,11 +63,8 @@ def known_of(loop: ClosedLoop) -> Known:
         load=bounds.get("load"),
         disturbance=bounds.get("disturbance"),
     )
-    guess, cost = loop.prior and loop.prior.B, quadratic_part(loop.cost, centre.x, centre.u)
-    B = centred_plant(loop).linearise()[1] if guess is None else guess
-    return Known(
-        B, cost, solve(cost.R, B.T), state_scale(size, cost, safe_set), loop.prior, loop.exploration, rig
-    )
+    B = centred_plant(loop).linearise()[1] if loop.prior is None or loop.prior.B is None else loop.prior.B
+    return Known(B, cost, solve(cost.R, B.T), scale, loop.prior, loop.exploration, rig)
 
 
 def with_defaults(loop: ClosedLoop) -> ClosedLoop:
@@ -80,6 +82,8 @@ def with_defaults(loop: ClosedLoop) -> ClosedLoop:
     if loop.plant.x0 is None:
         loop = replaced(loop, {"plant": replaced(loop.plant, {"x0": _default_start(loop)})})
 
+    timed = filled(loop.simulation, lambda: {"time_scale": time_scale(known_of(loop))})
+    loop = replaced(loop, {"simulation": timed})
     known, learner, safety, signal = known_of(loop), loop.learner, loop.safety, loop.exploration
     exact = jnp.result_type(float) == jnp.float64
     simulation = filled(

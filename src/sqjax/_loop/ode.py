@@ -69,7 +69,7 @@ class VectorField(eqx.Module):
 
 def vector_field(loop: ClosedLoop) -> tuple[VectorField, Float[Array, " size"]]:
     """The field and the first state, of a loop that has its defaults."""
-    system = make_dynamics(loop)
+    system = make_dynamics(loop, sticking=False)
     if clocks := [_CLOCKS[name.split()[0]] for name in system.schedule.clocks]:
         raise InputError(
             f"the loop has a clock, so it is no ODE: {', and '.join(clocks)}. Use sqjax.simulate"

@@ -1,6 +1,5 @@
 """Simulating closed loops: one, or a batch on one clock."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, cast
@@ -9,13 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from sqjax._engine.adjoint.few_numbers import forward_if_few
 from sqjax._engine.integrate import Solution, finest_tolerance, integrate
 from sqjax._engine.staggered import Staggered, stagger
 from sqjax._engine.step_control import IfStiff
-from sqjax._engine.system import SystemBatch
+from sqjax._engine.system import Failure, SystemBatch, varying
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._loop.dynamics import AbstractDynamics, SampledDynamics, make_dynamics
@@ -23,16 +22,40 @@ from sqjax._loop.knowledge import with_defaults
 from sqjax._loop.result import ENABLE_FLOAT64, Result
 from sqjax._loop.summary import report
 from sqjax._numerics.algebra import is_real
+from sqjax._xla.per_platform import cpu_chunk
+from sqjax._xla.tracing import forward_only, quick_tracing
 
 # The most steps that one delay may span. A chunk's history is short, to stay in cache, and so is that of
 # a gradient, which reverse mode checkpoints. A run that outgrows either is redone with the longest.
 CHUNK_HISTORY, HISTORY, LONGEST_HISTORY = 256, 512, 8192
+# Failures that a run may owe to its neighbours, or to the lack of an implicit method.
+REDONE = (Failure.SET_ASIDE, Failure.HISTORY_FULL, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL)
 
 
+@quick_tracing()
 def simulate_differentiably(loop: ClosedLoop, samples: int, history: int, solver: Any) -> Result:
     _check_precision(loop)
-    alone = functools.partial(simulate_alone, samples=samples, history=history, solver=solver)
-    return forward_if_few(_with_defaults(in_current_precision(loop)), function=alone)
+    loop = _with_defaults(in_current_precision(loop))
+    alone = eqx.Partial(simulate_alone, samples=samples, history=history, solver=solver)
+    together = eqx.Partial(_on_one_clock, samples=samples, history=history) if solver is None else None
+    return forward_if_few(loop, function=alone, chunk=cpu_chunk(loop.plant.sizes[0]), together=together)
+
+
+def _on_one_clock(
+    member: Callable[[PyTree], tuple[ClosedLoop]], rows: PyTree, *, samples: int, history: int
+) -> tuple[Result, Bool[Array, " runs"]] | None:
+    """A chunk of `vmap(simulate)` as a sweep would run it, and the runs to redo; if they share a schedule."""
+    if any(varying(lambda row: make_dynamics(*member(row)).schedule, rows)):
+        return None
+    with forward_only(True):
+        result = simulate_together(
+            lambda row: member(row)[0],
+            rows,
+            samples=samples,
+            history=min(history, CHUNK_HISTORY),
+            may_evict=True,
+        )
+    return result, jnp.isin(result.summary.failure, jnp.array(REDONE))
 
 
 _with_defaults = eqx.filter_jit(with_defaults)

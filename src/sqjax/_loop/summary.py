@@ -15,7 +15,7 @@ from sqjax._engine.system import Failure
 from sqjax._loop.closed_loop import centre_of, true_model
 from sqjax._loop.dynamics import AbstractDynamics
 from sqjax._loop.result import DIVERGED, OK, SOLVER_FAILED, UNSAFE, Result, Series, Summary
-from sqjax._numerics.algebra import quadratic, select, singular_values, solve
+from sqjax._numerics.algebra import greatest, quadratic, select, singular_values, solve
 from sqjax._numerics.riccati import Regulator
 from sqjax._plant.task import OperatingPoint
 
@@ -65,7 +65,7 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
         legs = jax.vmap(lambda leg: quadratic(first.P, leg) / 2)(jnp.diff(stations, axis=0))
         optimal_cost = jnp.sum(jnp.where(jnp.append(True, begun), legs, 0))
         r, _ = servo.set_point(begun & (reference.times <= tally.t))
-        tracking_error = jnp.max(jnp.abs(reference.output @ solution.flow.x - r))
+        tracking_error = greatest(jnp.abs(reference.output @ solution.flow.x - r), 0)
         diagnostics["steady_states"] = goals[1:, :n] + point.x
         diagnostics["steady_inputs"] = goals[1:, n:] + point.u
         diagnostics["set_point_gauge"] = jax.vmap(lambda goal: servo.gauge(known, goal))(goals[1:]) * begun
@@ -73,7 +73,7 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
     peak = tally.peak
     if known.rig.limits is not None:
         # A polynomial through the corner where an input saturates passes the limit; the input does not.
-        peak = jnp.minimum(peak, jnp.max(jnp.abs(jnp.stack(known.rig.limits) + point.u)))
+        peak = jnp.minimum(peak, greatest(jnp.abs(jnp.stack(known.rig.limits) + point.u).ravel(), 0))
     unsafe = tally.exit >= 0
     diverged = (failure == Failure.ESCAPED) | (failure == Failure.NOT_FINITE)
     status = jnp.select([unsafe, diverged, failure != Failure.NONE], [UNSAFE, DIVERGED, SOLVER_FAILED], OK)
@@ -91,7 +91,7 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
         x=solution.flow.x + point.x,
         gain=gain,
         critic=critic,
-        gain_error=relative_error(gain, diagnostics["optimal_gain"]) if is_quadratic else unknown,
+        gain_error=relative_error(known, gain, diagnostics["optimal_gain"]) if is_quadratic else unknown,
         gain_error_estimate=diagnostics.pop("gain_error_estimate", unknown),
         excitation=diagnostics.pop("excitation", unknown),
         saturated_time=tally.excess_time,
@@ -135,7 +135,7 @@ def _series(
             if isinstance(policy.safety, AbstractBarrierFilter) and policy.safety.guard is not None:
                 lyapunov += policy.safety.gain * policy.safety.guard.at(t).value(x)
         margin = jnp.full((), jnp.inf) if safe_set is None else safe_set.at(t).margin(x)
-        return margin, relative_error(gain, optimal), lyapunov
+        return margin, relative_error(policy.known, gain, optimal), lyapunov
 
     derived = jax.vmap(derive)(t, x, gain, own.get("critic"))
     margin, gain_error, lyapunov = jax.tree.map(lambda values: jnp.where(stopped, jnp.nan, values), derived)

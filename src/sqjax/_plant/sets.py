@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._invariance.authority import acts_on, inverse_sizes
-from sqjax._numerics.algebra import divide, dot, highest, quadratic, root
+from sqjax._numerics.algebra import divide, dot, greatest, highest, quadratic, root
 from sqjax._plant.fields import number
 
 # The level of a face that is not there: never the highest, and finite, so that it can be interpolated.
@@ -155,7 +155,7 @@ class _AbstractFaces(AbstractSafeSet):
         return self.normals.T @ self.normals
 
     def extent(self, n: int) -> Float[Array, " n"]:
-        return divide(1, jnp.max(jnp.abs(self.normals), axis=0))
+        return divide(1, greatest(jnp.abs(self.normals), 0))
 
     def with_authority(self, B: Float[Array, "n m"], M: Float[Array, "n n"]) -> "Polytope":
         normals = self.normals

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sqjax._numerics.algebra import divide, resolution, root, solve
+from sqjax._numerics.algebra import divide, greatest, resolution, root, solve
 from sqjax._plant.cost import Cost
 from sqjax._plant.fields import names, number, optional
 
@@ -48,13 +48,15 @@ def steady_state_map(
     (n, m), q = B.shape, len(H)
     weight = jax.scipy.linalg.block_diag(cost.M, cost.R)
     # In these units the states, the inputs' effects and the constraints' rows are all of size one.
-    drift = jnp.max(jnp.abs(A * scale / scale[:, None]))
+    drift = greatest(jnp.abs(A * scale / scale[:, None]).ravel(), 0)
     reach = root(jnp.sum((B / scale[:, None]) ** 2, axis=0))
     units = jnp.concatenate([scale, divide(jnp.where(drift > 0, drift, 1), reach, otherwise=1.0)])
     rows = jnp.block([[A, B], [H, jnp.zeros((q, m), A.dtype)]]) * units
     per_row = divide(1, root(jnp.sum(rows**2, axis=1)), otherwise=1.0)
     rows, weight = rows * per_row[:, None], weight * units * units[:, None]
-    weight = weight / jnp.max(jnp.abs(weight)) + resolution(A) ** 0.5 * jnp.eye(n + m, dtype=A.dtype)
+    weight = weight / greatest(jnp.abs(weight).ravel(), 0) + resolution(A) ** 0.5 * jnp.eye(
+        n + m, dtype=A.dtype
+    )
     softness = jnp.concatenate([jnp.full(n, resolution(A) ** 1.25), jnp.full(q, resolution(A) ** 0.85)])
     kkt = jnp.block([[weight, rows.T], [rows, -jnp.diag(softness)]])
     return units[:, None] * solve(kkt, jnp.vstack([jnp.zeros((n + m, n + q)), jnp.diag(per_row)]))[: n + m]

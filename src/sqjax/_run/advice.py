@@ -7,9 +7,10 @@ import numpy as np
 from sqjax._run.record import RunData
 from sqjax._run.singularity import singular_rate_warnings
 from sqjax._scenario.linear import operating_point, start
+from sqjax._scenario.schema import model_key
 
 # Judgements: lower thresholds would warn of runs that are fine.
-_COSTLY = 2.0  # a cost above this many times the optimum is explained
+_COSTLY = 2.0  # a cost above this many times the optimum is explained, and warned of if it can be avoided
 _MISSED = 0.05  # a set point, or the optimal gain, is missed by more than this share
 
 
@@ -18,7 +19,7 @@ class CostCause(NamedTuple):
     is_avoidable: bool  # whether a setting is at fault, and not the noise or a disturbance
 
 
-def scenario_advice(run: RunData, *, reach: float, not_learnt: bool) -> list[str]:
+def scenario_advice(run: RunData, *, reach: float, not_learnt: bool, costly: bool) -> list[str]:
     """Warnings. `reach` is the share of the way to a limit that a target may go."""
     scenario, notes = run.scenario, singular_rate_warnings(run)
     prior_b = scenario.prior is not None and scenario.prior.B is not None
@@ -43,7 +44,7 @@ def scenario_advice(run: RunData, *, reach: float, not_learnt: bool) -> list[str
                 "Either it has not settled, or no steady state within the limits gives that value under "
                 "the load that acts"
             )
-    if (found := explain_cost(run)) and found.is_avoidable:
+    if (found := explain_cost(run)) and (costly or found.is_avoidable):
         notes.append(found.text)
     return notes
 
@@ -53,12 +54,18 @@ def explain_cost(run: RunData) -> CostCause | None:
     scenario, summary, diagnostics = run.scenario, run.summary, run.diagnostics
     if (
         "safety_cost" not in diagnostics
-        or summary.status != "ok"
+        or summary.end_time < scenario.simulation.duration * (1 - 1e-9)
         or not 0 < _COSTLY * summary.optimal_cost < summary.cost
     ):
         return None
     rest = summary.cost - summary.optimal_cost - diagnostics.exploration_cost - diagnostics.safety_cost
-    is_calm = scenario.noise is None and scenario.disturbance is None and "disturbance" not in run.own
+    present = {
+        "the noise": scenario.noise is not None and np.any(scenario.noise.std),
+        "the disturbance": scenario.disturbance is not None or "disturbance" in run.own,
+        "the offset": scenario.plant.offset is not None and np.any(scenario.plant.offset),
+    }
+    is_calm = not any(present.values())
+    present["the plant's nonlinearity"] = model_key(scenario) is not None
     said = f"the cost is {summary.cost / summary.optimal_cost:.3g} times the optimum, mostly because of"
     if diagnostics.exploration_cost >= max(diagnostics.safety_cost, rest):
         remedy = (
@@ -72,7 +79,10 @@ def explain_cost(run: RunData) -> CostCause | None:
             remedy = "it had to do the work of a gain that is not optimal"
         text = f"{said} the safety filter ({diagnostics.safety_cost:.3g}): {remedy}"
         return CostCause(text, is_calm or scenario.safety.gain is not None)
-    if not is_calm:
-        return CostCause(f"{said} the noise or the disturbance, which the optimum leaves out", False)
-    cause = "the input's limit, or " * (summary.saturated_time > 0) + "a gain that was not optimal"
-    return CostCause(f"{said} {cause}", scenario.learner.traits.learns)
+    left_out = " or ".join(name for name, is_present in present.items() if is_present)
+    causes = [f"{left_out}, which the optimum leaves out"] * bool(left_out)
+    if summary.saturated_time > 0:
+        causes.insert(0, "the input's limit")
+    if not causes or "learner" in run.own or not scenario.learner.traits.reads_plant:
+        causes.insert(0, "a gain that was not optimal")
+    return CostCause(f"{said} {', or '.join(causes)}", is_calm and scenario.learner.traits.learns)

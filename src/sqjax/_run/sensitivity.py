@@ -25,6 +25,7 @@ from sqjax._scenario.guard import choose_guard, guard_keys
 from sqjax._scenario.keys import check_numeric_key, parse_key
 from sqjax._scenario.linear import operating_point, prior_bounds
 from sqjax._xla.configure import configure_or_warn
+from sqjax._xla.devices import on_device
 
 # Reverse mode takes far longer to compile, so one run uses it only past this many numbers: a rough figure.
 _MOST_FORWARD = 128
@@ -47,6 +48,8 @@ _LEADING = (
 _NOT_SETTINGS = {
     "exploration.tolerance": "it only says at which window the exploration stops",
     "exploration.budget": "it only says at which window the exploration stops",
+    "exploration.allowance": "it only says at which window the exploration is raised",
+    "simulation.time_scale": "it only places the defaults; ask for the slopes in those",
     "simulation.seed": "it only names the random draws",
     "simulation.max_steps": "it only bounds the solver's work",
     "simulation.rtol": "it only sets the solver's accuracy",
@@ -61,6 +64,7 @@ def sensitivity(
     learner: Any = None,
     barrier: Any = None,
     safety: Any = None,
+    device: Any = None,
 ) -> dict[str, Any]:
     """d cost / d key for each key, in float64 and in the key's shape.
 
@@ -73,6 +77,7 @@ def sensitivity(
         learner: A learner of your own, whose numeric fields are the keys `"learner.<field>"`.
         barrier: A barrier of your own, whose numeric fields are the keys `"safety.barrier.<field>"`.
         safety: A safety filter of your own, whose numeric fields are the keys `"safety.<field>"`.
+        device: Where to compute, as "gpu", "gpu:1" or a `jax.Device`. By default it is the CPU.
 
     Raises:
         InputError: A key is unknown, or the cost has no gradient with respect to it.
@@ -89,15 +94,9 @@ def sensitivity(
             scenario, blueprint, list({leaf: None for key in keys for leaf in leaves[key] or [key]})
         )
     zeros = np.zeros((1, sum(math.prod(shape) for _, shape in nudges.shapes)))
-    _, found, summary = jacobians(
-        blueprint,
-        nudges,
-        zeros,
-        {},
-        _cost,
-        reverse=zeros.size > _MOST_FORWARD,
-        short=zeros.size <= _MOST_IN_TURN and is_short(blueprint),
-    )
+    reverse, short = zeros.size > _MOST_FORWARD, zeros.size <= _MOST_IN_TURN and is_short(blueprint)
+    with on_device(device):
+        _, found, summary = jacobians(blueprint, nudges, zeros, {}, _cost, reverse=reverse, short=short)
     by_key, summary = nudges.split(found[0, 0]), jax.tree.map(lambda leaf: leaf[0], summary)
     slopes = {key: np.asarray(slope) for key, slope in by_key.items()}
     if summary.status != OK:

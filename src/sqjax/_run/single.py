@@ -27,6 +27,7 @@ def run(
     learner: Any = None,
     barrier: Any = None,
     safety: Any = None,
+    device: Any = None,
 ) -> Run:
     """Simulate one scenario or closed loop, in float64.
 
@@ -39,10 +40,15 @@ def run(
         learner: A learner of your own, in place of the scenario's.
         barrier: A barrier of your own, in place of the scenario's.
         safety: A safety filter of your own, in place of the scenario's.
+        device: Where to compute, as "gpu", "gpu:1" or a `jax.Device`. By default it is the CPU.
     """
     configure_or_warn()
     scenario, own = open_problem(scenario, learner=learner, barrier=barrier, safety=safety)
-    return execute(scenario, samples, **own)
+
+    from sqjax._xla.devices import on_device
+
+    with on_device(device):
+        return execute(scenario, samples, **own)
 
 
 def as_run(source: Any) -> Run:
@@ -54,7 +60,7 @@ def execute(scenario: Scenario, samples: Any, **modules: Any) -> Run:
 
     from sqjax._build.blueprint import make_blueprint
     from sqjax._control.servo import REACH
-    from sqjax._loop.result import STATUS_NAMES, advice, fields_of, has_not_learnt
+    from sqjax._loop.result import STATUS_NAMES, advice, fields_of, has_not_learnt, is_costly
     from sqjax._runtime.batches import run_with_settings
 
     with warnings.catch_warnings(record=True) as caught:
@@ -82,8 +88,8 @@ def execute(scenario: Scenario, samples: Any, **modules: Any) -> Run:
         warnings=tuple(beforehand),
         own=modules,
     )
-    not_learnt = bool(has_not_learnt(result.summary))
-    afterwards = [*advice(result), *scenario_advice(finished, reach=REACH, not_learnt=not_learnt)]
+    marks = {"not_learnt": bool(has_not_learnt(result.summary)), "costly": bool(is_costly(result.summary))}
+    afterwards = [*advice(result), *scenario_advice(finished, reach=REACH, **marks)]
     for message in afterwards:
         warnings.warn(message, SqjaxWarning, stacklevel=3)
     return dataclasses.replace(finished, warnings=(*beforehand, *afterwards))

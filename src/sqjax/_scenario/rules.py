@@ -14,6 +14,11 @@ from sqjax._scenario.tables import NUMERIC_KEYS
 Batch = Mapping[str, Float[np.ndarray, "..."]]
 """Arrays by key. The first axis runs over the members, and has length 1 for a value that they share."""
 
+_SIDES = {
+    "operating_point.x": ("safe_set.lower", "safe_set.upper"),
+    "operating_point.u": ("plant.input_lower", "plant.input_upper"),
+}
+
 
 def check_batch(batch: Batch, changed: Collection[str], learner: str) -> None:
     """Refuse the first bad value among those that the changed keys bear on."""
@@ -112,8 +117,29 @@ def _check_sides(batch: Batch, key: str, room: np.ndarray, sign: int, centre: st
         wanted = (
             f"{'above' if sign > 0 else 'below'} its value at {centre} ({what} that point strictly inside)"
         )
+    name = entry_name(key, where[1:] if given.ndim > 1 else ())
     raise InputError(
-        f"{entry_name(key, where[1:] if given.ndim > 1 else ())}: must be {wanted}, got {value:.10g}"
+        f"{name}: must be {wanted}, got {value:.10g}. {_where_to_operate(batch, centre, where[0])}"
+    )
+
+
+def _where_to_operate(batch: Batch, centre: str, member: int) -> str:
+    """What to give, with the middle of the limits as an example if they have one."""
+    lower, upper = (batch.get(key) for key in _SIDES[centre])
+    example = ""
+    if lower is not None and upper is not None:
+        lower, upper = np.broadcast_arrays(lower[member % len(lower)], upper[member % len(upper)])
+        if (lower >= upper).any():
+            return "{} must also be below {}".format(*_SIDES[centre])
+        if np.isfinite([lower, upper]).all():
+            middle = ", ".join(f"{value:.6g}" for value in np.ravel(lower + upper) / 2)
+            example = f", such as {f'[{middle}]' if lower.ndim else middle}"
+    other = (
+        "u, the input that holds the plant there" if centre.endswith("x") else "x, the state that it holds"
+    )
+    return (
+        f"The controller works about an operating point, which is 0 unless stated: give {centre} strictly "
+        f"inside the limits{example}, and operating_point.{other}"
     )
 
 

@@ -186,6 +186,7 @@ class ExplorationTable(Table):
     tolerance: Annotated[float | None, _NOT_NEGATIVE] = None
     budget: Annotated[float | None, Numeric(sign="positive", infinite=True)] = None
     boost: Annotated[float | None, _POSITIVE] = None
+    allowance: Annotated[float | None, Numeric(sign="positive", infinite=True)] = None
 
 
 class DisturbanceTable(Table):
@@ -220,6 +221,7 @@ class SimulationTable(Table):
     sample_time: Annotated[float | None, _POSITIVE] = None
     seed: Annotated[int, Numeric(sign="zero or more", below=2.0**31, integer=True)] = 0
     max_steps: Annotated[int | None, Numeric(sign="positive", below=2.0**31, integer=True)] = None
+    time_scale: Annotated[float | None, _POSITIVE] = None
 
 
 TABLES: dict[str, type[Table]] = {table.PREFIX.rstrip("."): table for table in Table.__subclasses__()}

@@ -9,8 +9,8 @@ K* is accepted, the gain closes on it, within `actor_bound`:
 The learner is always in one of five phases. The fields that tell which are in brackets.
 
     Phase      Gain                   Windows are taken          It ends when
-    starting   the first, or that     all                        a fit's K* is accepted: converging
-    (~usable)  of the prior
+    starting   the first; if that is  all                        a fit's K* is accepted: converging
+    (~usable)  0, a cautious one
     converging K* of the last         all                        the scatter is below the tolerance, or the
     (level>0)  accepted fit                                      exploration's time is up: refining
     refining   the same               those that stand out from  the scatter is at round-off, or no window
@@ -23,7 +23,8 @@ In any phase, equations that contradict the fit raise an alarm: the plant has ch
 dropped, the exploration resumes, and relearning begins. Beside an observer there is no alarm, since the
 observer widens its own covariance.
 
-The thresholds below are judgements, tried on the study in sweeps/noise_and_offsets.py.
+The thresholds below are judgements, tried on drawn plants (benchmarks/campaigns) and on the study in
+sweeps/noise_and_offsets.py.
 """
 
 import dataclasses
@@ -39,12 +40,21 @@ from sqjax._control.identification import Fit, Window
 from sqjax._control.known import Known, Observation, has_guess, prior_model
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.observer import CONFIDENCE, estimated_model, start_observer
-from sqjax._control.optimum import Gain, assess, draws_for, optimum, relative_error, stabilises
+from sqjax._control.optimum import (
+    Gain,
+    assess,
+    cautious_gain,
+    draws_for,
+    fair_gain_size,
+    gain_size,
+    optimum,
+    relative_error,
+    stabilises,
+)
 from sqjax._control.probing import Probing, adapt_probing, level_at, start_probing
-from sqjax._control.scales import actor_defaults, hold_time
+from sqjax._control.scales import actor_defaults, growth, hold_time
 from sqjax._control.situation import Model
-from sqjax._numerics.algebra import divide, dot, highest, norm, quadratic, resolution, select
-from sqjax._numerics.least_squares import weakest_excitation
+from sqjax._numerics.algebra import divide, dot, frozen, norm, resolution, select
 from sqjax._numerics.ties import exceeds, has_digits_to_spare, reaches, whole_samples
 from sqjax._plant.fields import optional
 from sqjax._xla.branching import update_when, when_due
@@ -56,14 +66,15 @@ _FIRST_WINDOWS, _FIRST_SHARE = 40, 0.05
 # The model is fitted again when the evidence has grown by this share, so a long run needs few fits.
 _GROWTH = 0.15
 # An optimal gain is accepted if it scatters less than this, and stabilises every plant that was drawn. An LQR
-# loop bears a loss of half its gain, so this leaves it a margin.
-_ACCEPTED = 0.3
+# loop bears a loss of half its gain.
+_ACCEPTED = 0.4
+# Until then, no draw's gain counts for more than this many fair gains. From 1 to 2 it matters little: less
+# lets an unstable plant go further, and more lets a wrong gain do more harm.
+_CAP = 1.5
 # From exact data the scatter is magnified round-off, of which a hundredth shows in the gain. It falls steeply
 # from one fit to the next, so the learner waits until it is this small, but for at most so many tau.
 _ACCEPTED_IF_EXACT, _LONGEST_WAIT = 0.03, 2.0
-# If the present gain stabilises none of them, it is enough that the new one stabilises this share.
-_MOST = 0.7
-# Past this many times its scale the state is running away, and a poorer estimate is better than none.
+# Past this many times its size the state is running away, and a poorer estimate is better than none.
 _RUNAWAY = 3.0
 # The drift is trusted in full up to the first error, of the gain or of a window's prediction, and not past
 # the second. The first is the error at which a run counts as having learnt.
@@ -79,7 +90,7 @@ class Estimate(NamedTuple):
     """The model whose gain is applied, and what the latest evidence says."""
 
     model: Float[Array, "n width"]  # [A B offset]
-    aim: Gain  # its optimal gain, or the first gain until there is a model that is fit to use
+    aim: Gain  # its optimal gain, or else the first gain or a cautious one
     P: Float[Array, "n n"]
     usable: Bool[Array, ""]
     optimal: Gain  # the likeliest optimal gain
@@ -105,6 +116,8 @@ class AbstractModelLearner(AbstractLearner):
     estimates_plant: ClassVar[bool] = True
     adapts_exploration: ClassVar[bool] = True
     stiff_weights: ClassVar[bool] = False
+    # The default of `exploration.allowance`. The level rises by doublings, so on average half of it is spent.
+    allowance: ClassVar[float] = 0.3
 
     window: Float[Array, ""] = optional()
     first_window: Float[Array, ""] = optional()
@@ -155,7 +168,7 @@ class AbstractModelLearner(AbstractLearner):
     def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
         (n, m), estimate = known.B.shape, state.memory.estimate
         return {
-            "gain_error_estimate": estimated_error(state.memory),
+            "gain_error_estimate": estimated_error(known, state.memory),
             "a_estimate": estimate.model[:, :n],
             "b_estimate": estimate.model[:, n : n + m],
             "offset_estimate": estimate.model[:, -1],
@@ -180,23 +193,23 @@ class AbstractModelLearner(AbstractLearner):
     ) -> tuple[Memory, Bool[Array, ""], Bool[Array, ""]]:
         """Close a window. Also tell whether it refuted the fit, and whether it stood out from the noise."""
         estimate, (n, m), T = memory.estimate, known.B.shape, self.window
-        data, row, span = identification.close_window(known, memory.data, window, now, elapsed)
+        data, row, white, span = identification.close_window(known, memory.data, window, now, elapsed, T)
         missed = norm(row[-n:] - dot(data.fit.theta, row[:-n]))
         surprise = divide(missed, norm(row[-n:]) + _TRUSTED * norm(row[:n]) / T)
-        data, alarm = identification.has_changed(data, row, span, T)
+        data, alarm = identification.has_changed(data, row, white, span, T)
         data = update_when(alarm, lambda data: identification.forget_all(known, data), data)
         estimate = select(
             alarm, estimate._replace(inherited=estimate.usable, fresh=jnp.ones(2), alarmed=alarm), estimate
         )
 
         level = level_at(known, memory.probing, now.t - elapsed / 2)
-        stands_out = identification.is_informative(data, row)
-        wanted = ~alarm & ((level > 0) | (stands_out & (unsettled(estimate.fresh) > round_off_error(T))))
+        stands_out = identification.is_informative(data, white)
+        wanted = ~alarm & ((level > 0) | (stands_out & (open_error(estimate) > round_off_error(T))))
         # Nothing is forgotten while nothing replaces it.
         keep = jnp.exp(-jnp.where(level > 0, self.forgetting, 0) * elapsed)
         data = update_when(
             wanted,
-            lambda data: identification.take(known, data, row, now.t - elapsed, span, T, level, keep),
+            lambda data: identification.take(known, data, white, now, elapsed, span, level, keep),
             data,
         )
 
@@ -216,6 +229,7 @@ class AbstractModelLearner(AbstractLearner):
                 now,
                 model,
                 errors,
+                first_size=gain_size(known, self.actor0.T),
                 refuted=refuted,
                 vouched=~due,
                 can_wait=can_wait,
@@ -255,12 +269,11 @@ class Identify(AbstractModelLearner):
         memory, alarm, _ = self._learn(known, state.memory, state.weights, now, elapsed)
         memory = memory._replace(gain=self._approach(memory.gain, memory.estimate.aim, elapsed))
         return state._replace(
-            memory=steer_exploration(known, memory, now, unsettled(memory.estimate.fresh), alarm)
+            memory=steer_exploration(known, memory, now, open_error(memory.estimate), alarm)
         )
 
     def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
-        first = identification.instrument_count(known)
-        excitation = weakest_excitation(state.memory.data.evidence, slice(first, first + len(known.B)))
+        excitation = identification.excitation(known, state.memory.data)
         return {**super().report(known, state), "excitation": excitation}
 
     def beside_observer(self) -> "ObservedIdentify":
@@ -284,8 +297,11 @@ class ObservedIdentify(AbstractModelLearner):
 
         def reassess() -> tuple[Estimate, Array]:
             draws = np.random.RandomState(0).standard_normal((draws_for(len(theta)), len(directions)))
-            errors = jnp.tensordot(draws.astype(theta.dtype), directions, 1)
-            return _consider(known, memory, now, theta, errors, refuted=True, vouched=True), doubt
+            errors = jnp.tensordot(draws.astype(theta.dtype), frozen(directions), 1)
+            first_size = gain_size(known, self.actor0.T)
+            return _consider(
+                known, memory, now, theta, errors, first_size=first_size, refuted=True, vouched=True
+            ), doubt
 
         due = (moved > _MOVED * assessed) | ~memory.estimate.usable
         estimate, assessed = when_due(due, reassess, (memory.estimate, assessed))
@@ -309,12 +325,17 @@ def unsettled(fresh: Float[Array, " 2"]) -> Float[Array, ""]:
     return jnp.where(falling, jnp.maximum(fresh[1], _TRUSTED), fresh[0])
 
 
-def estimated_error(memory: Memory) -> Float[Array, ""]:
+def open_error(estimate: Estimate) -> Float[Array, ""]:
+    """What is left to learn. A model from an older file has no evidence, and is taken as it is."""
+    return jnp.where(estimate.inherited & ~estimate.alarmed, estimate.scatter, unsettled(estimate.fresh))
+
+
+def estimated_error(known: Known, memory: Memory) -> Float[Array, ""]:
     """How far the gain is from the likeliest optimum, plus how far that may be from the true one."""
-    gain, estimate = jax.lax.stop_gradient((memory.gain, memory.estimate))
+    known, gain, estimate = frozen((known, memory.gain, memory.estimate))
     # After an alarm, an old model is only as sure as the new evidence makes it.
     unconfirmed = jnp.where(estimate.alarmed & estimate.inherited, estimate.fresh[0], 0)
-    return relative_error(gain, estimate.optimal) + jnp.maximum(estimate.scatter, unconfirmed)
+    return relative_error(known, gain, estimate.optimal) + jnp.maximum(estimate.scatter, unconfirmed)
 
 
 def _consider(
@@ -324,26 +345,34 @@ def _consider(
     model: Array,
     errors: Array,
     *,
+    first_size: Array,
     refuted: Any,
     vouched: Any,
     can_wait: Any = False,
 ) -> Estimate:
     """The estimate after a fit, which may have `refuted` the old, or be `vouched` for by the prior.
 
-    A gain that is only better than the present one is not accepted while the learner `can_wait`.
+    The gain of a vague model can be huge, and wreck a plant that needs none. So if there is no gain yet, or
+    it fails, a `cautious_gain` stands in. Its cap rises with the state's cost, so that an unstable plant is
+    still caught. A learner that `can_wait` applies no such gain.
     """
     old = memory.estimate
-    best, scatter, scaled, stable, stable_now = assess(known, model, errors, memory.gain)
-    running_away = highest(jnp.abs(now.x / known.scale)) > _RUNAWAY
-    good = jnp.where(can_wait, scaled < _ACCEPTED_IF_EXACT, scaled < _ACCEPTED) & jnp.all(stable)
-    urgent = running_away & cost_runs_away(known, now.x)
-    better = jnp.where(can_wait, urgent, running_away | (jnp.mean(stable) > _MOST))
-    accepted = stable[0] & (vouched | good | (~jnp.any(stable_now) & better))
+    best, gains, scatter, stable, stable_now = assess(known, model, errors, memory.gain)
+    good = (scatter < jnp.where(can_wait, _ACCEPTED_IF_EXACT, _ACCEPTED)) & jnp.all(stable)
+    is_lost = ~jnp.any(stable_now)
+    accepted = stable[0] & (vouched | good | (is_lost & cost_runs_away(known, now.x)))
+    held = jnp.where(old.usable, gain_size(known, old.aim), first_size)
+    cap = jnp.maximum(held, _CAP * fair_gain_size(known) * growth(known, now.x))
+    stopgap = stable[0] & ~jnp.asarray(can_wait) & (is_lost | (held == 0))
     # Two estimates differ if they are twice their errors apart.
-    differs = relative_error(*jax.lax.stop_gradient((old.optimal, best.K))) > 2 * (scatter + old.scatter)
+    differs = relative_error(*frozen((known, old.optimal, best.K))) > 2 * (scatter + old.scatter)
     stands = old.inherited & ~jnp.asarray(refuted) & ~(accepted & (differs | (scatter < old.scatter)))
     scatter = jnp.where(stable[0], scatter, 1)
-    new = select(accepted, Estimate(model, *best, jnp.array(True), *old[4:]), old)
+    new = select(
+        accepted,
+        Estimate(model, *best, jnp.array(True), *old[4:]),
+        old._replace(aim=jnp.where(stopgap, cautious_gain(known, gains, cap), old.aim)),
+    )
     new = new._replace(
         optimal=jnp.where(stable[0], best.K, new.aim), scatter=scatter, inherited=jnp.array(False)
     )
@@ -351,8 +380,8 @@ def _consider(
 
 
 def cost_runs_away(known: Known, x: Float[Array, " n"]) -> Bool[Array, ""]:
-    """Whether a learner must stop waiting. One state that starts near zero soon passes its scale alone."""
-    return quadratic(known.cost.M, x) > _RUNAWAY**2 * dot(jnp.diag(known.cost.M), known.scale**2)
+    """Whether a learner must stop waiting."""
+    return exceeds(growth(known, x), _RUNAWAY**2)
 
 
 def round_off_error(like: Array) -> float:

@@ -115,4 +115,4 @@ def _floored_inverse(critic: Float[Array, " p"], R_inverse: Float[Array, "m m"])
     if len(eye) == 1:
         return R_inverse / (jnp.maximum(above, 0) + _QUU_FLOOR)
     in_doubt = jnp.any(2 * jnp.diag(above) < jnp.sum(jnp.abs(above), axis=1))  # by Gershgorin's discs
-    return solve(when(in_doubt, positive_part, above) + _QUU_FLOOR * eye, R_inverse)
+    return solve(when(in_doubt, positive_part, above, costly=True) + _QUU_FLOOR * eye, R_inverse)

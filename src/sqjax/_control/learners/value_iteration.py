@@ -23,6 +23,7 @@ from sqjax._control.learners.identify import (
     AbstractModelLearner,
     cost_runs_away,
     estimated_error,
+    open_error,
     round_off_error,
     steer_exploration,
     unsettled,
@@ -93,6 +94,7 @@ class ValueIteration(AbstractModelLearner):
     """Model-free value iteration, whose work grows as n^6. It takes the arguments of `Identify`."""
 
     default_rtol: ClassVar[float] = 1e-11  # it regresses on products, which are only as exact as that
+    allowance: ClassVar[float] = np.inf  # noise biases it unless the exploration is strong
 
     def init(self, known: Known) -> LearnerState:
         """The memory is that of `identify`, with `data` = (its `Data`, an `Iteration`)."""
@@ -136,22 +138,24 @@ class ValueIteration(AbstractModelLearner):
             )
             return iterated._replace(aim=jnp.where(accepted, iterated.aim, own.aim))
 
-        own = when(own.idle < _SETTLING, iterate, own)
-        distance = jax.lax.stop_gradient(relative_error(own.aim, memory.estimate.optimal))
+        own = when(own.idle < _SETTLING, iterate, own, costly=True)
+        distance = jax.lax.stop_gradient(relative_error(known, own.aim, memory.estimate.optimal))
         review = own.windows % _SETTLING == _SETTLING - 1
         own = own._replace(
             distances=jnp.where(review, jnp.stack([distance, own.distances[0]]), own.distances),
             windows=own.windows + 1,
         )
         memory = memory._replace(gain=self._approach(memory.gain, own.aim, elapsed), data=(memory.data, own))
-        error = jnp.maximum(unsettled(memory.estimate.fresh), unsettled(own.distances))
+        # A distance below 3e-6 may be magnified round-off, which must not stop or resume the exploration.
+        distances = jnp.maximum(own.distances, has_digits_to_spare(elapsed) * resolution(elapsed) ** 0.4)
+        error = jnp.maximum(open_error(memory.estimate), unsettled(distances))
         return state._replace(memory=steer_exploration(known, memory, now, error, alarm))
 
     def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
         own, area = state.memory.data[1], known.scale[:, None] * known.scale
         P, drift = own.critic.P / area, _unflatten(own.theta @ _flatten(own.critic.P)) / area
         return {
-            "gain_error_estimate": estimated_error(state.memory),
+            "gain_error_estimate": estimated_error(known, state.memory),
             "excitation": weakest_excitation(own.evidence, slice(len(own.theta))),
             "q_matrix": q_matrix(known, P, drift),
             "value_matrix": P,
@@ -165,7 +169,7 @@ def _take(
     change = _features(now.x * (1 / known.scale)) - own.opening - products.forcing
     # A state far beyond its scale must not drown the rest of the data in its round-off.
     weight = 1 / jnp.sqrt(T**2 + jnp.sum(products.features**2))
-    evidence = add_row(own.evidence, weight * jnp.concatenate([products.features, change]), keep, False)
+    evidence = add_row(own.evidence, weight * jnp.concatenate([products.features, change]), keep)
     R, y, noise, *_ = reduce(evidence)
     doubt, guess = jnp.full(len(R), _DOUBT / T), _guess(known)
     waits = ~cost_runs_away(known, now.x) & has_digits_to_spare(T)
