@@ -1,7 +1,6 @@
 import json
 
 import equinox as eqx
-import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,9 +10,9 @@ from sweep_case import AXES, STUDY, sweep, undisturbed
 
 import sqjax
 from sqjax._cli import main
-from sqjax._runtime.batches import chunk_widths
 from sqjax._scenario import example, load_scenario
 from sqjax._scenario.guard import choose_guard
+from sqjax._sweep import sizes
 from sqjax._sweep.job import Job
 from sqjax._sweep.options import Options
 from sqjax._sweep.plan import make_plan
@@ -135,11 +134,9 @@ def test_a_block_keeps_to_one_clock_where_it_can():
 
 
 def test_a_block_fills_the_local_accelerators(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(jax, "local_device_count", lambda: 4)
-    assert plan({"safety.gain": {"linspace": [0.1, 1, 2**17]}}).layout.chunks == (
-        4 * chunk_widths(2, "gpu").shared_clock,
-    )
+    monkeypatch.setattr(sizes, "jax_s_default", lambda: "gpu")
+    monkeypatch.setattr(sizes, "find_devices", lambda name: range(4))
+    assert plan({"safety.gain": {"linspace": [0.1, 1, 2**17]}}).layout.chunks == (4 * 8192,)
 
 
 def test_each_member_has_the_guard_of_its_own_scenario():

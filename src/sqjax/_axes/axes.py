@@ -124,7 +124,7 @@ def _parse_axis(
     if name in TABLES or (
         path in TABLES and last in TABLES[path].model_fields and TABLES[path].options(last)
     ):
-        return Axis(name, size, choices=_label(name, spec))
+        return Axis(name, size, choices=label_choices(name, spec))
 
     joint = _joint_keys(name, spec)
     if joint and not re.fullmatch(r"[A-Za-z][\w-]{0,63}", name):
@@ -150,7 +150,7 @@ def _parse_axis(
     return Axis(name, size, values, joint=bool(joint), random=seeds is not None)
 
 
-def _label(name: str, spec: Any) -> dict[str, Any]:
+def label_choices(name: str, spec: Any) -> dict[str, Any]:
     """Options by their labels. A table is labelled by its kind, or in full where the kinds repeat."""
     options = plain(spec)
     wanted, example = (Mapping, '[{kind = "..."}, ...]') if name in TABLES else (str, '["...", ...]')

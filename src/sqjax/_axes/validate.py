@@ -1,7 +1,5 @@
 """Checking every member of a sweep before any is simulated."""
 
-import dataclasses
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -9,28 +7,17 @@ from jaxtyping import Bool, Float
 
 from sqjax._axes.axes import Axis
 from sqjax._axes.variants import Variant
-from sqjax._check.certify import warn_if_uncertified
-from sqjax._errors import InputError, SqjaxWarning, blaming
+from sqjax._errors import InputError, blaming
 from sqjax._nonlinear.model import AbstractModel
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import check_values, parse_key, with_entry
 from sqjax._scenario.linear import operating_point
 from sqjax._scenario.nonlinear import describe_not_finite, model_of
-from sqjax._scenario.plant_keys import FAMILIES, PARAMETERS
+from sqjax._scenario.plant_keys import PARAMETERS
 from sqjax._scenario.schema import parameters_of
 from sqjax._scenario.structure import check_structure
 
 _STRUCTURE = ("plant.A", "plant.change.A", "plant.B", "cost.M")
-_CERTIFICATE = (
-    *("plant.A", "plant.change.A", "plant.B", "plant.input_limit", "cost.R", "plant.input_lower"),
-    *(f"prior.{name}{error}" for name in ("A", "B", "offset") for error in ("", "_error")),
-    *("plant.input_upper", "plant.offset", "operating_point.x", "operating_point.u", "sensors.C"),
-    *(f"safe_set.{name}" for name in ("radius", "S", "lower", "upper", "F", "g")),
-    *("simulation.sample_time", "disturbance.amplitude", "noise.std", "safety.gain"),
-    *("plant.x0", "cost.M", "learner.gain", "exploration.amplitude", "disturbance.frequency"),
-    "simulation.duration",
-)
-_CERTIFIED_MEMBERS = 8  # a judgement: a longer axis is checked at its extremes, as each may need a design
 
 
 def check_members(variant: Variant, axes: Sequence[Axis], own_keys: Collection[str]) -> None:
@@ -45,23 +32,6 @@ def check_members(variant: Variant, axes: Sequence[Axis], own_keys: Collection[s
             _check_structures(variant.scenario, values)
 
 
-def warn_of_uncertified(variant: Variant, axes: Sequence[Axis], own_keys: Collection[str]) -> None:
-    """Check the first member, and a few more where the certificate depends on what is swept."""
-    tabled = dataclasses.replace(
-        variant, keys=tuple(key for key in variant.keys if parse_key(key)[0] not in own_keys)
-    )
-    for values in _extremes(tabled, axes):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SqjaxWarning)
-            warn_if_uncertified(variant.scenario.replace(values))
-        found = [warning for warning in caught if issubclass(warning.category, SqjaxWarning)]
-        for warning in found:
-            where = f"at {describe(values)}: " if values else ""
-            warnings.warn(f"{where}{warning.message}", SqjaxWarning, stacklevel=2)
-        if found:
-            return
-
-
 def describe(member: Mapping[str, np.ndarray]) -> str:
     def text(value: np.ndarray) -> str:
         return " ".join(np.array2string(value, separator=", ", precision=6, threshold=12).split())
@@ -69,29 +39,13 @@ def describe(member: Mapping[str, np.ndarray]) -> str:
     return ", ".join(f"{key} = {text(np.asarray(value))}" for key, value in member.items())
 
 
-def _extremes(variant: Variant, axes: Sequence[Axis]) -> list[dict[str, np.ndarray]]:
-    """Members with the least and the greatest values of the keys that bear on the certificate."""
-    relevant = [
-        key for key in variant.keys if parse_key(key)[0] in _CERTIFICATE or key.startswith(tuple(FAMILIES))
-    ]
-    axes = [axis for axis in axes if any(key in axis.values for key in relevant)]
-    positions = {(0,) * len(axes): None}
-    for number, axis in enumerate(axes):
-        for key in (key for key in axis.values if key in relevant):
-            sizes = axis.values[key].reshape(axis.size, -1).sum(axis=1)
-            few = range(axis.size) if axis.size <= _CERTIFIED_MEMBERS else (sizes.argmin(), sizes.argmax())
-            for index in few:
-                positions[tuple(int(index) * (other == number) for other in range(len(axes)))] = None
-    positions[tuple(axis.size - 1 for axis in axes)] = None
-    return [
-        {
-            key: column[index]
-            for axis, index in zip(axes, position, strict=True)
-            for key, column in axis.values.items()
-            if key in relevant or (key in variant.keys and key.startswith("plant.x0"))
-        }
-        for position in list(positions)[: 2 * _CERTIFIED_MEMBERS]
-    ]
+def member_arrays(scenario: Scenario, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Every number of the scenario, with the members first. One that they share has a single row."""
+    arrays = {key: value[None] for key, value in scenario.numbers().items()}
+    for key in sorted(values, key=lambda key: "[" in key):
+        name, index = parse_key(key)
+        arrays[name] = with_entry(scenario, key, arrays[name], values[key]) if index else values[key]
+    return arrays
 
 
 def _structure_keys(scenario: Scenario) -> tuple[str, ...]:
@@ -101,7 +55,7 @@ def _structure_keys(scenario: Scenario) -> tuple[str, ...]:
     return "cost.M", "operating_point.x", "operating_point.u", *parameters
 
 
-def _linearise(
+def linearise_members(
     scenario: Scenario,
     model: AbstractModel,
     arrays: Mapping[str, np.ndarray],
@@ -125,15 +79,10 @@ def _linearise(
 def _check_structures(scenario: Scenario, values: Mapping[str, np.ndarray]) -> None:
     """Test stabilisability and detectability in full, for members that a quick test cannot clear."""
     count = len(next(iter(values.values())))
-    arrays = {
-        key: value[None] for key, value in scenario.numbers().items() if key in _structure_keys(scenario)
-    }
-    for key in sorted(values, key=lambda key: "[" in key):
-        name, index = parse_key(key)
-        arrays[name] = with_entry(scenario, key, arrays[name], values[key]) if index else values[key]
-    plants = {key: A for key, A in arrays.items() if key.endswith(".A")}
+    arrays = member_arrays(scenario, values)
+    plants = {key: arrays[key] for key in ("plant.A", "plant.change.A") if key in arrays}
     if (model := model_of(scenario)) is not None:
-        plants[model.key], arrays["plant.B"] = _linearise(scenario, model, arrays, values)
+        plants[model.key], arrays["plant.B"] = linearise_members(scenario, model, arrays, values)
     if arrays["cost.M"].ndim < 3:
         arrays["cost.M"] = arrays["cost.M"].reshape(len(arrays["cost.M"]), 1, -1) * np.eye(scenario.n)
     B, M, R = arrays["plant.B"], arrays["cost.M"], scenario.cost_matrices()[1]

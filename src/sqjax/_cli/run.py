@@ -21,6 +21,7 @@ def run(
     out: Path | None = None,
     samples: int = single.DEFAULT_SAMPLES,
     sensitivity: str | None = None,
+    device: str | None = None,
     set: SetOption = None,
     json: JsonOption = False,
 ) -> int:
@@ -31,6 +32,7 @@ def run(
         out: A folder to store the run in, for `sqjax plot`, with exports as CSV, MAT and JSON.
         samples: How many evenly spaced times of the run to keep.
         sensitivity: Keys, separated by commas, with respect to which the cost is differentiated.
+        device: Where to compute, as gpu or gpu:1. By default it is the CPU.
     """
     scenario = load_scenario(file, set=set or ())
     keys = [] if sensitivity is None else split_list("--sensitivity", sensitivity)
@@ -40,14 +42,18 @@ def run(
         check_folder(out, source=file)
     if scenario.sweep:
         warnings.warn("this is one run: the [sweep] table is for `sqjax sweep`", SqjaxWarning, stacklevel=1)
-    result = single.execute(scenario, samples)
+
+    from sqjax._xla.devices import on_device
+
+    with on_device(device):
+        result = single.execute(scenario, samples)
     if out is not None:
         result.save(out)
     extras: dict[str, Any] = {}
     if keys:
         from sqjax._run.sensitivity import sensitivity as slopes_of
 
-        extras["cost_sensitivity"] = slopes_of(scenario, keys)
+        extras["cost_sensitivity"] = slopes_of(scenario, keys, device=device)
 
     if json:
         names = {"state_names": result.state_names, "input_names": result.input_names}

@@ -7,13 +7,21 @@ from sqjax._cli.common import PICTURES, JsonOption, SetOption, check_target, pri
 from sqjax._scenario import Scenario, load_scenario
 from sqjax._tune.execute import execute
 from sqjax._tune.result import save_scenario
+from sqjax._xla.devices import on_device
 from sqjax.plot._style import save_figure
 
 _NOT_MET, _INTERRUPTED = 1, 130
 
 
 def tune(
-    file: Path, /, *, out: Path, plot: Path | None = None, set: SetOption = None, json: JsonOption = False
+    file: Path,
+    /,
+    *,
+    out: Path,
+    plot: Path | None = None,
+    device: str | None = None,
+    set: SetOption = None,
+    json: JsonOption = False,
 ) -> int:
     """Minimise the cost over `[tune.parameters]`, within `[tune.limits]`. Exits 1 if they cannot be met.
 
@@ -24,6 +32,7 @@ def tune(
         out: The scenario to write, with the tuned values.
         plot: Where to draw the search's history, as .png, .pdf or .svg. By default, NAME-history.png beside
             `--out`.
+        device: Where to compute, as gpu or gpu:1. By default it is the CPU.
     """
     scenario = load_scenario(file, set=set or ())
     role = "the scenario that is being tuned"
@@ -35,7 +44,8 @@ def tune(
         save_scenario(best, out, "Interrupted, and NOT verified.")
         print(f"\nThe best point so far is in {out}. Verifying it; Ctrl-C again skips that.", file=sys.stderr)
 
-    tuning = execute(scenario, keep=keep)
+    with on_device(device):
+        tuning = execute(scenario, keep=keep)
     tuning.save(out)
     save_figure(tuning.plot(), plot)
     if json:

@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from sqjax._axes.axes import Block, blocks
+from sqjax._axes.certificates import Examined
+from sqjax._axes.kinds_of_warning import one_of_each_kind
 from sqjax._build.own import check_own
 from sqjax._build.problem import open_problem
 from sqjax._errors import InputError, SqjaxWarning
@@ -23,10 +25,12 @@ from sqjax._sweep.options import ON_AXES, Options, split_axes
 from sqjax._sweep.plan import make_plan
 from sqjax._sweep.progress import progress_bar
 from sqjax._sweep.resume import Simulate, check_resumable
+from sqjax._sweep.seeds import SEED, Repeats, find_repeats
 from sqjax._sweep.statistics import Counts
 from sqjax._sweep.store import DiskStore, claim
 from sqjax._sweep.workers import run_on_cluster
 from sqjax._xla.configure import configure_or_warn
+from sqjax._xla.devices import find_devices
 
 if TYPE_CHECKING:
     import xarray
@@ -39,10 +43,12 @@ class Report:
     resumed: int
     seconds: float
     compile_seconds: float
+    examined: Examined
+    repeats: Repeats | None
 
     def figures(self) -> dict[str, Any]:
         timing = {"seconds": self.seconds, "compile_seconds": self.compile_seconds}
-        return {"runs": self.counts.runs, "resumed": self.resumed, **timing}
+        return {"runs": self.counts.runs, "resumed": self.resumed, **timing, **self.examined._asdict()}
 
 
 def sweep(
@@ -58,6 +64,7 @@ def sweep(
     safety: Any = None,
     client: Any = None,
     progress: bool = True,
+    device: Any = None,
 ) -> "xarray.Dataset":
     """Simulate every combination of the axes.
 
@@ -76,10 +83,13 @@ def sweep(
         safety: A safety filter of your own. Its numeric fields can be swept, as `"safety.<field>"`.
         client: A `distributed.Client`, whose workers then do the simulating.
         progress: Whether to show a progress bar on standard error.
+        device: "cpu", "gpu" or "tpu" for all of that kind; or one, as "gpu:1" or a `jax.Device`. By default
+            it is JAX's own, which is the GPU if there is one.
 
     Returns:
         The summary and the diagnostics of each run, with a dimension for each axis. The attributes `runs`,
-        `resumed`, `seconds` and `compile_seconds` describe this call.
+        `resumed`, `seconds` and `compile_seconds` describe this call. Of the `members` that differ in what
+        `check` reads, `examined` were given its verdict, and `uncertified` of those failed.
     """
     configure_or_warn()
     axes, on_axes = split_axes(axes, scenario)
@@ -92,7 +102,7 @@ def sweep(
         if role not in replaced and not (role == "barrier" and "safety" in replaced)
     }
     own |= check_own({"learner": learner, "barrier": barrier, "safety": safety})
-    options = Options(samples, dtype, own, on_axes)
+    options = Options(samples, dtype, own, on_axes, device)
     report = execute(scenario, options, out=out, block_size=block_size, client=client, progress=progress)
     return report.store.dataset().assign_attrs(report.figures())
 
@@ -108,6 +118,8 @@ def execute(
 ) -> Report:
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client: expected a distributed.Client, got {client!r:.60}")
+    if client is None:
+        find_devices(options.device)
     plan = make_plan(scenario, options, block_size=block_size, in_memory=out is None)
     path = None if out is None else Path(os.path.realpath(Path(out).expanduser()))
 
@@ -118,15 +130,20 @@ def execute(
     with contextlib.ExitStack() as held:
         if path is not None:
             held.enter_context(claim(path, lambda found: check_resumable(path, found, plan, simulate)))
-        plan.warn_of_uncertified()
+        examined = plan.warn_of_uncertified()
         store = MemoryStore(plan.layout) if path is None else DiskStore(path, plan.layout)
-        report = _fill(store, simulate, plan.trace_seconds, progress)
-    for message in report.counts.warnings():
+        counts, resumed, seconds, compiling = _fill(store, simulate, progress)
+    has_seeds = SEED in plan.layout.coordinates
+    repeats = find_repeats(store.dataset(), plan.layout.axes) if has_seeds else None
+    for message in [*counts.warnings(), *([repeats.warning] if repeats else [])]:
         warnings.warn(message, SqjaxWarning, stacklevel=3)
-    return report
+    return Report(store, counts, resumed, seconds, plan.trace_seconds + compiling, examined, repeats)
 
 
-def _fill(store: MemoryStore | DiskStore, simulate: Simulate, trace_seconds: float, progress: bool) -> Report:
+def _fill(
+    store: MemoryStore | DiskStore, simulate: Simulate, progress: bool
+) -> tuple[Counts, int, float, float]:
+    """The counts, the runs found done, and the seconds of simulating and of compiling."""
     counts, waiting = Counts(), []
     for block in blocks(store.layout.shape, store.layout.chunks):
         if (arrays := store.read(block)) is None:
@@ -144,12 +161,12 @@ def _fill(store: MemoryStore | DiskStore, simulate: Simulate, trace_seconds: flo
             write(block, arrays)
             counts.add(arrays)
             compiling[outcome.worker] += outcome.compile_seconds
-            counts.guard_note = counts.guard_note or outcome.guard_note
+            counts.guard_notes = one_of_each_kind([*counts.guard_notes, *outcome.guard_notes])
             bar.update(block.size)
     # Workers compile side by side, so the slowest sets the delay.
     elapsed = time.perf_counter() - started
     compile_seconds = min(max(compiling.values(), default=0.0), elapsed)
-    return Report(store, counts, resumed, elapsed - compile_seconds, trace_seconds + compile_seconds)
+    return counts, resumed, elapsed - compile_seconds, compile_seconds
 
 
 @contextlib.contextmanager

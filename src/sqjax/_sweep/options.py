@@ -1,7 +1,7 @@
 """What a sweep is given besides its scenario."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -19,6 +19,7 @@ from sqjax._loop.contracts import is_own
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.tables import TABLES
+from sqjax._xla.devices import device_name
 
 ON_AXES = ("learner", "safety")
 
@@ -31,6 +32,8 @@ class Options:
     """The user's own parts, by role."""
     on_axes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """Those that are choices on an axis, by role and label."""
+    device: str | None = None
+    """By default JAX's own, in the process that simulates."""
 
     def __post_init__(self) -> None:
         samples = self.samples
@@ -40,12 +43,12 @@ class Options:
         if self.dtype not in ("float64", "float32"):
             raise InputError(f'dtype: expected "float64" or "float32", got {self.dtype!r}')
         check_own(self.own)
+        if self.device is not None:
+            object.__setattr__(self, "device", device_name(self.device))
 
     def choosing(self, chosen: Mapping[str, OwnPart]) -> "Options":
         """For one combination of choices."""
-        return Options(
-            self.samples, self.dtype, {**self.own, **{role: one.part for role, one in chosen.items()}}
-        )
+        return replace(self, own={**self.own, **{role: one.part for role, one in chosen.items()}}, on_axes={})
 
     def own_keys(self, scenario: Scenario) -> dict[str, tuple[int, ...]]:
         """The keys of the `own` parts' numbers, with their shapes."""

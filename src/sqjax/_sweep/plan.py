@@ -1,5 +1,6 @@
 """A sweep that has been read and checked, and is ready to be cut into jobs."""
 
+import math
 import time
 import warnings
 from collections.abc import Collection, Mapping
@@ -9,6 +10,8 @@ import numpy as np
 
 from sqjax._axes import validate
 from sqjax._axes.axes import Axis, Block, count_runs, members, parse_axes
+from sqjax._axes.certificates import Examined, warn_of_uncertified
+from sqjax._axes.kinds_of_warning import each_kind_once
 from sqjax._axes.variants import Variant, make_variants, variant_position
 from sqjax._check.own_parts import can_certify
 from sqjax._errors import InputError, SqjaxWarning
@@ -42,15 +45,20 @@ class Plan:
             values,
             self.digests[position],
             tuple(self.left_out),
+            math.prod(self.layout.chunks),
         )
 
-    def warn_of_uncertified(self) -> None:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SqjaxWarning)
-            for variant in self.variants.values():
-                if can_certify({**self.options.own, **variant.chosen}):
-                    validate.warn_of_uncertified(variant, self.axes, {*self.own_keys, *variant.chosen_keys})
-        _warn_once(caught)
+    def warn_of_uncertified(self) -> Examined:
+        choosers = [axis for axis in self.axes if axis.choices]
+        variants = [
+            (
+                {axis.name: list(axis.choices)[at] for axis, at in zip(choosers, position, strict=True)},
+                variant,
+            )
+            for position, variant in self.variants.items()
+            if can_certify({**self.options.own, **variant.chosen})
+        ]
+        return warn_of_uncertified(variants, self.axes, self.own_keys)
 
 
 def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, in_memory: bool) -> Plan:
@@ -61,8 +69,7 @@ def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, i
     runs = count_runs(scenario.sweep)
     sizes.check_size(runs, sizes.bytes_a_run(scenario, options.samples), in_memory=in_memory)
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SqjaxWarning)
+    with each_kind_once():
         own_keys, choices = options.own_keys(scenario), options.choices(scenario)
         of_choices = {
             key: shape
@@ -77,7 +84,6 @@ def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, i
         variants = make_variants(scenario, axes, own_keys, choices)
         for variant in variants.values():
             validate.check_members(variant, axes, {*own_keys, *variant.chosen_keys})
-    _warn_once(caught[:1])
 
     started = time.perf_counter()
     traced = {
@@ -100,7 +106,7 @@ def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, i
     if left_out:
         attributes["left_out"] = ", ".join(f"{name} ({cause})" for name, cause in left_out.items())
         warnings.warn(f"not stored: {attributes['left_out']}. `run` gives them", SqjaxWarning, stacklevel=2)
-    chunks = sizes.block_shape(axes, run_bytes, scenario.n, block_size)
+    chunks = sizes.block_shape(axes, run_bytes, scenario.n, block_size, options.device)
     taken = {*stored, *(dim for variable in stored.values() for dim in variable.dims)}
     coordinates = describe.coordinates(scenario, axes, taken)
     durations = {variant.scenario.simulation.duration for variant in variants.values()}
@@ -109,8 +115,3 @@ def make_plan(scenario: Scenario, options: Options, *, block_size: int | None, i
         del stored["series.t"]
     layout = Layout({axis.name: axis.size for axis in axes}, chunks, stored, coordinates, attributes)
     return Plan(options, axes, variants, digests, layout, left_out, seconds, own_keys)
-
-
-def _warn_once(caught: list[warnings.WarningMessage]) -> None:
-    for warning in {str(warning.message): warning for warning in caught}.values():
-        warnings.warn(warning.message, stacklevel=2)

@@ -4,13 +4,12 @@ import math
 from collections.abc import Sequence
 from numbers import Integral
 
-import jax
-
 from sqjax._axes.axes import Axis, chunk_shape
 from sqjax._errors import InputError
-from sqjax._runtime.batches import chunk_widths
+from sqjax._runtime.batches import widest_chunk
 from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
+from sqjax._xla.devices import find_devices, jax_s_default
 
 # Judgements, which refuse a mistyped grid before it fills the memory, or the disk with a file for each block.
 MAX_RUNS, MAX_STORED_BYTES, MAX_MEMORY_BYTES, _MAX_BLOCKS = 100_000_000, 10**12, 2 * 10**9, 500_000
@@ -47,14 +46,16 @@ def check_size(runs: int, run_bytes: int, *, in_memory: bool) -> None:
         )
 
 
-def block_shape(axes: Sequence[Axis], run_bytes: int, states: int, block_size: int | None) -> tuple[int, ...]:
+def block_shape(
+    axes: Sequence[Axis], run_bytes: int, states: int, block_size: int | None, device: str | None
+) -> tuple[int, ...]:
     """Large enough to fill the cores, and small enough that an interruption costs little."""
     shape = [axis.size for axis in axes]
     if block_size is None:
         # A run of a larger plant takes far longer.
         largest = _BLOCK_RUNS if states <= 4 else 1024 if states <= 12 else 256
         share = 2 ** math.ceil(math.log2(math.prod(shape) / 8))
-        block_size = max(int(min(max(share, _LEAST_BLOCK_RUNS), largest)), _runs_to_fill_devices(states))
+        block_size = max(int(min(max(share, _LEAST_BLOCK_RUNS), largest)), _runs_to_fill(device, states))
     elif isinstance(block_size, bool) or not isinstance(block_size, Integral) or block_size < 1:
         raise InputError(f"block_size: expected a whole number from 1 up, got {block_size!r}")
     elif math.prod(shape) > block_size * _MAX_BLOCKS:
@@ -69,8 +70,13 @@ def block_shape(axes: Sequence[Axis], run_bytes: int, states: int, block_size: i
     return chunk_shape(shape, sorted(numeric, key=splits_clock), runs)
 
 
-def _runs_to_fill_devices(states: int) -> int:
-    return chunk_widths(states, jax.default_backend()).shared_clock * jax.local_device_count()
+def _runs_to_fill(device: str | None, states: int) -> int:
+    name = device or jax_s_default()
+    try:
+        count = len(find_devices(name))
+    except InputError:  # only a cluster's workers need have it
+        count = 1
+    return count * widest_chunk(states, accelerator=not name.startswith("cpu"))
 
 
 def _gigabytes(size: int) -> str:

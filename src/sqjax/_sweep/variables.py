@@ -10,7 +10,17 @@ import numpy as np
 
 from sqjax._build.blueprint import make_blueprint
 from sqjax._engine.system import Failure
-from sqjax._loop.result import STATUS_NAMES, Result, Series, Summary, dimensions, fields_of, has_not_learnt
+from sqjax._loop.result import (
+    STATUS_NAMES,
+    Result,
+    Series,
+    Summary,
+    dimensions,
+    fields_of,
+    has_not_learnt,
+    is_costly,
+    is_misjudged,
+)
 from sqjax._runtime.identity import outline
 from sqjax._scenario import Scenario
 from sqjax._sweep.layout import Arrays, Variable
@@ -24,6 +34,7 @@ LARGEST_DIAGNOSTIC = 1024
 _TIMES = 1_000_003
 _CAUSES = np.array([failure.name.lower().replace("_", "-") for failure in Failure])
 _TEXT = np.result_type(_CAUSES, np.array(STATUS_NAMES))
+_MARKS = {"not_learnt": has_not_learnt, "misjudged": is_misjudged, "costly": is_costly}
 _FIT_FOR_A_FILE = re.compile(r"[\w.+ -]{0,200}\w")
 
 
@@ -44,8 +55,8 @@ def trace(scenario: Scenario, options: Options) -> Traced:
         sizes = [options.samples if size == _TIMES else size for size in like.shape]
         variables[name] = Variable(dict(zip(dims, sizes, strict=True)), np.dtype(like.dtype))
     words = dict.fromkeys(("status", "failure"), Variable({}, _TEXT))
-    counts = {"steps": Variable({}, np.dtype(np.int64)), "not_learnt": Variable({}, np.dtype(bool))}
-    return Traced(digest, variables | words | counts)
+    marks = dict.fromkeys(_MARKS, Variable({}, np.dtype(bool)))
+    return Traced(digest, variables | words | marks | {"steps": Variable({}, np.dtype(np.int64))})
 
 
 def merge(variants: Iterable[Mapping[str, Variable]]) -> tuple[dict[str, Variable], dict[str, str]]:
@@ -65,7 +76,10 @@ def arrays_by_name(result: Result) -> Arrays:
     return arrays | {
         "status": np.array(STATUS_NAMES)[arrays["status"]],
         "failure": _CAUSES[arrays["failure"]],
-        "not_learnt": has_not_learnt(result.summary) & (arrays["failure"] == Failure.NONE),
+        **{
+            name: holds(result.summary) & (arrays["failure"] == Failure.NONE)
+            for name, holds in _MARKS.items()
+        },
     }
 
 

@@ -23,6 +23,7 @@ from sqjax._tune.problem import FREE, Objective, Problem, make_problem
 from sqjax._tune.result import Tuning
 from sqjax._tune.search import Verdict, first_verified, search, verify_point
 from sqjax._xla.configure import configure_or_warn
+from sqjax._xla.devices import on_device
 
 # Where a limit binds, fresh draws break it in round k about one time in k + 1.
 _MOST_ROUNDS = 4
@@ -42,6 +43,7 @@ def tune(
     batch: Mapping[str, Any] | None = None,
     steps: int | None = None,
     optimiser: Any = None,
+    device: Any = None,
 ) -> Tuning:
     """Minimise the cost over the bounded keys of the `[tune]` table, within its limits, in float64.
 
@@ -63,6 +65,7 @@ def tune(
         steps: How many steps to descend, in place of `tune.steps`.
         optimiser: An optax optimiser. It descends from the given values, in place of the search within the
             bounds. A subtree, or a key with no bounds, gets `optax.adam(0.01)` by default.
+        device: Where to compute, as "gpu", "gpu:1" or a `jax.Device`. By default it is the CPU.
     """
     configure_or_warn()
     if isinstance(parameters, str | list | tuple):
@@ -76,9 +79,15 @@ def tune(
     given = {"tune.parameters": parameters, "tune.limits": limits, "tune.batch": batch, "tune.steps": steps}
     changes = {key: table for key, table in given.items() if table is not None}
     scenario, own = open_problem(scenario, changes, learner=learner, barrier=barrier, safety=safety)
-    tuning = execute(
-        scenario, objective=objective, samples=samples, modules=own, optimiser=optimiser, progress=progress
-    )
+    with on_device(device):
+        tuning = execute(
+            scenario,
+            objective=objective,
+            samples=samples,
+            modules=own,
+            optimiser=optimiser,
+            progress=progress,
+        )
     if tuning.interrupted:
         warnings.warn("the tuning was interrupted; this is its best point so far", SqjaxWarning, stacklevel=2)
     if not tuning.met:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from sqjax._axes.axes import count_runs, flatten_keys, members, parse_axes
+from sqjax._axes.kinds_of_warning import each_kind_once
 from sqjax._axes.validate import check_members, describe
 from sqjax._axes.variants import Variant, guard_values, member_guards
 from sqjax._build.blueprint import Blueprint, make_blueprint
@@ -56,7 +57,7 @@ def draw_batch(
         if axis.choices:
             raise InputError(f'{_WHERE}."{axis.name}": a batch varies numbers only; tune each choice apart')
     values = members(axes)
-    with blaming(_WHERE, "sweep"):
+    with blaming(_WHERE, "sweep"), each_kind_once():
         check_members(Variant(scenario, tuple(values)), axes, own)
     return Batch(values | _guards(scenario, values), size, any(axis.random for axis in axes))
 
