@@ -10,7 +10,7 @@ from importlib.metadata import version
 
 from benchmarks import versions
 from benchmarks.plan import Plan
-from benchmarks.process import prepare
+from benchmarks.process import measure, prepare
 from benchmarks.workloads import DEFAULT, WORKLOADS
 
 
@@ -18,6 +18,7 @@ def main():
     arguments = _arguments()
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "diffrax", "scipy"))
     cpus = f"{len(os.sched_getaffinity(0))} CPUs ({platform.machine()})"
+    cpus += f", with JAX on {measure('versions.device')['device']}"
     print(f"{cpus}, Python {platform.python_version()}, {packages}, sqjax from {versions.SOURCE}", flush=True)
     plan = Plan(arguments.quick, not arguments.only_ours, arguments.also)
     try:
@@ -36,7 +37,7 @@ def main():
 def _arguments():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}; by default all but tuning"
+        "workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}; by default all but release and tuning"
     )
     parser.add_argument(
         "--quick", action="store_true", help="small sizes: checks the benchmark, not the speed"

@@ -1,6 +1,7 @@
-"""The cost of derivatives of the public `simulate`, as multiples of the plain run."""
+"""The public `simulate` under a user's own `jit`, `vmap` and `grad`."""
 
 import time
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import sqjax
+from benchmarks import network
 from benchmarks.process import best_time
 from benchmarks.scenarios import scenario_of
 
@@ -71,3 +73,38 @@ def hundred_parameters(call, duration, runs):
 
     parameters = jnp.concatenate([first, starts.ravel()[:entries]])
     return _time(call, cost, parameters) | {"runs": runs}
+
+
+class _Network(sqjax.AbstractLearner):
+    weights: list
+    learns: ClassVar[bool] = False
+
+    def act(self, known, state, t, x):
+        return network.policy(self.weights, x)
+
+
+def network_gradient():
+    simulation = sqjax.Simulation(duration=network.DURATION, rtol=network.RTOL, atol=network.ATOL)
+
+    def cost(weights, x0):
+        plant, price = sqjax.LinearPlant(network.A, network.B, x0), sqjax.Cost(np.eye(2), network.R)
+        loop = sqjax.ClosedLoop(plant=plant, cost=price, learner=_Network(weights), simulation=simulation)
+        return sqjax.simulate(loop).summary.cost
+
+    return network.time_gradient(cost)
+
+
+def vmapped(runs, duration, own_clocks):
+    """A user's own `vmap` over safety gains. With `own_clocks` each run is also given its duration."""
+    loop = sqjax.closed_loop(scenario_of("printed", duration))
+
+    def run(gain, own):
+        changed = eqx.tree_at(lambda loop: loop.safety.gain, loop, gain)
+        changed = eqx.tree_at(lambda loop: loop.simulation.duration, changed, own) if own_clocks else changed
+        return sqjax.simulate(changed).summary
+
+    given, started = (np.linspace(0.05, 0.5, runs), np.full(runs, float(duration))), time.perf_counter()
+    compiled = jax.jit(jax.vmap(run)).lower(*given).compile()
+    figures = {"runs": runs, "compile_seconds": time.perf_counter() - started}
+    seconds = best_time(lambda: jax.block_until_ready(compiled(*given)))
+    return figures | {"seconds": seconds, "costs": compiled(*given).cost.tolist()}

@@ -35,7 +35,7 @@ def measure(target, /, *, version=OURS, pinned=False, **arguments):
 
 def run_python(arguments, version, scratch, *, cwd=ROOT, input="", variables=()):
     """Run a version's Python with the measured sqjax first on the path, and its cache in `scratch`."""
-    path = filter(None, [str(SOURCE), _ENVIRONMENT.get("PYTHONPATH")])
+    path = filter(None, [str(version.source), _ENVIRONMENT.get("PYTHONPATH")])
     environment = _ENVIRONMENT | dict(variables)
     environment |= {"PYTHONPATH": os.pathsep.join(path), "SQJAX_CACHE_DIR": str(Path(scratch, "cache"))}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
@@ -50,14 +50,14 @@ def run_python(arguments, version, scratch, *, cwd=ROOT, input="", variables=())
 def prepare(version):
     """Compile sqjax's bytecode, as installing it would, and see that it is the copy that is imported."""
     with tempfile.TemporaryDirectory() as scratch:
-        run_python(["-m", "compileall", "-q", str(SOURCE / "sqjax")], version, scratch)
+        run_python(["-m", "compileall", "-q", str(version.source / "sqjax")], version, scratch)
         found = run_python(["-c", "import sqjax; print(sqjax.__file__)"], version, scratch, cwd=scratch)
-    _check_source(found.strip())
+    _check_source(found.strip(), version.source)
 
 
-def _check_source(file):
-    if not Path(file).resolve().is_relative_to(SOURCE):
-        raise RuntimeError(f"sqjax was imported from {file}, and not from {SOURCE}")
+def _check_source(file, source=SOURCE):
+    if not Path(file).resolve().is_relative_to(source):
+        raise RuntimeError(f"sqjax was imported from {file}, and not from {source}")
 
 
 def best_time(work, *, repeats=3, budget=4.0):

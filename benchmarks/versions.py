@@ -1,12 +1,15 @@
 """Which sqjax is measured, and under which Python."""
 
+import contextlib
 import os
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+_RELEASE = "d766947"
 
 
 def _source():
@@ -22,6 +25,7 @@ SOURCE = _source()
 class Version:
     label: str
     python: str
+    source: Path = SOURCE
 
 
 OURS = Version("sqjax", sys.executable)
@@ -32,3 +36,21 @@ def on_interpreter(python):
     code = "from importlib.metadata import version; print(version('jax'))"
     jax = subprocess.run([python, "-c", code], capture_output=True, text=True, check=True).stdout.strip()
     return Version(f"sqjax, JAX {jax}", python)
+
+
+@contextlib.contextmanager
+def released_source():
+    """That of release 0.2, from the repository's history."""
+    with tempfile.TemporaryDirectory() as folder:
+        found = subprocess.run(["git", "archive", _RELEASE, "src"], cwd=ROOT, capture_output=True)
+        if found.returncode:
+            raise RuntimeError(f"this needs a clone that has commit {_RELEASE}: {found.stderr.decode()}")
+        subprocess.run(["tar", "-x", "-C", folder], input=found.stdout, check=True)
+        yield Path(folder, "src").resolve()
+
+
+def device():
+    """Where sweeps, `simulate` and the peers that use JAX compute. Asked in a process of its own."""
+    import jax
+
+    return {"device": jax.devices()[0].device_kind}

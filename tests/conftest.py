@@ -1,3 +1,4 @@
+import importlib.util
 import os
 
 import platformdirs
@@ -21,6 +22,8 @@ sqjax.configure()
 
 # A release's program is run by its test, as a script.
 collect_ignore_glob = ["release/program_*.py"]
+# `make test-a100` runs these, in an environment of their own.
+collect_ignore = [] if importlib.util.find_spec("jax_cuda13_plugin") else ["a100"]
 
 # For `make test-slow`, each by the parts of its name. Those that share a compiled program go together.
 SLOW = [

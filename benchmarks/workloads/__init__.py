@@ -2,8 +2,8 @@
 
 from benchmarks.workloads.controllers import cart_pole, predictive, step
 from benchmarks.workloads.races import identify, printed, published, single, starts
-from benchmarks.workloads.sweeps import large, monte_carlo, scaling, schedules, stiff
-from benchmarks.workloads.waits import gradients, waiting
+from benchmarks.workloads.sweeps import large, monte_carlo, scaling, schedules, stiff, vmap
+from benchmarks.workloads.waits import gradients, network, release, waiting
 
 
 def tuning(plan):
@@ -24,10 +24,10 @@ WORKLOADS = {
     workload.__name__.replace("_", "-"): workload
     for workload in (
         *(printed, published, identify, single, starts),
-        *(monte_carlo, schedules, large, stiff, scaling),
+        *(monte_carlo, schedules, large, stiff, scaling, vmap),
         *(step, predictive, cart_pole),
-        *(waiting, gradients, tuning, fit),
+        *(waiting, gradients, network, release, tuning, fit),
     )
 }
-# Tuning takes minutes by itself.
-DEFAULT = [name for name in WORKLOADS if name != "tuning"]
+# Each of these takes minutes by itself.
+DEFAULT = [name for name in WORKLOADS if name not in ("release", "tuning")]

@@ -156,3 +156,26 @@ def scaling(plan):
                 size = f"{figures['runs']:,}", duration
                 yield version.label, *size, f"{seconds:.2f}", ratio, f"{figures['peak_mb']:.0f}"
                 before[version] = seconds
+
+
+def vmap(plan):
+    """`jax.vmap(simulate)` against `sweep`, over safety gains on the printed algorithm. One core each."""
+    duration, runs = (0.5, 128) if plan.quick else (20, 1024)
+    problem, axes = (
+        {"name": "printed", "duration": duration},
+        {"safety.gain": {"linspace": [0.05, 0.5, runs]}},
+    )
+    yield "call", "solver", "ms a run", "against the sweep", "worst difference in a cost", "compile s"
+    for version, swept in plan.each("ours.sweep", pinned=True, problem=problem, axes=axes):
+        calls = {"sweep": swept}
+        for name, own_clocks in (("vmap", False), ("vmap, own clocks", True)):
+            sizes = {"runs": runs, "duration": duration, "own_clocks": own_clocks}
+            calls[name] = plan.attempt("gradients.vmapped", version=version, pinned=True, **sizes)
+        for name, figures in calls.items():
+            if figures:
+                difference = np.abs(np.array(figures["costs"]) / swept["costs"] - 1).max()
+                yield (
+                    *(name, version.label, f"{1e3 * per_run(figures):.3g}"),
+                    *(times(per_run(figures) / per_run(swept)), f"{difference:.0e}"),
+                    f"{figures['compile_seconds']:.1f}",
+                )

@@ -1,0 +1,74 @@
+"""Print Markdown tables of how often sqjax's verdicts and its default learner hold on drawn problems."""
+
+import argparse
+
+import numpy as np
+from scipy.stats import binomtest
+
+from benchmarks.campaigns import invariance, learning, proofs
+from benchmarks.campaigns.problems import Structure
+
+# Each structure, and the problems that it gets under each condition at the full size.
+LEARNING = {
+    Structure(1, 1): 10000,
+    Structure(3, 1): 5000,
+    Structure(5, 2): 500,
+    Structure(8, 3): 200,
+    Structure(3, 1, sensors=2): 500,
+    Structure(3, 2, "safeguard"): 500,
+    Structure(2, 1, "kkt"): 500,
+    Structure(2, 1, "predictive"): 200,
+}
+INVARIANCE, PROOFS = 200, 1400
+
+
+def rate(count: int, out_of: int) -> str:
+    """In per cent, with its 95% Clopper-Pearson interval."""
+    if not out_of:
+        return "no runs"
+    low, high = binomtest(count, out_of).proportion_ci()
+    return f"{100 * count / out_of:.4g} ({100 * low:.3g} to {100 * high:.3g})"
+
+
+def learning_rows(size: float, seed: int):
+    for structure, runs in LEARNING.items():
+        for (noise, offset), found in learning.campaign(structure, _share(runs, size), seed).items():
+            about = {"plant": structure, "noise": noise, "offset": offset, "problems": len(found.cost)}
+            rates = {name: rate(*counts) for name, counts in found.rates().items()}
+            yield about | {"median cost / `lqr`": f"{np.median(found.cost):.2f}"} | rates
+
+
+def invariance_rows(size: float, seed: int):
+    for structure in LEARNING:
+        kept = invariance.campaign(structure, _share(INVARIANCE, size), seed)
+        yield {"plant": structure} | {name: rate(*counts) for name, counts in kept.items()}
+
+
+def proof_rows(size: float, seed: int):
+    for name, (count, out_of) in proofs.campaign(_share(PROOFS, size), seed).items():
+        yield {"runs that are": name, "count": count, "out of": out_of, "rate": rate(count, out_of)}
+
+
+def _share(runs: int, size: float) -> int:
+    return max(round(runs * size), 1)
+
+
+CAMPAIGNS = {"learning": learning_rows, "invariance": invariance_rows, "proofs": proof_rows}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.campaigns", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=CAMPAIGNS, default=list(CAMPAIGNS))
+    parser.add_argument("--size", type=float, default=1.0, help="the share of the full number of runs")
+    parser.add_argument("--seed", type=int, default=2026)
+    options = parser.parse_args()
+    for name in options.only:
+        print(f"\n### {name}\n\nRates are in per cent, with 95% intervals.\n")
+        for number, row in enumerate(CAMPAIGNS[name](options.size, options.seed)):
+            if number == 0:
+                print(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
+            print(f"| {' | '.join(map(str, row.values()))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
