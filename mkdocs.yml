@@ -35,6 +35,7 @@ nav:
       - The engine: engine.md
       - Architecture: architecture.md
       - Performance: performance.md
+      - Drawn problems: campaigns.md
       - Limits: limits.md
 
 markdown_extensions:
