@@ -102,7 +102,7 @@ class Blueprint(eqx.Module):
         whole = {name: value for name, index, value in parsed if not index}
         changed = dataclasses.replace(self, numbers=self.numbers | whole)
         if any(name in ("prior.A_error", "prior.B_error") for name, _, _ in parsed):
-            n, m = _input_matrix(self.numbers).shape
+            n, m = input_matrix(self.numbers).shape
             changed = dataclasses.replace(changed, uncertain=tuple(range(n * (n + m))))
         for name, index, value in parsed:
             if index:
@@ -170,7 +170,7 @@ class Blueprint(eqx.Module):
     def _without_plant(self) -> ClosedLoop:
         """Each table as its part, with its defaults. The plant and the disturbance are blank stand-ins."""
         numbers, choices, own = for_controller(self._given()), dict(self.choices), self.own_modules()
-        B, barrier = _input_matrix(numbers), own.pop("barrier", None)
+        B, barrier = input_matrix(numbers), own.pop("barrier", None)
         numbers |= {
             "plant.A": jnp.zeros((len(B), len(B))),
             "plant.B": B,
@@ -209,7 +209,7 @@ class Blueprint(eqx.Module):
     def _written_out(self, name: str) -> Array:
         """A key in its full shape, though one number may have stood for it."""
         numbers = self.numbers
-        value, (n, m) = self._setting(name), _input_matrix(numbers).shape
+        value, (n, m) = self._setting(name), input_matrix(numbers).shape
         if name in ("cost.M", "cost.R"):
             return in_full(value, n if name == "cost.M" else m)
         shapes = {
@@ -242,7 +242,7 @@ def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
 
 
 def assemble(numbers: dict[str, np.ndarray], choices: Mapping[str, str], own: dict[str, Any]) -> Blueprint:
-    n, m = _input_matrix(numbers).shape
+    n, m = input_matrix(numbers).shape
     uncertain = uncertain_entries(numbers.get("prior.A_error"), numbers.get("prior.B_error"), n, m)
     return Blueprint(numbers, tuple(sorted(choices.items())), own, uncertain)
 
@@ -288,7 +288,7 @@ def _table(numbers: Mapping[str, Any], prefix: str) -> dict[str, Any]:
     return {name: value for name, value in inside.items() if "." not in name}
 
 
-def _input_matrix(numbers: Mapping[str, Any]) -> Any:
+def input_matrix(numbers: Mapping[str, Any]) -> Any:
     return numbers["prior.B" if "prior.B" in numbers else "plant.B"]
 
 

@@ -4,7 +4,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._control.known import Known, has_guess, prior_model
-from sqjax._numerics.algebra import divide, dot, frozen, greatest, highest, mean_eigenvalue_size, norm, root
+from sqjax._numerics.algebra import (
+    divide,
+    dot,
+    frozen,
+    greatest,
+    highest,
+    mean_eigenvalue_size,
+    norm,
+    root,
+    smallest,
+)
 from sqjax._plant.cost import Cost
 from sqjax._plant.sets import AbstractSafeSet
 
@@ -53,7 +63,7 @@ def hold_time(known: Known) -> Float[Array, ""]:
 def actor_defaults(known: Known, actor0: Array | None) -> dict[str, Array]:
     """`actor0`, which is zero unless it is given, and `actor_bound`."""
     actor0 = jnp.zeros(known.B.shape) if actor0 is None else actor0
-    by_cost = root(jnp.abs(jnp.trace(known.cost.M)) / -greatest(-jnp.diag(known.cost.R), 0))
+    by_cost = root(jnp.abs(jnp.trace(known.cost.M)) / smallest(jnp.diag(known.cost.R), 0))
     bound = _BOUND_FACTOR * (norm(input_scale(known) / known.rig.size[:, None]) + by_cost) + 10 * norm(actor0)
     return {"actor0": actor0, "actor_bound": bound}
 

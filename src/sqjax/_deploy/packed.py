@@ -14,7 +14,7 @@ from jax.core import eval_context
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from sqjax._build.blueprint import Blueprint
+from sqjax._build.blueprint import Blueprint, input_matrix
 from sqjax._control.sampled import SampledLaw, SampledState
 from sqjax._xla.compilation import compiled_for_latency
 from sqjax._xla.devices import on_device
@@ -27,7 +27,7 @@ class PackedLaw:
 
     def __init__(self, blueprint: Blueprint, device: Any) -> None:
         self._blueprint, self._device, numbers = blueprint, device, blueprint.numbers
-        n, self.inputs = numbers["prior.B" if "prior.B" in numbers else "plant.B"].shape
+        n, self.inputs = input_matrix(numbers).shape
         self.C, self.H = (
             numbers.get("sensors.C", np.eye(n)),
             numbers.get("reference.output", np.zeros((0, n))),

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from sqjax._engine.clock import Stride
 from sqjax._engine.polynomial import first_zero, maximum, positive_share, upper_bound
 from sqjax._engine.system import Signals
-from sqjax._numerics.algebra import divide, greatest, highest
+from sqjax._numerics.algebra import divide, highest, smallest
 from sqjax._xla.branching import when
 
 PerRun = Float[Array, " runs"]
@@ -54,7 +54,7 @@ def _with_exits(tally: Tally, exits: Array, t: Array, length: Array, wanted: Arr
 
     def exit_time() -> PerRun:
         tops, places = maximum(exits)
-        return t - length * greatest(-jnp.where(tops >= 0, first_zero(exits, places), 1), 0)
+        return t + length * smallest(jnp.where(tops >= 0, first_zero(exits, places), 1), 0)
 
     when_left = when(wanted & (tally.exit < 0) & (worst >= 0), exit_time, tally.exit_time)
     return tally._replace(exit=worst, exit_time=when_left, gap=-highest(exits[-1]))

@@ -16,6 +16,7 @@ from sqjax._xla.vectorised import highest as highest
 from sqjax._xla.vectorised import polynomial as polynomial
 from sqjax._xla.vectorised import quadratic as quadratic
 from sqjax._xla.vectorised import sine as sine
+from sqjax._xla.vectorised import smallest as smallest
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from sqjax._axes.axes import Block, blocks
 from sqjax._axes.certificates import Examined
@@ -140,10 +140,14 @@ def execute(
     return Report(store, counts, resumed, seconds, plan.trace_seconds + compiling, examined, repeats)
 
 
-def _fill(
-    store: MemoryStore | DiskStore, simulate: Simulate, progress: bool
-) -> tuple[Counts, int, float, float]:
-    """The counts, the runs found done, and the seconds of simulating and of compiling."""
+class _Filled(NamedTuple):
+    counts: Counts
+    resumed: int  # the runs that were found done
+    seconds: float  # without compiling
+    compile_seconds: float
+
+
+def _fill(store: MemoryStore | DiskStore, simulate: Simulate, progress: bool) -> _Filled:
     counts, waiting = Counts(), []
     for block in blocks(store.layout.shape, store.layout.chunks):
         if (arrays := store.read(block)) is None:
@@ -166,7 +170,7 @@ def _fill(
     # Workers compile side by side, so the slowest sets the delay.
     elapsed = time.perf_counter() - started
     compile_seconds = min(max(compiling.values(), default=0.0), elapsed)
-    return counts, resumed, elapsed - compile_seconds, compile_seconds
+    return _Filled(counts, resumed, elapsed - compile_seconds, compile_seconds)
 
 
 @contextlib.contextmanager

@@ -71,6 +71,11 @@ def map_program(jaxpr: Any, arguments: Sequence[Array], varies: Sequence[bool], 
     return [spread(value, width) for value in results]
 
 
+def joined(chunks: Array) -> Array:
+    """Chunks that are stacked along the first axis, as one batch along the last."""
+    return jnp.moveaxis(chunks, 0, -2).reshape(*chunks.shape[1:-1], len(chunks) * chunks.shape[-1])
+
+
 def _evaluate(closed: Any, inputs: Sequence[Value], width: int, wanted: Array | None = None) -> list[Value]:
     apply = functools.partial(_apply, width=width, wanted=wanted)
     return interpret(closed, inputs, lambda array, _: Value(array, False), apply)
@@ -167,8 +172,7 @@ def _in_groups(equation: Any, values: list[Value], due: Array, size: int) -> lis
         return [jnp.zeros((*like.shape, size), like.dtype) for like in function.out_avals]
 
     groups = lax.map(lambda first: lax.cond(first <= last, group, nothing, first), runs[::size])
-    packed = [jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], len(array) * size) for array in groups]
-    return [Value(jnp.take(array, rank, axis=-1, mode="clip"), True) for array in packed]
+    return [Value(jnp.take(joined(array), rank, axis=-1, mode="clip"), True) for array in groups]
 
 
 def _scan(equation: Any, values: list[Value], width: int) -> list[Value]:

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
-from sqjax._xla.batch_last import map_program
+from sqjax._xla.batch_last import joined, map_program
 from sqjax._xla.digest import digest
 from sqjax._xla.hints import kernel_boundary
 from sqjax._xla.kernels import in_kernels
@@ -177,12 +177,8 @@ def _on_cpu(program: _Program, inputs: Sequence[Array], varies: Sequence[bool], 
                 return [jnp.moveaxis(leaf, 0, -1) for leaf in jax.tree.leaves(found[0])], found[1]
         return map_program(jaxpr, with_own(own), varies, size), None
 
-    def joined(chunks: Array) -> Array:
-        return jnp.moveaxis(chunks, 0, -2).reshape(*chunks.shape[1:-1], count * size)[..., :width]
-
-    results, unsettled = jax.tree.map(
-        joined, jax.lax.map(lambda first: one_chunk(kernel_boundary(first)), size * jnp.arange(count))
-    )
+    chunks = jax.lax.map(lambda first: one_chunk(kernel_boundary(first)), size * jnp.arange(count))
+    results, unsettled = jax.tree.map(lambda stacked: joined(stacked)[..., :width], chunks)
     if unsettled is None:
         return results
     order = jnp.argsort(~unsettled)

@@ -74,6 +74,10 @@ def _slope_of_greatest(axis: int, primals: tuple[Array], tangents: tuple[Array])
     return top, jnp.sum(jnp.where(chosen, slopes, 0), axis=-1) / jnp.sum(chosen, axis=-1, dtype=top.dtype)
 
 
+def smallest(values: Array, axis: int) -> Array:
+    return -greatest(-values, axis)
+
+
 @faster_than(lambda values: greatest(values, 0))
 def highest(values: Array) -> Array:
     """The maximum over the first axis."""

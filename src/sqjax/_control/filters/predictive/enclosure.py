@@ -20,7 +20,7 @@ from sqjax._control.filters.predictive.assumptions import RISK, START
 from sqjax._control.filters.predictive.hold import HoldBounds
 from sqjax._control.filters.predictive.problem import Limits, PlantSet, geometric_sum
 from sqjax._control.observer import MISFIT_KEPT, ScaledSensors
-from sqjax._numerics.algebra import cholesky, divide, greatest, highest, resolution, root
+from sqjax._numerics.algebra import cholesky, divide, greatest, highest, resolution, root, smallest
 
 Square = Float[Array, "n n"]
 
@@ -145,7 +145,7 @@ def _cut(
     per_effect = divide(1, jnp.where(is_felt, effects, 0))
     middle, room = move[:, None] * per_effect, slack[:, None] * jnp.abs(per_effect) - width
     low, high = jnp.where(is_felt, middle - room, -width), jnp.where(is_felt, middle + room, width)
-    return jnp.maximum(greatest(low, 0), -width), jnp.minimum(-greatest(-high, 0), width)
+    return jnp.maximum(greatest(low, 0), -width), jnp.minimum(smallest(high, 0), width)
 
 
 def _error(spreads: Float[Array, "3 n n"], radius: Float[Array, ""]) -> Square:

@@ -41,11 +41,11 @@ from sqjax._numerics.algebra import (
     divide,
     eigenvalues,
     frozen,
-    greatest,
     highest,
     norm,
     root,
     select,
+    smallest,
     solve,
 )
 from sqjax._numerics.ties import reaches, tie
@@ -263,7 +263,7 @@ def _measured(known: Known, reading: SensorData, estimate: Float[Array, " n"]) -
         return None
     inverse = eye = jnp.eye(n)
     if known.rig.C is not None:
-        weighted = C.T * jnp.maximum(-greatest(-variance, 0) / variance, _LEAST_TRUST if len(C) > n else 1)
+        weighted = C.T * jnp.maximum(smallest(variance, 0) / variance, _LEAST_TRUST if len(C) > n else 1)
         inverse = solve(weighted @ C + jnp.finfo(C.dtype).eps * eye, weighted)
     # Any sample may begin a fallback, whose state and input at any later one are then a Gaussian vector.
     noise = gaussian_radius(n + m, _samples(known) ** 2 / 2) * cholesky(inverse * variance @ inverse.T)
