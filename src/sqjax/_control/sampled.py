@@ -12,13 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from sqjax._control.delay_line import DelayLine
 from sqjax._control.known import Observation
 from sqjax._control.learners.base import LearnerState
-from sqjax._control.observer import (
-    ObserverState,
-    estimated_model,
-    estimated_state,
-    observe,
-    start_observer,
-)
+from sqjax._control.observer import ObserverState, estimated_model, estimated_state, observe, start_observer
 from sqjax._control.policy import Action, Policy
 from sqjax._control.servo import ServoState
 from sqjax._control.situation import Model, SensorData, Target, ZeroOrderHold

@@ -68,11 +68,8 @@ def greatest_row(values: Any, xp: Any) -> Any:
 def mean_across(rate: Callable[[Any], Any], point: Any, sizes: Any) -> Any:
     """The mean of the rates just to either side of a point, so that the sign of round-off counts as 0."""
     # No combination of states with simple weights, such as v1 - v2, stays still along this direction.
-    step = (
-        float(np.finfo(point.dtype).eps) ** 0.6
-        * sizes
-        * np.exp(np.sin(1.0 + np.arange(len(point)))).astype(point.dtype)
-    )
+    direction = np.exp(np.sin(1.0 + np.arange(len(point)))).astype(point.dtype)
+    step = float(np.finfo(point.dtype).eps) ** 0.6 * sizes * direction
     return (rate(point + step) + rate(point - step)) / 2
 
 

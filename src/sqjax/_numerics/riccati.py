@@ -74,10 +74,8 @@ def discrete_regulator(
 def solve_riccati(A: Square, G: Square, M: Square) -> Square:
     """The stabilising solution of A'P + PA - PGP + M = 0, if (A, G) is stabilisable and (A, M) detectable."""
     given, (A, G, M) = (A, G, M), jax.lax.stop_gradient((A, G, M))
-    eye, shift = (
-        jnp.eye(len(A), dtype=A.dtype),
-        _OFF_CENTRE * mean_eigenvalue_size(jnp.block([[A, -G], [-M, -A.T]])),
-    )
+    eye = jnp.eye(len(A), dtype=A.dtype)
+    shift = _OFF_CENTRE * mean_eigenvalue_size(jnp.block([[A, -G], [-M, -A.T]]))
 
     def correct(both: tuple[Square, Array]) -> tuple[Square, Array]:
         P = both[0]

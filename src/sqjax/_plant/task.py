@@ -54,9 +54,8 @@ def steady_state_map(
     rows = jnp.block([[A, B], [H, jnp.zeros((q, m), A.dtype)]]) * units
     per_row = divide(1, root(jnp.sum(rows**2, axis=1)), otherwise=1.0)
     rows, weight = rows * per_row[:, None], weight * units * units[:, None]
-    weight = weight / greatest(jnp.abs(weight).ravel(), 0) + resolution(A) ** 0.5 * jnp.eye(
-        n + m, dtype=A.dtype
-    )
+    ridge = resolution(A) ** 0.5 * jnp.eye(n + m, dtype=A.dtype)
+    weight = weight / greatest(jnp.abs(weight).ravel(), 0) + ridge
     softness = jnp.concatenate([jnp.full(n, resolution(A) ** 1.25), jnp.full(q, resolution(A) ** 0.85)])
     kkt = jnp.block([[weight, rows.T], [rows, -jnp.diag(softness)]])
     return units[:, None] * solve(kkt, jnp.vstack([jnp.zeros((n + m, n + q)), jnp.diag(per_row)]))[: n + m]
