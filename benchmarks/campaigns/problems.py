@@ -18,6 +18,7 @@ DURATION, SAMPLE_TIME = 30.0, 0.01
 _STEERABLE = 0.15
 
 Problem = dict[str, Any]
+Tables = dict[str, dict[str, Any]]
 
 
 class Structure(NamedTuple):
@@ -112,12 +113,22 @@ def restated(problem: Problem, states: np.ndarray, inputs: np.ndarray, time: flo
 
 
 def simulate(structure: Structure, problems: list[Problem], learner: str = "identify") -> xarray.Dataset:
-    tables: dict[str, dict[str, Any]] = {"safety": {"kind": structure.safety}, "learner": {"kind": learner}}
+    choices = {"safety.kind": structure.safety, "learner.kind": learner}
     if structure.safety != "none":
-        tables["safe_set"] = {"kind": "box" if structure.safety == "predictive" else "ellipsoid"}
-    for key, value in problems[0].items():
+        choices["safe_set.kind"] = "box" if structure.safety == "predictive" else "ellipsoid"
+    return sweep_over(problems, tables_of(choices | problems[0]))
+
+
+def tables_of(problem: Problem) -> Tables:
+    tables: Tables = {}
+    for key, value in problem.items():
         table, name = key.split(".")
         tables.setdefault(table, {})[name] = value
+    return tables
+
+
+def sweep_over(problems: list[Problem], tables: Tables) -> xarray.Dataset:
+    """One run for each problem, whose numbers replace those of the `tables`."""
     columns = {key: np.array([problem[key] for problem in problems]) for key in problems[0]}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sqjax.SqjaxWarning)  # The rates count the runs that they speak of.

@@ -5,19 +5,16 @@ time at a corner. A quarter have exact sensors, and the rest noise of 0.5 to 2.5
 no disturbance, and the rest one of the stated size, on any states, of either sign, from any time on.
 """
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray
 
-import sqjax
+from benchmarks.campaigns.problems import Problem, Tables, sweep_over, tables_of
 
 SET_POINT, DURATION, SAMPLE_TIME = 0.95, 10.0, 0.05
 # A run that gets this far towards the limit has not been kept safe by standing still.
 NEAR = 0.7
-
-Problem = dict[str, Any]
 
 
 class Structure(NamedTuple):
@@ -108,24 +105,18 @@ def _plant(n: int, m: int, random: np.random.Generator) -> tuple[np.ndarray, ...
             return A, B, steady[:n], steady[n:]
 
 
-def scenario(structure: Structure, problem: Problem) -> sqjax.Scenario:
-    tables: dict[str, dict[str, Any]] = {
-        "safety": {"kind": "predictive"},
-        "safe_set": {"kind": structure.safe_set},
-        "disturbance": {"kind": structure.disturbance},
-        "reference": {"times": [0.0]},
+def tables(structure: Structure, problem: Problem) -> Tables:
+    shared = {
+        "safety.kind": "predictive",
+        "safe_set.kind": structure.safe_set,
+        "disturbance.kind": structure.disturbance,
+        "reference.times": [0.0],
     }
-    for key, value in problem.items():
-        table, name = key.split(".")
-        tables.setdefault(table, {})[name] = value
-    return sqjax.load_scenario(tables)
+    return tables_of(shared | problem)
 
 
 def simulate(structure: Structure, problems: list[Problem]) -> xarray.Dataset:
-    columns = {key: np.array([problem[key] for problem in problems]) for key in problems[0]}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", sqjax.SqjaxWarning)  # The rates count the runs that they speak of.
-        return sqjax.sweep(scenario(structure, problems[0]), axes={"problem": columns}, progress=False)
+    return sweep_over(problems, tables(structure, problems[0]))
 
 
 def campaign(

@@ -5,7 +5,7 @@ import pytest
 
 import sqjax
 from benchmarks.campaigns import invariance, learning
-from benchmarks.campaigns.problems import Structure, draw, restated, simulate
+from benchmarks.campaigns.problems import Structure, draw, restated, simulate, tables_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqjax.SqjaxWarning")
 
@@ -59,13 +59,6 @@ def test_a_state_that_the_cost_all_but_ignores_is_learnt_too():
     results = simulate(PLAIN, problems)
     assert (results.gain_error < 0.1).mean() >= 0.8
     assert not ((results.gain_error > 0.1) & ~results.not_learnt).any()
-
-
-def tables_of(problem):
-    tables = {}
-    for key, value in problem.items():
-        tables.setdefault(key.split(".")[0], {})[key.split(".")[1]] = value
-    return tables
 
 
 def test_a_gains_error_is_the_same_in_any_units():

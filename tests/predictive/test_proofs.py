@@ -1,16 +1,12 @@
 """Proofs against simulated runs, on drawn problems. The quick tests share one compiled sweep."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import sqjax
+from benchmarks.campaigns.proofs import Structure, campaign, draw, simulate, tables
 from sqjax._check.predictive import check_predictive
 
-PROOFS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "campaigns" / "proofs.py"))
-campaign, draw, simulate, Structure = (PROOFS[name] for name in ("campaign", "draw", "simulate", "Structure"))
 QUICK, RUNS = Structure(2, 1, "step", sensors=2), 18
 NEAR = "proven, and 70% of the way to a limit or more"
 
@@ -65,7 +61,7 @@ def test_a_load_under_noise_holds_the_set_point_back_as_far_as_it_must():
 
 
 def test_check_states_the_risk_for_the_whole_run():
-    report = check_predictive(PROOFS["scenario"](QUICK, loaded(0)), [], try_start=False)
+    report = check_predictive(sqjax.load_scenario(tables(QUICK, loaded(0))), [], try_start=False)
     assert any("80 samples is at most 0.01%" in sentence for sentence in report.assumptions)
 
 
@@ -111,7 +107,7 @@ def test_units_and_the_order_of_states_do_not_matter():
 
 def test_a_sensor_in_small_units_hides_no_state():
     problem = in_units(loaded(0) | {"sensors.C": np.array([[1.0, 1], [1, -1]])}, sensors=(1e12, 1e-12))
-    report = check_predictive(PROOFS["scenario"](QUICK, problem), [], try_start=False)
+    report = check_predictive(sqjax.load_scenario(tables(QUICK, problem)), [], try_start=False)
     assert not any("no sensor gives" in sentence for sentence in report.assumptions)
 
 
