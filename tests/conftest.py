@@ -16,6 +16,8 @@ os.environ.setdefault(
     ),
 )
 
+import jax
+
 import sqjax
 
 sqjax.configure()
@@ -80,6 +82,12 @@ SLOW = [
     ("test_the_nonlinear_cart_and_pendulum_keeps_its_limits_and_learns",),
     ("test_a_stable_plant_whose_fast_modes_cannot_be_excited",),
 ]
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -11,11 +11,7 @@ from sqjax._numerics.algebra import LAPACK_ABOVE, absorb, cholesky
 from sqjax._numerics.hold import from_trapezoid, hold_integral, to_trapezoid
 from sqjax._numerics.riccati import cayley, is_contracting, regulator
 
-
-@pytest.fixture(autouse=True)
-def float64():
-    with jax.enable_x64(True):
-        yield
+pytestmark = pytest.mark.usefixtures("float64")
 
 
 def draw(seed):

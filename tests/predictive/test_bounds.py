@@ -16,11 +16,7 @@ from sqjax._control.filters.predictive.tube import Feedback, envelope
 from sqjax._invariance.viability import can_be_saved
 from sqjax._numerics.qp import least_distance
 
-
-@pytest.fixture(autouse=True)
-def float64():
-    with jax.enable_x64(True):
-        yield
+pytestmark = pytest.mark.usefixtures("float64")
 
 
 def integral(A, t):

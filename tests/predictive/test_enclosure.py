@@ -14,14 +14,10 @@ from sqjax._control.filters.predictive.problem import HOLDS, Limits, Measured, P
 from sqjax._control.filters.predictive.tube import Feedback, envelope
 from sqjax._control.observer import ScaledSensors
 
+pytestmark = pytest.mark.usefixtures("float64")
+
 H, SAMPLES = 0.05, 200
 CENTRE = np.array([[-0.5, 1, 0, 0], [-1, -1, 2, 0]])
-
-
-@pytest.fixture(autouse=True)
-def float64():
-    with jax.enable_x64(True):
-        yield
 
 
 def integral(A):
