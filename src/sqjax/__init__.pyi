@@ -1,5 +1,6 @@
 # The public names. Each loads on first use, so that a command imports only what it needs.
 from . import plot as plot
+from . import tools as tools
 from ._build.blueprint import closed_loop as closed_loop
 from ._build.pure import ode as ode
 from ._build.pure import simulate as simulate
@@ -25,6 +26,7 @@ from ._control.learners.identify import Identify as Identify
 from ._control.learners.paper import PaperLearner as PaperLearner
 from ._control.learners.published import PublishedLearner as PublishedLearner
 from ._control.learners.value_iteration import ValueIteration as ValueIteration
+from ._control.plant_model import PlantModel as PlantModel
 from ._control.sampled import Flag as Flag
 from ._control.situation import Situation as Situation
 from ._deploy.controller import Controller as Controller
@@ -38,6 +40,9 @@ from ._loop.result import STATUS_NAMES as STATUS_NAMES
 from ._loop.result import Result as Result
 from ._loop.result import Series as Series
 from ._loop.result import Summary as Summary
+from ._methods.actor_critic import ActorCritic as ActorCritic
+from ._methods.cbf import CBF as CBF
+from ._methods.policy_iteration import PolicyIteration as PolicyIteration
 from ._nonlinear.plant import NonlinearPlant as NonlinearPlant
 from ._plant.constraints import Constraints as Constraints
 from ._plant.cost import Cost as Cost

@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from sqjax._build.classes import CLASSES
+from sqjax._build.degree import highest_degree, lacks_degree, with_degree
+from sqjax._build.formulas import formulas_in, with_formulas_read
 from sqjax._build.keys import numbers_of, tabled_parts
 from sqjax._build.nonlinear import follow_changes, model_numbers, uncertain_entries, with_derived
 from sqjax._build.own import ROLES, check_own, numeric_leaves, with_leaves
@@ -25,7 +27,8 @@ from sqjax._control.sampled import SampledLaw
 from sqjax._errors import InputError
 from sqjax._loop.closed_loop import ClosedLoop, Simulation
 from sqjax._loop.knowledge import policy_of, with_defaults
-from sqjax._nonlinear.equations import Equations, numbered
+from sqjax._loop.told_model import is_told_equations
+from sqjax._nonlinear.equations import Equations, numbered, read_equations
 from sqjax._nonlinear.model import AbstractModel
 from sqjax._nonlinear.plant import NonlinearPlant
 from sqjax._plant.cost import Cost, in_full
@@ -34,6 +37,7 @@ from sqjax._plant.plant import AbstractPlant, LinearPlant, PlantChange
 from sqjax._plant.sets import Ellipsoid
 from sqjax._plant.task import OperatingPoint, Reference, Sensors
 from sqjax._scenario import Scenario
+from sqjax._scenario.formulas import formula_texts
 from sqjax._scenario.guard import GUARD_KEY, choose_guard
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.nonlinear import model_of
@@ -53,7 +57,6 @@ _OF_THE_PLANT = (
 )
 # The parts whose tables have no kinds, and those that have defaults to work out.
 _PLAIN = {
-    "plant": LinearPlant,
     "cost": Cost,
     "simulation": Simulation,
     "exploration": Exploration,
@@ -62,6 +65,8 @@ _PLAIN = {
     "reference": Reference,
 }
 _WITH_DEFAULTS = ("learner", "safety", "exploration", "simulation", "reference")
+_STATES, _INPUTS = "plant.state_names", "plant.input_names"
+_DEGREE = "safety.degree"  # a choice that is found, and so no key of a scenario
 _SYMMETRIC = ("cost.M", "cost.R", "safe_set.S")
 _ONE_AN_INPUT = ("exploration.amplitude", "plant.input_limit", "plant.input_lower", "plant.input_upper")
 
@@ -70,7 +75,8 @@ class Blueprint(eqx.Module):
     """A scenario's numbers as leaves, and its choices as structure. Every method is traceable."""
 
     numbers: dict[str, Any]
-    choices: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    # Named options; and the formulas, with the names that they use.
+    choices: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     own: dict[str, Any]  # the user's own modules, by role
     uncertain: tuple[int, ...] = eqx.field(static=True, default=())  # as in `Prior`
     model: AbstractModel | None = eqx.field(static=True, default=None)  # of a nonlinear plant
@@ -143,7 +149,7 @@ class Blueprint(eqx.Module):
         disturbance = self.own_modules().get("disturbance") or _make(
             "disturbance", numbers, dict(self.choices)
         )
-        return replaced(self._without_plant(), {"plant": self._plant(numbers), "disturbance": disturbance})
+        return replaced(self._without_plant(), {"plant": self._plant(numbers, self.model), "disturbance": disturbance})
 
     def build_law(self) -> SampledLaw:
         """The sampled controller alone, from the keys that are `for_controller`."""
@@ -153,24 +159,52 @@ class Blueprint(eqx.Module):
         assert loop.simulation.sample_time is not None
         return SampledLaw(policy_of(loop), loop.simulation.sample_time)
 
-    def _plant(self, numbers: dict[str, Array]) -> AbstractPlant:
+    def for_controller(self) -> "Blueprint":
+        """Less the plant. Of its equations and parameters, a controller keeps those that its parts read."""
+        with jax.enable_x64(True):
+            loop = eqx.filter_eval_shape(Blueprint._stated_parts, self)
+        model = None if isinstance(loop.plant, LinearPlant) else self.model
+        read = {name for formulas in formulas_in(loop) for name in formulas.parameters or ()}
+        numbers, choices = for_controller(self.numbers), dict(self.choices)
+        numbers |= {PARAMETERS + name: value for name, value in self._known_parameters().items() if model or name in read}
+        if isinstance(model, Equations):
+            choices |= {model.key: model.texts, _STATES: model.states, _INPUTS: model.inputs}
+        elif model is not None:
+            choices[model.key] = "code"
+        return assemble(numbers, choices, self.own, model)
+
+    def _known_parameters(self) -> dict[str, Any]:
+        ranges = _table(self.numbers, RANGES)
+        return {name: value for name, value in _table(self.numbers, PARAMETERS).items() if name not in ranges}
+
+    def _plant(self, numbers: dict[str, Array], model: AbstractModel | None) -> AbstractPlant:
         table, change = _table(numbers, "plant."), _table(numbers, "plant.change.")
-        if (model := self.model) is None:
+        names = dict(self.choices)
+        table |= {"parameters": _table(numbers, PARAMETERS), "state_names": names.get(_STATES)}
+        if model is None:
             return LinearPlant(**table, change=PlantChange(**change) if change else None)
         n, m = len(table.pop("A")), table.pop("B").shape[1]
-        table |= {"parameters": _table(numbers, PARAMETERS)}
         if isinstance(model, Equations):
-            return NonlinearPlant(
-                equations=model.texts, state_names=model.states, input_names=model.inputs, **table
-            )
-        return NonlinearPlant(
-            cast(Any, model), state_names=numbered("x", n), input_names=numbered("u", m), **table
-        )
+            table |= {"state_names": model.states, "input_names": model.inputs}
+            return NonlinearPlant(equations=model.texts, **table)
+        table["state_names"] = table["state_names"] or numbered("x", n)
+        return NonlinearPlant(cast(Any, model), input_names=numbered("u", m), **table)
 
     def _without_plant(self) -> ClosedLoop:
-        """Each table as its part, with its defaults. The plant and the disturbance are blank stand-ins."""
-        numbers, choices, own = for_controller(self._given()), dict(self.choices), self.own_modules()
-        B, barrier = input_matrix(numbers), own.pop("barrier", None)
+        """Each table as its part, with its defaults. The plant and the disturbance are stand-ins."""
+        loop, barrier = with_defaults(self._stated_parts()), self.own_modules().get("barrier")
+        if lacks_degree(loop.safety) and _DEGREE in (choices := dict(self.choices)):
+            return with_degree(loop, int(choices[_DEGREE]))
+        if barrier is None or loop.safety is None:
+            return loop
+        return replaced(loop, {"safety": replaced(loop.safety, {"barrier": barrier})})
+
+    def _stated_parts(self) -> ClosedLoop:
+        """The plant is blank, unless a part is told its equations. Then each range stands at its middle."""
+        given, choices, own = self._given(), dict(self.choices), self.own_modules()
+        numbers = for_controller(given) | {PARAMETERS + name: given[PARAMETERS + name] for name in self._known_parameters()}
+        B = input_matrix(numbers)
+        own.pop("barrier", None)
         numbers |= {
             "plant.A": jnp.zeros((len(B), len(B))),
             "plant.B": B,
@@ -189,12 +223,12 @@ class Blueprint(eqx.Module):
             parts["prior"] = with_derived(stated, numbers)
         if GUARD_KEY in numbers and not own.keys() & {"safety", "guarded"}:
             parts["guarded"] = Ellipsoid(numbers[GUARD_KEY])
-        loop = with_defaults(
-            ClosedLoop(**parts, noise=numbers.get("noise.std"), target=choices.get("learner.target", "held"))
-        )
-        if barrier is None or loop.safety is None:
-            return loop
-        return replaced(loop, {"safety": replaced(loop.safety, {"barrier": barrier})})
+        target = choices.get("learner.target", "held")
+        loop = ClosedLoop(self._plant(numbers, None), **parts, noise=numbers.get("noise.std"), target=target)
+        if self.model is not None and is_told_equations(loop):
+            numbers |= {PARAMETERS + name: ends.mean() for name, ends in _table(numbers, RANGES).items()}
+            loop = replaced(loop, {"plant": self._plant(numbers, self.model)})
+        return with_formulas_read(loop)
 
     def _setting(self, name: str) -> Array:
         return (self._given() if name in self.numbers else self.settings())[name]
@@ -236,15 +270,31 @@ def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
     if not own.keys() & {"safety", "guarded"} and (S := choose_guard(scenario).S) is not None:
         numbers[GUARD_KEY] = S
     own = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, own)
-    if (model := model_of(scenario)) is None:
-        return assemble(numbers, choices, own)
-    return dataclasses.replace(assemble(numbers | model_numbers(scenario), choices, own), model=model)
+    texts = {key: texts for key, texts in formula_texts(scenario).items() if key.split(".")[0] not in own}
+    if texts or formulas_in(own):
+        choices = choices | texts | {_STATES: scenario._state_names}
+    if (model := model_of(scenario)) is not None:
+        numbers |= model_numbers(scenario)
+    blueprint = assemble(numbers, choices, own, model)
+    if not (choices["safety.kind"] == "cbf" or lacks_degree(own.get("safety"))):
+        return blueprint
+    is_yardstick = isinstance(own.get("learner"), LQR) or choices["learner.kind"] == "lqr"
+    with jax.enable_x64(True):
+        degree = highest_degree(Blueprint.build if is_yardstick else Blueprint._without_plant, blueprint)
+    return assemble(numbers, choices | {_DEGREE: str(degree)}, own, model)
 
 
-def assemble(numbers: dict[str, np.ndarray], choices: Mapping[str, str], own: dict[str, Any]) -> Blueprint:
+def assemble(
+    numbers: dict[str, Any], choices: Mapping[str, Any], own: dict[str, Any], model: AbstractModel | None = None
+) -> Blueprint:
+    """The `model` is by default that of the equations among the `choices`, as a saved controller has them."""
     n, m = input_matrix(numbers).shape
+    choices = {key: value if isinstance(value, str) else tuple(value) for key, value in choices.items()}
+    if model is None and Equations.key in choices:
+        names = tuple(sorted({*_table(numbers, PARAMETERS), *_table(numbers, RANGES)}))
+        model = read_equations(choices[Equations.key], choices[_STATES], choices[_INPUTS], names)
     uncertain = uncertain_entries(numbers.get("prior.A_error"), numbers.get("prior.B_error"), n, m)
-    return Blueprint(numbers, tuple(sorted(choices.items())), own, uncertain)
+    return Blueprint(numbers, tuple(sorted(choices.items())), own, uncertain, model)
 
 
 def for_controller(numbers: Mapping[str, Any]) -> dict[str, Any]:

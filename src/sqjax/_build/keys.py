@@ -9,12 +9,14 @@ import numpy as np
 from jax.core import Tracer
 
 from sqjax._build.classes import CLASSES, kind_of
+from sqjax._build.formulas import formulas_in
 from sqjax._control.exploration import Exploration
 from sqjax._control.learners.fixed import FixedGain
 from sqjax._errors import InputError
 from sqjax._loop.closed_loop import ClosedLoop
 from sqjax._plant.cost import Cost
 from sqjax._plant.fields import replaced
+from sqjax._scenario.formulas import BASIS, CONSTRAINTS
 from sqjax._scenario.kinds import LEARNERS
 from sqjax._scenario.rules import check_batch
 from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
@@ -24,13 +26,12 @@ def tabled_parts(loop: ClosedLoop) -> dict[str, Any]:
     """The parts that a table can state, by its name."""
     parts = {path: getattr(loop, path, None) for path in TABLES if path != "noise"}
     parts["plant.change"] = loop.plant.change
-    classes = {"cost": [Cost], "exploration": [Exploration]} | {
-        path: [*CLASSES[path].values()] for path in CLASSES
-    }
+    classes = {"cost": Cost, "exploration": Exploration}
     return {
         path: part
         for path, part in parts.items()
-        if part is not None and type(part) in classes.get(path, [type(part)])
+        if part is not None
+        and (kind_of(path, part) if path in CLASSES else type(part) is classes.get(path, type(part)))
     }
 
 
@@ -51,6 +52,11 @@ def choices_of(parts: dict[str, Any]) -> dict[str, str]:
         for key in ("learner.quu", "safety.class_k")
     }
     return kinds | {key: value for key, value in named.items() if value is not None}
+
+
+def texts_of(parts: dict[str, Any]) -> dict[str, tuple[str, ...]]:
+    found = {key: formulas_in(parts.get(key.split(".")[0])) for key in (CONSTRAINTS, BASIS)}
+    return {key: formulas[0].texts for key, formulas in found.items() if formulas}
 
 
 def checked(loop: Any) -> ClosedLoop:
@@ -91,6 +97,7 @@ def _sizes(loop: ClosedLoop) -> dict[str, int]:
         "weights": (n + m) * (n + m + 1) // 2,
         "p": n if loop.sensors is None else rows(loop.sensors.C),
     }
+    sizes["functions"] = len(texts_of({"learner": loop.learner}).get(BASIS, ())) or n * (n + 1) // 2
     if loop.reference is not None:
         sizes |= {"outputs": rows(loop.reference.output), "steps": jnp.size(loop.reference.times)}
     if (F := getattr(loop.safe_set, "F", None)) is not None:

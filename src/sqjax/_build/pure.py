@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
+from sqjax._build.degree import highest_degree, lacks_degree, with_degree
+from sqjax._build.formulas import with_formulas_read
 from sqjax._build.keys import checked
 from sqjax._build.nonlinear import with_prior_worked_out
 from sqjax._build.tables import check_weights
@@ -77,9 +79,12 @@ _vector_field = eqx.filter_jit(lambda loop: vector_field(with_defaults(loop)))
 
 def _prepared(loop: ClosedLoop) -> ClosedLoop:
     prepare_xla()
-    loop = _with_closures_opened(checked(loop))
+    loop = _with_closures_opened(with_formulas_read(checked(loop)))
     check_weights(loop)
-    return with_prior_worked_out(loop)
+    loop = with_prior_worked_out(loop)
+    if lacks_degree(loop.safety) and not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(loop)):
+        return with_degree(loop, highest_degree(with_defaults, in_current_precision(loop)))
+    return loop
 
 
 def _with_closures_opened(loop: ClosedLoop) -> ClosedLoop:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from sqjax._build.keys import checked, choices_of, numbers_of, tabled_parts
+from sqjax._build.formulas import with_formulas_read
+from sqjax._build.keys import checked, choices_of, numbers_of, tabled_parts, texts_of
 from sqjax._build.own import ROLES
 from sqjax._control.barriers import BARRIERS
 from sqjax._control.learners.fixed import FixedGain
@@ -43,7 +44,7 @@ def take_apart(given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     }
 
     document: dict[str, Any] = {"learner": {"target": loop.target}, "safety": {"kind": "none"}}
-    for key, value in (numbers_of(parts) | choices_of(parts)).items():
+    for key, value in (numbers_of(parts) | choices_of(parts) | texts_of(parts)).items():
         *path, name = key.split(".")
         table = document
         for step in path:
@@ -64,7 +65,7 @@ def take_apart(given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if loop.exploration is None and loop.learner.learns:
         document["exploration"] = {"amplitude": 0.0}
     with jax.enable_x64(True):
-        check_functions(loop)
+        check_functions(with_formulas_read(loop))
         if weights := check_weights(loop):
             document["cost"] = weights
     return document, own
@@ -72,7 +73,7 @@ def take_apart(given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def table_of(path: str, part: Any) -> dict[str, Any]:
     """Of a built-in learner or filter."""
-    keys = numbers_of({path: part}) | choices_of({path: part})
+    keys = numbers_of({path: part}) | choices_of({path: part}) | texts_of({path: part})
     barrier = {"barrier": _barrier_name(part.barrier)} if hasattr(part, "barrier") else {}
     return {key.removeprefix(f"{path}."): value for key, value in keys.items()} | barrier
 
@@ -112,8 +113,9 @@ def _barrier_name(barrier: Any) -> str:
 def _plant_keys(loop: ClosedLoop) -> dict[str, Any]:
     plant: Any = loop.plant
     keys = {"state_names": plant.state_names, "input_names": plant.input_names}
+    keys["parameters"] = plant.parameters or None
     if isinstance(plant, NonlinearPlant):
         source = unwrapped(plant.function)
         source = source.source if isinstance(source, TracedFunction) else source
-        keys |= {"function": source, "equations": plant.equations, "parameters": plant.parameters or None}
+        keys |= {"function": source, "equations": plant.equations}
     return keys

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sqjax._build.problem import open_problem
+from sqjax._check.constraints import check_cbf, check_constraints
 from sqjax._check.effort import judge_effort, judge_gain, needed_input, stated_input
 from sqjax._check.estimation import judge_estimation, unidentifiable_entries
 from sqjax._check.gauge import guarded_gauge
@@ -21,6 +22,7 @@ from sqjax._check.set_points import judge_set_points
 from sqjax._errors import SqjaxWarning
 from sqjax._invariance.ties import exceeds
 from sqjax._scenario import Scenario
+from sqjax._scenario.formulas import has_constraints
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.guard import choose_guard
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, true_plants
@@ -62,6 +64,11 @@ def check(scenario: Any) -> CheckReport:
 def _check(scenario: Scenario) -> CheckReport:
     if scenario.safety.looks_ahead:
         return check_predictive(scenario, _of_sensors(scenario))
+    if scenario.safety.kind == "cbf":
+        return check_cbf(scenario, _of_sensors(scenario))
+    if has_constraints(scenario):
+        unguarded = _unguarded(scenario) if _guard_kind(scenario, designed=False) == "none" else None
+        return check_constraints(scenario, unguarded, _of_sensors(scenario))
     guard = choose_guard(scenario)
     S = own_ellipsoid(scenario) if guard.S is None else guard.S
     kind = _guard_kind(scenario, designed=guard.S is not None)
@@ -151,7 +158,7 @@ def warn_if_uncertified(scenario: Scenario) -> bool:
         if looks_ahead
         else _check(scenario)
     )
-    if not report.certified:
+    if not report.certified and report.guard != "cbf":  # which tells at each step too
         message = " ".join(["the safe set is not certified.", *report.problems, *report.advice])
         warnings.warn(message, SqjaxWarning, stacklevel=2)
     for message in report.warnings:
@@ -180,9 +187,8 @@ def _guard_kind(scenario: Scenario, *, designed: bool) -> GuardKind:
 
 def _unguarded(scenario: Scenario) -> Objection:
     if scenario.safety.kind == "none":
-        return Objection(
-            'safety.kind is "none", so nothing guards the set.', 'Use safety.kind = "safeguard".'
-        )
+        kind = "cbf" if has_constraints(scenario) else "safeguard"
+        return Objection('safety.kind is "none", so nothing guards the set.', f'Use safety.kind = "{kind}".')
     return Objection(
         "safety.gain is 0, so nothing guards the set.", "Make safety.gain positive, or leave it out."
     )

@@ -59,7 +59,7 @@ def judge_nonlinearity(
         size > 0, size, np.where(np.isfinite(departure) & (departure > 0), departure, 1)
     )
 
-    worst, objections, cautions = first_largest(shares), [], _outside_ranges(scenario)
+    worst, objections, cautions = first_largest(shares), [], outside_ranges(scenario)
     where = "the guarded set" if scenario.safe_set else "the size of the start"
     found = (
         f"Within {where}, the rate of {names[worst]} departs from the linear model's by up to "
@@ -111,7 +111,7 @@ def judge_nonlinearity(
     return Nonlinearity(departure, tuple(objections), tuple(cautions), tuple(assumptions))
 
 
-def _outside_ranges(scenario: Scenario) -> list[str]:
+def outside_ranges(scenario: Scenario) -> list[str]:
     true = parameters_of(scenario)
     return [
         f"plant.parameters.{name} = {true[name]:g} is outside its range in prior.parameters, "

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from sqjax._scenario.geometry import format_point
 
-GuardKind = Literal["none", "ball", "ellipsoid", "inner-ellipsoid", "faces", "predictive", "own"]
+GuardKind = Literal["none", "ball", "ellipsoid", "inner-ellipsoid", "faces", "constraints", "cbf", "predictive", "own"]
 
 _GUARDS: dict[GuardKind, str] = {
     "none": "none",
@@ -17,6 +17,8 @@ _GUARDS: dict[GuardKind, str] = {
     "ellipsoid": "the ellipsoid",
     "inner-ellipsoid": "an ellipsoid inside the limits, designed from the prior",
     "faces": "the faces that the input acts on directly",
+    "constraints": "the constraints that the input acts on directly",
+    "cbf": "the limits themselves, by the barrier QP",
     "predictive": "the limits themselves, by planning ahead",
     "own": "one that check cannot examine",
 }
@@ -30,8 +32,8 @@ class CheckReport:
         certified: Whether the state is proven to stay in the safe set, under `assumptions`.
         stabilisable: The PBH test of (A, B).
         detectable: The PBH test of (A, M).
-        guard: What a barrier guards: `none`, `ball`, `ellipsoid`, `inner-ellipsoid` or `faces`; or else
-            `predictive`, or `own` for a filter that `check` cannot examine.
+        guard: What a barrier guards: `none`, `ball`, `ellipsoid`, `inner-ellipsoid`, `faces` or
+            `constraints`; or else `cbf`, `predictive`, or `own` for a filter that `check` cannot examine.
         S: The guarded ellipsoid xᵀSx ≤ 1, if there is one.
         boundary_point: A point on the boundary from which no input keeps the state in, if one was found.
         longest_sample_time: The longest advisable `simulation.sample_time`, if the scenario has one.

@@ -9,6 +9,7 @@ from sqjax._invariance.algebra import reciprocal
 from sqjax._invariance.ties import exceeds, first_largest
 from sqjax._nonlinear.model import mean_across
 from sqjax._scenario import Scenario
+from sqjax._scenario.formulas import CONSTRAINTS, constraints_at, has_constraints
 from sqjax._scenario.geometry import format_point, has_faces, own_ellipsoid, own_faces
 from sqjax._scenario.linear import Linearisation, input_range, operating_point, true_plants
 from sqjax._scenario.nonlinear import model_of
@@ -42,7 +43,7 @@ def judge_set_points(scenario: Scenario) -> list[str]:
                 f"{name} cannot be held: no steady state of the plant was found with that output. Choose "
                 "other values, or outputs that the inputs can hold still, and no more of them than inputs."
             )
-        elif broken := _broken_limit(scenario, point):
+        elif broken := _broken_limit(scenario, point, t):
             found.append(f"{name} cannot be reached within the limits: its steady state {broken}.")
     return found
 
@@ -88,7 +89,7 @@ def _steady_state(scenario: Scenario, rates: Rates, H: np.ndarray, r: np.ndarray
     return None
 
 
-def _broken_limit(scenario: Scenario, point: Point) -> str | None:
+def _broken_limit(scenario: Scenario, point: Point, t: float) -> str | None:
     (x, u), (lower, upper) = np.split(point, [scenario.n]), input_range(scenario)
     x_bar, u_bar = operating_point(scenario)
     for at in np.flatnonzero(~exceeds(np.where(u < 0, -lower, upper), np.abs(u))):
@@ -99,5 +100,8 @@ def _broken_limit(scenario: Scenario, point: Point) -> str | None:
         F, names = own_faces(scenario)
         passed = names[first_largest(np.maximum(F @ x, 0))]
         return None if exceeds(1, (F @ x).max()) else f"x = {state} is not strictly within {passed}"
+    if has_constraints(scenario):
+        values = constraints_at(scenario, t, x + x_bar)
+        return None if values.min() > 0 else f"x = {state} is not strictly within {CONSTRAINTS}[{values.argmin()}]"
     S = own_ellipsoid(scenario)
     return None if S is None or exceeds(1, x @ S @ x) else f"x = {state} is not inside the safe set"

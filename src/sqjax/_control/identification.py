@@ -190,6 +190,13 @@ def is_exact(fit: Fit, T: Array) -> Bool[Array, ""]:
     return highest(fit.scatter) * T < resolution(T) ** 0.8
 
 
+def error_bound(known: Known, fit: Fit, model: Array) -> Float[Array, "n size"]:
+    """How far the plant may be from `model`, entry by entry, without refuting the fit; inf if there is none."""
+    spread = _REFUTED * root(jnp.mean(fit.errors**2, axis=0))
+    bound = (jnp.abs(to_scaled(known, model) - fit.theta) + spread) * known.rig.size[:, None] / units(known)
+    return jnp.where(fit.scatter[0] < 0, jnp.inf, bound)
+
+
 def is_informative(data: Data, white: Array) -> Bool[Array, ""]:
     n = len(data.opening)
     return (data.fit.scatter[0] < 0) | (norm(white[-n:]) > _INFORMATIVE * norm(data.fit.scatter))

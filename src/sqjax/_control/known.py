@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from sqjax._control.exploration import AbstractExploration
+from sqjax._control.plant_model import PlantModel
+from sqjax._errors import InputError
 from sqjax._plant.cost import Cost, RunningCost
 from sqjax._plant.fields import as_number, optional, replaced
 from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
@@ -92,12 +94,20 @@ class Known(eqx.Module):
     prior: Prior | None
     exploration: AbstractExploration | None
     _rig: Rig | None = None
+    _plant_model: PlantModel | None = None
 
     @property
     def rig(self) -> Rig:
         """The `safe_set`, the input's `limits`, the `sample_time`, the `duration` and the `noise`."""
         assert self._rig is not None
         return self._rig
+
+    @property
+    def plant_model(self) -> PlantModel:
+        """The plant's equations as far as the prior tells them, for a part that `needs_plant_model`."""
+        if self._plant_model is None:
+            raise InputError("known.plant_model: set `needs_plant_model: ClassVar[bool] = True` on your class")
+        return self._plant_model
 
     @property
     def key(self) -> UInt32[Array, " 2"]:

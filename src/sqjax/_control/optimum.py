@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sqjax._control.known import Known
+from sqjax._control.known import Known, has_guess, prior_model
 from sqjax._numerics.algebra import divide, frozen, greatest, norm, root
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.riccati import Regulator, cayley, is_contracting, regulator
@@ -26,7 +26,7 @@ class Assessment(NamedTuple):
 
 
 def optimum(known: Known, model: Array, *, held: bool | None = None) -> Regulator:
-    """Of the model [A B ...], solved in scaled states. `held` defaults to the scenario's target."""
+    """(K, P) of the linear-quadratic regulator of the model [A B ...]. `held` defaults to `learner.target`."""
     (n, m), scale, rig = known.B.shape, known.scale, known.rig
     area, scaled = scale[:, None] * scale, model / scale[:, None]
     h = rig.sample_time if (rig.held if held is None else held) else None
@@ -34,7 +34,16 @@ def optimum(known: Known, model: Array, *, held: bool | None = None) -> Regulato
     return Regulator(K / scale, P / area)
 
 
+def first_gain(known: Known) -> Gain:
+    """The prior's optimal gain, or zero if it has none."""
+    if not has_guess(known):
+        return jnp.zeros(known.B.T.shape)
+    K = optimum(known, prior_model(known)).K
+    return jnp.where(stabilises(known, prior_model(known), jax.lax.stop_gradient(K)), K, 0)
+
+
 def stabilises(known: Known, model: Array, K: Gain) -> Bool[Array, ""]:
+    """Whether u = -Kx stabilises the model [A B ...]: held, if that is the target. It has no derivative."""
     (n, m), scale, rig = known.B.shape, known.scale, known.rig
     A, closed = (
         part * scale / scale[:, None] for part in (model[:, :n], model[:, :n] - model[:, n : n + m] @ K)
@@ -75,7 +84,7 @@ def fair_gain_size(known: Known) -> Float[Array, ""]:
 
 
 def relative_error(known: Known, gain: Gain, optimal: Gain) -> Float[Array, ""]:
-    """|K - K*| / |K*| by `gain_size`. If the optimal gain is zero, a fair one stands in."""
+    """|K - K*| / |K*| in the states' own sizes, as `gain_error` is. If K* is zero, a fair gain stands in."""
     error = gain_size(known, gain - optimal)
     return divide(
         error, gain_size(known, optimal), otherwise=divide(error, fair_gain_size(known), otherwise=error)

@@ -11,15 +11,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.base import AbstractBarrierFilter, AbstractFilter
 from sqjax._control.known import Known, Observation, at_time, has_guess, prior_model
 from sqjax._control.learners.base import AbstractLearner, LearnerState, has_own_law
+from sqjax._control.plant_model import AffineRate, PlantModel, estimated_plant, narrowed
 from sqjax._control.servo import Servo
 from sqjax._control.situation import Belief, Input, Situation, State, Target
 from sqjax._errors import InputError
-from sqjax._numerics.algebra import dot, highest
+from sqjax._numerics.algebra import dot, highest, solve
+from sqjax._plant.fields import replaced
 from sqjax._plant.sets import AbstractSafeSet
 
 # A filter that knows the input's limit asks for just that, to within round-off.
@@ -72,7 +75,32 @@ class Policy(eqx.Module):
         belief = Belief(
             learner.gain(known, learnt), drift, learner.trust(learnt), learner.exploration_level(learnt), None
         )
+        if self.safety is not None and self.safety.needs_plant_model:
+            belief = belief._replace(plant_model=self._plant_model(learnt))
         return Situation(t, x, exploring, belief, None, None)
+
+    def _plant_model(self, learnt: LearnerState) -> PlantModel:
+        """The prior's bounds, narrowed by what has been learnt; or with no bounds, the best estimate."""
+        known, learner, told = self.known, self.learner, self.known.plant_model
+        own, matrix = learner.learnt_plant_model(known, learnt), self.servo_model(learnt)[0]
+        if not told.is_bounded:
+            return own or estimated_plant(matrix)
+        # A disturbance that varies may pass for a part of the plant, so no confidence interval holds under it.
+        if known.rig.disturbance is not None:
+            return told
+        if own is not None:
+            return narrowed(told, own.parameters, own.spread)
+        if isinstance(told.function, AffineRate) and (error := learner.plant_error(known, learnt)) is not None:
+            return narrowed(told, *(one.ravel()[np.array(told.function.entries)] for one in (matrix, error)))
+        return told
+
+    def steering_at(self, learnt: LearnerState, t: Array, x: State) -> Known:
+        """For the safeguard: `known`, with g(x) in the place of B if the learner has a nonlinear model."""
+        model = self.learner.learnt_plant_model(self.known, learnt)
+        if model is None or not isinstance(self.safety, AbstractBarrierFilter):
+            return self.known
+        g = jax.jacfwd(model.rate, 2)(t, x, jnp.zeros(self.known.B.shape[1]))
+        return replaced(self.known, {"B": g, "steer": solve(self.known.cost.R, g.T)})
 
     def towards(self, now: Situation, target: Target, model: Array) -> Situation:
         """With a set point. The drift is then taken from the target, where the plant is at rest."""
@@ -112,9 +140,16 @@ class Policy(eqx.Module):
             exploration = now.belief.probing * signal(now.t, now.exploring)
             u = u + exploration
         if self.safety is not None:
+            known = at_time(self.steering_at(learnt, now.t, now.x), now.t)
             safety, state = self.safety.correction(known, state, now, u)
             u = u + safety
         return Action(self.saturate(u), actor, safety, exploration), state
+
+    def marks(self, action: Action, state: Any) -> Bool[Array, " 2"]:
+        """Whether the filter changed the input, and whether the `state` that it left says it had no proof."""
+        assert self.safety is not None
+        is_proven = self.safety.is_proven(state)
+        return jnp.stack([jnp.any(action.safety != 0), False if is_proven is None else ~is_proven])
 
     def saturate(self, u: Input) -> Input:
         return u if self.known.rig.limits is None else jnp.clip(u, *self.known.rig.limits)
@@ -135,8 +170,14 @@ def make_policy(known: Known, learner: AbstractLearner, safety: AbstractFilter |
                 f'safety.kind = "kkt" needs an estimate of the drift, and {type(learner).__name__} '
                 "makes none. Use identify, value-iteration or lqr"
             )
+        if safety.needs_plant_model and not (has_guess(known) or learner.estimates_plant):
+            raise InputError(
+                f"safety: {type(safety).__name__} needs a model, and {type(learner).__name__} learns none; "
+                "give a [prior]"
+            )
         region = rig.guarded or rig.safe_set.with_authority(known.B, known.cost.M)
         safety = safety.guarding(region, passable=rig.guarded is not None or rig.sample_time is not None)
+        safety = safety.prepared(known)
     has_observer = rig.C is not None or (safety is not None and safety.needs_model)
     if has_observer and (rig.sample_time is None or not has_guess(known)):
         name = f"safety: {type(safety).__name__}" if rig.C is None else "sensors: the observer"

@@ -40,7 +40,7 @@ _SMALL_SWING, _LARGE_SWING = 0.5, 1.2
 
 
 class Probing(NamedTuple):
-    """How a learner drives the exploration."""
+    """How a learner drives the exploration. Its `level` is what `exploration_level` returns."""
 
     level: Float[Array, ""]  # the factor on the amplitude; 0 while it rests
     since: Float[Array, ""]  # when the exploration last began
@@ -50,6 +50,7 @@ class Probing(NamedTuple):
 
 
 def start_probing(n: int) -> Probing:
+    """For a plant of n states, at a level of 1."""
     zero = jnp.zeros(())
     return Probing(zero + 1, zero, jnp.array(False), zero, jnp.full((2, n), -_LARGE_SWING))
 

@@ -145,10 +145,7 @@ class SampledLaw(eqx.Module):
         return state.action.u, state, flag
 
     def marks(self, state: SampledState) -> Bool[Array, " 2"]:
-        """Whether the filter changed the last input, and whether it said that it had no proof."""
-        assert self.policy.safety is not None
-        is_proven = self.policy.safety.is_proven(state.stages["safety"])
-        return jnp.stack([jnp.any(state.action.safety != 0), False if is_proven is None else ~is_proven])
+        return self.policy.marks(state.action, state.stages["safety"])
 
     def as_seen(self, state: SampledState, now: Observation) -> Observation:
         return self.policy.as_seen(now, state.tracking and state.tracking.target)
@@ -191,7 +188,8 @@ class SampledLaw(eqx.Module):
         policy, dt, last, (x, flag, valid, reading) = self.policy, self.sample_time, state.last, seen
         known, learner, line = policy.known, policy.learner, state.line
         # The last interval shows the plant's own drift, with no model.
-        coasting = x + jnp.where(valid & state.unbroken, x - last.x - dt * dot(known.B, last.u), 0)
+        B = policy.steering_at(state.learner, now.t, x).B
+        coasting = x + jnp.where(valid & state.unbroken, x - last.x - dt * dot(B, last.u), 0)
         exploring = valid if known.exploration is None else valid & known.exploration.is_on(now.t)
         model = state.observer and estimated_model(known, state.observer)
         situation = policy.situation(state.learner, now.t, exploring, x)

@@ -15,6 +15,7 @@ from sqjax._numerics.algebra import (
     root,
     smallest,
 )
+from sqjax._numerics.ties import whole_samples
 from sqjax._plant.cost import Cost
 from sqjax._plant.sets import AbstractSafeSet
 
@@ -58,6 +59,12 @@ def noise_level(known: Known) -> Float[Array, ""]:
 def hold_time(known: Known) -> Float[Array, ""]:
     """The sample time, or 0 under continuous control."""
     return jnp.zeros(()) if known.rig.sample_time is None else known.rig.sample_time
+
+
+def whole_window(known: Known, share: float) -> Float[Array, ""]:
+    """That share of the time unit tau; under sampling, the nearest whole number of samples."""
+    window, h = share * known.rig.time_scale, known.rig.sample_time
+    return window if h is None else frozen(h * whole_samples(window, h))
 
 
 def actor_defaults(known: Known, actor0: Array | None) -> dict[str, Array]:

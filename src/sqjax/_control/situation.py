@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
+from sqjax._control.plant_model import PlantModel
+
 State = Float[Array, " n"]
 Input = Float[Array, " m"]
 
@@ -28,6 +30,7 @@ class Belief(NamedTuple):
     trust: Array | None  # in the drift, from 0 to 1; None if it is exact
     probing: Array | float  # the factor on the exploration's amplitude that the learner asks for
     model: Model | None  # None unless there is an observer
+    plant_model: PlantModel | None = None  # for a filter that `needs_plant_model`
 
 
 class Target(NamedTuple):
@@ -58,7 +61,8 @@ class Situation(NamedTuple):
     Attributes:
         t: The time.
         x: The state, as measured or estimated.
-        belief: What has been learnt: the `gain`, and for a filter that `needs_model`, the `model`.
+        belief: What has been learnt: the `gain`; for a filter that `needs_model`, the observer's `model`; and
+            for one that `needs_plant_model`, the `plant_model`.
         target: The steady state (`x`, `u`) of the set point; None if there is none.
     """
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Float
 
-from sqjax._build.blueprint import assemble, for_controller, make_blueprint
+from sqjax._build.blueprint import Blueprint, assemble, make_blueprint
 from sqjax._build.own import ROLES, check_own
 from sqjax._build.problem import open_problem
 from sqjax._check.certify import warn_if_uncertified
@@ -33,7 +33,7 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._runtime.batches import resolve_settings
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import has_plant, prior_bounds
-from sqjax._scenario.nonlinear import unknown_parameters
+from sqjax._scenario.nonlinear import model_of, unknown_parameters
 from sqjax._scenario.plant_keys import PARAMETERS
 from sqjax._scenario.scenario import FOR_CONTROLLER
 from sqjax._scenario.schema import ranges_of
@@ -81,12 +81,8 @@ class Controller:
         )
         _check_for_controller(scenario, own)
         blueprint = make_blueprint(scenario, **own)
-        numbers = {**resolve_settings(blueprint), **blueprint.numbers}
-        numbers, choices = (
-            {key: np.asarray(v) for key, v in for_controller(numbers).items()},
-            dict(blueprint.choices),
-        )
-        self._compile(numbers, choices, blueprint.own, device)
+        numbers = {key: np.asarray(v) for key, v in (resolve_settings(blueprint) | blueprint.numbers).items()}
+        self._compile(dataclasses.replace(blueprint, numbers=numbers).for_controller(), device)
         if "safety" not in own and scenario.safety.looks_ahead:
             C = np.eye(scenario.n) if scenario.sensors is None else scenario.sensors.C
             if self.step(self._first, C @ scenario.plant.x0)[2] == Flag.UNPROVEN:
@@ -171,7 +167,10 @@ class Controller:
         find_devices(device)
         saved = read_controller(path)
         own = check_own({"learner": learner, "barrier": barrier, "safety": safety})
-        own = own if loop is None else open_problem(loop, context=FOR_CONTROLLER, **own)[1]
+        scenario, own = (None, own) if loop is None else open_problem(loop, context=FOR_CONTROLLER, **own)
+        model = model_of(scenario) if scenario is not None and "plant.function" in saved.choices else None
+        if "plant.function" in saved.choices and model is None:
+            raise InputError(f"{path}: its model is a Python function; pass what it was made from, as loop=")
         given = _class_names(own)
         for role in ROLES:
             if given.get(role) != (name := saved.own.get(role)):
@@ -182,7 +181,7 @@ class Controller:
         controller = cls.__new__(cls)
         try:
             saved = saved if saved.version == FORMAT_VERSION else older_settings(saved)
-            controller._compile(saved.numbers, saved.choices, own, device)
+            controller._compile(assemble(saved.numbers, saved.choices, own, model), device)
             if saved.version < FORMAT_VERSION:
                 with jax.enable_x64(True):
                     saved = dataclasses.replace(saved, state=older_state(controller._packed.law, saved))
@@ -199,14 +198,12 @@ class Controller:
                 raise InputError(f"{path}: its state does not fit this learner, at {name}")
         return controller, np.concatenate([saved.state[name].ravel() for name in expected])
 
-    def _compile(
-        self, numbers: dict[str, np.ndarray], choices: dict[str, str], own: dict[str, Any], device: Any
-    ) -> None:
-        self._numbers, self._choices, self._own = numbers, choices, _class_names(own)
-        self._packed = packed = PackedLaw(assemble(numbers, choices, own), device)
+    def _compile(self, blueprint: Blueprint, device: Any) -> None:
+        self._numbers, self._choices, self._own = blueprint.numbers, dict(blueprint.choices), _class_names(blueprint.own)
+        self._packed = packed = PackedLaw(blueprint, device)
         (self._p, _), self._outputs, self._m = packed.C.shape, len(packed.H), packed.inputs
         self._no_reference = np.full(self._outputs, np.nan)
-        self._measured = "sensor" if "sensors.C" in numbers else "state"
+        self._measured = "sensor" if "sensors.C" in self._numbers else "state"
         self._first, self._step = packed.compile()
         self.step(self._first, packed.C @ packed.x_bar)
 

@@ -15,7 +15,8 @@ from jaxtyping import Array
 
 from sqjax._control.known import Observation
 from sqjax._control.learners.identify import Estimate, Identify
-from sqjax._control.learners.value_iteration import Critic, ValueIteration, plant_of_map
+from sqjax._control.learners.value_iteration import Critic, ValueIteration
+from sqjax._numerics.symmetric import matrix_of_operator
 from sqjax._control.policy import Action
 from sqjax._control.sampled import SampledLaw, SampledState
 from sqjax._deploy.saved import SavedController, name_of, named_parts
@@ -82,7 +83,7 @@ def _state_from_1(law: SampledLaw, parts: dict[str, np.ndarray]) -> SampledState
     scatter = jnp.where(fitted & (scatter < 1), scatter, 1)
 
     memory = first.learner.memory
-    A = theta.T if isinstance(learner, Identify) else plant_of_map(theta, n)
+    A = theta.T if isinstance(learner, Identify) else matrix_of_operator(theta)
     model = memory.estimate.model.at[:, :n].set(A * scale[:, None] / scale)
     estimate = Estimate(
         model,

@@ -20,7 +20,7 @@ FORMAT, FORMAT_VERSION = "sqjax-controller", 3
 @dataclass(frozen=True, eq=False)
 class SavedController:
     numbers: dict[str, np.ndarray]  # by key, with every default and the guard written out
-    choices: dict[str, str]
+    choices: dict[str, Any]  # named options, and lists of formulas and of names
     own: dict[str, str]  # the class of each part of the user's, by role
     state: dict[str, np.ndarray]  # by name, so that another layout is noticed
     version: int = FORMAT_VERSION

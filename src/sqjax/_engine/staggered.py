@@ -104,7 +104,8 @@ class Staggered(AbstractSystem):
 
     def in_own_time(self, solution: Solution) -> Solution:
         tally = solution.tally
-        times = {name: self.pace * getattr(tally, name) for name in ("exit_time", "excess_time", "t")}
+        times = {name: getattr(tally, name) for name in ("exit_time", "excess_time", "t", "marked_times")}
+        times = jax.tree.map(lambda time: self.pace * time, times)
         times["t"] = jnp.where(solution.failure == Failure.NONE, self.system.schedule.duration, times["t"])
         return solution._replace(held=solution.held.own, tally=tally._replace(**times))
 

@@ -118,7 +118,7 @@ class Stepper(AbstractMachine):
             )
 
         if not self.tally_has_slopes:  # these decide nothing
-            trial = trial._replace(signals=trial.signals._replace(peaks=None, excess=None))
+            trial = trial._replace(signals=trial.signals._replace(peaks=None, excess=None, marks=None))
         if decision is None or self.tally_has_slopes:
             after, accepted = self._judge(state, stride, given, trial, advance)
         else:

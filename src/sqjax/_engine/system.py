@@ -67,6 +67,7 @@ class Signals(NamedTuple):
     record: Array | None  # handed back one delay later
     path: Array | None = None  # x, if there is a `Boundary`
     overshoots: Array | None = None  # past the surfaces on which the field switches. A step may reach 1
+    marks: Array | None = None  # for each of these, the time for which it is positive is kept
 
 
 class Boundary(NamedTuple):

@@ -22,11 +22,12 @@ class Tally(NamedTuple):
     excess_time: PerRun
     gap: PerRun  # how far the exit signals are from zero now
     t: PerRun  # how far the run has come
+    marked_times: Float[Array, "marks runs"] | None = None
 
 
 def start_tally(signals: Signals, zero: PerRun) -> Tally:
     exits = zero - 1 if signals.exits is None else highest(signals.exits)
-    return Tally(exits, zero, zero, zero, -exits, zero)
+    return Tally(exits, zero, zero, zero, -exits, zero, jax.tree.map(jnp.zeros_like, signals.marks))
 
 
 def extend_tally(
@@ -41,6 +42,8 @@ def extend_tally(
         tally = tally._replace(peak=jnp.where(stride.blank, tally.peak, peak))
     if signals.excess is not None:
         tally = tally._replace(excess_time=tally.excess_time + stride.length * positive_share(signals.excess))
+    if signals.marks is not None:
+        tally = tally._replace(marked_times=tally.marked_times + stride.length * positive_share(signals.marks))
     return tally._replace(t=jnp.broadcast_to(stride.end, tally.t.shape))
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from sqjax._control.filters.base import has_flowing_state
+from sqjax._control.filters.base import has_flowing_state, tells_of_proof
 from sqjax._control.known import Observation
 from sqjax._control.learners.base import LearnerState
 from sqjax._control.learners.fixed import LQR
@@ -31,6 +31,7 @@ from sqjax._engine.system import (
     Signals,
     largest,
 )
+from sqjax._engine.tally import Tally
 from sqjax._loop.closed_loop import ClosedLoop, centred_plant
 from sqjax._loop.goals import Goals, true_goals
 from sqjax._loop.knowledge import policy_of
@@ -69,7 +70,9 @@ class View(NamedTuple):
     now: Observation
     past: Observation | None
     target: Target | None
-    situation: Situation | None = None  # under continuous control
+    # Under continuous control:
+    situation: Situation | None = None
+    marks: Bool[Array, " 2"] | None = None  # `Policy.marks`, if the filter tells of its proof
 
 
 class AbstractDynamics(AbstractSystem):
@@ -119,9 +122,9 @@ class AbstractDynamics(AbstractSystem):
             ravel_pytree(self.filter_state(flow, held))[0] if has_flowing_state(self.policy.safety) else None
         )
 
-    def marked_times(self, held: Held, end: Array) -> Float[Array, " 2"]:
+    def marked_times(self, held: Held, tally: Tally, end: Array) -> Float[Array, " 2"]:
         """For how long the filter acted, and for how long it had no proof."""
-        return jnp.full(2, jnp.nan)
+        return jnp.full(2, jnp.nan) if tally.marked_times is None else tally.marked_times
 
     def policy_at(self, passed: Passed) -> Policy:
         if self.policy_after_change is None:
@@ -149,6 +152,7 @@ class AbstractDynamics(AbstractSystem):
             record,
             None if self.boundary is None else flow.x,
             past_surfaces,
+            None if view.marks is None else jnp.where(view.marks, 1, -1).astype(t.dtype),
         )
 
     def switch(self, t: Array, passed: Passed, flow: Flow, held: Held, last_step: Array) -> Flow:
@@ -305,12 +309,13 @@ class ContinuousDynamics(AbstractDynamics):
                 policy.known, held.servo, d, *policy.servo.set_point(self.begun(passed))
             )
             situation, cost = policy.towards(situation, target, held.servo.model), flow.rest.seen
-        action, _ = policy.act(state, self.filter_state(flow, held), situation)
+        action, of_filter = policy.act(state, self.filter_state(flow, held), situation)
         now, delay = policy.as_seen(Observation(t, flow.x, action.u, cost), target), self.policy.learner.delay
         before = None
         if past is not None and delay is not None:
             before = select(passed["first window"], now.unpack(past, t - delay), now)
-        return View(state, action, now, before, target, situation)
+        marks = policy.marks(action, of_filter) if tells_of_proof(policy.safety) else None
+        return View(state, action, now, before, target, situation, marks)
 
     def start(self, passed: Passed) -> tuple[Flow, Held]:
         policy, flow, held = self.policy, self._first_flow(), Held(None, self._draw(jnp.int32(0)))
@@ -431,10 +436,10 @@ class SampledDynamics(AbstractDynamics):
             control=self._controller(self.policy_at(passed)).step(held.control, measured, first=first)[1]
         )
 
-    def marked_times(self, held: Held, end: Array) -> Float[Array, " 2"]:
+    def marked_times(self, held: Held, tally: Tally, end: Array) -> Float[Array, " 2"]:
         state, law = held.control, self._controller(self.policy)
         if state.marked is None or self.policy.safety is None:
-            return super().marked_times(held, end)
+            return super().marked_times(held, tally, end)
         # The run ended within the last sample.
         last = jnp.maximum(end - (state.samples - 1) * law.sample_time, 0)
         times = (state.marked - law.marks(state)) * law.sample_time + law.marks(state) * last

@@ -13,6 +13,7 @@ from sqjax._control.scales import state_scales, time_scale
 from sqjax._control.servo import reference_defaults
 from sqjax._loop.closed_loop import ClosedLoop, centre_of, centred_plant, true_model
 from sqjax._loop.contracts import check_functions, check_methods
+from sqjax._loop.told_model import told_model, true_plant_model, wants_model
 from sqjax._numerics.algebra import divide, dot, greatest, solve, symmetric
 from sqjax._numerics.ties import difference
 from sqjax._plant.cost import Cost, RunningCost, in_full, quadratic_part
@@ -26,7 +27,9 @@ _FLOAT32 = {"rtol": 1e-5, "atol": 1e-8}  # a few times the finest that it can me
 
 
 def known_of(loop: ClosedLoop) -> Known:
-    """All that the controller is told. Of the plant, that is x0, the limits, and B if no prior has it."""
+    """All that the controller is told. Of the plant, that is x0, the limits, B if no prior has it, and for a
+    part that asks, the `told_model`.
+    """
     n, point, centre, simulation = loop.plant.sizes[0], loop.operating_point, centre_of(loop), loop.simulation
     safe_set, reference, start = loop.safe_set, loop.reference, loop.plant.x0
     if point is not None:
@@ -64,7 +67,8 @@ def known_of(loop: ClosedLoop) -> Known:
         disturbance=bounds.get("disturbance"),
     )
     B = centred_plant(loop).linearise()[1] if loop.prior is None or loop.prior.B is None else loop.prior.B
-    return Known(B, cost, solve(cost.R, B.T), scale, loop.prior, loop.exploration, rig)
+    known = Known(B, cost, solve(cost.R, B.T), scale, loop.prior, loop.exploration, rig)
+    return replaced(known, {"_plant_model": told_model(loop, known)}) if wants_model(loop) else known
 
 
 def with_defaults(loop: ClosedLoop) -> ClosedLoop:
@@ -103,9 +107,16 @@ def with_defaults(loop: ClosedLoop) -> ClosedLoop:
     return replaced(loop, parts)
 
 
+def known_to_policy(loop: ClosedLoop, *, changed: bool = False) -> Known:
+    """`known_of`; but under the yardstick, a filter that asks for a model is given the plant."""
+    if isinstance(loop.learner, LQR) and wants_model(loop):
+        return replaced(known_of(loop), {"_plant_model": true_plant_model(loop, changed)})
+    return known_of(loop)
+
+
 def policy_of(loop: ClosedLoop, *, changed: bool = False) -> Policy:
     """The control law. Only the yardstick is given the plant: its first, or the one it has `changed` to."""
-    known, learner = known_of(loop), loop.learner
+    known, learner = known_to_policy(loop, changed=changed), loop.learner
     if isinstance(learner, LQR):
         model = true_model(loop, changed)
         is_complete = (

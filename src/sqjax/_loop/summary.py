@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PyTree
 
 from sqjax._control.filters.base import AbstractBarrierFilter
 from sqjax._control.known import Known
+from sqjax._control.learners.base import has_own_law
 from sqjax._control.learners.q_function import q_matrix, to_critic
 from sqjax._control.optimum import optimum, relative_error
 from sqjax._engine.integrate import Solution
@@ -39,7 +40,8 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
     gain = policy.learner.gain(known, state)
     diagnostics = {**policy.learner.report(known, state), "optimal_gain": last.K}
     critic = diagnostics.pop("critic", None)
-    if critic is not None and critic.shape == ((n + m + 1) * (n + m) // 2,):
+    is_of_q = critic is not None and critic.shape == ((n + m + 1) * (n + m) // 2,)
+    if is_of_q and not has_own_law(policy.learner):
         A, B = model[:, :n], model[:, n:-1]
         true = dataclasses.replace(known, B=B)
         diagnostics["ideal_critic"] = to_critic(q_matrix(true, last.P, A.T @ last.P + last.P @ A))
@@ -80,7 +82,7 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
     unknown = jnp.full((), jnp.nan)
     end_time = jnp.where(failure == Failure.EXITED, tally.exit_time, tally.t)
     is_quadratic = known.rig.running_cost is None  # otherwise the optimum is not that of a Riccati equation
-    filter_time, unproven_time = dynamics.marked_times(solution.held, end_time)
+    filter_time, unproven_time = dynamics.marked_times(solution.held, tally, end_time)
     summary = Summary(
         status=status.astype(jnp.int32),
         cost=solution.flow.rest.cost,

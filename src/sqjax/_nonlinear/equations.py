@@ -42,10 +42,10 @@ class Equations(AbstractModel):
 
     def rate(self, t: Any, x: Any, u: Any, parameters: Parameters, xp: Any) -> Any:
         values = {**parameters, TIME: t, **self._point(x, u)}
-        return _stack([evaluate_equation(tree, values, Library(xp)) for tree in self.trees], x, xp)
+        return stack_values([evaluate_equation(tree, values, Library(xp)) for tree in self.trees], x, xp)
 
     def linearise(self, x: Any, u: Any, parameters: Parameters, xp: Any) -> Any:
-        flat = _stack(self._entries(x, u, parameters, xp), x, xp)
+        flat = stack_values(self._entries(x, u, parameters, xp), x, xp)
         return flat.reshape(*flat.shape[:-1], len(self.states), -1)
 
     def enclose(self, x: Any, u: Any, known: Parameters, ranges: Ranges, xp: Any) -> Enclosure:
@@ -139,7 +139,7 @@ def read_equations(
     return Equations(texts, states, inputs, tuple(trees))
 
 
-def _stack(values: Sequence[Any], x: Any, xp: Any) -> Any:
+def stack_values(values: Sequence[Any], x: Any, xp: Any) -> Any:
     """On the last axis, in the precision of x, though some may be constants."""
     shape = np.broadcast_shapes(x.shape[:-1], *map(np.shape, values))
     return xp.stack([xp.broadcast_to(xp.asarray(value, x.dtype), shape) for value in values], axis=-1)

@@ -1,6 +1,6 @@
 """The nonlinear plant, as a part of a closed loop."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,13 +12,9 @@ from sqjax._errors import InputError
 from sqjax._nonlinear.equations import count_inputs, numbered, read_equations
 from sqjax._nonlinear.function import TracedFunction
 from sqjax._nonlinear.model import AbstractModel
-from sqjax._plant.fields import as_number, function, names, optional, replaced, unwrapped
+from sqjax._plant.fields import function, named_numbers, names, optional, replaced, unwrapped
 from sqjax._plant.plant import AbstractPlant, Changed
 from sqjax._plant.task import OperatingPoint
-
-
-def _as_parameters(values: Mapping[str, Any] | None) -> dict[str, Any]:
-    return {name: as_number(value) for name, value in (values or {}).items()}
 
 
 class NonlinearPlant(AbstractPlant):
@@ -31,7 +27,7 @@ class NonlinearPlant(AbstractPlant):
     function: Callable[..., Any] | None = function(default=None)
     x0: Array = optional()
     equations: tuple[str, ...] | None = names()
-    parameters: dict[str, Array] = eqx.field(converter=_as_parameters, default=None, kw_only=True)
+    parameters: dict[str, Array] = named_numbers()
     input_limit: Array | None = optional(kw_only=True)
     input_lower: Array | None = optional(kw_only=True)
     input_upper: Array | None = optional(kw_only=True)

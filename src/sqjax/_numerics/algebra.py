@@ -171,4 +171,5 @@ def resolution(like: Array) -> float:
 
 
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
+    """`jnp.where`, leaf by leaf."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

@@ -13,7 +13,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
 
 from sqjax._errors import SqjaxWarning
 from sqjax._xla.jaxprs import bind, interpret
@@ -39,6 +40,37 @@ _CRESTS = {"sin": math.pi / 2, "cos": 0.0}
 def bounds_over(function: Callable[..., Array], *box: Ends) -> Ends:
     """The least and the greatest value of `function` for arguments between those ends."""
     return _evaluate(jax.make_jaxpr(function)(*(low for low, _ in box)), box)[0]
+
+
+def bounds_within(
+    function: Callable[..., PyTree], centre: Sequence[Array | None], radius: Sequence[Array | None]
+) -> tuple[PyTree, PyTree]:
+    """The least and the greatest value of `function(*arguments)`, for each within its radius of its centre.
+
+    An argument whose radius is None is exact. The bounds are those of interval arithmetic, tightened by the
+    mean value theorem, so they are attained if the function is affine.
+
+    >>> [float(end[0]) for end in bounds_within(lambda x: x * (1 - x), [jnp.ones(1) / 2], [jnp.ones(1) / 2])]
+    [0.0, 0.75]
+    """
+    value = function(*centre)
+    if all(one is None for one in radius):
+        return value, value
+    middle, unravel = ravel_pytree([None if r is None else c for c, r in zip(centre, radius, strict=True)])
+    (at_middle, as_value), half = ravel_pytree(value), ravel_pytree(radius)[0]
+
+    def flat(point: Array) -> Array:
+        given = (c if moved is None else moved for c, moved in zip(centre, unravel(point), strict=True))
+        return ravel_pytree(function(*given))[0]
+
+    box = middle - half, middle + half
+    least, most = bounds_over(jax.jacfwd(flat), box)
+    reach = jnp.maximum(jnp.abs(least), jnp.abs(most)) @ half
+    low, high = at_middle - reach, at_middle + reach
+    if least is not most:
+        direct = bounds_over(flat, box)
+        low, high = jnp.fmax(low, direct[0]), jnp.fmin(high, direct[1])
+    return as_value(low), as_value(high)
 
 
 def _evaluate(closed: Any, inputs: Sequence[Ends]) -> list[Ends]:

@@ -32,8 +32,15 @@ def number(**options: Any) -> Any:
 
 
 def optional(**options: Any) -> Any:
-    """A number that is None unless it is stated."""
+    """A field for a number or an array, which may be given as a list. It is None unless it is stated."""
     return number(default=None, **options)
+
+
+def named_numbers() -> Any:
+    def as_numbers(values: Mapping[str, Any] | None) -> dict[str, Any]:
+        return {name: as_number(value) for name, value in (values or {}).items()}
+
+    return eqx.field(converter=as_numbers, default=None, kw_only=True)
 
 
 def names() -> Any:
@@ -75,14 +82,31 @@ class StaticFunction(eqx.Module):
         return self.function(*arguments)
 
 
+class Formulas(eqx.Module):
+    """Texts that stand for a function of x, or of t and x. A loop reads them in its plant's names."""
+
+    texts: tuple[str, ...] = eqx.field(static=True)
+    parsed: Callable[..., Any] | None = eqx.field(static=True, default=None, repr=False)
+    parameters: dict[str, Any] | None = eqx.field(default=None, repr=False)
+
+    def __call__(self, *point: Any) -> Any:
+        if self.parsed is None:
+            raise InputError("formulas have values only in a loop, whose plant gives their names a meaning")
+        return self.parsed(point[0] if len(point) > 1 else 0.0, point[-1], self.parameters, jnp)
+
+
 def as_function(value: Any) -> Any:
     """A module stays as it is, so that its arrays are leaves of the loop."""
+    texts = [value] if isinstance(value, str) else value
+    if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
+        return Formulas(tuple(texts))
     if value is not None and not callable(value):
-        raise InputError(f"expected a function or an Equinox module, got {reprlib.repr(value)}")
+        raise InputError(f"expected a function, an Equinox module or formulas, got {reprlib.repr(value)}")
     return StaticFunction(value) if callable(value) and jax.tree_util.all_leaves([value]) else value
 
 
 def function(**options: Any) -> Any:
+    """A field for a function or a module; or for a list of formulas, which is called with (x) or (t, x)."""
     return eqx.field(converter=as_function, **options)
 
 

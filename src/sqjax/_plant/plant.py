@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from sqjax._numerics.algebra import dot
-from sqjax._plant.fields import names, number, optional
+from sqjax._plant.fields import named_numbers, names, number, optional
 from sqjax._plant.task import OperatingPoint
 
 Changed = Bool[Array, ""] | bool
@@ -35,6 +35,7 @@ class AbstractPlant(eqx.Module):
     input_lower: eqx.AbstractVar[Array | None]
     input_upper: eqx.AbstractVar[Array | None]
     change: eqx.AbstractVar[PlantChange | None]
+    parameters: eqx.AbstractVar[dict[str, Array]]
 
     @property
     @abc.abstractmethod
@@ -66,6 +67,7 @@ class LinearPlant(AbstractPlant):
     input_upper: Array | None = optional(kw_only=True)
     offset: Array | None = optional(kw_only=True)
     change: PlantChange | None = eqx.field(default=None, kw_only=True)
+    parameters: dict[str, Array] = named_numbers()  # for the formulas of the set and the basis
     state_names: tuple[str, ...] | None = names()
     input_names: tuple[str, ...] | None = names()
 

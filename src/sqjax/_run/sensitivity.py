@@ -186,7 +186,7 @@ def shape_of(blueprint: Blueprint, key: str) -> tuple[int, ...]:
 
 
 def _has_idle_face(scenario: Scenario) -> bool:
-    if not has_faces(scenario) or scenario.safety.kind == "none" or scenario.safety.looks_ahead:
+    if not has_faces(scenario) or not scenario.safety.traits.has_barrier:
         return False
     B = prior_bounds(scenario).B
     return not acts_on(own_faces(scenario)[0], B, per_size_of(scenario)).any(axis=1).all()

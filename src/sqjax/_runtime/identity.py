@@ -90,5 +90,5 @@ def _call_each_method(blueprint: Blueprint, samples: int) -> tuple[Result, PyTre
         snapshot = system.snapshot(t, passed, flow, held, signals.record)
         # Saved values are floats, since they are NaN once a run has stopped.
         series = jax.tree.map(lambda leaf: jnp.full((samples, *jnp.shape(leaf)), leaf * 1.0), snapshot)
-    solution = Solution(flow, held, Tally(*[t] * len(Tally._fields)), count, count, series)
+    solution = Solution(flow, held, Tally(t, t, t, t, t, t, signals.marks), count, count, series)
     return report(system, solution), (schedule, system.accuracy, system.stops_at_exit, signals, rate, ticks)

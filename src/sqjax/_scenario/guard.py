@@ -50,7 +50,7 @@ def guard_keys(scenario: AbstractScenario) -> frozenset[str]:
     safe_set = scenario.safe_set
     if safe_set is None or not has_faces(scenario):
         return frozenset()
-    if prior_bounds(scenario).A is None or scenario.safety.kind == "none" or scenario.safety.looks_ahead:
+    if prior_bounds(scenario).A is None or not scenario.safety.traits.has_barrier:
         return frozenset()
     keys = {"plant.x0", "plant.input_limit", "plant.input_lower", "plant.input_upper"}
     keys |= {f"prior.{name}{error}" for name in ("A", "B", "offset") for error in ("", "_error")}

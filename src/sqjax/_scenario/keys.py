@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError, describe_shape, did_you_mean, entry_name
+from sqjax._scenario.formulas import check_start
 from sqjax._scenario.nonlinear import follows_from
 from sqjax._scenario.numeric import Array, has_form
 from sqjax._scenario.plant_keys import FAMILIES
@@ -78,6 +79,7 @@ def check_values(scenario: AbstractScenario, values: Mapping[str, Any]) -> None:
             elif name in batch:
                 batch[name] = with_entry(scenario, key, batch[name], column)
         check_batch(batch, [name for name in names if name in batch], scenario.learner.kind)
+        check_start(scenario, batch)
 
 
 def with_entry(

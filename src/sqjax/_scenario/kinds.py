@@ -25,7 +25,9 @@ class Kind:
 class LearnerKind(Kind):
     learns: bool = True
     estimates_drift: bool = False
+    estimates_plant: bool = False
     reads_plant: bool = False
+    needs_plant_model: bool = False
     positive: str = ""  # keys that other kinds allow to be 0
     fits: Callable[[int, int], bool] = lambda n, m: True
     misfit: str = ""  # why a plant of n states does not fit
@@ -34,28 +36,38 @@ class LearnerKind(Kind):
 @dataclass(frozen=True, kw_only=True)
 class FilterKind(Kind):
     needs_drift: bool = False
-    looks_ahead: bool = False  # it plans on the prior, and needs no designed ellipsoid
+    needs_plant_model: bool = False
+    looks_ahead: bool = False  # it plans on the prior
+    has_barrier: bool = False  # which may guard a designed ellipsoid in the place of the set
 
 
 @dataclass(frozen=True, kw_only=True)
 class SetKind(Kind):
-    """Functions of the set's keys. Exactly one of `quadric` and `faces` is given."""
+    """Functions of the set's keys. A convex set has a `gauge`, and either a `quadric` or `faces`."""
 
-    gauge: Callable[..., np.ndarray]  # (x, keys), members first: x as a share of the way to the boundary
+    # (x, keys), members first: x as a share of the way to the boundary
+    gauge: Callable[..., np.ndarray] | None = None
     quadric: Callable[..., np.ndarray] | None = None  # (n, keys): S of x'Sx <= 1
     faces: Callable[..., np.ndarray] | None = None  # (keys): F of Fx <= 1, with a zero row for a free side
 
 
 _REGRESSION = "window first_window actor_gain forgetting actor0 actor_bound"
+_ON_PRODUCTS: dict[str, Any] = {
+    "fits": lambda n, m: n <= 8,
+    "misfit": 'takes at most 8 states, because its memory grows as n⁴, and this plant has {n}; use "identify"',
+}
 LEARNERS = {
-    "identify": LearnerKind(_REGRESSION, estimates_drift=True, positive="actor_gain"),
+    "identify": LearnerKind(_REGRESSION, estimates_drift=True, estimates_plant=True, positive="actor_gain"),
     "value-iteration": LearnerKind(
-        _REGRESSION,
-        estimates_drift=True,
-        positive="actor_gain",
-        fits=lambda n, m: n <= 8,
-        misfit="takes at most 8 states, because its memory grows as n⁴, and this plant has {n}; "
-        'use "identify"',
+        _REGRESSION, estimates_drift=True, estimates_plant=True, positive="actor_gain", **_ON_PRODUCTS
+    ),
+    "policy-iteration": LearnerKind("window actor0", estimates_plant=True, **_ON_PRODUCTS),
+    "actor-critic": LearnerKind(
+        "basis weights0 critic_gain actor_gain window reach",
+        estimates_plant=True,
+        needs_plant_model=True,
+        fits=lambda n, m: n <= 12,
+        misfit='takes at most 12 states, as its work grows as n⁶, and this plant has {n}; use "identify"',
     ),
     "paper": LearnerKind(
         "critic_gain actor_gain window quu critic0 actor0 actor_bound",
@@ -67,15 +79,16 @@ LEARNERS = {
         misfit='is the experiment of the paper, for 2 states and 1 input; use "paper" for the printed '
         "algorithm on any plant",
     ),
-    "lqr": LearnerKind(learns=False, estimates_drift=True, reads_plant=True),
+    "lqr": LearnerKind(learns=False, estimates_drift=True, estimates_plant=True, reads_plant=True),
     "fixed": LearnerKind(needs="gain", learns=False),
 }
 _BARRIER = {"barrier": "reciprocal"}
 FILTERS = {
-    "safeguard": FilterKind("barrier gain", presets=_BARRIER),
+    "safeguard": FilterKind("barrier gain", presets=_BARRIER, has_barrier=True),
     "kkt": FilterKind(
-        "barrier gain class_k rate", presets=_BARRIER | {"class_k": "linear"}, needs_drift=True
+        "barrier gain class_k rate", presets=_BARRIER | {"class_k": "linear"}, needs_drift=True, has_barrier=True
     ),
+    "cbf": FilterKind("rate", needs_plant_model=True),
     "predictive": FilterKind("horizon", looks_ahead=True),
     "none": FilterKind("barrier gain", presets=_BARRIER),
 }
@@ -103,6 +116,7 @@ SETS = {
         gauge=lambda x, F, g: ((F @ x[:, :, None])[..., 0] / g).max(axis=-1),
         faces=lambda F, g: F / g[:, None],
     ),
+    "constraints": SetKind(needs="h"),
 }
 DISTURBANCES = {
     "step": Kind("amplitude start", presets={"start": 0.0}),

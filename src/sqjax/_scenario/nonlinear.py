@@ -11,6 +11,7 @@ from sqjax._errors import InputError, did_you_mean
 from sqjax._nonlinear.equations import TIME, Equations, read_equations
 from sqjax._nonlinear.model import AbstractModel
 from sqjax._nonlinear.ranges import DerivedPrior, derive_prior
+from sqjax._scenario.formulas import formula_texts, formulas_of
 from sqjax._scenario.numeric import LARGEST
 from sqjax._scenario.plant_keys import PARAMETERS, RANGES, NamedNumbers, PlantFunction
 from sqjax._scenario.schema import AbstractScenario, model_key, parameters_of, ranges_of
@@ -54,17 +55,20 @@ def follows_from(scenario: AbstractScenario, key: str) -> str | None:
 
 
 def check_keys(scenario: AbstractScenario) -> None:
-    """Refuse keys that exclude each other, and names that clash."""
+    """Refuse keys that exclude each other."""
     plant, own = scenario.plant, model_key(scenario)
     if plant.equations is not None and plant.function is not None:
         raise InputError("plant.function: give either it or plant.equations")
     for table in filter(None, (plant, scenario.prior)):
-        if own is None and table.parameters:
+        if own is None and table.parameters and not (table is plant and formula_texts(scenario)):
             raise InputError(f"{table.PREFIX}parameters: are those of plant.equations, and there are none")
         for name, value in table:
             if value is not None and (cause := follows_from(scenario, table.PREFIX + name)):
                 raise InputError(f"{table.PREFIX}{name}: {cause}")
-    if plant.equations is None:
+
+def check_names(scenario: AbstractScenario) -> None:
+    """Refuse names that clash in the equations or the formulas."""
+    if scenario.plant.equations is None and not formula_texts(scenario):
         return
     taken = {TIME: "the time"}
     for key, names, meaning in (
@@ -119,10 +123,27 @@ def check_model(
         _check_ranges(scenario, model, point)
 
 
+def is_affine(scenario: AbstractScenario) -> bool:
+    """In the input, by the midpoints of drawn pairs of inputs, over twelve decades and round the start."""
+    if (model := model_of(scenario)) is None:
+        return True
+    random, count, x0 = np.random.default_rng(0), 256, scenario.plant.x0
+    x = x0 + np.where(x0 != 0, x0, 1) * random.normal(size=(count, scenario.n)) * np.linspace(0, 1, count)[:, None]
+    ends = random.normal(size=(2, count, scenario.m)) * 10 ** random.uniform(-6, 6, (count, 1))
+    parameters = {name: ends.mean() for name, ends in ranges_of(scenario).items()} | {**parameters_of(scenario)}
+    t = random.uniform(0, scenario.simulation.duration, count)
+    with np.errstate(all="ignore"):
+        rates = model.rate(t, x, np.stack([*ends, ends.mean(axis=0)]), parameters, np)
+        # A rate may be the small difference of large terms, so its round-off is judged by its usual size too.
+        sizes = np.abs(rates).max(axis=0) + np.nanmedian(np.abs(rates[2]), axis=0)
+        return not (np.abs(rates[:2].mean(axis=0) - rates[2]) > 1e-7 * sizes).any()
+
+
 def check_new_names(scenario: AbstractScenario, before: Collection[str], changed: Collection[str]) -> None:
     """A misspelt parameter among the changes would otherwise be a new one, which nothing reads."""
     model = None if is_absent(scenario) else model_of(scenario)
     known = {*before, *ranges_of(scenario), *(model.names() if isinstance(model, Equations) else ())}
+    known |= {name for formulas in formulas_of(scenario).values() for name in formulas.parameters}
     if {"plant", "plant.parameters", "plant.function", "plant.system"} & {*changed}:
         return
     if scenario.plant.function is not None and (source := scenario.plant.function.source) is not None:

@@ -14,7 +14,8 @@ from sqjax._scenario.numeric import Numeric
 PARAMETERS, RANGES = "plant.parameters.", "prior.parameters."
 FAMILIES = {PARAMETERS: Numeric(), RANGES: Numeric(("ends",))}
 """Numeric keys whose last part is a name of the user's."""
-MAX_PARAMETERS, MAX_RANGES = 256, 32  # judgements: far above a real plant's, to bound the work
+# Judgements: far above a real problem's, to bound the work.
+MAX_PARAMETERS, MAX_RANGES, MAX_FORMULAS = 256, 32, 256
 
 
 class NamedNumbers(Mapping[str, Any]):
@@ -44,10 +45,20 @@ class PlantFunction(dict[str, str]):
 
 
 def parse_equations(value: Any) -> tuple[str, ...]:
+    return _texts(value, 'each state\'s rate as text, such as ["speed", "-g*sin(angle) + torque"]')
+
+
+def parse_formulas(value: Any) -> tuple[str, ...]:
+    if len(texts := _texts(value, 'a list of formulas as text, such as ["4 - x1^2", "x1*x2"]')) > MAX_FORMULAS:
+        raise ValueError(f"has {len(texts)} formulas, past the limit of {MAX_FORMULAS}")
+    return texts
+
+
+def _texts(value: Any, expected: str) -> tuple[str, ...]:
     texts = [value] if isinstance(value, str) else value
     is_list = isinstance(texts, list | tuple) and len(texts) > 0
     if not is_list or not all(isinstance(text, str | Real) and type(text) is not bool for text in texts):
-        raise ValueError('expected each state\'s rate as text, such as ["speed", "-g*sin(angle) + torque"]')
+        raise ValueError(f"expected {expected}")
     return tuple(map(str, texts))
 
 

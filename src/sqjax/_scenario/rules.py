@@ -63,7 +63,7 @@ def gauge(batch: Batch, x: Float[np.ndarray, "#members n"]) -> Float[np.ndarray,
     """x as a fraction of the way from the operating point to the boundary of the safe set."""
     batch, x = centred(batch), x - batch.get("operating_point.x", 0.0)
     for kind in SETS.values():
-        if f"safe_set.{kind.keys[0]}" in batch:
+        if kind.gauge is not None and f"safe_set.{kind.keys[0]}" in batch:
             return kind.gauge(x, *(batch[f"safe_set.{name}"] for name in kind.keys))
     return np.zeros(len(x))
 

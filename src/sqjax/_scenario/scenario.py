@@ -11,12 +11,13 @@ from sqjax._errors import InputError, describe_shape
 from sqjax._files.limits import MAX_INPUTS, MAX_STATES
 from sqjax._files.writing import write_atomically
 from sqjax._scenario import kinds, nonlinear
+from sqjax._scenario.formulas import check_start, formulas_of, has_constraints
 from sqjax._scenario.geometry import has_faces
 from sqjax._scenario.guard import covered_start
 from sqjax._scenario.linear import has_plant, operating_point, prior_bounds, true_plants
 from sqjax._scenario.reading import read_as
 from sqjax._scenario.rules import check_batch, gauge
-from sqjax._scenario.schema import AbstractScenario, model_key
+from sqjax._scenario.schema import AbstractScenario, model_key, ranges_of
 from sqjax._scenario.structure import check_sensors, check_structure
 from sqjax._scenario.table import Table
 from sqjax._scenario.toml import format_toml
@@ -54,6 +55,7 @@ class Scenario(AbstractScenario):
                     hint = "a controller has to know how its inputs act: give it, or prior.B"
                 raise InputError(f"plant.{name}: missing; {hint}")
         self._check_dimensions()
+        nonlinear.check_names(self)
         for table in self._tables().values():
             for name, numeric in table.numeric_fields().items():
                 if isinstance(value := getattr(table, name), np.ndarray):
@@ -61,13 +63,16 @@ class Scenario(AbstractScenario):
         for name, value in nonlinear.trace_plant(self).items():
             _fill(self.plant, name, value)
         self._derive_defaults()
+        formulas_of(self)
         # A draft only lends its shapes to entries that are about to be set.
         if info.context != "draft" and not nonlinear.is_absent(self):
             self._check_choices()
             batch = self._as_batch()
             check_batch(batch, list(batch), self.learner.kind)
+            check_start(self, batch)
             nonlinear.check_model(self, operating_point(self), needs_truth=info.context != FOR_CONTROLLER)
             self._check_knowledge()
+            self._check_plant_model()
             self._check_values()
             self._move_start_under_guard()
         return self
@@ -120,7 +125,9 @@ class Scenario(AbstractScenario):
         learner, safety = self.learner.kind, self.safety.kind
         if safety != "none" and self.safe_set is None:
             raise InputError(f'safety.kind: "{safety}" needs a [safe_set] to guard; add one, or use "none"')
-        if kinds.FILTERS[safety].needs_drift and not self.learner.traits.estimates_drift:
+        if self.safety.traits.needs_drift and has_constraints(self):
+            raise InputError(f'safety.kind: "{safety}" guards no "constraints"; use "cbf" or "safeguard"')
+        if self.safety.traits.needs_drift and not self.learner.traits.estimates_drift:
             *some, last = (f'"{name}"' for name, kind in kinds.LEARNERS.items() if kind.estimates_drift)
             raise InputError(
                 f'safety.kind: "{safety}" needs an estimate of the drift, which learner.kind = "{learner}" '
@@ -174,6 +181,21 @@ class Scenario(AbstractScenario):
                 f'reference: its steady state needs a model, which learner.kind = "{self.learner.kind}" '
                 'does not learn; give a [prior], or use "identify"'
             )
+
+    def _check_plant_model(self) -> None:
+        learner, safety = self.learner, self.safety
+        if safety.traits.needs_plant_model and prior_bounds(self).A is None and not learner.traits.estimates_plant:
+            raise InputError(
+                f'safety.kind: "{safety.kind}" needs a model, which learner.kind = "{learner.kind}" does not '
+                'learn; give a [prior], or use "identify"'
+            )
+        has_equations = learner.traits.reads_plant or bool(ranges_of(self))
+        for table in (learner, safety) if has_equations else (learner,):
+            if table.traits.needs_plant_model and not nonlinear.is_affine(self):
+                raise InputError(
+                    f'{table.PREFIX}kind: "{table.kind}" needs a plant that is affine in its input, dx/dt = '
+                    f"f(x) + g(x)u, and {model_key(self)} is not. Make the input a state, and its rate the new input"
+                )
 
     def _check_values(self) -> None:
         for table in self._tables().values():

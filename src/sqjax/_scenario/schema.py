@@ -117,6 +117,7 @@ class AbstractScenario(Table):
 
         sizes = {"n": n, "m": m, "weights": (n + m) * (n + m + 1) // 2, "ends": 2}
         sizes["p"] = n if self.sensors is None else rows(self.sensors.C)
+        sizes["functions"] = len(self.learner.basis or ()) or n * (n + 1) // 2
         if self.reference is not None:
             sizes |= {"outputs": rows(self.reference.output), "steps": self.reference.times.size}
         if self.safe_set is not None and (F := self.safe_set.F) is not None and F.ndim == 2:

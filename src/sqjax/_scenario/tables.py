@@ -23,6 +23,7 @@ def _parse_names(value: Any) -> tuple[str, ...]:
 
 
 _NAMES = PlainValidator(_parse_names)
+_FORMULAS = PlainValidator(plant_keys.parse_formulas)
 _POSITIVE = Numeric(sign="positive")
 _NOT_NEGATIVE = Numeric(sign="zero or more")
 _SQUARE = Numeric(("n n",))
@@ -129,6 +130,7 @@ class SafeSetTable(Table):
     upper: Annotated[Array | None, _SIDES] = None
     F: Annotated[Array | None, Numeric(("faces n",))] = None
     g: Annotated[Array | None, Numeric(("faces",), spread=True)] = None
+    h: Annotated[tuple[str, ...] | None, _FORMULAS] = None
 
 
 class SafetyTable(Table):
@@ -146,8 +148,12 @@ class SafetyTable(Table):
     horizon: Annotated[float | None, _POSITIVE] = None
 
     @property
+    def traits(self) -> kinds.FilterKind:
+        return kinds.FILTERS[self.kind]
+
+    @property
     def looks_ahead(self) -> bool:
-        return kinds.FILTERS[self.kind].looks_ahead
+        return self.traits.looks_ahead
 
 
 class LearnerTable(Table):
@@ -169,6 +175,9 @@ class LearnerTable(Table):
     actor0: Annotated[Array | None, Numeric(("n m",))] = None
     actor_bound: Annotated[float | None, _POSITIVE] = None
     gain: Annotated[Array | None, Numeric(("m n",))] = None
+    basis: Annotated[tuple[str, ...] | None, _FORMULAS] = None
+    weights0: Annotated[Array | None, Numeric(("functions",))] = None
+    reach: Annotated[Array | None, Numeric(("n",), "positive", spread=True)] = None
 
     @property
     def traits(self) -> kinds.LearnerKind:

@@ -30,6 +30,7 @@ class AbstractFilter(eqx.Module):
 
     needs_drift: ClassVar[bool] = False
     needs_model: ClassVar[bool] = False  # whether it reads `Belief.model`, and so needs the observer
+    needs_plant_model: ClassVar[bool] = False  # whether it reads `Belief.plant_model`
 
     def init(self, known: Known) -> Any:
         """The filter's own state. It flows at `state_rate`, and `correction` moves it on at each sample."""
@@ -58,6 +59,10 @@ class AbstractFilter(eqx.Module):
     def is_proven(self, state: Any) -> Bool[Array, ""] | None:
         """Whether the step that left this `state` is proven safe. None says that the filter does not tell."""
         return None
+
+    def prepared(self, known: Known) -> Self:
+        """The filter, with whatever it works out once from `known`, before the run."""
+        return self
 
     def guarding(self, region: AbstractSafeSet, *, passable: bool) -> Self:
         """The filter, set to guard `region`. That is `passable` if the state may truly be outside it."""
@@ -90,4 +95,12 @@ class AbstractBarrierFilter(AbstractFilter):
 
 
 def has_flowing_state(safety: AbstractFilter | None) -> bool:
-    return any("state_rate" in vars(cls) for cls in type(safety).__mro__ if cls is not AbstractFilter)
+    return _writes(safety, "state_rate")
+
+
+def tells_of_proof(safety: AbstractFilter | None) -> bool:
+    return _writes(safety, "is_proven")
+
+
+def _writes(safety: AbstractFilter | None, method: str) -> bool:
+    return any(method in vars(cls) for cls in type(safety).__mro__ if cls is not AbstractFilter)

@@ -68,6 +68,6 @@ class KKT(AbstractBarrierFilter):
     def guarding(self, region: AbstractSafeSet, *, passable: bool) -> Self:
         if not region.is_convex:
             raise InputError(
-                "safety: KKT needs the drift of x'Sx, so it guards no Constraints; use Safeguard"
+                "safety: KKT needs the drift of x'Sx, so it guards no Constraints; use CBF or Safeguard"
             )
         return super().guarding(region, passable=passable)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._control.known import Known, Observation
+from sqjax._control.plant_model import PlantModel
 from sqjax._control.situation import Model
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import dot
@@ -34,6 +35,7 @@ class AbstractLearner(eqx.Module):
     Attributes:
         estimates_drift: Whether `drift` is written, which the kkt filter needs.
         estimates_plant: Whether `plant_estimate` is written. If not, it observes deviations from a set point.
+        needs_plant_model: Whether it reads `known.plant_model`.
         learns: Whether it is given exploration by default.
         adapts_exploration: Whether `exploration_level` is written. The default signal then starts small.
         weight_scale: Weights smaller than this are integrated to an absolute tolerance, not a relative one.
@@ -43,6 +45,7 @@ class AbstractLearner(eqx.Module):
 
     estimates_drift: ClassVar[bool] = False
     estimates_plant: ClassVar[bool] = False
+    needs_plant_model: ClassVar[bool] = False
     learns: ClassVar[bool] = True
     adapts_exploration: ClassVar[bool] = False
     weight_scale: ClassVar[float] = 0.0
@@ -120,6 +123,17 @@ class AbstractLearner(eqx.Module):
 
     def plant_estimate(self, known: Known, state: LearnerState) -> tuple[Array, Array] | None:
         """[A B offset], and whether that is fit to use. Set points are found from it."""
+        return None
+
+    def plant_error(self, known: Known, state: LearnerState) -> Array | None:
+        """A bound on the error of each entry of `plant_estimate`, to which the prior's may be narrowed."""
+        return None
+
+    def learnt_plant_model(self, known: Known, state: LearnerState) -> PlantModel | None:
+        """`known.plant_model`, with the parameters and the spread that it has learnt.
+
+        The safeguard then steers by that model's g(x), and not by B.
+        """
         return None
 
     def exploration_level(self, state: LearnerState) -> Array | float:

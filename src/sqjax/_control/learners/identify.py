@@ -46,10 +46,9 @@ from sqjax._control.optimum import (
     cautious_gain,
     draws_for,
     fair_gain_size,
+    first_gain,
     gain_size,
-    optimum,
     relative_error,
-    stabilises,
 )
 from sqjax._control.probing import Probing, adapt_probing, level_at, start_probing
 from sqjax._control.scales import actor_defaults, growth, hold_time
@@ -129,8 +128,7 @@ class AbstractModelLearner(AbstractLearner):
     def default_fields(self, known: Known) -> dict[str, Any]:
         first, hold = self.actor0, hold_time(known)
         if has_guess(known) and first is None:
-            K = optimum(known, prior_model(known)).K
-            first = jnp.where(stabilises(known, prior_model(known), jax.lax.stop_gradient(K)), -K.T, 0)
+            first = -first_gain(known).T
             first = first if self.actor_bound is None else _within(first, self.actor_bound)
         window = jnp.maximum(_WINDOW * known.rig.time_scale, hold) if self.window is None else self.window
         # A stated window holds from the start. Over a short time, a disturbance would look like a mode.
@@ -275,6 +273,9 @@ class Identify(AbstractModelLearner):
     def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
         excitation = identification.excitation(known, state.memory.data)
         return {**super().report(known, state), "excitation": excitation}
+
+    def plant_error(self, known: Known, state: LearnerState) -> Array:
+        return identification.error_bound(known, state.memory.data.fit, state.memory.estimate.model)
 
     def beside_observer(self) -> "ObservedIdentify":
         return ObservedIdentify(**{one.name: getattr(self, one.name) for one in dataclasses.fields(self)})

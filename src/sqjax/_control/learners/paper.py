@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from sqjax._control.known import Known, Observation
 from sqjax._control.learners.base import AbstractLearner, LearnerState
-from sqjax._control.learners.q_function import basis, cross_block, input_block, to_critic
+from sqjax._control.learners.q_function import cross_block, input_block, to_critic
 from sqjax._control.scales import actor_defaults
 from sqjax._numerics.algebra import divide, dot, norm, solve
+from sqjax._numerics.symmetric import products
 from sqjax._plant.fields import optional
 from sqjax._xla.branching import when
 
@@ -21,7 +22,7 @@ _QUU_FLOOR = 0.01
 _PROJECT_FROM = 0.9
 
 
-class ActorCritic(NamedTuple):
+class PaperWeights(NamedTuple):
     critic: Float[Array, " p"]
     actor: Float[Array, "n m"]
 
@@ -60,7 +61,7 @@ class PaperLearner(AbstractLearner):
 
     def init(self, known: Known) -> LearnerState:
         return LearnerState(
-            ActorCritic(self.critic0, self.actor0), solve(known.cost.R, jnp.eye(len(known.cost.R)))
+            PaperWeights(self.critic0, self.actor0), solve(known.cost.R, jnp.eye(len(known.cost.R)))
         )
 
     def gain(self, known: Known, state: LearnerState) -> Float[Array, "m n"]:
@@ -68,12 +69,12 @@ class PaperLearner(AbstractLearner):
 
     def rate(
         self, known: Known, state: LearnerState, now: Observation, past: Observation | None
-    ) -> ActorCritic:
+    ) -> PaperWeights:
         critic, actor = state.weights
         psi, error = _temporal_difference(critic, now, past)
         inverse = state.memory if self.quu == "known" else _floored_inverse(critic, state.memory)
         target = -jax.vmap(dot, (None, 0))(inverse, cross_block(critic, *actor.shape))
-        return ActorCritic(
+        return PaperWeights(
             -self.critic_gain * error / (1 + dot(psi, psi)) ** 2 * psi,
             self._project(actor, self.actor_gain * (target - actor)),
         )
@@ -97,7 +98,7 @@ class PaperLearner(AbstractLearner):
 
 def _temporal_difference(critic: Array, now: Observation, past: Observation | None) -> tuple[Array, Array]:
     assert past is not None
-    psi = basis(jnp.concatenate([now.x, now.u])) - basis(jnp.concatenate([past.x, past.u]))
+    psi = products(jnp.concatenate([now.x, now.u])) - products(jnp.concatenate([past.x, past.u]))
     return psi, dot(critic, psi) + (now.cost - past.cost)
 
 

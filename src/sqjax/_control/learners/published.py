@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from sqjax._control.known import Known, Observation
 from sqjax._control.learners.base import AbstractLearner, LearnerState
-from sqjax._control.learners.q_function import basis, cross_block
+from sqjax._control.learners.q_function import cross_block
+from sqjax._numerics.symmetric import products
 from sqjax._numerics.algebra import dot, quadratic
 from sqjax._plant.fields import optional
 
@@ -79,7 +80,7 @@ class PublishedLearner(AbstractLearner):
             u += known.exploration(later, later * slack < until) - known.exploration(
                 now.t, now.t * slack < until
             )
-        psi = basis(jnp.concatenate([now.x, u])) - basis(memory.opening)
+        psi = products(jnp.concatenate([now.x, u])) - products(memory.opening)
         error = dot(memory.critic, psi) + total - memory.cost
         critic = memory.critic - elapsed * self.critic_gain * error / (1 + dot(psi, psi)) ** 2 * psi
 

@@ -1,29 +1,11 @@
-"""The paper's Q function, X'QX / 2 = Wc'phi(X) with X = [x; u]."""
-
-import math
+"""The paper's Q function, X'QX / 2 = Wc'phi(X), with X = [x; u] and phi its `products`."""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from sqjax._control.known import Known
-
-
-def basis(X: Float[Array, " size"]) -> Float[Array, " p"]:
-    """phi(X): each X_i X_j with i <= j, row by row."""
-    return jnp.concatenate([X[row] * X[row:] for row in range(len(X))])
-
-
-def upper_triangle(matrix: Float[Array, "size size"]) -> Float[Array, " p"]:
-    return jnp.concatenate([matrix[row, row:] for row in range(len(matrix))])
-
-
-def from_upper_triangle(entries: Float[Array, " p"]) -> Float[Array, "size size"]:
-    """The symmetric matrix with this upper triangle."""
-    size = math.isqrt(2 * len(entries))
-    index = np.zeros((size, size), int)
-    index[np.triu_indices(size)] = np.arange(len(entries))
-    return entries[np.maximum(index, index.T)]
+from sqjax._numerics.symmetric import from_upper_triangle, upper_triangle
 
 
 def to_critic(Q: Float[Array, "size size"]) -> Float[Array, " p"]:

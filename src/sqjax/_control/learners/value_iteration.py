@@ -28,7 +28,7 @@ from sqjax._control.learners.identify import (
     steer_exploration,
     unsettled,
 )
-from sqjax._control.learners.q_function import basis, from_upper_triangle, q_matrix, upper_triangle
+from sqjax._control.learners.q_function import q_matrix
 from sqjax._control.optimum import optimum, relative_error, stabilises
 from sqjax._control.probing import level_at
 from sqjax._numerics.algebra import dot, norm, resolution, root, select, solve
@@ -40,6 +40,7 @@ from sqjax._numerics.least_squares import (
     reduce,
     weakest_excitation,
 )
+from sqjax._numerics.symmetric import is_positive_definite, lyapunov_operator, matrix_of_operator, smat, svec, svec_of_square
 from sqjax._numerics.ties import has_digits_to_spare, tie
 from sqjax._xla.branching import when
 
@@ -108,14 +109,14 @@ class ValueIteration(AbstractModelLearner):
 
     def rate(self, known: Known, state: LearnerState, now: Observation, past: Observation | None) -> tuple:
         per_unit = 1 / known.scale
-        products = Products(*jax.jvp(_features, (now.x * per_unit,), (dot(known.B, now.u) * per_unit,)))
+        products = Products(*jax.jvp(svec_of_square, (now.x * per_unit,), (dot(known.B, now.u) * per_unit,)))
         return identification.window_rate(known, state.weights[0], now), products
 
     def begin(self, known: Known, state: LearnerState, now: Observation) -> LearnerState:
         data, own = state.memory.data
         data = (
             identification.open_window(known, data, now),
-            own._replace(opening=_features(now.x * (1 / known.scale))),
+            own._replace(opening=svec_of_square(now.x * (1 / known.scale))),
         )
         return LearnerState(jax.tree.map(jnp.zeros_like, state.weights), state.memory._replace(data=data))
 
@@ -151,9 +152,12 @@ class ValueIteration(AbstractModelLearner):
         error = jnp.maximum(open_error(memory.estimate), unsettled(distances))
         return state._replace(memory=steer_exploration(known, memory, now, error, alarm))
 
+    def plant_error(self, known: Known, state: LearnerState) -> Array:
+        return identification.error_bound(known, state.memory.data[0].fit, state.memory.estimate.model)
+
     def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
         own, area = state.memory.data[1], known.scale[:, None] * known.scale
-        P, drift = own.critic.P / area, _unflatten(own.theta @ _flatten(own.critic.P)) / area
+        P, drift = own.critic.P / area, smat(own.theta @ svec(own.critic.P)) / area
         return {
             "gain_error_estimate": estimated_error(known, state.memory),
             "excitation": weakest_excitation(own.evidence, slice(len(own.theta))),
@@ -166,7 +170,7 @@ def _take(
     known: Known, own: Iteration, products: Products, now: Observation, T: Array, keep: Array
 ) -> Iteration:
     """Add the equation f(t) - f(t - T) - int(forcing) = theta' int(f), and fit theta again."""
-    change = _features(now.x * (1 / known.scale)) - own.opening - products.forcing
+    change = svec_of_square(now.x * (1 / known.scale)) - own.opening - products.forcing
     # A state far beyond its scale must not drown the rest of the data in its round-off.
     weight = 1 / jnp.sqrt(T**2 + jnp.sum(products.features**2))
     evidence = add_row(own.evidence, weight * jnp.concatenate([products.features, change]), keep)
@@ -195,7 +199,7 @@ def _iterate(known: Known, own: Iteration, T: Array) -> Iteration:
     critic = select(is_lost, jax.tree.map(jnp.zeros_like, critic), critic)
     aim = known.steer @ (critic.P / area)
     if known.rig.held:
-        A = plant_of_map(own.theta, len(G))  # the optimum for a held input is no function of A'P + PA alone
+        A = matrix_of_operator(own.theta)  # the optimum for a held input is no function of A'P + PA alone
         aim = optimum(known, jnp.hstack([A * known.scale[:, None] / known.scale, known.B])).K
     # With no prior, theta is zero until there are enough equations, and the flow waits.
     started = jnp.any(own.theta != 0)
@@ -210,60 +214,23 @@ def _step(G: Array, M: Array, theta: Square, critic: Critic, T: Array) -> Critic
     if the loop, discounted by half as much, passes Lyapunov's test, which needs only the learnt map.
     """
     P, eye = critic.P, jnp.eye(len(theta))
-    closed, discount = theta - _lyapunov_operator(G @ P), 2**-critic.stride / T
-    rate = theta @ _flatten(P) + _flatten(M - P @ G @ P)
-    sides = jnp.stack([_flatten(jnp.eye(len(P))), rate])[..., None]
+    closed, discount = theta - lyapunov_operator(G @ P), 2**-critic.stride / T
+    rate = theta @ svec(P) + svec(M - P @ G @ P)
+    sides = jnp.stack([svec(jnp.eye(len(P))), rate])[..., None]
     test, step = jax.vmap(solve)(
         jnp.stack([_TEST_SHARE * discount * eye - closed, discount * eye - closed]), sides
     )
-    stable = _is_positive_definite(_unflatten(test[:, 0]))
+    stable = is_positive_definite(smat(test[:, 0]))
     stride = jnp.minimum(critic.stride + jnp.where(stable, 1, -3), _LONGEST)
-    P = jnp.where(stable, P + _unflatten(step[:, 0]), P)
+    P = jnp.where(stable, P + smat(step[:, 0]), P)
     # If no discount passes, the flow has lost its way, and starts again.
     return Critic(jnp.where(stride < _SHORTEST, 0, P), jnp.where(stride < _SHORTEST, 0, stride))
 
 
-def plant_of_map(theta: Square, n: int) -> Float[Array, "n n"]:
-    """A, from the map P -> A'P + PA: its row j is in the image of e_j e_j'."""
-    return jax.vmap(lambda e: _unflatten(theta @ _flatten(jnp.outer(e, e))) @ e * (1 - e / 2))(jnp.eye(n))
-
-
 def _guess(known: Known) -> Square:
-    return _lyapunov_operator(prior_model(known)[:, : len(known.B)] * known.scale / known.scale[:, None])
-
-
-def _features(z: Float[Array, " n"]) -> Float[Array, " size"]:
-    return basis(z) * _weights(len(z))
-
-
-def _weights(n: int) -> Array:
-    """With these, the dot product of two flattened symmetric matrices is the trace of their product."""
-    return jnp.asarray(np.where(np.eye(n), 1, np.sqrt(2))[np.triu_indices(n)], float)
-
-
-def _flatten(matrix: Float[Array, "n n"]) -> Float[Array, " size"]:
-    return upper_triangle(matrix) * _weights(len(matrix))
-
-
-def _unflatten(entries: Float[Array, " size"]) -> Float[Array, "n n"]:
-    matrix = from_upper_triangle(entries)
-    return matrix / jnp.where(jnp.eye(len(matrix)), 1, 2**0.5)
-
-
-def _lyapunov_operator(A: Float[Array, "n n"]) -> Square:
-    """The matrix of P -> A'P + PA."""
-    units = jax.vmap(_unflatten)(jnp.eye(len(A) * (len(A) + 1) // 2))
-    return jax.vmap(lambda half: _flatten(half + half.T), out_axes=1)(units @ A)
+    return lyapunov_operator(prior_model(known)[:, : len(known.B)] * known.scale / known.scale[:, None])
 
 
 def _is_semidefinite(matrix: Float[Array, "n n"], slack: float) -> Bool[Array, ""]:
     """Whether no eigenvalue is below -`slack` times the norm."""
-    return _is_positive_definite(matrix + slack * norm(matrix) * jnp.eye(len(matrix))) | jnp.all(matrix == 0)
-
-
-def _is_positive_definite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
-    positive = jnp.array(True)
-    while len(matrix):
-        positive &= matrix[0, 0] > 0
-        matrix = matrix[1:, 1:] - matrix[1:, :1] * matrix[:1, 1:] / matrix[0, 0]
-    return positive
+    return is_positive_definite(matrix + slack * norm(matrix) * jnp.eye(len(matrix))) | jnp.all(matrix == 0)

@@ -74,7 +74,7 @@ def parse_equation(text: str, names: Collection[str]) -> Expression:
         raise InputError(f"it has {len(text):,} characters, past the limit of {MAX_EQUATION_LENGTH:,}")
     line = re.sub(r"\s", " ", without_typography(text))
     if not line.strip():
-        raise InputError("it is empty; for a rate of zero, write 0")
+        raise InputError("it is empty; for zero, write 0")
     _check_characters(line)
     try:
         tree = parse_expression(next(split_statements(line)))

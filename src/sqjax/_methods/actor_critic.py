@@ -1,0 +1,273 @@
+"""Model-based reinforcement learning (Kamalapurkar, Walters and Dixon, Automatica 64, 2016).
+
+For dx/dt = f(x, theta) + g(x, theta)u and the running cost r(x, u), with the value V = Wc'phi(x):
+
+    u(x)     = -R^-1 g(x)' grad phi(x)' Wa                     the actor
+    omega_i  = grad phi(x_i) (f(x_i) + g(x_i) u(x_i))
+    delta_i  = Wc'omega_i + r(x_i, u(x_i))                     the Bellman error
+    dWc/dt   = -critic_gain Gamma sum of omega_i delta_i / rho_i
+    dWa/dt   = -actor_gain (Wa - Wc)
+
+The x_i are the present state and fixed points round the origin. The model extrapolates the Bellman error to
+those, so the trajectory need not visit them. theta is estimated from the trajectory, by least squares.
+
+Gamma is kept at (sum of omega_i omega_i' / rho_i)^-1, where the paper's law for it settles, and the weights
+move once a window. The paper starts from weights that stabilise the plant. Here, weights that do not stabilise
+the estimate's linear model are replaced by those of its LQR.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from sqjax import AbstractLearner, Known, LearnerState, Observation, PlantModel, tools, when_due
+
+State, Input, Weights = Float[Array, " n"], Float[Array, " m"], Float[Array, " weights"]
+
+# By default a window is this share of tau. In one, the critic and the actor go about 60% of their way.
+_WINDOW = 0.0125
+# There are this many points to each function of the basis, and at least so many.
+_POINTS_A_WEIGHT, _FEWEST_POINTS = 6, 32
+# The windows' equations are summed with a memory of this share of tau, which leaves a sensor's noise in them
+# about white. They are taken to err by at least this share of their terms.
+_MEMORY, _LEAST_ERROR = 0.2, 1e-5
+# A parameter is taken to be within this many standard deviations of its estimate.
+_SIGMAS = 6.0
+# With no bounds, the weights wait until the model's rates are known to this share.
+_KNOWN_WITHIN = 0.3
+
+
+class Identifier(NamedTuple):
+    """Least squares for theta, in units of its spread from the first guess."""
+
+    opening: State
+    filtered: Float[Array, "n p+2"]  # the latest equations, and what their linearisation in theta left out
+    table: Float[Array, "p p+1"]  # the triangular factor of all of them, and of the prior
+    misfit: Float[Array, " 2"]  # their sum of squared residuals, and their number
+    parameters: Float[Array, " p"]
+    errors: Float[Array, "p p"]  # times its transpose, the parameters' covariance
+
+
+class Learnt(NamedTuple):
+    critic: Weights
+    actor: Weights
+    identifier: Identifier
+    bellman_error: Float[Array, ""]  # its root mean square, as a share of the running cost
+    doubt: Float[Array, ""]  # the same of the part that is uncertain, for want of theta
+    probing: tools.Probing
+
+
+class ActorCritic(AbstractLearner):
+    """An actor and a critic for a nonlinear plant that is affine in its input, and whose equations are known.
+
+    The arguments are the keys of `[learner]` for the kind "actor-critic". `basis` is a list of formulas, or a
+    function of x. Its value and its tangent at the operating point are taken off.
+    """
+
+    needs_plant_model: ClassVar[bool] = True
+    estimates_plant: ClassVar[bool] = True
+    adapts_exploration: ClassVar[bool] = True
+    stiff_weights: ClassVar[bool] = False
+    weight_scale: ClassVar[float] = 1.0
+    allowance: ClassVar[float] = 0.3
+
+    basis: Callable[[Array], Any] | None = tools.function_field(default=None)
+    weights0: Array = tools.number_field()
+    critic_gain: Float[Array, ""] = tools.number_field()
+    actor_gain: Float[Array, ""] = tools.number_field()
+    window: Float[Array, ""] = tools.number_field()
+    reach: Array = tools.number_field()
+
+    def default_fields(self, known: Known) -> dict[str, Any]:
+        window = tools.whole_window(known, _WINDOW) if self.window is None else self.window
+        reach = known.rig.size if self.reach is None else self.reach
+        weights, is_admissible = self._weights_of_lqr(known, known.plant_model, reach)
+        rates = dict.fromkeys(("critic_gain", "actor_gain"), 1 / window)
+        has_guess = known.prior is not None and known.prior.A is not None
+        return {**rates, "window": window, "reach": reach, "weights0": (is_admissible & has_guess) * weights}
+
+    @property
+    def period(self) -> Float[Array, ""]:
+        return self.window
+
+    def init(self, known: Known) -> LearnerState:
+        """The weights that flow are the window's integrals, for the identifier."""
+        model, n, one = known.plant_model, len(known.B), jnp.ones(())
+        p = len(model.parameters)
+        integrals = jnp.zeros((n, p + 2))
+        identifier = Identifier(
+            jnp.zeros(n), integrals, jnp.eye(p, p + 1), jnp.ones(2), model.parameters, jnp.diag(model.spread)
+        )
+        memory = Learnt(self.weights0, self.weights0, identifier, one, one, tools.start_probing(n))
+        return LearnerState(integrals, memory)
+
+    def learnt_plant_model(self, known: Known, state: LearnerState) -> PlantModel:
+        identifier = state.memory.identifier
+        spread = _SIGMAS * tools.root(jnp.sum(identifier.errors**2, axis=1))
+        return known.plant_model.at(identifier.parameters, spread)
+
+    def act(self, known: Known, state: LearnerState, t: Float[Array, ""], x: State) -> Input:
+        model = self.learnt_plant_model(known, state)
+        return _policy(known, model, t, x, state.memory.actor @ self._gradients(known, x))
+
+    def rate(self, known: Known, state: LearnerState, now: Observation, past: Observation | None) -> Array:
+        """In the states' sizes: the model's slopes in theta, its rate, and its curvature over theta's error."""
+        model, identifier = known.plant_model, state.memory.identifier
+
+        def rate(parameters: Array) -> State:
+            return model.at(parameters).rate(now.t, now.x, now.u) / known.rig.size
+
+        theta, error = identifier.parameters, tools.root(jnp.sum(identifier.errors**2, axis=1))
+        low, high = _within(model, theta - error), _within(model, theta + error)
+        curvature = (rate(low) + rate(high)) / 2 - rate((low + high) / 2)
+        return jnp.column_stack([jax.jacfwd(rate)(theta) * model.spread, rate(theta), curvature])
+
+    def begin(self, known: Known, state: LearnerState, now: Observation) -> LearnerState:
+        identifier = state.memory.identifier._replace(opening=now.x)
+        return LearnerState(0 * state.weights, state.memory._replace(identifier=identifier))
+
+    def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
+        identifier = _identify(known, state.memory.identifier, state.weights, now.x, elapsed)
+        model, (critic, actor, *_) = known.plant_model.at(identifier.parameters), state.memory
+        points = jnp.vstack([self._points(known, self.reach), now.x])
+        gradients = jax.vmap(lambda x: self._gradients(known, x))(points)
+        u = jax.vmap(lambda x, slope: _policy(known, model, now.t, x, slope))(points, actor @ gradients)
+
+        def rates(parameters: Array) -> Array:
+            rate = model.at(parameters).rate
+            return jax.vmap(rate, (None, 0, 0))(now.t, points, u) - rate(now.t, 0 * now.x, 0 * now.u)
+
+        velocity, change = jax.linearize(rates, model.parameters)
+        unknown = jax.vmap(change, 1, 2)(identifier.errors)
+        cost = jax.vmap(known.running_cost, (None, 0, 0))(now.t, points, u)
+        # rho_i is the square of this, so that near and far points count alike in any units.
+        size = jnp.sum((points / self.reach) ** 2, axis=1) + 0.01
+        is_defined = jnp.isfinite(jnp.sum(velocity, axis=1) + jnp.sum(gradients, axis=(1, 2)))
+        omega, cost, uncertain = (
+            jnp.where(is_defined, one.T / size, 0).T
+            for one in (
+                jnp.sum(gradients * velocity[:, None], axis=2),
+                cost,
+                jnp.sum((critic @ gradients)[..., None] * unknown, axis=1),
+            )
+        )
+        delta = omega @ critic + cost
+        moved = critic + jnp.expm1(-self.critic_gain * elapsed) * _least_squares(omega, delta)
+        weights = moved, actor + jnp.expm1(-self.actor_gain * elapsed) * (actor - moved)
+
+        typical = jnp.nanmean((velocity / known.rig.size) ** 2) + known.rig.time_scale**-2
+        vagueness = jnp.nanmean(jnp.sum(unknown**2, axis=2) / known.rig.size**2) / typical
+        is_known = (vagueness < _KNOWN_WITHIN**2) | model.is_bounded
+        gain = self.gain(known, state._replace(memory=state.memory._replace(actor=weights[1], identifier=identifier)))
+        is_admissible = tools.stabilises(known, _linearised(model, known), gain)
+
+        def start_again() -> tuple[Weights, Weights]:
+            fresh, exists = self._weights_of_lqr(known, model, self.reach)
+            return tools.select(exists, (fresh, fresh), (critic, actor))
+
+        weights = tools.select(is_known & is_admissible, weights, (critic, actor))
+        weights = when_due(is_known & ~is_admissible & (self.actor_gain > 0), start_again, weights)
+        bellman_error, doubt = (
+            jax.lax.stop_gradient(tools.root(tools.divide(jnp.sum(one**2), cost @ cost))) for one in (delta, uncertain)
+        )
+        doubt = jnp.where(is_known & is_admissible, doubt, 1)
+        probing = tools.adapt_probing(known, state.memory.probing, now, doubt, jnp.array(False))
+        return state._replace(memory=Learnt(*weights, identifier, bellman_error, doubt, probing))
+
+    def exploration_level(self, state: LearnerState) -> Array:
+        return state.memory.probing.level
+
+    def series(
+        self, known: Known, state: LearnerState, now: Observation, past: Observation | None
+    ) -> dict[str, Array]:
+        return {"critic": state.memory.critic}
+
+    def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
+        model, memory = self.learnt_plant_model(known, state), state.memory
+        optimal = tools.optimum(known, _linearised(model, known)).K
+        error = tools.relative_error(known, self.gain(known, state), optimal) + 2 * memory.doubt
+        return {
+            "critic": memory.critic,
+            "actor": memory.actor,
+            "parameters": model.parameters,
+            "bellman_error": memory.bellman_error,
+            "gain_error_estimate": jax.lax.stop_gradient(jnp.where(error < 1, error, 1)),
+        }
+
+    def _gradients(self, known: Known, x: State) -> Float[Array, "weights n"]:
+        """Of the basis, which by default is each x_i x_j with i <= j."""
+        if self.basis is None:
+            rows, columns = np.eye(len(x), dtype=x.dtype)[np.array(np.triu_indices(len(x)))]
+            return rows * (columns @ x)[:, None] + columns * (rows @ x)[:, None]
+        basis, point = self.basis, known.rig.operating_point
+        centre = 0 * x if point is None else point.x
+        gradients = jax.jacfwd(lambda x: jnp.ravel(jnp.asarray(basis(x), x.dtype)))
+        return gradients(centre + x) - gradients(centre)
+
+    def _points(self, known: Known, reach: Array) -> Float[Array, "points n"]:
+        """Spread evenly within +-reach, in pairs x and -x, by the fractional parts of multiples of phi^-k."""
+        n, count = len(known.B), len(jax.eval_shape(lambda: self._gradients(known, known.scale)))
+        phi = max(np.roots([1, *[0] * (n - 1), -1, -1]).real)  # phi^(n + 1) = phi + 1
+        multiples = np.arange(1, max(_POINTS_A_WEIGHT * count, _FEWEST_POINTS) // 2 + 1)
+        half = 2 * ((0.5 + np.outer(multiples, phi ** -np.arange(1, n + 1))) % 1) - 1
+        return reach * np.vstack([half, -half]).astype(known.B.dtype)
+
+    def _weights_of_lqr(self, known: Known, model: PlantModel, reach: Array) -> tuple[Weights, Bool[Array, ""]]:
+        """Those whose gradient is nearest to that of x'Px / 2, and whether the linear model has such a P."""
+        linear, points = _linearised(model, known), self._points(known, reach)
+        K, P = tools.optimum(known, linear)
+        exists = tools.stabilises(known, linear, K)
+        gradients = jax.vmap(lambda x: self._gradients(known, x))(points) * reach
+        wanted = points @ jnp.where(exists, P, 0) * reach
+        rows = jnp.nan_to_num(gradients).swapaxes(1, 2).reshape(wanted.size, -1)
+        return _least_squares(rows, wanted.ravel()), exists
+
+
+def _policy(known: Known, model: PlantModel, t: Array, x: State, value_gradient: State) -> Input:
+    g = jax.jacfwd(model.rate, 2)(t, x, jnp.zeros(known.B.shape[1]))
+    return -tools.solve(known.cost.R, (value_gradient @ g)[:, None])[:, 0]
+
+
+def _linearised(model: PlantModel, known: Known) -> Float[Array, "n n+m"]:
+    return jnp.hstack(jax.jacfwd(model.rate, (1, 2))(jnp.zeros(()), *map(jnp.zeros, known.B.shape)))
+
+
+def _least_squares(rows: Float[Array, "rows weights"], targets: Float[Array, " rows"]) -> Weights:
+    """The ridge leaves alone a weight that no row tells of."""
+    per_size = tools.divide(1, tools.root(jnp.sum(rows**2, axis=0)))
+    rows, ridge = rows * per_size, jnp.finfo(rows.dtype).eps ** 0.75 * jnp.eye(len(per_size))
+    return per_size * tools.solve(rows.T @ rows + ridge, (targets @ rows)[:, None])[:, 0]
+
+
+def _within(model: PlantModel, parameters: Array) -> Array:
+    if not model.is_bounded:
+        return parameters
+    return jnp.clip(parameters, model.parameters - model.spread, model.parameters + model.spread)
+
+
+def _identify(known: Known, old: Identifier, integrals: Array, x: State, elapsed: Array) -> Identifier:
+    """Take in x(t) - x(t - T) = int f + (int df/dtheta)(theta - its estimate), one equation a state."""
+    model, rig = known.plant_model, known.rig
+    slopes, predicted, curvature = integrals[:, :-2], integrals[:, -2], integrals[:, -1]
+    estimate = tools.divide(old.parameters - model.parameters, model.spread)
+    target = (x - old.opening) / rig.size - predicted + slopes @ estimate
+    memory = _MEMORY * rig.time_scale
+    filtered = jnp.exp(-elapsed / memory) * old.filtered + jnp.column_stack([slopes, target, curvature])
+
+    pushes = sum(bound for bound in (rig.disturbance, rig.load) if bound is not None)
+    # Under sampling the integrals are trapezoidal.
+    share = _LEAST_ERROR + (0 if rig.sample_time is None else (rig.sample_time / memory) ** 2)
+    variance = (share * (jnp.sum(jnp.abs(filtered[:, :-1]), axis=1) + 1e-3)) ** 2 + filtered[:, -1] ** 2
+    variance += tools.noise_level(known) ** 2 + (pushes * memory / rig.size) ** 2
+    table, left = tools.absorb(old.table, filtered[:, :-1] / jnp.sqrt(variance)[:, None])
+    misfit = old.misfit + jnp.stack([jnp.sum(left[:, -1] ** 2), len(x)])
+
+    solved = tools.solve_upper(table[:, :-1], jnp.column_stack([table[:, -1], jnp.eye(len(table))]))
+    parameters = _within(model, model.parameters + model.spread * solved[:, 0])
+    # Residuals beyond what was allowed for show that the model does not fit.
+    errors = model.spread[:, None] * solved[:, 1:] * jnp.sqrt(jnp.maximum(misfit[0] / misfit[1], 1))
+    return Identifier(x, filtered, table, misfit, parameters, errors)
