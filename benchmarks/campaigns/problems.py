@@ -5,6 +5,7 @@ controller has a guess of B within 30% and none of A. x0 is within ±1, M = I, a
 lasts 30 s at 100 Hz. Sensors and the predictive filter need a prior, which is then within 20% of A.
 """
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -122,8 +123,8 @@ def simulate(structure: Structure, problems: list[Problem], learner: str = "iden
 def tables_of(problem: Problem) -> Tables:
     tables: Tables = {}
     for key, value in problem.items():
-        table, name = key.split(".")
-        tables.setdefault(table, {})[name] = value
+        *path, name = key.split(".")
+        functools.reduce(lambda table, step: table.setdefault(step, {}), path, tables)[name] = value
     return tables
 
 

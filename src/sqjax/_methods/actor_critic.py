@@ -16,6 +16,7 @@ move once a window. The paper starts from weights that stabilise the plant. Here
 the estimate's linear model are replaced by those of its LQR.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -35,6 +36,10 @@ _POINTS_A_WEIGHT, _FEWEST_POINTS = 6, 32
 # The windows' equations are summed with a memory of this share of tau, which leaves a sensor's noise in them
 # about white. They are taken to err by at least this share of their terms.
 _MEMORY, _LEAST_ERROR = 0.2, 1e-5
+# The error of linearising in theta does not average out, so it counts this many times.
+_LASTING = 2.5
+# Exact states make accuracy cheap, so the exploration goes on until it is this many times as good.
+_IF_EXACT = 5.0
 # A parameter is taken to be within this many standard deviations of its estimate.
 _SIGMAS = 6.0
 # With no bounds, the weights wait until the model's rates are known to this share.
@@ -98,12 +103,11 @@ class ActorCritic(AbstractLearner):
         """The weights that flow are the window's integrals, for the identifier."""
         model, n, one = known.plant_model, len(known.B), jnp.ones(())
         p = len(model.parameters)
-        integrals = jnp.zeros((n, p + 2))
         identifier = Identifier(
-            jnp.zeros(n), integrals, jnp.eye(p, p + 1), jnp.ones(2), model.parameters, jnp.diag(model.spread)
+            jnp.zeros(n), jnp.zeros((n, p + 2)), jnp.eye(p, p + 1), jnp.ones(2), model.parameters, jnp.diag(model.spread)
         )
         memory = Learnt(self.weights0, self.weights0, identifier, one, one, tools.start_probing(n))
-        return LearnerState(integrals, memory)
+        return LearnerState(jnp.zeros((n, p + 1)), memory)
 
     def learnt_plant_model(self, known: Known, state: LearnerState) -> PlantModel:
         identifier = state.memory.identifier
@@ -115,23 +119,16 @@ class ActorCritic(AbstractLearner):
         return _policy(known, model, t, x, state.memory.actor @ self._gradients(known, x))
 
     def rate(self, known: Known, state: LearnerState, now: Observation, past: Observation | None) -> Array:
-        """In the states' sizes: the model's slopes in theta, its rate, and its curvature over theta's error."""
-        model, identifier = known.plant_model, state.memory.identifier
-
-        def rate(parameters: Array) -> State:
-            return model.at(parameters).rate(now.t, now.x, now.u) / known.rig.size
-
-        theta, error = identifier.parameters, tools.root(jnp.sum(identifier.errors**2, axis=1))
-        low, high = _within(model, theta - error), _within(model, theta + error)
-        curvature = (rate(low) + rate(high)) / 2 - rate((low + high) / 2)
-        return jnp.column_stack([jax.jacfwd(rate)(theta) * model.spread, rate(theta), curvature])
+        """The model's slopes in theta, and its rate."""
+        rate, theta = functools.partial(_rate_in_sizes, known, now), state.memory.identifier.parameters
+        return jnp.column_stack([jax.jacfwd(rate)(theta) * known.plant_model.spread, rate(theta)])
 
     def begin(self, known: Known, state: LearnerState, now: Observation) -> LearnerState:
         identifier = state.memory.identifier._replace(opening=now.x)
         return LearnerState(0 * state.weights, state.memory._replace(identifier=identifier))
 
     def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
-        identifier = _identify(known, state.memory.identifier, state.weights, now.x, elapsed)
+        identifier = _identify(known, state.memory.identifier, state.weights, now, elapsed)
         model, (critic, actor, *_) = known.plant_model.at(identifier.parameters), state.memory
         points = jnp.vstack([self._points(known, self.reach), now.x])
         gradients = jax.vmap(lambda x: self._gradients(known, x))(points)
@@ -175,7 +172,8 @@ class ActorCritic(AbstractLearner):
             jax.lax.stop_gradient(tools.root(tools.divide(jnp.sum(one**2), cost @ cost))) for one in (delta, uncertain)
         )
         doubt = jnp.where(is_known & is_admissible, doubt, 1)
-        probing = tools.adapt_probing(known, state.memory.probing, now, doubt, jnp.array(False))
+        unsettled = doubt * (_IF_EXACT if known.rig.noise is None else 1)
+        probing = tools.adapt_probing(known, state.memory.probing, now, unsettled, jnp.array(False))
         return state._replace(memory=Learnt(*weights, identifier, bellman_error, doubt, probing))
 
     def exploration_level(self, state: LearnerState) -> Array:
@@ -243,16 +241,15 @@ def _least_squares(rows: Float[Array, "rows weights"], targets: Float[Array, " r
     return per_size * tools.solve(rows.T @ rows + ridge, (targets @ rows)[:, None])[:, 0]
 
 
-def _within(model: PlantModel, parameters: Array) -> Array:
-    if not model.is_bounded:
-        return parameters
-    return jnp.clip(parameters, model.parameters - model.spread, model.parameters + model.spread)
+def _rate_in_sizes(known: Known, now: Observation, parameters: Array) -> State:
+    return known.plant_model.at(parameters).rate(now.t, now.x, now.u) / known.rig.size
 
 
-def _identify(known: Known, old: Identifier, integrals: Array, x: State, elapsed: Array) -> Identifier:
+def _identify(known: Known, old: Identifier, integrals: Array, now: Observation, elapsed: Array) -> Identifier:
     """Take in x(t) - x(t - T) = int f + (int df/dtheta)(theta - its estimate), one equation a state."""
-    model, rig = known.plant_model, known.rig
-    slopes, predicted, curvature = integrals[:, :-2], integrals[:, -2], integrals[:, -1]
+    model, rig, x, slopes, predicted = known.plant_model, known.rig, now.x, integrals[:, :-1], integrals[:, -1]
+    hessian = jax.jacfwd(jax.jacfwd(lambda e: _rate_in_sizes(known, now, old.parameters + old.errors @ e)))
+    curvature = _LASTING * elapsed * tools.root(jnp.sum(hessian(0 * old.parameters) ** 2, axis=(1, 2)))
     estimate = tools.divide(old.parameters - model.parameters, model.spread)
     target = (x - old.opening) / rig.size - predicted + slopes @ estimate
     memory = _MEMORY * rig.time_scale
@@ -267,7 +264,7 @@ def _identify(known: Known, old: Identifier, integrals: Array, x: State, elapsed
     misfit = old.misfit + jnp.stack([jnp.sum(left[:, -1] ** 2), len(x)])
 
     solved = tools.solve_upper(table[:, :-1], jnp.column_stack([table[:, -1], jnp.eye(len(table))]))
-    parameters = _within(model, model.parameters + model.spread * solved[:, 0])
+    parameters = model.parameters + model.spread * (jnp.clip(solved[:, 0], -1, 1) if model.is_bounded else solved[:, 0])
     # Residuals beyond what was allowed for show that the model does not fit.
     errors = model.spread[:, None] * solved[:, 1:] * jnp.sqrt(jnp.maximum(misfit[0] / misfit[1], 1))
     return Identifier(x, filtered, table, misfit, parameters, errors)

@@ -139,9 +139,9 @@ class CBF(AbstractFilter):
         orders, degrees = np.arange(most)[:, None], jnp.clip(self.degrees, 1, most)
         clearance = max(_CLEARANCE, 200 * float(jnp.finfo(x.dtype).eps))
 
-        def terms(x: State, parameters: Array, pushes: Array | None) -> tuple[Array, Array, Array]:
+        def terms(x: State, parameters: Array, push: State) -> tuple[Array, Array, Array]:
             """psi_r at the base input, its slope in u, and each psi_k before it."""
-            psi = functools.partial(_chain, known, model.at(parameters), self.rate, clearance, pushes, most)
+            psi = functools.partial(_chain, known, model.at(parameters), self.rate, clearance, push, most)
 
             def last(u: Input) -> tuple[Array, Array]:
                 before, after = psi(t, x, u)
@@ -150,17 +150,17 @@ class CBF(AbstractFilter):
             b, slope, before = jax.linearize(last, base, has_aux=True)
             return b, jax.vmap(slope, out_axes=1)(jnp.eye(len(base))), before
 
-        # A disturbance may change at any time, so each derivative meets one of its own.
-        push = next((bound for bound in (rig.disturbance, rig.load) if bound is not None), None)
-        pushes = None if push is None else jnp.broadcast_to(push, (most, len(x)))
-        centre = model.parameters, jax.tree.map(jnp.zeros_like, pushes)
-        spread = (model.spread if model.is_bounded and len(model.spread) else None), pushes
-        (b, a, before), (_, a_high, _) = tools.bounds_within(functools.partial(terms, x), centre, spread)
-        a_error = None if spread[0] is None and pushes is None else (a_high - a) / 2
+        # In these bounds each derivative meets a disturbance of its own, as it must if that changes with time.
+        centre = model.parameters, jnp.zeros_like(x)
+        push = rig.load if rig.disturbance is None else rig.disturbance
+        spreads = (model.spread if model.is_bounded and len(model.spread) else None), push
+        box = [(c, c) if spread is None else (c - spread, c + spread) for c, spread in zip(centre, spreads, strict=True)]
+        (b, a, before), (_, a_high, _) = tools.bounds_over(functools.partial(terms, x), *box)
+        a_error = None if a is a_high else (a_high - a) / 2
 
         if (x_error := _state_error(known, now)) is not None:
             slopes = jax.jacfwd(lambda e: terms(x + x_error @ e, *centre)[::2])(jnp.zeros_like(x))
-            b, before = (one - tools.root(jnp.sum(slope**2, -1)) for one, slope in zip((b, before), slopes))
+            b, before = (one - tools.root(jnp.sum(slope**2, -1)) for one, slope in zip((b, before), slopes, strict=True))
         # Where the state rests against a constraint, the solver's error is within the clearance.
         is_inside = jnp.all((before > -clearance * (2 * self.rate) ** orders) | (orders >= degrees))
         below = jnp.sum(jnp.where(orders == degrees - 1, before, 0), axis=0)
@@ -173,7 +173,7 @@ def relative_degrees(known: Known, model: PlantModel, most: int) -> Float[Array,
 
     def probe(draw: Array) -> tuple[Array, Array]:
         t, x, u = known.rig.duration * (draw[0] + 1) / 2, size * draw[1:], jnp.zeros(m)
-        gradients = jax.jacfwd(lambda x: _chain(known, model, 1 / tau, 0.0, None, most, t, x, u)[0])(x) * size
+        gradients = jax.jacfwd(lambda x: _chain(known, model, 1 / tau, 0.0, 0 * x, most, t, x, u)[0])(x) * size
         g = jax.jacfwd(model.rate, 2)(t, x, u) / size[:, None]
         # A coupling within the square root of the round-off is what is left of an exact zero.
         round_off = jnp.finfo(x.dtype).eps * jnp.sum(gradients**2, -1, keepdims=True) * jnp.sum(g**2, axis=0)
@@ -190,7 +190,7 @@ def _chain(
     model: PlantModel,
     rate: Array,
     clearance: float,
-    pushes: Float[Array, "orders n"] | None,
+    push: State,
     count: int,
     t: Array,
     x: State,
@@ -203,11 +203,10 @@ def _chain(
     def psi(t: Array, x: State) -> Array:
         if count == 1:
             return -safe_set.at(t).exits(x)[None] - clearance
-        before, after = _chain(known, model, rate, clearance, pushes, count - 1, t, x, jnp.zeros_like(u))
+        before, after = _chain(known, model, rate, clearance, push, count - 1, t, x, jnp.zeros_like(u))
         return jnp.concatenate([before, after[-1:]])
 
-    velocity = model.rate(t, x, u) + (0 if pushes is None else pushes[count - 1])
-    values, slopes = jax.jvp(psi, (t, x), (jnp.ones_like(t), velocity))
+    values, slopes = jax.jvp(psi, (t, x), (jnp.ones_like(t), model.rate(t, x, u) + push))
     return values, slopes + rate * values
 
 

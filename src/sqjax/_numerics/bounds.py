@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from sqjax._errors import SqjaxWarning
@@ -22,55 +21,37 @@ from sqjax._xla.jaxprs import bind, interpret
 Ends = tuple[Any, Any]  # the least and the greatest value; one object twice if it does not vary
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+# Defined everywhere, and rising in all their arguments.
+_RISING = """
+    add add_any asinh atan broadcast_in_dim cbrt ceil concatenate copy cummax cummin cumsum erf exp exp2 expm1
+    floor logistic max min pad reduce_max reduce_min reduce_sum reshape rev round sign sinh slice split squeeze
+    stack stop_gradient tanh tile transpose unstack
+"""
 # Monotonic in all their arguments together.
 _AT_ENDS = """
-    acos acosh add add_any and asin asinh atan atanh broadcast_in_dim cbrt ceil clamp concatenate copy cummax
-    cummin cumsum dynamic_update_slice erf erf_inv erfc exp exp2 expm1 floor is_finite log1p logistic max min
-    neg not or pad reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rev round scatter scatter-add
-    sign sinh slice sort split squeeze stack stop_gradient tanh tile transpose unstack
+    acos acosh and asin atanh clamp dynamic_update_slice erf_inv erfc is_finite log1p not or reduce_and
+    reduce_or scatter scatter-add sort
 """
 # Monotonic in each argument while the others are held.
-_AT_CORNERS = "atan2 div ge gt le le_to lt lt_to mul searchsorted select_n sub"
+_AT_CORNERS = "atan2 div ge gt le le_to lt lt_to mul searchsorted select_n"
 _LOOK_UPS = ("gather", "dynamic_slice")
 _TURN_AT_ZERO = ("abs", "square", "integer_pow", "cosh", "convert_element_type")  # the last, to a boolean
 _NOT_NEGATIVE = ("sqrt", "rsqrt", "log")
 _CRESTS = {"sin": math.pi / 2, "cos": 0.0}
 
 
-def bounds_over(function: Callable[..., Array], *box: Ends) -> Ends:
-    """The least and the greatest value of `function` for arguments between those ends."""
-    return _evaluate(jax.make_jaxpr(function)(*(low for low, _ in box)), box)[0]
+def bounds_over(function: Callable[..., PyTree], *box: Ends) -> tuple[PyTree, PyTree]:
+    """Bounds below and above `function`, for each argument between its (low, high), by interval arithmetic.
 
+    An argument that appears twice is taken to vary apart in each place. One whose ends are the same object is
+    exact, and costs no work.
 
-def bounds_within(
-    function: Callable[..., PyTree], centre: Sequence[Array | None], radius: Sequence[Array | None]
-) -> tuple[PyTree, PyTree]:
-    """The least and the greatest value of `function(*arguments)`, for each within its radius of its centre.
-
-    An argument whose radius is None is exact. The bounds are those of interval arithmetic, tightened by the
-    mean value theorem, so they are attained if the function is affine.
-
-    >>> [float(end[0]) for end in bounds_within(lambda x: x * (1 - x), [jnp.ones(1) / 2], [jnp.ones(1) / 2])]
-    [0.0, 0.75]
+    >>> [float(end) for end in bounds_over(lambda x: x * (1 - x), (jnp.zeros(()), jnp.ones(())))]
+    [0.0, 1.0]
     """
-    value = function(*centre)
-    if all(one is None for one in radius):
-        return value, value
-    middle, unravel = ravel_pytree([None if r is None else c for c, r in zip(centre, radius, strict=True)])
-    (at_middle, as_value), half = ravel_pytree(value), ravel_pytree(radius)[0]
-
-    def flat(point: Array) -> Array:
-        given = (c if moved is None else moved for c, moved in zip(centre, unravel(point), strict=True))
-        return ravel_pytree(function(*given))[0]
-
-    box = middle - half, middle + half
-    least, most = bounds_over(jax.jacfwd(flat), box)
-    reach = jnp.maximum(jnp.abs(least), jnp.abs(most)) @ half
-    low, high = at_middle - reach, at_middle + reach
-    if least is not most:
-        direct = bounds_over(flat, box)
-        low, high = jnp.fmax(low, direct[0]), jnp.fmin(high, direct[1])
-    return as_value(low), as_value(high)
+    traced, like = jax.make_jaxpr(function, return_shape=True)(*(low for low, _ in box))
+    low, high = (jax.tree.structure(like).unflatten(side) for side in zip(*_evaluate(traced, box), strict=True))
+    return low, high
 
 
 def _evaluate(closed: Any, inputs: Sequence[Ends]) -> list[Ends]:
@@ -83,6 +64,10 @@ def _apply(equation: Any, given: list[Ends]) -> list[Ends]:
         name = "searchsorted"  # monotonic as a whole, though the steps of its bisection are not
     if all(low is high for low, high in given):
         return [(value, value) for value in at(*(low for low, _ in given))]
+    if name in _RISING.split():
+        return [*zip(*(at(*side) for side in zip(*given, strict=True)), strict=True)]
+    if name in ("neg", "sub"):
+        return [*zip(*(at(*side) for side in zip(*given[:-1], given[-1][::-1], strict=True)), strict=True)]
     if name in _CALLS:
         return _evaluate(equation.params[_CALLS[name]], given)
     if name == "cond":
@@ -174,7 +159,10 @@ def _loop(equation: Any, given: list[Ends]) -> list[Ends]:
 def _product(multiply: Callable[[Array, Array], Array], left: Ends, right: Ends) -> Ends:
     """From the centres a, b and the radii r, s: ab, give or take |a|s + r|b| + rs."""
     (a, r), (b, s) = (((low + high) / 2, (high - low) / 2) for low, high in (left, right))
-    centre, radius = multiply(a, b), multiply(jnp.abs(a) + r, s) + multiply(r, jnp.abs(b))
+    centre = multiply(a, b)
+    radius = (0 if right[0] is right[1] else multiply(jnp.abs(a) + r, s)) + (
+        0 if left[0] is left[1] else multiply(r, jnp.abs(b))
+    )
     return _select(~jnp.isfinite(radius), (-jnp.inf, jnp.inf), (centre - radius, centre + radius))
 
 

@@ -201,20 +201,24 @@ def _while(equation: Any, values: list[Value], width: int, wanted: Array | None)
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
     of_test, of_body, start = parts_of_while(equation, values)
     varies = _carried(body, of_body, start)
-    if apart := _dependent(test.jaxpr, [value.varies for value in of_test] + varies)[0]:
+    apart = _dependent(test.jaxpr, [value.varies for value in of_test] + varies)[0]
+    if apart := apart or bool(test.out_avals[0].shape):
         if body.effects or test.effects:
             return None
         varies, wanted = [True] * len(varies), None
 
     def goes_on(carry: list[Array]) -> Array:
-        return _evaluate(test, [*of_test, *map(Value, carry, varies)], width)[0].array
+        going = _evaluate(test, [*of_test, *map(Value, carry, varies)], width)[0]
+        return spread(going, width) if apart else going.array
 
     def step(carry: list[Array]) -> list[Array]:
         new = _pack(_evaluate(body, [*of_body, *map(Value, carry, varies)], width, wanted), varies, width)
         if not apart:
             return new
+        # A loop that was vmapped within the run has a test for each of its carry's leading axes.
         going = goes_on(carry)
-        return [lax.select(jnp.broadcast_to(going, a.shape), a, b) for a, b in zip(new, carry, strict=True)]
+        masks = (jnp.expand_dims(going, range(going.ndim - 1, one.ndim - 1)) for one in new)
+        return [lax.select(jnp.broadcast_to(mask, a.shape), a, b) for mask, a, b in zip(masks, new, carry, strict=True)]
 
     last = lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, _pack(start, varies, width))
     return list(map(Value, last, varies))

@@ -5,7 +5,7 @@ from sqjax._control.optimum import first_gain, optimum, relative_error, stabilis
 from sqjax._control.probing import Probing, adapt_probing, start_probing
 from sqjax._control.scales import noise_level, whole_window
 from sqjax._numerics.algebra import absorb, cholesky, divide, root, select, solve, solve_upper
-from sqjax._numerics.bounds import bounds_within
+from sqjax._numerics.bounds import bounds_over
 from sqjax._numerics.qp import least_distance
 from sqjax._numerics.symmetric import is_positive_definite, matrix_of_operator, smat, svec
 from sqjax._plant.fields import function as function_field
@@ -15,7 +15,7 @@ __all__ = [
     "Probing",
     "absorb",
     "adapt_probing",
-    "bounds_within",
+    "bounds_over",
     "cholesky",
     "divide",
     "first_gain",
