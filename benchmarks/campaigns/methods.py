@@ -32,11 +32,15 @@ OBSTACLES = {
 
 
 def _with_noise(problem: Problem, noise: float | None) -> Problem:
-    exact = {key: value for key, value in problem.items() if key not in ("noise.std", "simulation.sample_time")}
+    exact = {
+        key: value for key, value in problem.items() if key not in ("noise.std", "simulation.sample_time")
+    }
     return exact if noise is None else exact | {"noise.std": noise, "simulation.sample_time": 0.01}
 
 
-def on_linear_plants(learner: str, structure: Structure, noise: float | None, runs: int, seed: int) -> tuple[float, Rates]:
+def on_linear_plants(
+    learner: str, structure: Structure, noise: float | None, runs: int, seed: int
+) -> tuple[float, Rates]:
     """The median cost over that of `lqr`, and the rates. Policy iteration is judged on the stable plants."""
     random = np.random.default_rng(seed)
     problems = [_with_noise(draw(structure, random, 0.0), noise) for _ in range(runs)]
@@ -67,7 +71,9 @@ def on_converse_problems(noise: float | None, runs: int, seed: int) -> tuple[flo
     error = np.linalg.norm(ours.critic.values - weights, axis=1) / np.linalg.norm(weights, axis=1)
     is_ok = ours.status.values == "ok"
     cost = np.where(is_ok, ours.cost.values / value, np.inf)
-    return float(np.median(cost)), _learning_rates(error <= 0.1, np.ones(runs, bool), is_ok & ~ours.not_learnt.values)
+    return float(np.median(cost)), _learning_rates(
+        error <= 0.1, np.ones(runs, bool), is_ok & ~ours.not_learnt.values
+    )
 
 
 def _learning_rates(is_right: np.ndarray, counts: np.ndarray, is_claimed: np.ndarray) -> Rates:
@@ -110,17 +116,24 @@ def _obstacle_problem(is_disc: bool, random: np.random.Generator) -> Problem:
     else:
         A, B = np.eye(3, k=1) - np.diag(random.uniform(-0.3, 1, 3)), np.eye(3, 1, -2) * random.uniform(0.5, 2)
         named = {"r": random.uniform(0.5, 1)}
-        x0, task = np.r_[random.uniform(-0.3, 0.3), 0, 0], {"reference.output": [[1, 0, 0]], "reference.values": [[1.1]]}
+        x0, task = (
+            np.r_[random.uniform(-0.3, 0.3), 0, 0],
+            {"reference.output": [[1, 0, 0]], "reference.values": [[1.1]]},
+        )
     errors = {"A": 0.3 * np.abs(np.diag(np.diag(A))), "B": 0.3 * B}
     problem = {f"plant.parameters.{name}": value for name, value in named.items()}
     for name, true in (("A", A), ("B", B)):
         guess = true + 0.999 * errors[name] * random.choice([-1, 1], true.shape)
         problem |= {f"plant.{name}": true, f"prior.{name}": guess, f"prior.{name}_error": errors[name]}
-    return problem | task | {
-        "plant.x0": x0,
-        "plant.input_limit": random.uniform(3, 30),
-        "disturbance.amplitude": random.integers(2) * B @ random.uniform(-0.2, 0.2, B.shape[1]),
-        "disturbance.start": random.uniform(0, 3),
-        "simulation.duration": 15.0,
-        "simulation.seed": int(random.integers(2**31)),
-    }
+    return (
+        problem
+        | task
+        | {
+            "plant.x0": x0,
+            "plant.input_limit": random.uniform(3, 30),
+            "disturbance.amplitude": random.integers(2) * B @ random.uniform(-0.2, 0.2, B.shape[1]),
+            "disturbance.start": random.uniform(0, 3),
+            "simulation.duration": 15.0,
+            "simulation.seed": int(random.integers(2**31)),
+        }
+    )

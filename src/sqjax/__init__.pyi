@@ -69,6 +69,8 @@ from ._run.single import run as run
 from ._scenario import Scenario as Scenario
 from ._scenario import example as example
 from ._scenario import load_scenario as load_scenario
+from ._sweep.comparison import Comparison as Comparison
+from ._sweep.comparison import compare as compare
 from ._sweep.execute import sweep as sweep
 from ._sweep.statistics import violation_rate as violation_rate
 from ._tune.execute import tune as tune

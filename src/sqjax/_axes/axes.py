@@ -19,6 +19,7 @@ from sqjax._scenario.table import plain
 from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
 
 SAMPLERS = ("sample", "sobol")
+METHOD = ("learner", "safety")  # the tables that may be chosen together
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,18 @@ class Axis:
     values: Mapping[str, np.ndarray] = field(default_factory=dict)
     """For each numeric key, an array with `size` members first."""
     choices: Mapping[str, Any] = field(default_factory=dict)
-    """For each label, the text or the whole table that `name` is set to."""
+    """For each label, the text or the whole table that `name` is set to; or if `joint`, tables by name."""
     joint: bool = False
     random: bool = False
     """Whether the members are a sample or seeds, so that other draws would do as well."""
+
+    @property
+    def keys(self) -> list[str]:
+        """Those that it varies."""
+        return list(self.values or self.changes(next(iter(self.choices))))
+
+    def changes(self, label: str) -> dict[str, Any]:
+        return self.choices[label] if self.joint else {self.name: self.choices[label]}
 
 
 def parse_axes(
@@ -57,7 +66,7 @@ def parse_axes(
     for name, spec in flatten_keys(table):
         with blaming(f'{where}."{name}"', name):
             axis = _parse_axis(name, spec, scenario, fresh, own_keys or {})
-        for key in axis.values or [name]:
+        for key in axis.keys:
             if (same := _unmirrored(key)) in seen:
                 raise InputError(f"{where}: {key} is varied twice, by {seen[same]} and by {name}")
             seen[same] = name
@@ -103,7 +112,7 @@ def _joint_keys(name: str, spec: Any) -> dict[str, Any]:
     if "." in name or not isinstance(spec, Mapping):
         return {}
     keys = {key: inner for key, inner in flatten_keys(spec) if key not in (*SAMPLERS, "seed")}
-    return keys if any("." in key for key in keys) else {}
+    return keys if any("." in key or key in METHOD for key in keys) else {}
 
 
 def _size(name: str, spec: Any) -> int:
@@ -129,6 +138,8 @@ def _parse_axis(
     joint = _joint_keys(name, spec)
     if joint and not re.fullmatch(r"[A-Za-z][\w-]{0,63}", name):
         raise InputError("name keys that vary together with letters, digits, - and _")
+    if joint.keys() & {*METHOD}:
+        return Axis(name, size, choices=_joint_choices(spec), joint=True)
     specs = {SweptKey.of(key, scenario, own_keys): inner for key, inner in (joint or {name: spec}).items()}
     if len(specs) < len(joint):
         raise InputError("a key is given twice")
@@ -152,17 +163,46 @@ def _parse_axis(
 
 def label_choices(name: str, spec: Any) -> dict[str, Any]:
     """Options by their labels. A table is labelled by its kind, or in full where the kinds repeat."""
+    options = _options(name, spec)
+    if name not in TABLES:
+        return _distinct(options, options)
+    return _distinct(_labels([[option] for option in options]), options)
+
+
+def _joint_choices(spec: Mapping[str, Any]) -> dict[str, Any]:
+    if others := spec.keys() - {*METHOD}:
+        raise InputError(
+            f"only {' and '.join(METHOD)} are chosen together; give {min(others)} an axis of its own"
+        )
+    rows = list(zip(*(_options(name, options) for name, options in spec.items()), strict=True))
+    return _distinct(_labels(rows), [dict(zip(spec, row, strict=True)) for row in rows])
+
+
+def _options(name: str, spec: Any) -> list[Any]:
+    """A word stands for the table of that kind."""
     options = plain(spec)
+    if isinstance(options, list) and name in METHOD:
+        options = [{"kind": option} if isinstance(option, str) else option for option in options]
     wanted, example = (Mapping, '[{kind = "..."}, ...]') if name in TABLES else (str, '["...", ...]')
     if not isinstance(options, list) or not all(isinstance(option, wanted) for option in options):
         raise InputError(f"expected a list of choices, {example}")
-    labels = [option if isinstance(option, str) else str(option.get("kind", "")) for option in options]
-    if wanted is Mapping and (len(set(labels)) < len(labels) or not all(labels)):
-        labels = [
-            ", ".join(str(value) if key == "kind" else f"{key}={value}" for key, value in option.items())
+    return options
+
+
+def _labels(rows: Sequence[Sequence[Mapping[str, Any]]]) -> list[str]:
+    def in_full(table: Mapping[str, Any]) -> str:
+        return (
+            ", ".join(str(value) if key == "kind" else f"{key}={value}" for key, value in table.items())
             or "default"
-            for option in options
-        ]
+        )
+
+    labels = [" + ".join(str(table.get("kind")) for table in row) for row in rows]
+    if len(set(labels)) == len(labels) and all(table.get("kind") for row in rows for table in row):
+        return labels
+    return [" + ".join(map(in_full, row)) for row in rows]
+
+
+def _distinct(labels: Sequence[str], options: Sequence[Any]) -> dict[str, Any]:
     if len(set(labels)) < len(labels):
         raise InputError("the same choice appears twice")
     return dict(zip(labels, options, strict=True))

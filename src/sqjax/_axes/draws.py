@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from sqjax._errors import InputError
 from sqjax._scenario import Scenario
+from sqjax._scenario.formulas import constraints_at, has_constraints
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.linear import operating_point
 from sqjax._scenario.rules import centred
@@ -154,6 +155,27 @@ def draw(
     return {key: np.concatenate(parts)[:count] for key, parts in kept.items()}
 
 
+def within_constraints(scenario: Scenario, starts: CubeMap) -> CubeMap:
+    """Starts that are outside the scenario's constraints, if it has any, are drawn again."""
+    if not has_constraints(scenario):
+        return starts
+
+    def apply(cube: np.ndarray) -> np.ndarray:
+        points = starts.apply(cube)
+        return np.where(
+            (constraints_at(scenario, 0.0, points) > 0).all(axis=1, keepdims=True), points, np.nan
+        )
+
+    if (
+        np.isfinite(apply(np.random.default_rng(0).random((_PILOT_DRAWS, starts.width)))).mean()
+        < _LEAST_ACCEPTANCE
+    ):
+        raise InputError(
+            f"under {_LEAST_ACCEPTANCE:.0%} of these starts are inside the safe set; narrow their range"
+        )
+    return CubeMap(starts.width, apply)
+
+
 def in_safe_set(scenario: Scenario, scale: Any) -> CubeMap:
     if isinstance(scale, bool) or not isinstance(scale, int | float) or not 0 < scale <= 1:
         raise InputError(f"safe_set is the scale of the set to draw from, above 0 and up to 1; got {scale!r}")
@@ -161,6 +183,11 @@ def in_safe_set(scenario: Scenario, scale: Any) -> CubeMap:
         raise InputError(
             "starts are drawn from the safe set, and there is no [safe_set]; "
             "add one, or give uniform = [lowest x0, highest x0]"
+        )
+    if has_constraints(scenario):
+        raise InputError(
+            "constraints tell no bounds to draw starts within; give uniform = [lowest x0, highest x0], and the "
+            "draws that fall outside the set are made again"
         )
     numbers = {key.removeprefix("safe_set."): value for key, value in centred(scenario.numbers()).items()}
     if (S := own_ellipsoid(scenario)) is not None:

@@ -158,6 +158,8 @@ def sampled(specs: Mapping[SweptKey, Any], sampler: Mapping[str, Any], fresh: in
             maps[key] = draws.in_safe_set(target.scenario, spec.get("safe_set", 1.0))
         elif len(spec) == 1 and (word := next(iter(spec))) in ("uniform", "loguniform", "normal"):
             maps[key] = draws.distribution(word, *target.ends(word, spec[word]))
+            if key == "plant.x0":
+                maps[key] = draws.within_constraints(target.scenario, maps[key])
         else:
             raise InputError(
                 f"a sample of {key} needs one distribution: uniform = [low, high], loguniform = [low, high] "

@@ -71,7 +71,8 @@ def make_variants(
     for position in itertools.product(*(range(axis.size) for axis in choosers)):
         labels = {axis.name: list(axis.choices)[i] for axis, i in zip(choosers, position, strict=True)}
         own = {role: some[labels[role]] for role, some in on_axes.items() if labels[role] in some}
-        chosen = {axis.name: axis.choices[labels[axis.name]] for axis in choosers if axis.name not in own}
+        ours = (axis.changes(labels[axis.name]) for axis in choosers if axis.name not in own)
+        chosen = {key: value for changes in ours for key, value in changes.items()}
         chosen |= {f"{role}.kind": _STAND_INS[role] for role in own}
         # A whole table is set before the keys within it.
         candidates[position] = dict(sorted(chosen.items(), key=lambda item: item[0] not in TABLES)) | first

@@ -149,7 +149,9 @@ class Blueprint(eqx.Module):
         disturbance = self.own_modules().get("disturbance") or _make(
             "disturbance", numbers, dict(self.choices)
         )
-        return replaced(self._without_plant(), {"plant": self._plant(numbers, self.model), "disturbance": disturbance})
+        return replaced(
+            self._without_plant(), {"plant": self._plant(numbers, self.model), "disturbance": disturbance}
+        )
 
     def build_law(self) -> SampledLaw:
         """The sampled controller alone, from the keys that are `for_controller`."""
@@ -166,7 +168,11 @@ class Blueprint(eqx.Module):
         model = None if isinstance(loop.plant, LinearPlant) else self.model
         read = {name for formulas in formulas_in(loop) for name in formulas.parameters or ()}
         numbers, choices = for_controller(self.numbers), dict(self.choices)
-        numbers |= {PARAMETERS + name: value for name, value in self._known_parameters().items() if model or name in read}
+        numbers |= {
+            PARAMETERS + name: value
+            for name, value in self._known_parameters().items()
+            if model or name in read
+        }
         if isinstance(model, Equations):
             choices |= {model.key: model.texts, _STATES: model.states, _INPUTS: model.inputs}
         elif model is not None:
@@ -202,7 +208,9 @@ class Blueprint(eqx.Module):
     def _stated_parts(self) -> ClosedLoop:
         """The plant is blank, unless a part is told its equations. Then each range stands at its middle."""
         given, choices, own = self._given(), dict(self.choices), self.own_modules()
-        numbers = for_controller(given) | {PARAMETERS + name: given[PARAMETERS + name] for name in self._known_parameters()}
+        numbers = for_controller(given) | {
+            PARAMETERS + name: given[PARAMETERS + name] for name in self._known_parameters()
+        }
         B = input_matrix(numbers)
         own.pop("barrier", None)
         numbers |= {
@@ -285,7 +293,10 @@ def make_blueprint(scenario: Scenario, **modules: Any) -> Blueprint:
 
 
 def assemble(
-    numbers: dict[str, Any], choices: Mapping[str, Any], own: dict[str, Any], model: AbstractModel | None = None
+    numbers: dict[str, Any],
+    choices: Mapping[str, Any],
+    own: dict[str, Any],
+    model: AbstractModel | None = None,
 ) -> Blueprint:
     """The `model` is by default that of the equations among the `choices`, as a saved controller has them."""
     n, m = input_matrix(numbers).shape

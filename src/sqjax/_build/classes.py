@@ -31,7 +31,13 @@ CLASSES: dict[str, dict[str, Any]] = {
         "fixed": FixedGain,
     },
     "safety": {"safeguard": Safeguard, "kkt": KKT, "cbf": CBF, "predictive": Predictive},
-    "safe_set": {"ball": Ball, "ellipsoid": Ellipsoid, "box": Box, "polytope": Polytope, "constraints": Constraints},
+    "safe_set": {
+        "ball": Ball,
+        "ellipsoid": Ellipsoid,
+        "box": Box,
+        "polytope": Polytope,
+        "constraints": Constraints,
+    },
     "disturbance": {"step": StepDisturbance, "sine": SineDisturbance, "random": RandomDisturbance},
 }
 

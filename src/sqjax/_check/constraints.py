@@ -59,7 +59,9 @@ def check_cbf(scenario: Scenario, cautions: list[str]) -> CheckReport:
     return _report("cbf", [objection], [*cautions, *judge_set_points(scenario)], assumptions)
 
 
-def _report(guard: GuardKind, objections: list[Objection], cautions: list[str], assumptions: list[str]) -> CheckReport:
+def _report(
+    guard: GuardKind, objections: list[Objection], cautions: list[str], assumptions: list[str]
+) -> CheckReport:
     return CheckReport(
         certified=False,
         guard=guard,
@@ -75,13 +77,19 @@ def _report(guard: GuardKind, objections: list[Objection], cautions: list[str], 
 
 def _out_of_reach(scenario: Scenario) -> list[str]:
     """The constraints that depend on the state, and whose rate no input moves at any of some drawn states."""
-    (x_bar, u_bar), random, sizes = operating_point(scenario), np.random.default_rng(0), np.abs(start(scenario))
+    (x_bar, u_bar), random, sizes = (
+        operating_point(scenario),
+        np.random.default_rng(0),
+        np.abs(start(scenario)),
+    )
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
     x = x_bar + sizes * random.uniform(-1, 1, (_PROBES, 1, scenario.n))
     g = next(iter(true_plants(scenario).values())).B.T
     with np.errstate(all="ignore"):
         if (model := model_of(scenario)) is not None:
-            g = model.linearise(x[:, 0], u_bar, parameters_of(scenario), np)[..., scenario.n : -1].swapaxes(1, 2)
+            g = model.linearise(x[:, 0], u_bar, parameters_of(scenario), np)[..., scenario.n : -1].swapaxes(
+                1, 2
+            )
         pushes = g / np.linalg.norm(g / sizes, axis=-1, keepdims=True)
 
         def effect(moves: np.ndarray) -> np.ndarray:

@@ -9,7 +9,9 @@ from jaxtyping import Float
 
 from sqjax._scenario.geometry import format_point
 
-GuardKind = Literal["none", "ball", "ellipsoid", "inner-ellipsoid", "faces", "constraints", "cbf", "predictive", "own"]
+GuardKind = Literal[
+    "none", "ball", "ellipsoid", "inner-ellipsoid", "faces", "constraints", "cbf", "predictive", "own"
+]
 
 _GUARDS: dict[GuardKind, str] = {
     "none": "none",

@@ -102,6 +102,10 @@ def _broken_limit(scenario: Scenario, point: Point, t: float) -> str | None:
         return None if exceeds(1, (F @ x).max()) else f"x = {state} is not strictly within {passed}"
     if has_constraints(scenario):
         values = constraints_at(scenario, t, x + x_bar)
-        return None if values.min() > 0 else f"x = {state} is not strictly within {CONSTRAINTS}[{values.argmin()}]"
+        return (
+            None
+            if values.min() > 0
+            else f"x = {state} is not strictly within {CONSTRAINTS}[{values.argmin()}]"
+        )
     S = own_ellipsoid(scenario)
     return None if S is None or exceeds(1, x @ S @ x) else f"x = {state} is not inside the safe set"

@@ -22,12 +22,13 @@ _COMMANDS = {
     "check": "Tell what can be told about a scenario without simulating it.",
     "run": "Simulate one scenario.",
     "sweep": "Simulate a grid of scenarios into a Zarr store.",
+    "compare": "Print a table of a sweep's results, with a row for each method.",
     "tune": "Find the settings of least cost that respect the limits.",
     "plot": "Draw a stored run or a sweep.",
     "reproduce": "Reproduce the paper's Table I and figures.",
 }
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141  # a shell gives 128 plus the number of the signal
-_WITHOUT_JAX = ("init", "check")
+_WITHOUT_JAX = ("init", "check", "compare")
 _IN_ASCII = {"≥": ">=", "≤": "<=", "≠": "!=", "−": "-", "×": "x", "·": "*", "±": "+-", "→": "->", "‖": "||"}
 _IN_ASCII |= {"ᵀ": "'", "ẋ": "dx/dt", "√": "sqrt ", "λ": "lambda", "ω": "omega", "σ": "sigma", "Σ": "sum"}
 

@@ -7,6 +7,7 @@ from sqjax._errors import InputError
 from sqjax._run.folder import ARCHIVE
 from sqjax._run.result import load_run
 from sqjax._run.single import run
+from sqjax.plot._bands import is_sweep
 from sqjax.plot._gallery import Picture, overview, run_pictures, sweep_pictures
 from sqjax.plot._grid import Grid
 from sqjax.plot._style import FORMATS, save_figure
@@ -66,7 +67,7 @@ def _pictures(
     source: Path, *, states: str | None, values: str | None, x: str | None, y: str | None
 ) -> dict[str, Picture]:
     names = None if states is None else split_list("--states", states)
-    if source.suffix == ".zarr" or (source / ".zattrs").exists():
+    if is_sweep(source):
         chosen = None if values is None else split_list("--values", values)
         return sweep_pictures(Grid(source), values=chosen, x=x, y=y, states=names)
     for flag, given in (("--values", values), ("--x", x), ("--y", y)):

@@ -106,7 +106,9 @@ class Known(eqx.Module):
     def plant_model(self) -> PlantModel:
         """The plant's equations as far as the prior tells them, for a part that `needs_plant_model`."""
         if self._plant_model is None:
-            raise InputError("known.plant_model: set `needs_plant_model: ClassVar[bool] = True` on your class")
+            raise InputError(
+                "known.plant_model: set `needs_plant_model: ClassVar[bool] = True` on your class"
+            )
         return self._plant_model
 
     @property

@@ -90,7 +90,10 @@ class Policy(eqx.Module):
             return told
         if own is not None:
             return narrowed(told, own.parameters, own.spread)
-        if isinstance(told.function, AffineRate) and (error := learner.plant_error(known, learnt)) is not None:
+        if (
+            isinstance(told.function, AffineRate)
+            and (error := learner.plant_error(known, learnt)) is not None
+        ):
             return narrowed(told, *(one.ravel()[np.array(told.function.entries)] for one in (matrix, error)))
         return told
 

@@ -199,7 +199,11 @@ class Controller:
         return controller, np.concatenate([saved.state[name].ravel() for name in expected])
 
     def _compile(self, blueprint: Blueprint, device: Any) -> None:
-        self._numbers, self._choices, self._own = blueprint.numbers, dict(blueprint.choices), _class_names(blueprint.own)
+        self._numbers, self._choices, self._own = (
+            blueprint.numbers,
+            dict(blueprint.choices),
+            _class_names(blueprint.own),
+        )
         self._packed = packed = PackedLaw(blueprint, device)
         (self._p, _), self._outputs, self._m = packed.C.shape, len(packed.H), packed.inputs
         self._no_reference = np.full(self._outputs, np.nan)

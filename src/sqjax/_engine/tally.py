@@ -43,7 +43,9 @@ def extend_tally(
     if signals.excess is not None:
         tally = tally._replace(excess_time=tally.excess_time + stride.length * positive_share(signals.excess))
     if signals.marks is not None:
-        tally = tally._replace(marked_times=tally.marked_times + stride.length * positive_share(signals.marks))
+        tally = tally._replace(
+            marked_times=tally.marked_times + stride.length * positive_share(signals.marks)
+        )
     return tally._replace(t=jnp.broadcast_to(stride.end, tally.t.shape))
 
 

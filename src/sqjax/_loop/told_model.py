@@ -94,7 +94,9 @@ def _linear_model(known: Known) -> PlantModel:
 
 
 def _with_parameters(plant: AbstractPlant, names: tuple[str, ...], values: Array) -> AbstractPlant:
-    return replaced(plant, {"parameters": plant.parameters | {name: values[at] for at, name in enumerate(names)}})
+    return replaced(
+        plant, {"parameters": plant.parameters | {name: values[at] for at, name in enumerate(names)}}
+    )
 
 
 def _check_affine(loop: ClosedLoop, role: str, part: object) -> None:

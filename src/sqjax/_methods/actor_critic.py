@@ -104,7 +104,12 @@ class ActorCritic(AbstractLearner):
         model, n, one = known.plant_model, len(known.B), jnp.ones(())
         p = len(model.parameters)
         identifier = Identifier(
-            jnp.zeros(n), jnp.zeros((n, p + 2)), jnp.eye(p, p + 1), jnp.ones(2), model.parameters, jnp.diag(model.spread)
+            jnp.zeros(n),
+            jnp.zeros((n, p + 2)),
+            jnp.eye(p, p + 1),
+            jnp.ones(2),
+            model.parameters,
+            jnp.diag(model.spread),
         )
         memory = Learnt(self.weights0, self.weights0, identifier, one, one, tools.start_probing(n))
         return LearnerState(jnp.zeros((n, p + 1)), memory)
@@ -159,7 +164,9 @@ class ActorCritic(AbstractLearner):
         typical = jnp.nanmean((velocity / known.rig.size) ** 2) + known.rig.time_scale**-2
         vagueness = jnp.nanmean(jnp.sum(unknown**2, axis=2) / known.rig.size**2) / typical
         is_known = (vagueness < _KNOWN_WITHIN**2) | model.is_bounded
-        gain = self.gain(known, state._replace(memory=state.memory._replace(actor=weights[1], identifier=identifier)))
+        gain = self.gain(
+            known, state._replace(memory=state.memory._replace(actor=weights[1], identifier=identifier))
+        )
         is_admissible = tools.stabilises(known, _linearised(model, known), gain)
 
         def start_again() -> tuple[Weights, Weights]:
@@ -169,7 +176,8 @@ class ActorCritic(AbstractLearner):
         weights = tools.select(is_known & is_admissible, weights, (critic, actor))
         weights = when_due(is_known & ~is_admissible & (self.actor_gain > 0), start_again, weights)
         bellman_error, doubt = (
-            jax.lax.stop_gradient(tools.root(tools.divide(jnp.sum(one**2), cost @ cost))) for one in (delta, uncertain)
+            jax.lax.stop_gradient(tools.root(tools.divide(jnp.sum(one**2), cost @ cost)))
+            for one in (delta, uncertain)
         )
         doubt = jnp.where(is_known & is_admissible, doubt, 1)
         unsettled = doubt * (_IF_EXACT if known.rig.noise is None else 1)
@@ -214,7 +222,9 @@ class ActorCritic(AbstractLearner):
         half = 2 * ((0.5 + np.outer(multiples, phi ** -np.arange(1, n + 1))) % 1) - 1
         return reach * np.vstack([half, -half]).astype(known.B.dtype)
 
-    def _weights_of_lqr(self, known: Known, model: PlantModel, reach: Array) -> tuple[Weights, Bool[Array, ""]]:
+    def _weights_of_lqr(
+        self, known: Known, model: PlantModel, reach: Array
+    ) -> tuple[Weights, Bool[Array, ""]]:
         """Those whose gradient is nearest to that of x'Px / 2, and whether the linear model has such a P."""
         linear, points = _linearised(model, known), self._points(known, reach)
         K, P = tools.optimum(known, linear)
@@ -245,9 +255,17 @@ def _rate_in_sizes(known: Known, now: Observation, parameters: Array) -> State:
     return known.plant_model.at(parameters).rate(now.t, now.x, now.u) / known.rig.size
 
 
-def _identify(known: Known, old: Identifier, integrals: Array, now: Observation, elapsed: Array) -> Identifier:
+def _identify(
+    known: Known, old: Identifier, integrals: Array, now: Observation, elapsed: Array
+) -> Identifier:
     """Take in x(t) - x(t - T) = int f + (int df/dtheta)(theta - its estimate), one equation a state."""
-    model, rig, x, slopes, predicted = known.plant_model, known.rig, now.x, integrals[:, :-1], integrals[:, -1]
+    model, rig, x, slopes, predicted = (
+        known.plant_model,
+        known.rig,
+        now.x,
+        integrals[:, :-1],
+        integrals[:, -1],
+    )
     hessian = jax.jacfwd(jax.jacfwd(lambda e: _rate_in_sizes(known, now, old.parameters + old.errors @ e)))
     curvature = _LASTING * elapsed * tools.root(jnp.sum(hessian(0 * old.parameters) ** 2, axis=(1, 2)))
     estimate = tools.divide(old.parameters - model.parameters, model.spread)
@@ -264,7 +282,9 @@ def _identify(known: Known, old: Identifier, integrals: Array, now: Observation,
     misfit = old.misfit + jnp.stack([jnp.sum(left[:, -1] ** 2), len(x)])
 
     solved = tools.solve_upper(table[:, :-1], jnp.column_stack([table[:, -1], jnp.eye(len(table))]))
-    parameters = model.parameters + model.spread * (jnp.clip(solved[:, 0], -1, 1) if model.is_bounded else solved[:, 0])
+    parameters = model.parameters + model.spread * (
+        jnp.clip(solved[:, 0], -1, 1) if model.is_bounded else solved[:, 0]
+    )
     # Residuals beyond what was allowed for show that the model does not fit.
     errors = model.spread[:, None] * solved[:, 1:] * jnp.sqrt(jnp.maximum(misfit[0] / misfit[1], 1))
     return Identifier(x, filtered, table, misfit, parameters, errors)

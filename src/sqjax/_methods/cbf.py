@@ -81,7 +81,9 @@ class CBF(AbstractFilter):
         if len(model.parameters) and known.prior is not None and known.prior.A is not None:
             guessed = relative_degrees(known, model, most)
             degrees = jnp.where(guessed > most, least, guessed)
-        return dataclasses.replace(self, degree=most, degrees=degrees, keeps_degrees=jnp.all(degrees == least))
+        return dataclasses.replace(
+            self, degree=most, degrees=degrees, keeps_degrees=jnp.all(degrees == least)
+        )
 
     def init(self, known: Known) -> Bool[Array, ""]:
         """The state is whether the last step was proven."""
@@ -122,7 +124,9 @@ class CBF(AbstractFilter):
         assert now.hold is not None
         T = now.hold.time
 
-        def solve_again(turn: Array, last: tuple[Conditions, Input, Array]) -> tuple[Conditions, Input, Array]:
+        def solve_again(
+            turn: Array, last: tuple[Conditions, Input, Array]
+        ) -> tuple[Conditions, Input, Array]:
             ahead = jnp.where(turn > 0, T, 0)
             then = conditions(now.t + ahead, _runge_kutta(model, now.t, now.x, nominal + last[1], ahead))
             first = tools.select(turn > 0, last[0], then)
@@ -130,7 +134,9 @@ class CBF(AbstractFilter):
             a, b = map(jnp.concatenate, zip(_rows(first), _rows(then), strict=True))
             return first, *nearest(a, b)
 
-        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(conditions, T, now.x))
+        blank = jax.tree.map(
+            lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(conditions, T, now.x)
+        )
         return jax.lax.fori_loop(0, 3, solve_again, (blank, jnp.zeros_like(nominal), jnp.array(False)))
 
     def _conditions(self, known: Known, now: Situation, base: Input, t: Array, x: State) -> Conditions:
@@ -154,13 +160,19 @@ class CBF(AbstractFilter):
         centre = model.parameters, jnp.zeros_like(x)
         push = rig.load if rig.disturbance is None else rig.disturbance
         spreads = (model.spread if model.is_bounded and len(model.spread) else None), push
-        box = [(c, c) if spread is None else (c - spread, c + spread) for c, spread in zip(centre, spreads, strict=True)]
+        box = [
+            (c, c) if spread is None else (c - spread, c + spread)
+            for c, spread in zip(centre, spreads, strict=True)
+        ]
         (b, a, before), (_, a_high, _) = tools.bounds_over(functools.partial(terms, x), *box)
         a_error = None if a is a_high else (a_high - a) / 2
 
         if (x_error := _state_error(known, now)) is not None:
             slopes = jax.jacfwd(lambda e: terms(x + x_error @ e, *centre)[::2])(jnp.zeros_like(x))
-            b, before = (one - tools.root(jnp.sum(slope**2, -1)) for one, slope in zip((b, before), slopes, strict=True))
+            b, before = (
+                one - tools.root(jnp.sum(slope**2, -1))
+                for one, slope in zip((b, before), slopes, strict=True)
+            )
         # Where the state rests against a constraint, the solver's error is within the clearance.
         is_inside = jnp.all((before > -clearance * (2 * self.rate) ** orders) | (orders >= degrees))
         below = jnp.sum(jnp.where(orders == degrees - 1, before, 0), axis=0)
@@ -173,7 +185,9 @@ def relative_degrees(known: Known, model: PlantModel, most: int) -> Float[Array,
 
     def probe(draw: Array) -> tuple[Array, Array]:
         t, x, u = known.rig.duration * (draw[0] + 1) / 2, size * draw[1:], jnp.zeros(m)
-        gradients = jax.jacfwd(lambda x: _chain(known, model, 1 / tau, 0.0, 0 * x, most, t, x, u)[0])(x) * size
+        gradients = (
+            jax.jacfwd(lambda x: _chain(known, model, 1 / tau, 0.0, 0 * x, most, t, x, u)[0])(x) * size
+        )
         g = jax.jacfwd(model.rate, 2)(t, x, u) / size[:, None]
         # A coupling within the square root of the round-off is what is left of an exact zero.
         round_off = jnp.finfo(x.dtype).eps * jnp.sum(gradients**2, -1, keepdims=True) * jnp.sum(g**2, axis=0)
@@ -229,13 +243,20 @@ def _rows(conditions: Conditions) -> tuple[Float[Array, "rows m"], Float[Array, 
     if a_error is None:
         return a, b
     m = a.shape[1]
-    corners = [*itertools.product((-1, 1), repeat=m)] if m <= _CORNERS_UP_TO else m * np.r_[np.eye(m), -np.eye(m)]
+    corners = (
+        [*itertools.product((-1, 1), repeat=m)] if m <= _CORNERS_UP_TO else m * np.r_[np.eye(m), -np.eye(m)]
+    )
     corners = np.asarray(corners, a.dtype)
     return (a + corners[:, None] * a_error).reshape(-1, m), jnp.tile(b, len(corners))
 
 
 def _nearest(
-    known: Known, rate: Array, nominal: Input, base: Input, a: Float[Array, "rows m"], b: Float[Array, " rows"]
+    known: Known,
+    rate: Array,
+    nominal: Input,
+    base: Input,
+    a: Float[Array, "rows m"],
+    b: Float[Array, " rows"],
 ) -> tuple[Input, Bool[Array, ""]]:
     """The least change of `nominal` for which b + a'(u - base) >= 0, and whether there is one.
 

@@ -154,7 +154,9 @@ class PolicyIteration(AbstractLearner):
 
         new = Findings(gain, P / jnp.outer(size, size), model, error_of(gain), *old[4:])
         best = tools.select(new.least_error < jnp.minimum(_ACCEPTED, old.least_error), new, old)
-        return best._replace(error=error_of(best.gain), first_gain_stabilises=could_start, windows=memory.windows)
+        return best._replace(
+            error=error_of(best.gain), first_gain_stabilises=could_start, windows=memory.windows
+        )
 
     def exploration_level(self, state: LearnerState) -> Array:
         return state.memory.probing.level

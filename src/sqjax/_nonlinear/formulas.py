@@ -36,8 +36,8 @@ def read_formulas(
     ranged: tuple[str, ...],
 ) -> ParsedFormulas:
     """A controller evaluates them, so they may use no parameter that is `ranged`."""
-    refused = {name: "is an input, and the formula is a function of the state" for name in inputs}
-    refused |= {name: "has a range in prior.parameters, so the controller does not know it" for name in ranged}
+    refused = dict.fromkeys(inputs, "is an input, and the formula is a function of the state")
+    refused |= dict.fromkeys(ranged, "has a range in prior.parameters, so the controller does not know it")
     if key == "learner.basis":
         refused[TIME] = "is the time, and the value is a function of the state alone"
     trees, used = [], frozenset[str]()

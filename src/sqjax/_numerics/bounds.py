@@ -50,7 +50,9 @@ def bounds_over(function: Callable[..., PyTree], *box: Ends) -> tuple[PyTree, Py
     [0.0, 1.0]
     """
     traced, like = jax.make_jaxpr(function, return_shape=True)(*(low for low, _ in box))
-    low, high = (jax.tree.structure(like).unflatten(side) for side in zip(*_evaluate(traced, box), strict=True))
+    low, high = (
+        jax.tree.structure(like).unflatten(side) for side in zip(*_evaluate(traced, box), strict=True)
+    )
     return low, high
 
 

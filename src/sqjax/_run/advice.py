@@ -6,7 +6,7 @@ import numpy as np
 
 from sqjax._run.record import RunData
 from sqjax._run.singularity import singular_rate_warnings
-from sqjax._scenario.linear import operating_point, start
+from sqjax._scenario.linear import operating_point, start, true_plants
 from sqjax._scenario.schema import model_key
 
 # Judgements: lower thresholds would warn of runs that are fine.
@@ -23,10 +23,17 @@ def scenario_advice(run: RunData, *, reach: float, not_learnt: bool, costly: boo
     """Warnings. `reach` is the share of the way to a limit that a target may go."""
     scenario, notes = run.scenario, singular_rate_warnings(run)
     prior_b = scenario.prior is not None and scenario.prior.B is not None
+    if (
+        not_learnt
+        and scenario.learner.kind == "policy-iteration"
+        and (scenario.noise or scenario.disturbance)
+    ):
+        notes.append('policy-iteration is biased by noise and disturbances; learner.kind = "identify" is not')
     if not_learnt and "q_matrix" in run.diagnostics and (scenario.noise or scenario.disturbance or prior_b):
         notes.append(
             'value-iteration is biased by noise, disturbances and a wrong B; learner.kind = "identify" is not'
         )
+    notes += _of_methods(run)
     if (reference := scenario.reference) is not None:
         beyond = np.flatnonzero(~(np.atleast_1d(run.diagnostics.set_point_gauge) <= reach))
         notes += [
@@ -47,6 +54,26 @@ def scenario_advice(run: RunData, *, reach: float, not_learnt: bool, costly: boo
     if (found := explain_cost(run)) and (costly or found.is_avoidable):
         notes.append(found.text)
     return notes
+
+
+def _of_methods(run: RunData) -> list[str]:
+    diagnostics = run.diagnostics
+    if diagnostics.get("bellman_error", 0) > _MISSED and run.summary.status == "ok":
+        return [
+            f"learner.basis: the Bellman error ends at {diagnostics.bellman_error:.0%} of the running cost, so "
+            "the value has not been found. Add functions to the basis, or shorten learner.reach"
+        ]
+    if diagnostics.get("first_gain_stabilises", True):
+        return []
+    # A run may diverge before its data can tell, so the true plant has the last word.
+    A, B, _ = next(iter(true_plants(run.scenario).values()))
+    poles = np.linalg.eigvals(A + B @ np.reshape(run.settings["learner.actor0"], B.shape).T)
+    if np.real(poles).max() < -1e-9 * np.abs(poles).max():
+        return []
+    return [
+        "learner.actor0: policy iteration has no stabilising first gain, so it cannot start. Give one as "
+        'learner.actor0 = -K\', or a [prior] whose optimal gain will do; or use "value-iteration", which needs none'
+    ]
 
 
 def explain_cost(run: RunData) -> CostCause | None:

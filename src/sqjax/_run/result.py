@@ -14,6 +14,7 @@ from sqjax._run import export
 from sqjax._run.advice import explain_cost
 from sqjax._run.folder import read_run, save_run
 from sqjax._run.record import RunData
+from sqjax._scenario.formulas import has_constraints
 from sqjax._scenario.linear import input_range
 
 if TYPE_CHECKING:
@@ -133,7 +134,8 @@ def _rows(run: Run) -> list[list[str]]:
         "gain_error_estimate": not math.isnan(summary.gain_error_estimate),
         "excitation": not math.isnan(summary.excitation),
     }
-    meanings = _MEANINGS | ({"min_margin": "0 on the boundary"} if run.scenario.safe_set is None else {})
+    is_function = run.scenario.safe_set is None or has_constraints(run.scenario)
+    meanings = _MEANINGS | ({"min_margin": "0 on the boundary"} if is_function else {})
     return [[name, _cell(summary[name]), text] for name, text in meanings.items() if applies.get(name, True)]
 
 

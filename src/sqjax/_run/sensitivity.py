@@ -43,6 +43,7 @@ _LEADING = (
     "learner.first_window",
     "learner.actor0",
     "learner.forgetting",
+    "learner.reach",
     "exploration.frequencies",
 )
 _NOT_SETTINGS = {

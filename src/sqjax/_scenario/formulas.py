@@ -20,7 +20,12 @@ def formula_texts(scenario: AbstractScenario) -> dict[str, tuple[str, ...]]:
 
 
 def formulas_of(scenario: AbstractScenario) -> dict[str, ParsedFormulas]:
-    names = scenario._state_names, scenario._input_names, tuple(parameters_of(scenario)), tuple(ranges_of(scenario))
+    names = (
+        scenario._state_names,
+        scenario._input_names,
+        tuple(parameters_of(scenario)),
+        tuple(ranges_of(scenario)),
+    )
     return {key: read_formulas(key, texts, *names) for key, texts in formula_texts(scenario).items()}
 
 
@@ -44,7 +49,10 @@ def check_start(scenario: AbstractScenario, batch: Mapping[str, np.ndarray]) -> 
     """Refuse a batch in which a member does not start strictly inside its constraints."""
     if not has_constraints(scenario):
         return
-    starts, parameters = batch["plant.x0"], {name: batch[PARAMETERS + name] for name in parameters_of(scenario)}
+    starts, parameters = (
+        batch["plant.x0"],
+        {name: batch[PARAMETERS + name] for name in parameters_of(scenario)},
+    )
     values = constraints_at(scenario, 0.0, starts, parameters)
     for member, at in np.argwhere(~(values > 0)):
         start = ", ".join(f"{value:.6g}" for value in starts[member % len(starts)])

@@ -86,7 +86,10 @@ _BARRIER = {"barrier": "reciprocal"}
 FILTERS = {
     "safeguard": FilterKind("barrier gain", presets=_BARRIER, has_barrier=True),
     "kkt": FilterKind(
-        "barrier gain class_k rate", presets=_BARRIER | {"class_k": "linear"}, needs_drift=True, has_barrier=True
+        "barrier gain class_k rate",
+        presets=_BARRIER | {"class_k": "linear"},
+        needs_drift=True,
+        has_barrier=True,
     ),
     "cbf": FilterKind("rate", needs_plant_model=True),
     "predictive": FilterKind("horizon", looks_ahead=True),

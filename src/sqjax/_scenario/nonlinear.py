@@ -66,6 +66,7 @@ def check_keys(scenario: AbstractScenario) -> None:
             if value is not None and (cause := follows_from(scenario, table.PREFIX + name)):
                 raise InputError(f"{table.PREFIX}{name}: {cause}")
 
+
 def check_names(scenario: AbstractScenario) -> None:
     """Refuse names that clash in the equations or the formulas."""
     if scenario.plant.equations is None and not formula_texts(scenario):
@@ -128,9 +129,16 @@ def is_affine(scenario: AbstractScenario) -> bool:
     if (model := model_of(scenario)) is None:
         return True
     random, count, x0 = np.random.default_rng(0), 256, scenario.plant.x0
-    x = x0 + np.where(x0 != 0, x0, 1) * random.normal(size=(count, scenario.n)) * np.linspace(0, 1, count)[:, None]
+    x = (
+        x0
+        + np.where(x0 != 0, x0, 1)
+        * random.normal(size=(count, scenario.n))
+        * np.linspace(0, 1, count)[:, None]
+    )
     ends = random.normal(size=(2, count, scenario.m)) * 10 ** random.uniform(-6, 6, (count, 1))
-    parameters = {name: ends.mean() for name, ends in ranges_of(scenario).items()} | {**parameters_of(scenario)}
+    parameters = {name: ends.mean() for name, ends in ranges_of(scenario).items()} | {
+        **parameters_of(scenario)
+    }
     t = random.uniform(0, scenario.simulation.duration, count)
     with np.errstate(all="ignore"):
         rates = model.rate(t, x, np.stack([*ends, ends.mean(axis=0)]), parameters, np)

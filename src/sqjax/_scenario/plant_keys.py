@@ -49,7 +49,10 @@ def parse_equations(value: Any) -> tuple[str, ...]:
 
 
 def parse_formulas(value: Any) -> tuple[str, ...]:
-    if len(texts := _texts(value, 'a list of formulas as text, such as ["4 - x1^2", "x1*x2"]')) > MAX_FORMULAS:
+    if (
+        len(texts := _texts(value, 'a list of formulas as text, such as ["4 - x1^2", "x1*x2"]'))
+        > MAX_FORMULAS
+    ):
         raise ValueError(f"has {len(texts)} formulas, past the limit of {MAX_FORMULAS}")
     return texts
 

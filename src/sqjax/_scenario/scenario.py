@@ -184,7 +184,11 @@ class Scenario(AbstractScenario):
 
     def _check_plant_model(self) -> None:
         learner, safety = self.learner, self.safety
-        if safety.traits.needs_plant_model and prior_bounds(self).A is None and not learner.traits.estimates_plant:
+        if (
+            safety.traits.needs_plant_model
+            and prior_bounds(self).A is None
+            and not learner.traits.estimates_plant
+        ):
             raise InputError(
                 f'safety.kind: "{safety.kind}" needs a model, which learner.kind = "{learner.kind}" does not '
                 'learn; give a [prior], or use "identify"'

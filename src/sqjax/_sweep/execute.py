@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from sqjax._axes.axes import Block, blocks
+from sqjax._axes.axes import METHOD, Block, blocks
 from sqjax._axes.certificates import Examined
 from sqjax._axes.kinds_of_warning import one_of_each_kind
 from sqjax._build.own import check_own
@@ -21,7 +21,7 @@ from sqjax._errors import InputError, SqjaxWarning
 from sqjax._scenario import Scenario
 from sqjax._sweep.job import Outcome
 from sqjax._sweep.layout import MemoryStore
-from sqjax._sweep.options import ON_AXES, Options, split_axes
+from sqjax._sweep.options import Options, split_axes
 from sqjax._sweep.plan import make_plan
 from sqjax._sweep.progress import progress_bar
 from sqjax._sweep.resume import Simulate, check_resumable
@@ -95,7 +95,7 @@ def sweep(
     axes, on_axes = split_axes(axes, scenario)
     scenario, own = open_problem(scenario, None if axes is None else {"sweep": axes})
     # An axis of learners or filters replaces the loop's.
-    replaced = {role for role in ON_AXES if role in (scenario.sweep or ())}
+    replaced = {role for role in METHOD if role in (scenario.sweep or ())}
     own = {
         role: part
         for role, part in own.items()

@@ -51,11 +51,11 @@ class Layout:
         return np.full((*shape, *variable.shape), UNFINISHED if name == "status" else fill, variable.dtype)
 
     def fit(self, arrays: Arrays, block: Block) -> Arrays:
-        """Give a block's flat results its shape. A variable that its learner lacks stays blank."""
+        """Give a block's flat results its shape. What its learner lacks of a variable stays blank."""
         fitted = {name: self.blank(name, (block.size,)) for name in self.variables}
         for name, array in fitted.items():
             if name in arrays:
-                array[:] = arrays[name]
+                array[*map(slice, np.shape(arrays[name]))] = arrays[name]
         return {name: array.reshape(*block.shape, *array.shape[1:]) for name, array in fitted.items()}
 
 

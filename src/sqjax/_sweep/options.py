@@ -7,7 +7,7 @@ from typing import Any
 
 import equinox as eqx
 
-from sqjax._axes.axes import Axis
+from sqjax._axes.axes import METHOD, Axis
 from sqjax._axes.variants import OwnPart
 from sqjax._build.blueprint import make_blueprint
 from sqjax._build.classes import kind_of
@@ -20,8 +20,6 @@ from sqjax._scenario import Scenario
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.tables import TABLES
 from sqjax._xla.devices import device_name
-
-ON_AXES = ("learner", "safety")
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ class Options:
         """Refuse an axis over a part of the scenario that a module of the user's has replaced."""
         for role in self.own:
             prefix = ROLES[role]
-            for key in (key for axis in axes for key in axis.values or [axis.name]):
+            for key in (key for axis in axes for key in axis.keys):
                 if f"{key}.".startswith(prefix) and parse_key(key)[0] not in own_keys:
                     fields = ", ".join(own for own in own_keys if own.startswith(prefix)) or "none"
                     raise InputError(f'sweep."{key}": your own {role} has no such key; its keys are {fields}')
@@ -80,7 +78,7 @@ def split_axes(axes: Any, source: Any) -> tuple[Any, dict[str, dict[str, Any]]]:
         return axes, {}
     axes, on_axes, safe_set = dict(axes), {}, source.safe_set if isinstance(source, ClosedLoop) else None
     has_own_set = safe_set is not None and kind_of("safe_set", safe_set) is None
-    for role in (role for role in ON_AXES if isinstance(axes.get(role), list | tuple)):
+    for role in (role for role in METHOD if isinstance(axes.get(role), list | tuple)):
         tables = []
         for option in axes[role]:
             if not isinstance(option, eqx.Module):
@@ -96,4 +94,9 @@ def split_axes(axes: Any, source: Any) -> tuple[Any, dict[str, dict[str, Any]]]:
                 taken[label] = check_own({role: option})[role]
                 tables.append({"kind": label})
         axes[role] = tables
+    for name, spec in axes.items():
+        if isinstance(spec, Mapping) and spec.keys() & {*METHOD}:
+            axes[name], own = split_axes(spec, source)
+            if own:
+                raise InputError(f'sweep."{name}": a part of your own needs the axis "{min(own)}" to itself')
     return axes, on_axes

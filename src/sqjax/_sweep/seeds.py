@@ -119,7 +119,9 @@ def _by_table(
 def _has_own_parts(results: "xarray.Dataset", tables: Mapping[str, Any]) -> bool:
     """Such a part may draw from `known.key`, which only its results can show."""
     chosen = (
-        (role, one.get("kind")) for role in ("learner", "safety") for one in tables["sweep"].get(role, ())
+        (role, one if isinstance(one, str) else one.get("kind"))
+        for role in ("learner", "safety")
+        for one in tables["sweep"].get(role, ())
     )
     return any(role in results.attrs for role in ROLES) or any(
         kind is not None and kind not in TABLES[role].KINDS for role, kind in chosen

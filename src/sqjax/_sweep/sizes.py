@@ -26,6 +26,7 @@ def bytes_a_run(scenario: Scenario, samples: int) -> int:
     """An estimate from the plant's size, before compression."""
     n, m = scenario.n, scenario.m
     critic = scenario._sizes()["weights"] * scenario.learner.takes("critic0")
+    critic += scenario._sizes()["functions"] * scenario.learner.takes("basis")
     weights = n + m * n + critic
     return 160 + 8 * weights + 8 * samples * (weights + 4 * m + 6)
 

@@ -66,7 +66,8 @@ def merge(variants: Iterable[Mapping[str, Variable]]) -> tuple[dict[str, Variabl
     for name, variable in (item for variables in variants for item in variables.items()):
         if name.startswith(DIAGNOSTICS) and (cause := _why_left_out(name, variable, stored)):
             left_out[name] = cause
-        stored.setdefault(name, variable)
+        if variable.nbytes > stored.setdefault(name, variable).nbytes:  # critics differ in their size
+            stored[name] = variable
     return {name: variable for name, variable in stored.items() if name not in left_out}, left_out
 
 

@@ -218,7 +218,10 @@ def _while(equation: Any, values: list[Value], width: int, wanted: Array | None)
         # A loop that was vmapped within the run has a test for each of its carry's leading axes.
         going = goes_on(carry)
         masks = (jnp.expand_dims(going, range(going.ndim - 1, one.ndim - 1)) for one in new)
-        return [lax.select(jnp.broadcast_to(mask, a.shape), a, b) for mask, a, b in zip(masks, new, carry, strict=True)]
+        return [
+            lax.select(jnp.broadcast_to(mask, a.shape), a, b)
+            for mask, a, b in zip(masks, new, carry, strict=True)
+        ]
 
     last = lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, _pack(start, varies, width))
     return list(map(Value, last, varies))

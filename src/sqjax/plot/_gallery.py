@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
@@ -75,6 +76,19 @@ def sweep_pictures(
             pictures[f"heat-map-{value}"] = Picture([partial(plot.heat_map, grid.data, value, x=x, y=y)], 5.2)
     if grid.start_axes and grid.scenario.n > 1:
         pictures["safe-starts"] = Picture([partial(plot.safe_starts, grid.data, which=states or (0, 1))], 5.8)
+    if "series.x" in grid.data and "time" in grid.data.coords:
+        pictures |= _over_time(grid, positions("--states", states, grid.scenario._state_names))
+    return pictures
+
+
+def _over_time(grid: Grid, chosen: list[int]) -> dict[str, Picture]:
+    signals = [plot.cost, plot.gain_error, *[plot.margin] * bool(np.isfinite(grid.data["min_margin"]).any())]
+    pictures = {
+        "states": _one_panel_each(partial(plot.states, grid.data), chosen),
+        "methods": Picture([partial(signal, grid.data) for signal in signals], 1.6 + 2 * len(signals)),
+    }
+    if len(chosen) > 1:
+        pictures["phase-plane"] = Picture([partial(plot.phase_plane, grid.data, which=chosen[:2])], 4.8)
     return pictures
 
 

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from sqjax._check.predictive import certified_share, start_test
 from sqjax._invariance.faces import farthest
 from sqjax._scenario import Scenario
+from sqjax._scenario.formulas import has_constraints
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.linear import operating_point
 
@@ -18,7 +19,7 @@ _FINEST = 1e-5  # of the reach: far below a pixel, and far above round-off, whic
 def extent(scenario: Scenario, state: int) -> tuple[float, float]:
     """The least and the greatest value of a state within the safe set. Either may be infinite."""
     safe_set = scenario.safe_set
-    if safe_set is None:
+    if safe_set is None or has_constraints(scenario):
         return -np.inf, np.inf
     if safe_set.lower is not None and safe_set.upper is not None:
         return float(safe_set.lower[state]), float(safe_set.upper[state])

@@ -1,22 +1,20 @@
 """Reading a sweep's results for drawing: its axes, its values, and which runs went wrong."""
 
 import json
-import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Union
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from sqjax._errors import InputError, did_you_mean
 from sqjax._scenario import load_scenario
+from sqjax._sweep.methods import Results, as_dataset, summary_value
 from sqjax.plot._style import GREY, TROUBLE
 
 if TYPE_CHECKING:
     import xarray
-
-Results = Union["xarray.Dataset", str, os.PathLike[str]]
 
 
 class Trouble(NamedTuple):
@@ -34,7 +32,6 @@ TROUBLES = (
     Trouble("unsafe", ("unsafe",), TROUBLE, "x", "xxx"),
 )
 _LESS_IS_WORSE = ("min_margin", "violation_time", "excitation", "end_time")
-_TRUE_OF_A_STOPPED_RUN = ("min_margin", "violation_time", "end_time", "steps", "optimal_cost")
 
 
 class Ticks(NamedTuple):
@@ -49,15 +46,7 @@ class Ticks(NamedTuple):
 
 class Grid:
     def __init__(self, results: Results) -> None:
-        if isinstance(results, str | os.PathLike):
-            from sqjax._sweep.store import open_sweep
-
-            results = open_sweep(results)
-        if "scenario" not in getattr(results, "attrs", ()) or "status" not in results:
-            raise InputError(
-                "expected the results of a sweep: what `sweep` returned, or the path of its store"
-            )
-        self.data = results
+        self.data = results = as_dataset(results)
         self.scenario = load_scenario(json.loads(results.attrs["scenario"]))
         self.axes = [str(axis) for axis, size in results["status"].sizes.items() if size > 1]
         # A joint axis, such as a Sobol sample, carries a coordinate for each of its keys.
@@ -113,16 +102,7 @@ class Grid:
 
     def values(self, name: str, axes: Sequence[str]) -> Float[np.ndarray, "*axes others"]:
         """A summary value with all other axes flattened last. NaN where a run stopped before it was known."""
-        status = self.data["status"]
-        known = [str(key) for key in self.data if self.data[key].dims == status.dims and key != "status"]
-        if name not in known:
-            raise InputError(f"there is no summary value {name!r} to draw; {did_you_mean(name, known)}")
-        is_valid = status != "unfinished"
-        if name not in _TRUE_OF_A_STOPPED_RUN:
-            duration = self.data.coords.get("simulation.duration", self.scenario.simulation.duration)
-            finished = self.data["end_time"] >= 0.999999 * duration  # to within float32's round-off
-            is_valid = (status == "ok") | ((status == "unsafe") & finished)
-        values = self._arrange(self.data[name].where(is_valid), axes).astype(float)
+        values = self._arrange(summary_value(self.data, name), axes).astype(float)
         return np.where(np.isfinite(values), values, np.nan)
 
     def troubles(self, axes: Sequence[str]) -> Int[np.ndarray, "*axes"]:

@@ -10,33 +10,48 @@ from matplotlib.axes import Axes
 
 from sqjax._errors import InputError
 from sqjax._run.export import require_series
-from sqjax._run.result import Run
 from sqjax._run.single import as_run
 from sqjax._scenario import Scenario
+from sqjax._scenario.formulas import constraints_at, has_constraints
 from sqjax._scenario.linear import operating_point
+from sqjax._sweep.methods import Results
+from sqjax.plot._bands import By, is_sweep, methods_of
 from sqjax.plot._geometry import certified_outline, ellipse, extent, outline
-from sqjax.plot._grid import Grid, Results
+from sqjax.plot._grid import Grid
 from sqjax.plot._style import CROSS, GREY, TROUBLE, add_legend, literal, next_style, positions, prepare
 from sqjax.plot._sweeps import draw_dots
 
+Points = Float[np.ndarray, "points 2"]
+
 _PIXELS = 301
+_MOST_PATHS = 16  # of each method of a sweep: more would hide each other
 
 
 def phase_plane(
-    run: Any, *, which: Sequence[int | str] = (0, 1), label: str | None = None, ax: Axes | None = None
+    run: Any,
+    *,
+    which: Sequence[int | str] = (0, 1),
+    label: str | None = None,
+    by: By = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The path of two states within the safe set, and within the ellipsoid that guards a box or polytope.
 
     With more than two states the sets are projected, so a path can leave a set while inside its picture.
     A cross marks where it did. For the predictive filter, the starts that `check` certifies are outlined,
-    with the other states at the operating point. `Constraints` are drawn as they were at the least margin.
+    with the other states at the operating point. Constraints are shaded as they were at the least margin,
+    and outlined at the first and the last time if they move.
 
     Args:
-        run: What `run` or `load_run` returned; or a closed loop or a scenario, which is then run.
+        run: What `run` or `load_run` returned; or a closed loop or a scenario, which is then run; or a
+            sweep that kept time series, of which up to 16 paths a method are drawn.
         which: The two states, by name or index.
         label: This run's name in the legend.
+        by: For a sweep, the axes that name a method; by default those of choices.
         ax: The axes to draw on.
     """
+    if is_sweep(run):
+        return _draw_paths(Grid(run), which, by, ax)
     run = as_run(run)
     pair = _pair(which, run.scenario)
     series, summary = require_series(run), run.summary
@@ -45,8 +60,10 @@ def phase_plane(
     path = np.vstack([series["x"][kept], summary.x])[:, pair]
     ax = prepare(ax)
     _draw_set(ax, run.scenario, pair, path)
-    if "safe_set" in run.own:
-        _shade_outside(ax, run, pair, path)
+    if run.has_safe_set and np.isfinite(series["margin"]).any():
+        least = np.nanargmin(series["margin"])
+        where = float(series["t"][least]), series["x"][least]
+        _shade_constraints(ax, run.scenario, pair, path, *where, run.own.get("safe_set"))
     if "guarded_S" in run.diagnostics:
         guarded = operating_point(run.scenario)[0][pair] + ellipse(run.diagnostics.guarded_S, pair)
         ax.plot(*guarded.T, color=GREY, linestyle="--", linewidth=1, label="guarded ellipsoid")
@@ -88,6 +105,7 @@ def safe_starts(results: Results, *, which: Sequence[int | str] = (0, 1), ax: Ax
     starts = grid.starts()[:, pair]
     ax = prepare(ax)
     _draw_set(ax, grid.scenario, pair, starts)
+    _shade_constraints(ax, grid.scenario, pair, starts, 0.0, grid.scenario.plant.x0)
     draw_dots(ax, grid, "cost" if grid.scenario.safe_set is None else "min_margin", axes, starts)
     return ax
 
@@ -101,27 +119,60 @@ def _pair(which: Sequence[int | str], scenario: Scenario) -> list[int]:
     return pair
 
 
-def _shade_outside(ax: Axes, run: Run, pair: list[int], path: Float[np.ndarray, "points 2"]) -> None:
-    """A slice of a set that is a function, at the time and the other states of the least saved margin."""
-    import jax
+def _draw_paths(grid: Grid, which: Sequence[int | str], by: By, ax: Axes | None) -> Axes:
+    """A sweep's paths, coloured by method. A median of paths could pass through what each went round."""
+    pair, methods, paths = _pair(which, grid.scenario), list(methods_of(grid, by)), []
+    ax = prepare(ax)
+    for label, runs, style in methods:
+        status, thin = runs["status"], {"linewidth": 0.8, "alpha": 0.7}
+        for number in np.unique(np.linspace(0, status.size - 1, _MOST_PATHS).round().astype(int)):
+            one = runs.isel(dict(zip(status.dims, np.unravel_index(number, status.shape), strict=True)))
+            path = np.vstack([one["series.x"].values, one["x"].values])[:, pair]
+            paths.append(path := path[np.isfinite(path).all(axis=1)])
+            ax.plot(*path.T, label=label, **style | thin)
+            if one["status"] == "unsafe" and one["failure"] == "exited":
+                ax.plot(*path[-1], label="stopped at the boundary", **CROSS)
+    points = np.vstack([grid.scenario.plant.x0[pair], *paths])
+    _draw_set(ax, grid.scenario, pair, points)
+    _shade_constraints(ax, grid.scenario, pair, points, 0.0, grid.scenario.plant.x0)
+    add_legend(ax)
+    return ax
 
-    nearest, low, high = np.nanargmin(run.series.margin), path.min(axis=0), path.max(axis=0)
+
+def _shade_constraints(
+    ax: Axes, scenario: Scenario, pair: list[int], points: Points, t: float, x: np.ndarray, own: Any = None
+) -> None:
+    """A slice of the scenario's constraints, or of a user's `own`, through the state x at the time t."""
+    if own is None and not has_constraints(scenario):
+        return
+    low, high = points.min(axis=0), points.max(axis=0)
     pad = 0.3 * np.where(high > low, high - low, 1.0)
     grid = np.meshgrid(*np.linspace(low - pad, high + pad, _PIXELS).T)
-    points = np.tile(run.series.x[nearest], (_PIXELS**2, 1))
-    points[:, pair] = np.stack(grid, axis=-1).reshape(-1, 2)
-    with jax.enable_x64(True):
-        region = run.own["safe_set"].at(jax.numpy.asarray(run.series.t[nearest]))
-        margins = np.reshape(jax.vmap(lambda x: region.margin(x))(points), (_PIXELS, _PIXELS))
-    if (margins < 0).any():
-        ax.contourf(*grid, margins, [-np.inf, 0], colors=[GREY], alpha=0.3)
-        ax.fill([], [], color=GREY, alpha=0.3, label=f"unsafe at {run.series.t[nearest]:.3g} s")
+    states = np.tile(x, (_PIXELS**2, 1))
+    states[:, pair] = np.stack(grid, axis=-1).reshape(-1, 2)
+
+    def margins(t: float) -> Float[np.ndarray, "rows columns"]:
+        if own is None:
+            return constraints_at(scenario, t, states).min(axis=1).reshape(_PIXELS, _PIXELS)
+        import jax
+
+        with jax.enable_x64(True):
+            region = own.at(jax.numpy.asarray(t))
+            return np.reshape(jax.vmap(lambda x: region.margin(x))(states), (_PIXELS, _PIXELS))
+
+    if ((now := margins(t)) < 0).any():
+        ax.contourf(*grid, now, [-np.inf, 0], colors=[GREY], alpha=0.3)
+        ax.fill([], [], color=GREY, alpha=0.3, label=f"unsafe at {t:.3g} s")
+    for other, dashes in ((0.0, ":"), (scenario.simulation.duration, "--")):
+        if ((then := margins(other)) < 0).any() and not np.array_equal(then < 0, now < 0):
+            ax.contour(*grid, then, [0], colors=[GREY], linestyles=dashes, linewidths=0.8)
+            ax.plot([], [], color=GREY, linestyle=dashes, linewidth=0.8, label=f"its edge at {other:.3g} s")
 
 
-def _draw_set(ax: Axes, scenario: Scenario, pair: list[int], points: Float[np.ndarray, "points 2"]) -> None:
+def _draw_set(ax: Axes, scenario: Scenario, pair: list[int], points: Points) -> None:
     names = scenario._state_names
     ax.set(xlabel=literal(names[pair[0]]), ylabel=literal(names[pair[1]]))
-    if scenario.safe_set is None:
+    if scenario.safe_set is None or has_constraints(scenario):
         return
     bounds = np.array([extent(scenario, state) for state in pair]).T
     centre = operating_point(scenario)[0][pair]

@@ -9,7 +9,8 @@ from matplotlib.axis import Axis
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from sqjax.plot._grid import TROUBLES, Grid, Results, Ticks, spread
+from sqjax._sweep.methods import Results
+from sqjax.plot._grid import TROUBLES, Grid, Ticks, spread
 from sqjax.plot._style import (
     COLOUR_MAP,
     COLOURS,

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from sqjax._control.known import Known, Observation
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.learners.q_function import cross_block
-from sqjax._numerics.symmetric import products
 from sqjax._numerics.algebra import dot, quadratic
+from sqjax._numerics.symmetric import products
 from sqjax._plant.fields import optional
 
 CRITIC_GAIN, ACTOR_GAIN, WINDOW = 150.0, 1.0, 0.01

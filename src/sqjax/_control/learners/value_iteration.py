@@ -40,7 +40,14 @@ from sqjax._numerics.least_squares import (
     reduce,
     weakest_excitation,
 )
-from sqjax._numerics.symmetric import is_positive_definite, lyapunov_operator, matrix_of_operator, smat, svec, svec_of_square
+from sqjax._numerics.symmetric import (
+    is_positive_definite,
+    lyapunov_operator,
+    matrix_of_operator,
+    smat,
+    svec,
+    svec_of_square,
+)
 from sqjax._numerics.ties import has_digits_to_spare, tie
 from sqjax._xla.branching import when
 
