@@ -89,7 +89,7 @@ def _optimum(problem: Problem) -> np.ndarray:
 
 
 def among_obstacles(name: str, noise: float | None, runs: int, seed: int) -> Rates:
-    """Under `identify`, on a prior within 30% with the plant at a corner, and in half the runs a step load."""
+    """Under `identify`, with the plant at a corner of a prior of 30%, and in half the runs a step load."""
     random = np.random.default_rng(seed)
     problems = [_with_noise(_obstacle_problem(len(OBSTACLES[name]) == 1, random), noise) for _ in range(runs)]
     choices = {"safe_set.kind": "constraints", "safe_set.h": OBSTACLES[name], "safety.kind": "cbf"}

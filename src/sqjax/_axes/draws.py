@@ -186,8 +186,8 @@ def in_safe_set(scenario: Scenario, scale: Any) -> CubeMap:
         )
     if has_constraints(scenario):
         raise InputError(
-            "constraints tell no bounds to draw starts within; give uniform = [lowest x0, highest x0], and the "
-            "draws that fall outside the set are made again"
+            "constraints tell no bounds to draw starts within; give uniform = [lowest x0, highest x0], and "
+            "the draws that fall outside the set are made again"
         )
     numbers = {key.removeprefix("safe_set."): value for key, value in centred(scenario.numbers()).items()}
     if (S := own_ellipsoid(scenario)) is not None:

@@ -28,11 +28,11 @@ def with_degree(loop: ClosedLoop, degree: int) -> ClosedLoop:
 def highest_degree(make_loop: Callable[[Any], ClosedLoop], source: Any) -> int:
     """Of the constraints of `make_loop(source)`, where `source` holds no traced value."""
     with eval_context():
-        known = _known(make_loop, source)
-        for most in range(1, min(len(known.B), _DEEPEST) + 1):
-            degrees = np.asarray(_degrees(known, most))
-            if degrees.max() <= most:
-                break
+        known, most = _known(make_loop, source), 1
+        while (degrees := np.asarray(_degrees(known, most))).max() > most and most < min(
+            len(known.B), _DEEPEST
+        ):
+            most += 1
     return int(degrees[degrees <= most].max(initial=1))
 
 

@@ -37,24 +37,25 @@ def check_cbf(scenario: Scenario, cautions: list[str]) -> CheckReport:
         assumptions.append('The filter is given the true plant, as learner.kind = "lqr" is a yardstick.')
     elif bounds.A_error is None or bounds.B_error is None:
         cautions.append(
-            'safety.kind = "cbf" acts on a model that has no bounds, so it proves nothing, and may fail before '
-            "that model is learnt. Give prior.A and prior.A_error, or prior.parameters."
+            'safety.kind = "cbf" acts on a model that has no bounds, so it proves nothing, and may fail '
+            "before that model is learnt. Give prior.A and prior.A_error, or prior.parameters."
         )
     else:
         cautions += outside_ranges(scenario) if ranges_of(scenario) else outside_prior(scenario).values()
         assumptions.append("The plant is within the prior's bounds.")
         if model_key(scenario) and not ranges_of(scenario):
             cautions.append(
-                'safety.kind = "cbf" is told only the linear model of a nonlinear plant, so its proofs are for '
-                "that. Give prior.parameters, and it uses the equations."
+                'safety.kind = "cbf" is told only the linear model of a nonlinear plant, so its proofs are '
+                "for that. Give prior.parameters, and it uses the equations."
             )
         if len(true_plants(scenario)) > 1:
             assumptions.append("plant.change alters no rate that is met before the input appears.")
     if scenario.simulation.sample_time is not None:
         assumptions.append("What sampling and noise add is allowed for by estimates, which are no proof.")
     objection = Objection(
-        "The barrier QP keeps the set for as long as it is feasible, which cannot be told beforehand.",
-        f"Run it, and see that unproven_time is 0. {_MEASURE}",
+        "The barrier QP keeps the set only while it is feasible, which cannot be told beforehand.",
+        "Run it, and see that unproven_time is 0. If it is not, a higher safety.rate mends a start that moves "
+        "towards a limit too fast, and a lower one brakes sooner, with less input.",
     )
     return _report("cbf", [objection], [*cautions, *judge_set_points(scenario)], assumptions)
 

@@ -191,7 +191,7 @@ def is_exact(fit: Fit, T: Array) -> Bool[Array, ""]:
 
 
 def error_bound(known: Known, fit: Fit, model: Array) -> Float[Array, "n size"]:
-    """How far the plant may be from `model`, entry by entry, without refuting the fit; inf if there is none."""
+    """How far each entry may be from `model` without refuting the fit; inf if there is no fit."""
     spread = _REFUTED * root(jnp.mean(fit.errors**2, axis=0))
     bound = (jnp.abs(to_scaled(known, model) - fit.theta) + spread) * known.rig.size[:, None] / units(known)
     return jnp.where(fit.scatter[0] < 0, jnp.inf, bound)

@@ -26,7 +26,7 @@ class Assessment(NamedTuple):
 
 
 def optimum(known: Known, model: Array, *, held: bool | None = None) -> Regulator:
-    """(K, P) of the linear-quadratic regulator of the model [A B ...]. `held` defaults to `learner.target`."""
+    """(K, P) of the LQR of the model [A B ...]. `held` defaults to `learner.target`."""
     (n, m), scale, rig = known.B.shape, known.scale, known.rig
     area, scaled = scale[:, None] * scale, model / scale[:, None]
     h = rig.sample_time if (rig.held if held is None else held) else None

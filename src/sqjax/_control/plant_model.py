@@ -51,7 +51,7 @@ class AffineRate(eqx.Module):
 
 
 def narrowed(told: PlantModel, estimate: Float[Array, " p"], error: Float[Array, " p"]) -> PlantModel:
-    """To the parameters that are also within `error` of an `estimate`. One that contradicts them is ignored."""
+    """To the parameters within `error` of an `estimate`, wherever that does not contradict the bounds."""
     below, above = told.parameters - told.spread, told.parameters + told.spread
     low, high = jnp.fmax(below, estimate - error), jnp.fmin(above, estimate + error)
     low, high = jnp.where(low <= high, low, below), jnp.where(low <= high, high, above)

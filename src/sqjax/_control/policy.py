@@ -85,7 +85,7 @@ class Policy(eqx.Module):
         own, matrix = learner.learnt_plant_model(known, learnt), self.servo_model(learnt)[0]
         if not told.is_bounded:
             return own or estimated_plant(matrix)
-        # A disturbance that varies may pass for a part of the plant, so no confidence interval holds under it.
+        # A disturbance that varies may pass for a part of the plant, so no interval holds under it.
         if known.rig.disturbance is not None:
             return told
         if own is not None:

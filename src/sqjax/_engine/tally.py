@@ -42,7 +42,7 @@ def extend_tally(
         tally = tally._replace(peak=jnp.where(stride.blank, tally.peak, peak))
     if signals.excess is not None:
         tally = tally._replace(excess_time=tally.excess_time + stride.length * positive_share(signals.excess))
-    if signals.marks is not None:
+    if signals.marks is not None and tally.marked_times is not None:
         tally = tally._replace(
             marked_times=tally.marked_times + stride.length * positive_share(signals.marks)
         )

@@ -171,7 +171,7 @@ def advice(result: Result) -> list[str]:
     if summary.unproven_time > 0:
         notes.append(
             f"the run is not certified: for {float(summary.unproven_time):.6g} s the filter had no proof of "
-            "safety, and did the least harm that it could. `sqjax check` tells whether the start is the cause"
+            "safety, and did the least harm that it could. `sqjax check` tells what may be the cause"
         )
     if cause := _CAUSES.get(Failure(int(summary.failure))):
         notes.append(f"the run stopped at t = {float(summary.end_time):.6g}: {cause}")

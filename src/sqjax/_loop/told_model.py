@@ -15,7 +15,7 @@ from sqjax._loop.closed_loop import ClosedLoop, centred_plant, true_model
 from sqjax._plant.fields import replaced
 from sqjax._plant.plant import AbstractPlant, LinearPlant
 
-# An entry with no bound is taken to move a state by this many of its sizes in one tau: the optimal loop's rate.
+# An entry with no bound is taken to be a rate of about this over tau, as the optimal loop's is.
 _UNBOUNDED = 5.0
 
 
@@ -43,7 +43,7 @@ def is_told_equations(loop: ClosedLoop) -> bool:
 
 
 def told_model(loop: ClosedLoop, known: Known) -> PlantModel:
-    """The equations with the parameters that have ranges left open, or else all that the prior leaves open."""
+    """Its parameters are those that have ranges, or else the entries that the prior leaves open."""
     if loop.learner.needs_plant_model:
         _check_affine(loop, "learner", loop.learner)
     if isinstance(loop.plant, LinearPlant) or not is_told_equations(loop):
@@ -107,6 +107,6 @@ def _check_affine(loop: ClosedLoop, role: str, part: object) -> None:
     slope = jax.jacfwd(lambda u: loop.plant.rate(jnp.zeros(()), jnp.zeros(n), u, False))
     if any(varying(slope, jnp.zeros((2, m)))):
         raise InputError(
-            f"{role}: {type(part).__name__} needs a plant that is affine in its input, dx/dt = f(x) + g(x)u, and "
-            "this one's slope in u depends on u. Make the input a state, and its rate the new input"
+            f"{role}: {type(part).__name__} needs a plant that is affine in its input, dx/dt = f(x) + "
+            "g(x)u, and this one is not. Make the input a state, and its rate the new input"
         )

@@ -12,8 +12,8 @@ The x_i are the present state and fixed points round the origin. The model extra
 those, so the trajectory need not visit them. theta is estimated from the trajectory, by least squares.
 
 Gamma is kept at (sum of omega_i omega_i' / rho_i)^-1, where the paper's law for it settles, and the weights
-move once a window. The paper starts from weights that stabilise the plant. Here, weights that do not stabilise
-the estimate's linear model are replaced by those of its LQR.
+move once a window. The paper starts from weights that stabilise the plant. Here, weights that do not
+stabilise the estimate's linear model are replaced by those of its LQR.
 """
 
 import functools
@@ -27,12 +27,16 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax import AbstractLearner, Known, LearnerState, Observation, PlantModel, tools, when_due
 
-State, Input, Weights = Float[Array, " n"], Float[Array, " m"], Float[Array, " weights"]
+State = Float[Array, " n"]
+Input = Float[Array, " m"]
+Weights = Float[Array, " weights"]
 
 # By default a window is this share of tau. In one, the critic and the actor go about 60% of their way.
 _WINDOW = 0.0125
 # There are this many points to each function of the basis, and at least so many.
 _POINTS_A_WEIGHT, _FEWEST_POINTS = 6, 32
+# The present state counts less and less within this share of the reach.
+_NEAR = 0.1
 # The windows' equations are summed with a memory of this share of tau, which leaves a sensor's noise in them
 # about white. They are taken to err by at least this share of their terms.
 _MEMORY, _LEAST_ERROR = 0.2, 1e-5
@@ -42,8 +46,8 @@ _LASTING = 2.5
 _IF_EXACT = 5.0
 # A parameter is taken to be within this many standard deviations of its estimate.
 _SIGMAS = 6.0
-# With no bounds, the weights wait until the model's rates are known to this share.
-_KNOWN_WITHIN = 0.3
+# With no bounds on theta, new weights wait until their doubt is below this.
+_ACCEPTED = 0.4
 
 
 class Identifier(NamedTuple):
@@ -61,9 +65,21 @@ class Learnt(NamedTuple):
     critic: Weights
     actor: Weights
     identifier: Identifier
-    bellman_error: Float[Array, ""]  # its root mean square, as a share of the running cost
-    doubt: Float[Array, ""]  # the same of the part that is uncertain, for want of theta
+    bellman_error: Float[Array, ""]  # its root mean square, as a share of the running cost's
+    doubt: Float[Array, ""]  # the same, of what the error in theta may add to it
     probing: tools.Probing
+
+
+class Extrapolation(NamedTuple):
+    """At each point, and over the root of its rho_i."""
+
+    omega: Float[Array, "points weights"]
+    omega_errors: Float[Array, "points weights p"]  # as theta's `errors` would move it
+    cost: Float[Array, " points"]
+    delta: Float[Array, " points"]
+
+    def share_of_cost(self, values: Array) -> Float[Array, ""]:
+        return tools.root(jax.lax.stop_gradient(tools.divide(jnp.sum(values**2), self.cost @ self.cost)))
 
 
 class ActorCritic(AbstractLearner):
@@ -133,56 +149,59 @@ class ActorCritic(AbstractLearner):
         return LearnerState(0 * state.weights, state.memory._replace(identifier=identifier))
 
     def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
-        identifier = _identify(known, state.memory.identifier, state.weights, now, elapsed)
-        model, (critic, actor, *_) = known.plant_model.at(identifier.parameters), state.memory
-        points = jnp.vstack([self._points(known, self.reach), now.x])
-        gradients = jax.vmap(lambda x: self._gradients(known, x))(points)
-        u = jax.vmap(lambda x, slope: _policy(known, model, now.t, x, slope))(points, actor @ gradients)
-
-        def rates(parameters: Array) -> Array:
-            rate = model.at(parameters).rate
-            return jax.vmap(rate, (None, 0, 0))(now.t, points, u) - rate(now.t, 0 * now.x, 0 * now.u)
-
-        velocity, change = jax.linearize(rates, model.parameters)
-        unknown = jax.vmap(change, 1, 2)(identifier.errors)
-        cost = jax.vmap(known.running_cost, (None, 0, 0))(now.t, points, u)
-        # rho_i is the square of this, so that near and far points count alike in any units.
-        size = jnp.sum((points / self.reach) ** 2, axis=1) + 0.01
-        is_defined = jnp.isfinite(jnp.sum(velocity, axis=1) + jnp.sum(gradients, axis=(1, 2)))
-        omega, cost, uncertain = (
-            jnp.where(is_defined, one.T / size, 0).T
-            for one in (
-                jnp.sum(gradients * velocity[:, None], axis=2),
-                cost,
-                jnp.sum((critic @ gradients)[..., None] * unknown, axis=1),
-            )
+        old = state.memory._replace(
+            identifier=_identify(known, state.memory.identifier, state.weights, now, elapsed)
         )
-        delta = omega @ critic + cost
-        moved = critic + jnp.expm1(-self.critic_gain * elapsed) * _least_squares(omega, delta)
-        weights = moved, actor + jnp.expm1(-self.actor_gain * elapsed) * (actor - moved)
-
-        typical = jnp.nanmean((velocity / known.rig.size) ** 2) + known.rig.time_scale**-2
-        vagueness = jnp.nanmean(jnp.sum(unknown**2, axis=2) / known.rig.size**2) / typical
-        is_known = (vagueness < _KNOWN_WITHIN**2) | model.is_bounded
-        gain = self.gain(
-            known, state._replace(memory=state.memory._replace(actor=weights[1], identifier=identifier))
+        model, found = known.plant_model.at(old.identifier.parameters), self._extrapolate(known, old, now)
+        critic = old.critic + jnp.expm1(-self.critic_gain * elapsed) * _least_squares(
+            found.omega, found.delta
         )
-        is_admissible = tools.stabilises(known, _linearised(model, known), gain)
+        actor = old.actor + jnp.expm1(-self.actor_gain * elapsed) * (old.actor - critic)
 
-        def start_again() -> tuple[Weights, Weights]:
+        gain = self.gain(known, state._replace(memory=old._replace(actor=actor)))
+        is_admissible = tools.stabilises(known, _linearised(known, model), gain)
+
+        def start_again() -> tuple[Weights, Weights, Array]:
             fresh, exists = self._weights_of_lqr(known, model, self.reach)
-            return tools.select(exists, (fresh, fresh), (critic, actor))
+            return fresh, fresh, exists
 
-        weights = tools.select(is_known & is_admissible, weights, (critic, actor))
-        weights = when_due(is_known & ~is_admissible & (self.actor_gain > 0), start_again, weights)
-        bellman_error, doubt = (
-            jax.lax.stop_gradient(tools.root(tools.divide(jnp.sum(one**2), cost @ cost)))
-            for one in (delta, uncertain)
+        critic, actor, is_admissible = when_due(
+            ~is_admissible & (self.actor_gain > 0), start_again, (critic, actor, is_admissible)
         )
-        doubt = jnp.where(is_known & is_admissible, doubt, 1)
+        bellman_error, doubt = (
+            found.share_of_cost(one) for one in (found.delta, critic @ found.omega_errors)
+        )
+        # The policy of a vague model can be huge, and wreck a plant that needs none.
+        is_taken = is_admissible & ((doubt < _ACCEPTED) | model.is_bounded)
+        weights = tools.select(is_taken, (critic, actor), (old.critic, old.actor))
+        doubt = jnp.where(is_taken, doubt, 1)
         unsettled = doubt * (_IF_EXACT if known.rig.noise is None else 1)
-        probing = tools.adapt_probing(known, state.memory.probing, now, unsettled, jnp.array(False))
-        return state._replace(memory=Learnt(*weights, identifier, bellman_error, doubt, probing))
+        probing = tools.adapt_probing(known, old.probing, now, unsettled, jnp.array(False))
+        return state._replace(memory=Learnt(*weights, old.identifier, bellman_error, doubt, probing))
+
+    def _extrapolate(self, known: Known, memory: Learnt, now: Observation) -> Extrapolation:
+        model = known.plant_model.at(memory.identifier.parameters)
+        x = jnp.vstack([self._points(known, self.reach), now.x])
+        gradients = jax.vmap(lambda x: self._gradients(known, x))(x)
+        u = jax.vmap(lambda x, slope: _policy(known, model, now.t, x, slope))(x, memory.actor @ gradients)
+
+        def rates(parameters: Array) -> Float[Array, "points n"]:
+            """Less that at the operating point, as no value is finite unless the plant can rest there."""
+            rate = model.at(parameters).rate
+            return jax.vmap(rate, (None, 0, 0))(now.t, x, u) - rate(now.t, 0 * now.x, 0 * now.u)
+
+        omega, change = jax.linearize(
+            lambda theta: jnp.sum(gradients * rates(theta)[:, None], 2), model.parameters
+        )
+        errors = jax.vmap(change, 1, 2)(memory.identifier.errors)
+        cost = jax.vmap(known.running_cost, (None, 0, 0))(now.t, x, u)
+        # Near and far points count alike, in any units. One at which the model has no value does not count.
+        root_rho, is_defined = (
+            jnp.sum((x / self.reach) ** 2, axis=1) + _NEAR**2,
+            jnp.isfinite(jnp.sum(omega, 1)),
+        )
+        omega, errors, cost = (jnp.where(is_defined, one.T / root_rho, 0).T for one in (omega, errors, cost))
+        return Extrapolation(omega, errors, cost, omega @ memory.critic + cost)
 
     def exploration_level(self, state: LearnerState) -> Array:
         return state.memory.probing.level
@@ -194,7 +213,7 @@ class ActorCritic(AbstractLearner):
 
     def report(self, known: Known, state: LearnerState) -> dict[str, Array]:
         model, memory = self.learnt_plant_model(known, state), state.memory
-        optimal = tools.optimum(known, _linearised(model, known)).K
+        optimal = tools.optimum(known, _linearised(known, model)).K
         error = tools.relative_error(known, self.gain(known, state), optimal) + 2 * memory.doubt
         return {
             "critic": memory.critic,
@@ -226,7 +245,7 @@ class ActorCritic(AbstractLearner):
         self, known: Known, model: PlantModel, reach: Array
     ) -> tuple[Weights, Bool[Array, ""]]:
         """Those whose gradient is nearest to that of x'Px / 2, and whether the linear model has such a P."""
-        linear, points = _linearised(model, known), self._points(known, reach)
+        linear, points = _linearised(known, model), self._points(known, reach)
         K, P = tools.optimum(known, linear)
         exists = tools.stabilises(known, linear, K)
         gradients = jax.vmap(lambda x: self._gradients(known, x))(points) * reach
@@ -240,7 +259,7 @@ def _policy(known: Known, model: PlantModel, t: Array, x: State, value_gradient:
     return -tools.solve(known.cost.R, (value_gradient @ g)[:, None])[:, 0]
 
 
-def _linearised(model: PlantModel, known: Known) -> Float[Array, "n n+m"]:
+def _linearised(known: Known, model: PlantModel) -> Float[Array, "n n+m"]:
     return jnp.hstack(jax.jacfwd(model.rate, (1, 2))(jnp.zeros(()), *map(jnp.zeros, known.B.shape)))
 
 

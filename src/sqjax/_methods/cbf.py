@@ -17,7 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax import AbstractFilter, Known, PlantModel, Situation, tools, when_due
 
-State, Input = Float[Array, " n"], Float[Array, " m"]
+State = Float[Array, " n"]
+Input = Float[Array, " m"]
 
 # By default the rate is that of the optimal loop, in 1 / tau, and at most this much a sample.
 _RATE, _MOST_A_SAMPLE = 5.0, 0.25
@@ -57,8 +58,8 @@ class CBF(AbstractFilter):
 
     Attributes:
         rate: The key `safety.rate`.
-        degree: The most derivatives to take. It is found from the loop's numbers, unless they are traced: then
-            it is at most 4 by default.
+        degree: The most derivatives to take. It is found from the loop's numbers, unless they are traced:
+            then it is at most 4 by default.
     """
 
     needs_plant_model: ClassVar[bool] = True
@@ -156,7 +157,7 @@ class CBF(AbstractFilter):
             b, slope, before = jax.linearize(last, base, has_aux=True)
             return b, jax.vmap(slope, out_axes=1)(jnp.eye(len(base))), before
 
-        # In these bounds each derivative meets a disturbance of its own, as it must if that changes with time.
+        # In these bounds each derivative meets a disturbance of its own, as it must if that varies.
         centre = model.parameters, jnp.zeros_like(x)
         push = rig.load if rig.disturbance is None else rig.disturbance
         spreads = (model.spread if model.is_bounded and len(model.spread) else None), push
@@ -193,7 +194,7 @@ def relative_degrees(known: Known, model: PlantModel, most: int) -> Float[Array,
         round_off = jnp.finfo(x.dtype).eps * jnp.sum(gradients**2, -1, keepdims=True) * jnp.sum(g**2, axis=0)
         return jnp.any((gradients @ g) ** 2 > round_off, axis=-1), jnp.any(gradients[0] != 0, axis=-1)
 
-    draws = np.random.RandomState(0).uniform(-1, 1, (_PROBES, n + 1)).astype(size.dtype)
+    draws = jnp.asarray(np.random.RandomState(0).uniform(-1, 1, (_PROBES, n + 1)), size.dtype)
     appears, has_state = (jnp.any(found, axis=0) for found in jax.vmap(probe)(draws))
     before = jnp.sum(np.tri(most, dtype=size.dtype) @ appears.astype(size.dtype) == 0, axis=0)
     return jnp.where(has_state, before + 1, 0).astype(size.dtype)

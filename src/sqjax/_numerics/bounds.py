@@ -24,8 +24,8 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "c
 # Defined everywhere, and rising in all their arguments.
 _RISING = """
     add add_any asinh atan broadcast_in_dim cbrt ceil concatenate copy cummax cummin cumsum erf exp exp2 expm1
-    floor logistic max min pad reduce_max reduce_min reduce_sum reshape rev round sign sinh slice split squeeze
-    stack stop_gradient tanh tile transpose unstack
+    floor logistic max min pad reduce_max reduce_min reduce_sum reshape rev round sign sinh slice split
+    squeeze stack stop_gradient tanh tile transpose unstack
 """
 # Monotonic in all their arguments together.
 _AT_ENDS = """

@@ -92,7 +92,8 @@ class Formulas(eqx.Module):
     def __call__(self, *point: Any) -> Any:
         if self.parsed is None:
             raise InputError("formulas have values only in a loop, whose plant gives their names a meaning")
-        return self.parsed(point[0] if len(point) > 1 else 0.0, point[-1], self.parameters, jnp)
+        t, x = (0.0, *point)[-2:]
+        return self.parsed(t, x, self.parameters, jnp)
 
 
 def as_function(value: Any) -> Any:

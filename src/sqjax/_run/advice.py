@@ -60,8 +60,8 @@ def _of_methods(run: RunData) -> list[str]:
     diagnostics = run.diagnostics
     if diagnostics.get("bellman_error", 0) > _MISSED and run.summary.status == "ok":
         return [
-            f"learner.basis: the Bellman error ends at {diagnostics.bellman_error:.0%} of the running cost, so "
-            "the value has not been found. Add functions to the basis, or shorten learner.reach"
+            f"learner.basis: the Bellman error ends at {diagnostics.bellman_error:.0%} of the running cost, "
+            "so the value has not been found. Add functions to the basis, or shorten learner.reach"
         ]
     if diagnostics.get("first_gain_stabilises", True):
         return []
@@ -72,7 +72,8 @@ def _of_methods(run: RunData) -> list[str]:
         return []
     return [
         "learner.actor0: policy iteration has no stabilising first gain, so it cannot start. Give one as "
-        'learner.actor0 = -K\', or a [prior] whose optimal gain will do; or use "value-iteration", which needs none'
+        'learner.actor0 = -K\', or a [prior] whose optimal gain will do; or use "value-iteration", '
+        "which needs none"
     ]
 
 

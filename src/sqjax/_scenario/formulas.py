@@ -58,6 +58,6 @@ def check_start(scenario: AbstractScenario, batch: Mapping[str, np.ndarray]) -> 
         start = ", ".join(f"{value:.6g}" for value in starts[member % len(starts)])
         place = "is not strictly inside the safe set" if values[member, at] <= 0 else "has no margin"
         raise InputError(
-            f"plant.x0: [{start}] {place}: there {CONSTRAINTS}[{at}] is {values[member, at]:.6g}, and it must be "
-            "positive"
+            f"plant.x0: [{start}] {place}: there {CONSTRAINTS}[{at}] is {values[member, at]:.6g}, and "
+            "it must be positive"
         )

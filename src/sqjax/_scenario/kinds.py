@@ -54,7 +54,8 @@ class SetKind(Kind):
 _REGRESSION = "window first_window actor_gain forgetting actor0 actor_bound"
 _ON_PRODUCTS: dict[str, Any] = {
     "fits": lambda n, m: n <= 8,
-    "misfit": 'takes at most 8 states, because its memory grows as n⁴, and this plant has {n}; use "identify"',
+    "misfit": "takes at most 8 states, because its memory grows as n⁴, and this plant has {n}; "
+    'use "identify"',
 }
 LEARNERS = {
     "identify": LearnerKind(_REGRESSION, estimates_drift=True, estimates_plant=True, positive="actor_gain"),

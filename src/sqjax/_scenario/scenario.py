@@ -198,7 +198,8 @@ class Scenario(AbstractScenario):
             if table.traits.needs_plant_model and not nonlinear.is_affine(self):
                 raise InputError(
                     f'{table.PREFIX}kind: "{table.kind}" needs a plant that is affine in its input, dx/dt = '
-                    f"f(x) + g(x)u, and {model_key(self)} is not. Make the input a state, and its rate the new input"
+                    f"f(x) + g(x)u, and {model_key(self)} is not. Make the input a state, and its rate the "
+                    "new input"
                 )
 
     def _check_values(self) -> None:

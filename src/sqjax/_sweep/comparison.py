@@ -35,8 +35,8 @@ class Comparison:
         by: The axes that name a method.
         values: The summary values that are compared.
         rows: For each method: its labels by axis; the counts `runs`, `unsafe`, `undecided`, `unproven` and
-            `not_learnt`; and for each value its median, and as `NAME_low` and `NAME_high` its quantiles at 10%
-            and 90%. `unproven` is None if the filter does not tell.
+            `not_learnt`; and for each value its median, and as `NAME_low` and `NAME_high` its quantiles at
+            10% and 90%. `unproven` is None if the filter does not tell.
     """
 
     by: tuple[str, ...]

@@ -37,7 +37,7 @@ def as_dataset(results: Any) -> "xarray.Dataset":
 def by_method(
     data: "xarray.Dataset", by: str | Sequence[str] | None
 ) -> tuple[list[str], dict[tuple[str, ...], "xarray.Dataset"]]:
-    """The axes that tell methods apart, by default those of choices; and each method's runs, by its labels."""
+    """The axes that name a method, by default those of choices; and each method's runs, by its labels."""
     axes = list(map(str, data["status"].dims))
     if by is None:
         by = [axis for axis in axes if data[axis].dtype.kind in "UOT"]

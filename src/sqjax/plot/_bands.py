@@ -63,8 +63,8 @@ def draw_bands(
             warnings.simplefilter("ignore", RuntimeWarning)  # at a time by which every run has stopped
             quantiles = np.nanquantile(mix(values), [0.5, *BAND], axis=0)
         for index, (median, low, high) in enumerate(np.moveaxis(quantiles, -1, 0)):
-            own = {"linestyle": _DASHES[index % len(_DASHES)]} if len(names) > 1 else {}
-            ax.plot(t, median, label=None if index else label, **style | own)
+            style["linestyle"] = _DASHES[index % len(_DASHES)] if len(names) > 1 else style["linestyle"]
+            ax.plot(t, median, label=None if index else label, **style)
             ax.fill_between(t, low, high, color=style["color"], alpha=0.15, linewidth=0)
     for name, dashes in zip(names, _DASHES, strict=False) if 1 < len(names) <= len(_DASHES) else ():
         ax.plot([], [], color=GREY, linestyle=dashes, label=literal(name))

@@ -124,12 +124,12 @@ def _draw_paths(grid: Grid, which: Sequence[int | str], by: By, ax: Axes | None)
     pair, methods, paths = _pair(which, grid.scenario), list(methods_of(grid, by)), []
     ax = prepare(ax)
     for label, runs, style in methods:
-        status, thin = runs["status"], {"linewidth": 0.8, "alpha": 0.7}
+        status, style["linewidth"] = runs["status"], 0.8
         for number in np.unique(np.linspace(0, status.size - 1, _MOST_PATHS).round().astype(int)):
             one = runs.isel(dict(zip(status.dims, np.unravel_index(number, status.shape), strict=True)))
             path = np.vstack([one["series.x"].values, one["x"].values])[:, pair]
             paths.append(path := path[np.isfinite(path).all(axis=1)])
-            ax.plot(*path.T, label=label, **style | thin)
+            ax.plot(*path.T, label=label, alpha=0.7, **style)
             if one["status"] == "unsafe" and one["failure"] == "exited":
                 ax.plot(*path[-1], label="stopped at the boundary", **CROSS)
     points = np.vstack([grid.scenario.plant.x0[pair], *paths])

@@ -43,8 +43,8 @@ def states(
     band from the quantile at 10% to that at 90%. A run counts until it stops.
 
     Args:
-        run: What `run` or `load_run` returned; a closed loop or a scenario, which is then run; or what `sweep`
-            returned, or the path of its store.
+        run: What `run` or `load_run` returned; a closed loop or a scenario, which is then run; or what
+            `sweep` returned, or the path of its store.
         which: The states to draw, by name or index. By default, all.
         by: For a sweep, the axes that name a method; by default those of choices, such as `learner`.
         ax: The axes to draw on.
