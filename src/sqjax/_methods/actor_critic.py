@@ -136,8 +136,28 @@ class ActorCritic(AbstractLearner):
         return known.plant_model.at(identifier.parameters, spread)
 
     def act(self, known: Known, state: LearnerState, t: Float[Array, ""], x: State) -> Input:
-        model = self.learnt_plant_model(known, state)
-        return _policy(known, model, t, x, state.memory.actor @ self._gradients(known, x))
+        return self._input(known, self.learnt_plant_model(known, state), state.memory.actor, t, x)
+
+    def _input(self, known: Known, model: PlantModel, actor: Weights, t: Array, x: State) -> Input:
+        """For a held input, the actor's law is taken at the state a time T ahead, x + T(f + gu).
+
+        At half a sample, that is the held optimum to second order. Where the loop is faster than the samples
+        T nears a whole one, so that the step is at most deadbeat.
+        """
+        slope, curvature = jax.linearize(lambda x: actor @ self._gradients(known, x), x)
+        if (h := known.rig.sample_time) is None or not known.rig.held:
+            return _policy(known, model, t, x, slope)
+        f, g_times = jax.linearize(lambda u: model.rate(t, x, u), jnp.zeros(known.B.shape[1]))
+        g, R = jax.vmap(g_times, out_axes=1)(jnp.eye(known.B.shape[1])), known.cost.R
+        stiffness = g.T @ jax.vmap(curvature, 1, 1)(g)
+        speed = h * jnp.sum(jnp.diag(stiffness) / jnp.diag(R))
+        T = jnp.where(speed > 0, h * (1 - 1 / (2 + speed**2)), 0)
+        return -tools.solve(R + T * stiffness, ((slope + T * curvature(f)) @ g)[:, None])[:, 0]
+
+    def _is_admissible(self, known: Known, model: PlantModel, actor: Weights) -> Bool[Array, ""]:
+        """Whether the policy stabilises the linear model."""
+        law = functools.partial(self._input, known, model, actor, jnp.zeros(()))
+        return tools.stabilises(known, _linearised(known, model), -jax.jacfwd(law)(jnp.zeros(len(known.B))))
 
     def rate(self, known: Known, state: LearnerState, now: Observation, past: Observation | None) -> Array:
         """The model's slopes in theta, and its rate."""
@@ -158,8 +178,7 @@ class ActorCritic(AbstractLearner):
         )
         actor = old.actor + jnp.expm1(-self.actor_gain * elapsed) * (old.actor - critic)
 
-        gain = self.gain(known, state._replace(memory=old._replace(actor=actor)))
-        is_admissible = tools.stabilises(known, _linearised(known, model), gain)
+        is_admissible = self._is_admissible(known, model, actor)
 
         def start_again() -> tuple[Weights, Weights, Array]:
             fresh, exists = self._weights_of_lqr(known, model, self.reach)
@@ -244,14 +263,14 @@ class ActorCritic(AbstractLearner):
     def _weights_of_lqr(
         self, known: Known, model: PlantModel, reach: Array
     ) -> tuple[Weights, Bool[Array, ""]]:
-        """Those whose gradient is nearest to that of x'Px / 2, and whether the linear model has such a P."""
+        """Those whose gradient is nearest to that of x'Px / 2, and whether they are admissible."""
         linear, points = _linearised(known, model), self._points(known, reach)
-        K, P = tools.optimum(known, linear)
-        exists = tools.stabilises(known, linear, K)
+        P = tools.optimum(known, linear, held=False).P
         gradients = jax.vmap(lambda x: self._gradients(known, x))(points) * reach
-        wanted = points @ jnp.where(exists, P, 0) * reach
+        wanted = points @ jnp.where(jnp.abs(P) < jnp.finfo(P.dtype).max ** 0.25, P, 0) * reach
         rows = jnp.nan_to_num(gradients).swapaxes(1, 2).reshape(wanted.size, -1)
-        return _least_squares(rows, wanted.ravel()), exists
+        weights = _least_squares(rows, wanted.ravel())
+        return weights, self._is_admissible(known, model, weights)
 
 
 def _policy(known: Known, model: PlantModel, t: Array, x: State, value_gradient: State) -> Input:
