@@ -41,7 +41,7 @@ _NEAR = 0.1
 # about white. They are taken to err by at least this share of their terms.
 _MEMORY, _LEAST_ERROR = 0.2, 1e-5
 # The error of linearising in theta does not average out, so it counts this many times.
-_LASTING = 2.5
+_LASTING = 2.0
 # Exact states make accuracy cheap, so the exploration goes on until it is this many times as good.
 _IF_EXACT = 5.0
 # A parameter is taken to be within this many standard deviations of its estimate.

@@ -96,52 +96,63 @@ class CBF(AbstractFilter):
     def correction(
         self, known: Known, state: Bool[Array, ""], now: Situation, nominal: Input
     ) -> tuple[Input, Bool[Array, ""]]:
-        model = now.belief.plant_model
+        """With exact states, an exact model and no hold, this is one QP.
+
+        Otherwise that one only gives a base input. Bounds are tightest there, so the QP is solved twice more,
+        with the bounds taken about the last answer.
+        """
+        model, rig = now.belief.plant_model, known.rig
         assert model is not None and self.keeps_degrees is not None
-        base = nominal if known.rig.limits is None else jnp.clip(nominal, *known.rig.limits)
-        conditions = functools.partial(self._conditions, known, now, base)
-        nearest = functools.partial(_nearest, known, self.rate, nominal, base)
-        if now.hold is None:
-            first = conditions(now.t, now.x)
-            change, is_feasible = nearest(*_rows(first))
+        push = rig.load if rig.disturbance is None else rig.disturbance
+        spreads = (model.spread if model.is_bounded and len(model.spread) else None), push
+
+        def solve(is_refined: Array | bool, change: Input) -> tuple[Input, Array, Array]:
+            base = nominal + change if rig.limits is None else jnp.clip(nominal + change, *rig.limits)
+            conditions = functools.partial(
+                self._conditions, known, now, base, jax.tree.map(lambda one: is_refined * one, spreads)
+            )
+            if now.hold is None:
+                found = conditions(now.t, now.x)
+            else:
+                found = self._over_a_hold(conditions, model, now, base, is_refined)
+            return *_nearest(known, self.rate, nominal, base, *_rows(found)), found.is_inside
+
+        if now.hold is None and all(spread is None for spread in spreads):
+            change, is_feasible, is_inside = solve(False, 0 * nominal)
         else:
-            first, change, is_feasible = self._over_a_hold(model, now, nominal, conditions, nearest)
+            start = 0 * nominal, jnp.array(False), jnp.array(False)
+            change, is_feasible, is_inside = jax.lax.fori_loop(
+                0, 3, lambda k, last: solve(k > 0, last[0]), start
+            )
         # A proven step leaves every psi_k positive, whatever the next reading says.
-        return change, is_feasible & (state | first.is_inside) & self.keeps_degrees & model.is_bounded
+        return change, is_feasible & (state | is_inside) & self.keeps_degrees & model.is_bounded
 
     def _over_a_hold(
         self,
+        conditions: Callable[[Array, State], Conditions],
         model: PlantModel,
         now: Situation,
-        nominal: Input,
-        conditions: Callable[[Array, State], Conditions],
-        nearest: Callable[[Array, Array], tuple[Input, Array]],
-    ) -> tuple[Conditions, Input, Bool[Array, ""]]:
-        """The QP, and then twice more with psi_r >= -exp(-rate T) psi_(r-1)(now) / T at the next sample.
+        base: Input,
+        looks_ahead: Array | bool,
+    ) -> Conditions:
+        """The conditions now, and psi_r >= -exp(-rate T) psi_(r-1)(now) / T at the end of the hold T.
 
-        If psi_r falls evenly over the hold T, that leaves psi_(r-1) at least half of its room. It binds only
-        where the first input would use up more.
+        If psi_r falls evenly over the hold, that leaves psi_(r-1) at least half of its room. It binds only
+        where the input would otherwise use up more.
         """
         assert now.hold is not None
-        T = now.hold.time
+        T, ahead = now.hold.time, looks_ahead * now.hold.time
+        states = jnp.stack([now.x, _runge_kutta(model, now.t, now.x, base, ahead)])
+        both = jax.vmap(conditions)(jnp.stack([now.t, now.t + ahead]), states)
+        room = jnp.exp(-self.rate * T) * jnp.maximum(both.below[0], 0) / T
+        rows = both.a, both.a_error, jnp.stack([both.b[0], both.b[1] + room]), both.below
+        return Conditions(*jax.tree.map(lambda one: jnp.concatenate([*one]), rows), both.is_inside[0])
 
-        def solve_again(
-            turn: Array, last: tuple[Conditions, Input, Array]
-        ) -> tuple[Conditions, Input, Array]:
-            ahead = jnp.where(turn > 0, T, 0)
-            then = conditions(now.t + ahead, _runge_kutta(model, now.t, now.x, nominal + last[1], ahead))
-            first = tools.select(turn > 0, last[0], then)
-            then = then._replace(b=then.b + jnp.exp(-self.rate * T) * jnp.maximum(first.below, 0) / T)
-            a, b = map(jnp.concatenate, zip(_rows(first), _rows(then), strict=True))
-            return first, *nearest(a, b)
-
-        blank = jax.tree.map(
-            lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(conditions, T, now.x)
-        )
-        return jax.lax.fori_loop(0, 3, solve_again, (blank, jnp.zeros_like(nominal), jnp.array(False)))
-
-    def _conditions(self, known: Known, now: Situation, base: Input, t: Array, x: State) -> Conditions:
-        model, rig, most = now.belief.plant_model, known.rig, self.degree
+    def _conditions(
+        self, known: Known, now: Situation, base: Input, spreads: tuple[Array | None, ...], t: Array, x: State
+    ) -> Conditions:
+        """`spreads` bound the error of the model's parameters, and the disturbance."""
+        model, most = now.belief.plant_model, self.degree
         assert model is not None and most is not None and self.degrees is not None
         orders, degrees = np.arange(most)[:, None], jnp.clip(self.degrees, 1, most)
         clearance = max(_CLEARANCE, 200 * float(jnp.finfo(x.dtype).eps))
@@ -159,8 +170,6 @@ class CBF(AbstractFilter):
 
         # In these bounds each derivative meets a disturbance of its own, as it must if that varies.
         centre = model.parameters, jnp.zeros_like(x)
-        push = rig.load if rig.disturbance is None else rig.disturbance
-        spreads = (model.spread if model.is_bounded and len(model.spread) else None), push
         box = [
             (c, c) if spread is None else (c - spread, c + spread)
             for c, spread in zip(centre, spreads, strict=True)
