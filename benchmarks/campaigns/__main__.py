@@ -1,11 +1,13 @@
-"""Print Markdown tables of how often sqjax's verdicts and its default learner hold on drawn problems."""
+"""Print Markdown tables of how often sqjax's verdicts and its learners hold on drawn problems."""
 
 import argparse
+import functools
+import itertools
 
 import numpy as np
 from scipy.stats import binomtest
 
-from benchmarks.campaigns import invariance, learning, proofs
+from benchmarks.campaigns import invariance, learning, methods, proofs
 from benchmarks.campaigns.problems import Structure
 
 # Each structure, and the problems that it gets under each condition at the full size.
@@ -19,7 +21,7 @@ LEARNING = {
     Structure(2, 1, "kkt"): 500,
     Structure(2, 1, "predictive"): 200,
 }
-INVARIANCE, PROOFS = 200, 1400
+INVARIANCE, PROOFS, METHODS = 200, 1400, 200
 
 
 def rate(count: int, out_of: int) -> str:
@@ -49,11 +51,42 @@ def proof_rows(size: float, seed: int):
         yield {"runs that are": name, "count": count, "out of": out_of, "rate": rate(count, out_of)}
 
 
+def learner_rows(size: float, seed: int):
+    runs, linear = _share(METHODS, size), Structure(3, 1)
+    studies = {
+        "`actor-critic`, converse HJB": methods.on_converse_problems,
+        "`actor-critic`, linear": functools.partial(methods.on_linear_plants, "actor-critic", linear),
+        "`policy-iteration`, linear": functools.partial(methods.on_linear_plants, "policy-iteration", linear),
+    }
+    for (name, study), noise in itertools.product(studies.items(), methods.NOISES):
+        cost, rates = study(noise, runs, seed)
+        about = {"learner and plants": name, "noise": _noise(noise), "median cost": f"{cost:.2f}"}
+        yield about | {name: rate(*counts) for name, counts in rates.items()}
+
+
+def obstacle_rows(size: float, seed: int):
+    for name, noise in itertools.product(methods.OBSTACLES, methods.NOISES):
+        rates = methods.among_obstacles(name, noise, _share(METHODS, size), seed)
+        yield {"constraint": name, "noise": _noise(noise)} | {
+            key: rate(*counts) for key, counts in rates.items()
+        }
+
+
+def _noise(noise: float | None) -> str:
+    return "continuous" if noise is None else f"{noise:g}"
+
+
 def _share(runs: int, size: float) -> int:
     return max(round(runs * size), 1)
 
 
-CAMPAIGNS = {"learning": learning_rows, "invariance": invariance_rows, "proofs": proof_rows}
+CAMPAIGNS = {
+    "learning": learning_rows,
+    "invariance": invariance_rows,
+    "proofs": proof_rows,
+    "learners": learner_rows,
+    "obstacles": obstacle_rows,
+}
 
 
 def main() -> None:

@@ -40,6 +40,8 @@ _NEAR = 0.1
 # The windows' equations are summed with a memory of this share of tau, which leaves a sensor's noise in them
 # about white. They are taken to err by at least this share of their terms.
 _MEMORY, _LEAST_ERROR = 0.2, 1e-5
+# Terms below this share of the state's size are lost in the solver's error.
+_AT_REST = 1e-3
 # The error of linearising in theta does not average out, so it counts this many times.
 _LASTING = 2.0
 # Exact states make accuracy cheap, so the exploration goes on until it is this many times as good.
@@ -119,14 +121,8 @@ class ActorCritic(AbstractLearner):
         """The weights that flow are the window's integrals, for the identifier."""
         model, n, one = known.plant_model, len(known.B), jnp.ones(())
         p = len(model.parameters)
-        identifier = Identifier(
-            jnp.zeros(n),
-            jnp.zeros((n, p + 2)),
-            jnp.eye(p, p + 1),
-            jnp.ones(2),
-            model.parameters,
-            jnp.diag(model.spread),
-        )
+        no_data = jnp.zeros(n), jnp.zeros((n, p + 2)), jnp.eye(p, p + 1), jnp.ones(2)
+        identifier = Identifier(*no_data, model.parameters, jnp.diag(model.spread))
         memory = Learnt(self.weights0, self.weights0, identifier, one, one, tools.start_probing(n))
         return LearnerState(jnp.zeros((n, p + 1)), memory)
 
@@ -169,15 +165,12 @@ class ActorCritic(AbstractLearner):
         return LearnerState(0 * state.weights, state.memory._replace(identifier=identifier))
 
     def update(self, known: Known, state: LearnerState, now: Observation, elapsed: Array) -> LearnerState:
-        old = state.memory._replace(
-            identifier=_identify(known, state.memory.identifier, state.weights, now, elapsed)
-        )
-        model, found = known.plant_model.at(old.identifier.parameters), self._extrapolate(known, old, now)
-        critic = old.critic + jnp.expm1(-self.critic_gain * elapsed) * _least_squares(
-            found.omega, found.delta
-        )
+        identifier = _identify(known, state.memory.identifier, state.weights, now, elapsed)
+        old, model = state.memory._replace(identifier=identifier), known.plant_model.at(identifier.parameters)
+        found = self._extrapolate(known, old, now)
+        step = _least_squares(found.omega, found.delta)
+        critic = old.critic + jnp.expm1(-self.critic_gain * elapsed) * step
         actor = old.actor + jnp.expm1(-self.actor_gain * elapsed) * (old.actor - critic)
-
         is_admissible = self._is_admissible(known, model, actor)
 
         def start_again() -> tuple[Weights, Weights, Array]:
@@ -187,16 +180,14 @@ class ActorCritic(AbstractLearner):
         critic, actor, is_admissible = when_due(
             ~is_admissible & (self.actor_gain > 0), start_again, (critic, actor, is_admissible)
         )
-        bellman_error, doubt = (
-            found.share_of_cost(one) for one in (found.delta, critic @ found.omega_errors)
-        )
+        bellman_error, doubt = map(found.share_of_cost, (found.delta, critic @ found.omega_errors))
         # The policy of a vague model can be huge, and wreck a plant that needs none.
         is_taken = is_admissible & ((doubt < _ACCEPTED) | model.is_bounded)
         weights = tools.select(is_taken, (critic, actor), (old.critic, old.actor))
         doubt = jnp.where(is_taken, doubt, 1)
         unsettled = doubt * (_IF_EXACT if known.rig.noise is None else 1)
         probing = tools.adapt_probing(known, old.probing, now, unsettled, jnp.array(False))
-        return state._replace(memory=Learnt(*weights, old.identifier, bellman_error, doubt, probing))
+        return state._replace(memory=Learnt(*weights, identifier, bellman_error, doubt, probing))
 
     def _extrapolate(self, known: Known, memory: Learnt, now: Observation) -> Extrapolation:
         model = known.plant_model.at(memory.identifier.parameters)
@@ -204,21 +195,18 @@ class ActorCritic(AbstractLearner):
         gradients = jax.vmap(lambda x: self._gradients(known, x))(x)
         u = jax.vmap(lambda x, slope: _policy(known, model, now.t, x, slope))(x, memory.actor @ gradients)
 
-        def rates(parameters: Array) -> Float[Array, "points n"]:
-            """Less that at the operating point, as no value is finite unless the plant can rest there."""
+        def omega_of(parameters: Array) -> Float[Array, "points weights"]:
+            """Less the rate at the operating point, since a plant that cannot rest there has no value."""
             rate = model.at(parameters).rate
-            return jax.vmap(rate, (None, 0, 0))(now.t, x, u) - rate(now.t, 0 * now.x, 0 * now.u)
+            rates = jax.vmap(rate, (None, 0, 0))(now.t, x, u) - rate(now.t, 0 * now.x, 0 * now.u)
+            return jnp.sum(gradients * rates[:, None], axis=2)
 
-        omega, change = jax.linearize(
-            lambda theta: jnp.sum(gradients * rates(theta)[:, None], 2), model.parameters
-        )
+        omega, change = jax.linearize(omega_of, model.parameters)
         errors = jax.vmap(change, 1, 2)(memory.identifier.errors)
         cost = jax.vmap(known.running_cost, (None, 0, 0))(now.t, x, u)
         # Near and far points count alike, in any units. One at which the model has no value does not count.
-        root_rho, is_defined = (
-            jnp.sum((x / self.reach) ** 2, axis=1) + _NEAR**2,
-            jnp.isfinite(jnp.sum(omega, 1)),
-        )
+        root_rho = jnp.sum((x / self.reach) ** 2, axis=1) + _NEAR**2
+        is_defined = jnp.isfinite(jnp.sum(omega, axis=1))
         omega, errors, cost = (jnp.where(is_defined, one.T / root_rho, 0).T for one in (omega, errors, cost))
         return Extrapolation(omega, errors, cost, omega @ memory.critic + cost)
 
@@ -297,13 +285,8 @@ def _identify(
     known: Known, old: Identifier, integrals: Array, now: Observation, elapsed: Array
 ) -> Identifier:
     """Take in x(t) - x(t - T) = int f + (int df/dtheta)(theta - its estimate), one equation a state."""
-    model, rig, x, slopes, predicted = (
-        known.plant_model,
-        known.rig,
-        now.x,
-        integrals[:, :-1],
-        integrals[:, -1],
-    )
+    model, rig, x = known.plant_model, known.rig, now.x
+    slopes, predicted = integrals[:, :-1], integrals[:, -1]
     hessian = jax.jacfwd(jax.jacfwd(lambda e: _rate_in_sizes(known, now, old.parameters + old.errors @ e)))
     curvature = _LASTING * elapsed * tools.root(jnp.sum(hessian(0 * old.parameters) ** 2, axis=(1, 2)))
     estimate = tools.divide(old.parameters - model.parameters, model.spread)
@@ -314,15 +297,13 @@ def _identify(
     pushes = sum(bound for bound in (rig.disturbance, rig.load) if bound is not None)
     # Under sampling the integrals are trapezoidal.
     share = _LEAST_ERROR + (0 if rig.sample_time is None else (rig.sample_time / memory) ** 2)
-    variance = (share * (jnp.sum(jnp.abs(filtered[:, :-1]), axis=1) + 1e-3)) ** 2 + filtered[:, -1] ** 2
+    variance = (share * (jnp.sum(jnp.abs(filtered[:, :-1]), axis=1) + _AT_REST)) ** 2 + filtered[:, -1] ** 2
     variance += tools.noise_level(known) ** 2 + (pushes * memory / rig.size) ** 2
     table, left = tools.absorb(old.table, filtered[:, :-1] / jnp.sqrt(variance)[:, None])
     misfit = old.misfit + jnp.stack([jnp.sum(left[:, -1] ** 2), len(x)])
 
     solved = tools.solve_upper(table[:, :-1], jnp.column_stack([table[:, -1], jnp.eye(len(table))]))
-    parameters = model.parameters + model.spread * (
-        jnp.clip(solved[:, 0], -1, 1) if model.is_bounded else solved[:, 0]
-    )
+    estimate = jnp.clip(solved[:, 0], -1, 1) if model.is_bounded else solved[:, 0]
     # Residuals beyond what was allowed for show that the model does not fit.
     errors = model.spread[:, None] * solved[:, 1:] * jnp.sqrt(jnp.maximum(misfit[0] / misfit[1], 1))
-    return Identifier(x, filtered, table, misfit, parameters, errors)
+    return Identifier(x, filtered, table, misfit, model.parameters + model.spread * estimate, errors)
