@@ -52,6 +52,9 @@ CASES = {
     "identify, safeguard, controller": lambda: controller(example("cart-pendulum", NOISY)),
     "identify, predictive, sweep": lambda: sweep(example("cart-pole", {"simulation.duration": 0.5})),
     "value-iteration, safeguard": lambda: run(of_kind({"kind": "value-iteration"})),
+    "policy-iteration, safeguard": lambda: run(of_kind({"kind": "policy-iteration", "actor0": [-3, -5]})),
+    "actor-critic, safeguard": lambda: run(of_kind({"kind": "actor-critic"})),
+    "lqr, cbf": lambda: run(of_kind({"kind": "lqr"}, {"safety": {"kind": "cbf"}, "plant.x0": [1.4, 0.4]})),
     "lqr, kkt, noisy": lambda: run(of_kind({"kind": "lqr"}, NOISY | {"safety": {"kind": "kkt"}})),
     "fixed, no filter": lambda: run(
         of_kind({"kind": "fixed", "gain": [[5, 8]]}, {"safety": {"kind": "none"}, "plant.x0": [0.5, 0.5]})

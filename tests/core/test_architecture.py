@@ -100,5 +100,8 @@ def test_the_schema_and_the_classes_agree_on_the_drift():
     for name, learner in CLASSES["learner"].items():
         assert kinds.LEARNERS[name].estimates_drift == learner.estimates_drift
         assert kinds.LEARNERS[name].learns == learner.learns
+        assert kinds.LEARNERS[name].estimates_plant == learner.estimates_plant
+        assert kinds.LEARNERS[name].needs_plant_model == learner.needs_plant_model
     for name, safety in CLASSES["safety"].items():
         assert kinds.FILTERS[name].needs_drift == safety.needs_drift
+        assert kinds.FILTERS[name].needs_plant_model == safety.needs_plant_model

@@ -45,6 +45,22 @@ def test_drawn_programs(seed):
     assert_agrees(draw_program(rng), arguments, varies)
 
 
+@pytest.mark.parametrize("varies", [[True, True], [False, True]])
+def test_a_while_loop_that_is_vmapped_within_a_run(varies):
+    def doubled(limits, x):
+        def until(limit):
+            return jax.lax.while_loop(
+                lambda both: both[0] < limit, lambda both: (both[0] + 1, 2 * both[1]), (0, x)
+            )
+
+        return jax.vmap(until)(limits)
+
+    rng = np.random.default_rng(0)
+    assert_agrees(
+        doubled, [rng.integers(0, 5, (3, WIDTH)[: 1 + varies[0]]), rng.normal(size=(2, WIDTH))], varies
+    )
+
+
 @pytest.mark.parametrize("kind", ["bool", "int8", "uint8", "int32"])
 def test_a_product_keeps_its_type(kind):
     ones = np.full((3, 3, WIDTH), 100).astype(kind)

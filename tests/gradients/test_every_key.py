@@ -50,6 +50,11 @@ SCENARIOS = {
         "learner": {"kind": "fixed", "gain": [[1, 2]]},
         "safe_set": {"kind": "polytope", "F": [[1, 0.2], [-1, 0.5], [0.1, -1]], "g": [1, 1.2, 0.9]},
     },
+    "actor-critic": SHARED
+    | {
+        "learner": {"kind": "actor-critic", "basis": ["x1^2", "x1*x2", "x2^2 + x2^4"], "window": 0.11},
+        "prior": {"A": A + 0.05, "A_error": 0.1},
+    },
     "set points": SHARED
     | {
         "plant": SHARED["plant"] | {"offset": [0.02, 0.1], "input_lower": -0.9, "input_upper": 1.1},

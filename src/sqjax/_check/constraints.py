@@ -54,8 +54,8 @@ def check_cbf(scenario: Scenario, cautions: list[str]) -> CheckReport:
         assumptions.append("What sampling and noise add is allowed for by estimates, which are no proof.")
     objection = Objection(
         "The barrier QP keeps the set only while it is feasible, which cannot be told beforehand.",
-        "Run it, and see that unproven_time is 0. If it is not, a higher safety.rate mends a start that moves "
-        "towards a limit too fast, and a lower one brakes sooner, with less input.",
+        "Run it, and see that unproven_time is 0. If it is not, a higher safety.rate mends a start that "
+        "moves towards a limit too fast, and a lower one brakes sooner, with less input.",
     )
     return _report("cbf", [objection], [*cautions, *judge_set_points(scenario)], assumptions)
 

@@ -90,9 +90,8 @@ def with_defaults(loop: ClosedLoop) -> ClosedLoop:
     loop = replaced(loop, {"simulation": timed})
     known, learner, safety, signal = known_of(loop), loop.learner, loop.safety, loop.exploration
     exact = jnp.result_type(float) == jnp.float64
-    simulation = filled(
-        loop.simulation, lambda: {"rtol": learner.default_rtol, "atol": ATOL} if exact else _FLOAT32
-    )
+    rtol = learner.default_rtol if safety is None else min(learner.default_rtol, safety.default_rtol)
+    simulation = filled(loop.simulation, lambda: {"rtol": rtol, "atol": ATOL} if exact else _FLOAT32)
     if simulation.max_steps is None:
         simulation = replaced(simulation, {"max_steps": jnp.int32(MAX_STEPS)})
     if isinstance(signal, Exploration):

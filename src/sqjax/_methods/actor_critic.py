@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from sqjax import AbstractLearner, Known, LearnerState, Observation, PlantModel, tools, when_due
+from sqjax import AbstractLearner, InputError, Known, LearnerState, Observation, PlantModel, tools, when_due
 
 State = Float[Array, " n"]
 Input = Float[Array, " m"]
@@ -120,7 +120,11 @@ class ActorCritic(AbstractLearner):
     def init(self, known: Known) -> LearnerState:
         """The weights that flow are the window's integrals, for the identifier."""
         model, n, one = known.plant_model, len(known.B), jnp.ones(())
-        p = len(model.parameters)
+        p, count = len(model.parameters), len(self._gradients(known, known.scale))
+        if self.weights0.shape != (count,):
+            raise InputError(
+                f"learner.weights0: expected {count} numbers, one for each function of the basis"
+            )
         no_data = jnp.zeros(n), jnp.zeros((n, p + 2)), jnp.eye(p, p + 1), jnp.ones(2)
         identifier = Identifier(*no_data, model.parameters, jnp.diag(model.spread))
         memory = Learnt(self.weights0, self.weights0, identifier, one, one, tools.start_probing(n))
@@ -266,7 +270,7 @@ def _policy(known: Known, model: PlantModel, t: Array, x: State, value_gradient:
     return -tools.solve(known.cost.R, (value_gradient @ g)[:, None])[:, 0]
 
 
-def _linearised(known: Known, model: PlantModel) -> Float[Array, "n n+m"]:
+def _linearised(known: Known, model: PlantModel) -> Float[Array, "n width"]:
     return jnp.hstack(jax.jacfwd(model.rate, (1, 2))(jnp.zeros(()), *map(jnp.zeros, known.B.shape)))
 
 

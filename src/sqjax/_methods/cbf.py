@@ -63,6 +63,7 @@ class CBF(AbstractFilter):
     """
 
     needs_plant_model: ClassVar[bool] = True
+    default_rtol: ClassVar[float] = 1e-9  # the input has a corner wherever a constraint starts to bind
 
     rate: Float[Array, ""] = tools.number_field()
     degree: int | None = eqx.field(static=True, default=None, kw_only=True)

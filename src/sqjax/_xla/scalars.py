@@ -79,7 +79,7 @@ def _apply(most: int, equation: Any, values: list[_Value]) -> list[_Value]:
         return _evaluate(called, values, most)
     if name in ("materialise", "stop_gradient"):
         return values
-    if name == "while":
+    if name == "while" and not equation.params["cond_jaxpr"].out_avals[0].shape:
         return _while(equation, values, most)
     if name == "scan" and 0 < params["length"] * _operations(params["jaxpr"]) <= _MOST_UNROLLED:
         return _unrolled(equation, values, most)

@@ -69,7 +69,7 @@ def draw_bands(
     for name, dashes in zip(names, _DASHES, strict=False) if 1 < len(names) <= len(_DASHES) else ():
         ax.plot([], [], color=GREY, linestyle=dashes, label=literal(name))
     for limit in filter(np.isfinite, set(limits)):
-        ax.axhline(limit, label="limit", **LIMIT)
+        ax.axhline(limit, label=None if signal == "margin" else "limit", **LIMIT)
     ax.set(xlabel="time (s)", ylabel=literal(names[0]) if len(names) == 1 else noun)
     ax.set_title(f"median, and {BAND[0]:.0%} to {BAND[1]:.0%}", loc="right", fontsize="small", color=GREY)
     ax.margins(x=0.01)

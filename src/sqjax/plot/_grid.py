@@ -74,7 +74,9 @@ class Grid:
         free = [name for name in known if name not in (*named, *self.sampled.values())]
         if len(named) + len(free) < len(given):
             raise InputError(f"this picture needs {len(given)} of the sweep's axes to vary")
-        free.sort(key=lambda name: (not self.is_setting(name), -self.data[name].size))
+        free.sort(
+            key=lambda name: (not self.is_setting(name), self.ticks(name).is_numeric, -self.data[name].size)
+        )
         return [name or free.pop(0) for name in given.values()]
 
     def dimension(self, name: str) -> str:

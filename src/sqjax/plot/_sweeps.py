@@ -23,6 +23,7 @@ from sqjax.plot._style import (
 )
 
 _MARKERS = "osDvP*"
+_LETTERS_ACROSS = 60
 
 
 def curves(results: Results, value: str = "cost", *, x: str | None = None, ax: Axes | None = None) -> Axes:
@@ -141,7 +142,9 @@ def _label(axis: Axis, name: str, ticks: Ticks) -> None:
     if ticks.is_log:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # pyright: ignore[reportAttributeAccessIssue]
     elif not ticks.is_numeric or len(ticks.places) <= 4:
-        axis.set_ticks(ticks.places, [literal(label) for label in ticks.labels])
+        is_crowded = axis.axis_name == "x" and sum(map(len, ticks.labels)) > _LETTERS_ACROSS  # pyright: ignore[reportAttributeAccessIssue]
+        slant: dict[str, Any] = {"rotation": 30, "horizontalalignment": "right"} if is_crowded else {}
+        axis.set_ticks(ticks.places, [literal(label) for label in ticks.labels], **slant)
 
 
 def _scale(values: Float[np.ndarray, "..."]) -> str:

@@ -31,6 +31,7 @@ class AbstractFilter(eqx.Module):
     needs_drift: ClassVar[bool] = False
     needs_model: ClassVar[bool] = False  # whether it reads `Belief.model`, and so needs the observer
     needs_plant_model: ClassVar[bool] = False  # whether it reads `Belief.plant_model`
+    default_rtol: ClassVar[float] = 1.0  # of `simulation.rtol`, if it is finer than the learner's
 
     def init(self, known: Known) -> Any:
         """The filter's own state. It flows at `state_rate`, and `correction` moves it on at each sample."""
