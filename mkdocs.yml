@@ -17,9 +17,11 @@ nav:
       - Set points: set-points.md
       - Nonlinear plants: nonlinear.md
       - Safety: safety.md
+      - Obstacles and the barrier QP: obstacles.md
       - The predictive filter: predictive.md
       - Results and pictures: results.md
       - Sweeps: sweeps.md
+      - Comparing methods: comparing.md
       - Devices and clusters: clusters.md
       - Gradients and tuning: tuning.md
       - Your own control loop: controller.md

@@ -9,7 +9,8 @@ MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in [ROOT / "README.
 
 def test_the_api_page_has_every_public_name():
     documented = re.findall(r"^::: sqjax\.(\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
-    public = {*sqjax.__all__, *(f"plot.{name}" for name in sqjax.plot.__all__)} - {"plot"}
+    inner = [f"{module}.{name}" for module in ("plot", "tools") for name in getattr(sqjax, module).__all__]
+    public = {*sqjax.__all__, *inner} - {"plot", "tools"}
     assert set(documented) == public
 
 

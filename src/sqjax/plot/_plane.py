@@ -160,11 +160,13 @@ def _shade_constraints(
             region = own.at(jax.numpy.asarray(t))
             return np.reshape(jax.vmap(lambda x: region.margin(x))(states), (_PIXELS, _PIXELS))
 
-    if ((now := margins(t)) < 0).any():
+    now, first, last = map(margins, (t, 0.0, scenario.simulation.duration))
+    moves = not (np.array_equal(first < 0, now < 0) and np.array_equal(last < 0, now < 0))
+    if (now < 0).any():
         ax.contourf(*grid, now, [-np.inf, 0], colors=[GREY], alpha=0.3)
-        ax.fill([], [], color=GREY, alpha=0.3, label=f"unsafe at {t:.3g} s")
-    for other, dashes in ((0.0, ":"), (scenario.simulation.duration, "--")):
-        if ((then := margins(other)) < 0).any() and not np.array_equal(then < 0, now < 0):
+        ax.fill([], [], color=GREY, alpha=0.3, label=f"unsafe at {t:.3g} s" if moves else "outside the set")
+    for other, then, dashes in ((0.0, first, ":"), (scenario.simulation.duration, last, "--")):
+        if (then < 0).any() and not np.array_equal(then < 0, now < 0):
             ax.contour(*grid, then, [0], colors=[GREY], linestyles=dashes, linewidths=0.8)
             ax.plot([], [], color=GREY, linestyle=dashes, linewidth=0.8, label=f"its edge at {other:.3g} s")
 
