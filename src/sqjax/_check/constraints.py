@@ -49,7 +49,10 @@ def check_cbf(scenario: Scenario, cautions: list[str]) -> CheckReport:
                 "for that. Give prior.parameters, and it uses the equations."
             )
         if len(true_plants(scenario)) > 1:
-            assumptions.append("plant.change alters no rate that is met before the input appears.")
+            cautions.append(
+                'plant.change: safety.kind = "cbf" takes the plant to be constant, and narrows its bounds to '
+                "what it has learnt, so unproven_time tells nothing after the change."
+            )
     if scenario.simulation.sample_time is not None:
         assumptions.append("What sampling and noise add is allowed for by estimates, which are no proof.")
     objection = Objection(
