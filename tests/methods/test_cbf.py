@@ -170,6 +170,12 @@ def test_a_model_with_no_bounds_proves_nothing_and_no_model_is_refused():
         DISCS.replace(fixed | {"prior": None})
 
 
+def test_a_change_of_the_plant_voids_the_proof_and_check_says_so():
+    change = {"time": 1, "A": np.eye(4, k=2) - np.diag([0, 0, 2, 2])}
+    report = sqjax.check(DISCS.replace({"learner.kind": "identify", "plant.change": change}))
+    assert any("tells nothing after the change" in warning for warning in report.warnings)
+
+
 def test_a_controller_never_reads_the_plant_and_resumes_from_its_file(tmp_path):
     scenario = DISCS.replace(SAMPLED | {"learner": {"kind": "fixed", "gain": 3 * np.eye(2, 4)}})
     controller, other = (sqjax.Controller(one) for one in (scenario, scenario.replace({"plant.A[2,2]": -2})))

@@ -147,7 +147,7 @@ class CBF(AbstractFilter):
         both = jax.vmap(conditions)(jnp.stack([now.t, now.t + ahead]), states)
         room = jnp.exp(-self.rate * T) * jnp.maximum(both.below[0], 0) / T
         rows = both.a, both.a_error, jnp.stack([both.b[0], both.b[1] + room]), both.below
-        a, a_error, b, below = (jnp.concatenate([*one]) for one in rows)
+        a, a_error, b, below = jax.tree.map(lambda one: jnp.concatenate([*one]), rows)
         return Conditions(a, a_error, b, below, both.is_inside[0])
 
     def _conditions(

@@ -46,8 +46,9 @@ def bounds_over(function: Callable[..., PyTree], *box: Ends) -> tuple[PyTree, Py
     An argument that appears twice is taken to vary apart in each place. One whose ends are the same object is
     exact, and costs no work.
 
-    >>> [float(end) for end in bounds_over(lambda x: x * (1 - x), (jnp.zeros(()), jnp.ones(())))]
-    [0.0, 1.0]
+    Example:
+        >>> [float(end) for end in bounds_over(lambda x: x * (1 - x), (jnp.zeros(()), jnp.ones(())))]
+        [0.0, 1.0]
     """
     traced, like = jax.make_jaxpr(function, return_shape=True)(*(low for low, _ in box))
     low, high = (

@@ -37,8 +37,9 @@ def least_distance(columns: Float[Array, "size rows"], b: Float[Array, " rows"])
     If there is none, or the iterations run out, the result is the last iterate, which breaks some row. The
     derivative is that of the solution with its binding rows held as equalities.
 
-    >>> least_distance(jnp.array([[-1.0, 1.0], [-1.0, 0.0]]), jnp.array([-2.0, 0.5])).round(6).tolist()
-    [0.5, 1.5]
+    Example:
+        >>> least_distance(jnp.array([[-1.0, 1.0], [-1.0, 0.0]]), jnp.array([-2.0, 0.5])).round(6).tolist()
+        [0.5, 1.5]
     """
     found = _search(*jax.lax.stop_gradient((columns, b)))
     # One step of refinement on the optimality conditions, which also carries their derivative.
