@@ -47,8 +47,8 @@ def bounds_over(function: Callable[..., PyTree], *box: Ends) -> tuple[PyTree, Py
     exact, and costs no work.
 
     Example:
-        >>> [float(end) for end in bounds_over(lambda x: x * (1 - x), (jnp.zeros(()), jnp.ones(())))]
-        [0.0, 1.0]
+        >>> print(*bounds_over(lambda x: x * (1 - x), (jnp.zeros(()), jnp.ones(()))))
+        0.0 1.0
     """
     traced, like = jax.make_jaxpr(function, return_shape=True)(*(low for low, _ in box))
     low, high = (
