@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from sqjax._fit.validation import Comparison
+from sqjax._fit.validation import Prediction
 from sqjax.plot._style import COLOURS, GREY, LIMIT, literal, prepare
 
 _MOST_POINTS = 20_000  # of a curve; more would not show
 
 
-def draw_comparison(comparison: Comparison, names: Sequence[str], title: str) -> Figure:
+def draw_comparison(comparison: Prediction, names: Sequence[str], title: str) -> Figure:
     figure = Figure(figsize=(11, 2.2 * len(names) + 0.9), layout="constrained")
     panels = figure.subplots(len(names), 2, sharex=True, squeeze=False)
     for at, (name, (signal, residual)) in enumerate(zip(names, panels, strict=True)):

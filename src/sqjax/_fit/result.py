@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from sqjax._errors import InputError
 from sqjax._files.writing import write_atomically
-from sqjax._fit.validation import Comparison
+from sqjax._fit.validation import Prediction
 from sqjax._scenario import Scenario
 from sqjax._scenario.toml import format_toml
 
@@ -65,7 +65,7 @@ class Fitting:
     converged: bool
     warnings: tuple[str, ...]
     _unknowns: list[tuple[str, float, float, float]] = field(default_factory=list)
-    _comparison: Comparison | None = None
+    _comparison: Prediction | None = None
 
     @property
     def ok(self) -> bool:

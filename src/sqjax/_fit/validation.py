@@ -13,7 +13,7 @@ _FEWEST_STEPS, _MOST_STEPS = 5, 50  # a judgement: fewer flatter any model, and 
 _MOST_SIMULATED_ROWS = 500_000  # over all the starts of a prediction
 
 
-class Comparison(NamedTuple):
+class Prediction(NamedTuple):
     """A log's sensors, and what the model makes of its inputs."""
 
     horizon: int | None  # in samples; None for a free simulation
@@ -43,7 +43,7 @@ def default_horizon(found: PlantEstimate) -> int | None:
     return int(np.clip(round(1 / max(growth * h, 1e-9)), _FEWEST_STEPS, _MOST_STEPS))
 
 
-def compare(found: PlantEstimate, samples: Samples, horizon: int | None) -> Comparison:
+def compare(found: PlantEstimate, samples: Samples, horizon: int | None) -> Prediction:
     unknowns, values, fitted = found.predictor.unknowns, found.values, found.predictor.samples
     if np.array_equal(fitted.step, fitted.stamped_step):
         samples = samples._replace(step=samples.stamped_step)
@@ -54,7 +54,7 @@ def compare(found: PlantEstimate, samples: Samples, horizon: int | None) -> Comp
     t = samples.t + (np.cumsum(ends) - ends)[samples.log - samples.log[0]]
     if horizon is None:
         states = predictor._replace(samples=unmeasured).run(values).before
-        return Comparison(None, t, samples.y, states @ unknowns.C.T)
+        return Prediction(None, t, samples.y, states @ unknowns.C.T)
     # The filter needs a few rows to find the states that are not measured.
     last = np.flatnonzero(samples.age() >= horizon + len(found.scales.x))
     if not len(last):
@@ -65,4 +65,4 @@ def compare(found: PlantEstimate, samples: Samples, horizon: int | None) -> Comp
     windows = windows._replace(is_first=np.tile(offsets == -horizon, len(last)))
     starts = predictor.run(values).after[last - horizon]
     ahead = predictor._replace(samples=windows, starts=starts).run(values)
-    return Comparison(horizon, t[last], samples.y[last], ahead.before[horizon :: horizon + 1] @ unknowns.C.T)
+    return Prediction(horizon, t[last], samples.y[last], ahead.before[horizon :: horizon + 1] @ unknowns.C.T)

@@ -52,7 +52,7 @@ _SIGMAS = 6.0
 _ACCEPTED = 0.4
 
 
-class Identifier(NamedTuple):
+class ParameterFit(NamedTuple):
     """Least squares for theta, in units of its spread from the first guess."""
 
     opening: State
@@ -66,7 +66,7 @@ class Identifier(NamedTuple):
 class Learnt(NamedTuple):
     critic: Weights
     actor: Weights
-    identifier: Identifier
+    identifier: ParameterFit
     bellman_error: Float[Array, ""]  # its root mean square, as a share of the running cost's
     doubt: Float[Array, ""]  # the same, of what the error in theta may add to it
     probing: tools.Probing
@@ -126,7 +126,7 @@ class ActorCritic(AbstractLearner):
                 f"learner.weights0: expected {count} numbers, one for each function of the basis"
             )
         no_data = jnp.zeros(n), jnp.zeros((n, p + 2)), jnp.eye(p, p + 1), jnp.ones(2)
-        identifier = Identifier(*no_data, model.parameters, jnp.diag(model.spread))
+        identifier = ParameterFit(*no_data, model.parameters, jnp.diag(model.spread))
         memory = Learnt(self.weights0, self.weights0, identifier, one, one, tools.start_probing(n))
         return LearnerState(jnp.zeros((n, p + 1)), memory)
 
@@ -286,8 +286,8 @@ def _rate_in_sizes(known: Known, now: Observation, parameters: Array) -> State:
 
 
 def _identify(
-    known: Known, old: Identifier, integrals: Array, now: Observation, elapsed: Array
-) -> Identifier:
+    known: Known, old: ParameterFit, integrals: Array, now: Observation, elapsed: Array
+) -> ParameterFit:
     """Take in x(t) - x(t - T) = int f + (int df/dtheta)(theta - its estimate), one equation a state."""
     model, rig, x = known.plant_model, known.rig, now.x
     slopes, predicted = integrals[:, :-1], integrals[:, -1]
@@ -310,4 +310,4 @@ def _identify(
     estimate = jnp.clip(solved[:, 0], -1, 1) if model.is_bounded else solved[:, 0]
     # Residuals beyond what was allowed for show that the model does not fit.
     errors = model.spread[:, None] * solved[:, 1:] * jnp.sqrt(jnp.maximum(misfit[0] / misfit[1], 1))
-    return Identifier(x, filtered, table, misfit, model.parameters + model.spread * estimate, errors)
+    return ParameterFit(x, filtered, table, misfit, model.parameters + model.spread * estimate, errors)

@@ -55,7 +55,8 @@ class Layout:
         fitted = {name: self.blank(name, (block.size,)) for name in self.variables}
         for name, array in fitted.items():
             if name in arrays:
-                array[*map(slice, np.shape(arrays[name]))] = arrays[name]
+                # Runs that are all alike come as one, which is broadcast.
+                array[:, *map(slice, np.shape(arrays[name])[1:])] = arrays[name]
         return {name: array.reshape(*block.shape, *array.shape[1:]) for name, array in fitted.items()}
 
 

@@ -1,5 +1,6 @@
 """A sweep's runs, grouped by method."""
 
+import json
 import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Union
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Union
 import numpy as np
 
 from sqjax._errors import InputError, did_you_mean
+from sqjax._scenario import load_scenario
 from sqjax._sweep.store import open_sweep
 
 if TYPE_CHECKING:
@@ -65,4 +67,7 @@ def summary_value(data: "xarray.Dataset", name: str) -> "xarray.DataArray":
         raise InputError(f"there is no summary value {name!r}; {did_you_mean(name, known)}")
     if name in _TRUE_OF_A_STOPPED_RUN:
         return data[name].where(status != "unfinished")
-    return data[name].where((status == "ok") | ((status == "unsafe") & (data["failure"] == "none")))
+    stated = load_scenario(json.loads(data.attrs["scenario"])).simulation.duration
+    # To within float32's round-off.
+    finished = data["end_time"] >= 0.999999 * data.coords.get("simulation.duration", stated)
+    return data[name].where((status == "ok") | ((status == "unsafe") & finished))
