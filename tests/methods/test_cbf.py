@@ -215,7 +215,8 @@ def test_a_loop_of_parts_has_a_slope_in_reverse_mode(float64):
         ).summary.cost
 
     x0, step, cost = np.array(CHAIN["x0"]), 1e-5 * np.ones(3), jax.jit(cost)
-    assert jax.grad(cost)(x0) @ step == pytest.approx((cost(x0 + step) - cost(x0 - step)) / 2, rel=1e-4)
+    difference = (cost(x0 + step) - cost(x0 - step)) / 2
+    np.testing.assert_allclose(jax.grad(cost)(x0) @ step, difference, rtol=1e-4)
 
 
 @pytest.mark.slow
