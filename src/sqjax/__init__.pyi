@@ -44,6 +44,7 @@ from ._methods.actor_critic import ActorCritic as ActorCritic
 from ._methods.cbf import CBF as CBF
 from ._methods.policy_iteration import PolicyIteration as PolicyIteration
 from ._nonlinear.plant import NonlinearPlant as NonlinearPlant
+from ._plant.actuator import Actuator as Actuator
 from ._plant.constraints import Constraints as Constraints
 from ._plant.cost import Cost as Cost
 from ._plant.cost import RunningCost as RunningCost

@@ -1,7 +1,7 @@
 """From a scenario to a closed loop, through a pytree of its numbers by key."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 import equinox as eqx
@@ -31,6 +31,7 @@ from sqjax._loop.told_model import is_told_equations
 from sqjax._nonlinear.equations import Equations, numbered, read_equations
 from sqjax._nonlinear.model import AbstractModel
 from sqjax._nonlinear.plant import NonlinearPlant
+from sqjax._plant.actuator import Actuator
 from sqjax._plant.cost import Cost, in_full
 from sqjax._plant.fields import replaced
 from sqjax._plant.plant import AbstractPlant, LinearPlant, PlantChange
@@ -42,7 +43,7 @@ from sqjax._scenario.guard import GUARD_KEY, choose_guard
 from sqjax._scenario.keys import parse_key
 from sqjax._scenario.nonlinear import model_of
 from sqjax._scenario.plant_keys import PARAMETERS, RANGES
-from sqjax._scenario.tables import TABLES
+from sqjax._scenario.tables import IDEAL, TABLES
 from sqjax._xla.options import prepare_xla
 
 # What only a simulated plant has. Neither a controller nor a default sees it.
@@ -51,6 +52,7 @@ _OF_THE_PLANT = (
     PARAMETERS,
     "plant.offset",
     "plant.change.",
+    "sensors.bias",
     "disturbance.start",
     "disturbance.frequency",
     "disturbance.hold",
@@ -61,6 +63,7 @@ _PLAIN = {
     "simulation": Simulation,
     "exploration": Exploration,
     "sensors": Sensors,
+    "actuator": Actuator,
     "operating_point": OperatingPoint,
     "reference": Reference,
 }
@@ -68,6 +71,7 @@ _WITH_DEFAULTS = ("learner", "safety", "exploration", "simulation", "reference")
 _STATES, _INPUTS = "plant.state_names", "plant.input_names"
 _DEGREE = "safety.degree"  # a choice that is found, and so no key of a scenario
 _SYMMETRIC = ("cost.M", "cost.R", "safe_set.S")
+_ONE_A_SENSOR = ("noise.std", "sensors.bias", "sensors.resolution")
 _ONE_AN_INPUT = ("exploration.amplitude", "plant.input_limit", "plant.input_lower", "plant.input_upper")
 
 
@@ -149,9 +153,8 @@ class Blueprint(eqx.Module):
         disturbance = self.own_modules().get("disturbance") or _make(
             "disturbance", numbers, dict(self.choices)
         )
-        return replaced(
-            self._without_plant(), {"plant": self._plant(numbers, self.model), "disturbance": disturbance}
-        )
+        true = {"plant": self._plant(numbers, self.model), "disturbance": disturbance}
+        return replaced(self._without_plant(), true | _plain_parts(numbers, ("sensors", "actuator")))
 
     def build_law(self) -> SampledLaw:
         """The sampled controller alone, from the keys that are `for_controller`."""
@@ -219,14 +222,13 @@ class Blueprint(eqx.Module):
             "disturbance.frequency": jnp.ones(()),
         }
         parts = {path: _make(path, numbers, choices) for path in CLASSES if path not in own}
-        parts |= {
-            path: cls(**table)
-            for path, cls in _PLAIN.items()
-            if path not in own and (table := _table(numbers, f"{path}."))
-        } | own
+        parts |= _plain_parts(numbers, [path for path in _PLAIN if path not in own]) | own
         if "exploration" not in parts and parts["learner"].learns:
             parts["exploration"] = Exploration()
-        if prior := _table(numbers, "prior."):
+        prior = _table(numbers, "prior.")
+        if told := _table(numbers, "prior.actuator."):
+            prior["actuator"] = Actuator(**told)
+        if prior:
             stated = Prior(**prior, parameters=_table(numbers, RANGES), uncertain=self.uncertain)
             parts["prior"] = with_derived(stated, numbers)
         if GUARD_KEY in numbers and not own.keys() & {"safety", "guarded"}:
@@ -239,6 +241,8 @@ class Blueprint(eqx.Module):
         return with_formulas_read(loop)
 
     def _setting(self, name: str) -> Array:
+        if name in IDEAL and name not in self.numbers:
+            return jnp.asarray(IDEAL[name])
         return (self._given() if name in self.numbers else self.settings())[name]
 
     def _given(self) -> dict[str, Array]:
@@ -257,9 +261,9 @@ class Blueprint(eqx.Module):
         shapes = {
             "prior.A_error": (n, n),
             "prior.B_error": (n, m),
-            "noise.std": len(numbers.get("sensors.C", range(n))),
+            **dict.fromkeys(_ONE_A_SENSOR, len(numbers.get("sensors.C", range(n)))),
         }
-        shape = shapes.get(name, m if name in _ONE_AN_INPUT else n)
+        shape = shapes.get(name, m if name in _ONE_AN_INPUT or "actuator." in name else n)
         return value if value.ndim else jnp.broadcast_to(value, shape)
 
 
@@ -311,6 +315,7 @@ def assemble(
 def for_controller(numbers: Mapping[str, Any]) -> dict[str, Any]:
     """The keys that a controller and its defaults may see. Of a disturbance, that is its size alone."""
     hidden = (*_OF_THE_PLANT, *["plant.B"] * ("prior.B" in numbers))
+    hidden += tuple(key.removeprefix("prior.") for key in numbers if key.startswith("prior.actuator."))
     told = {key: value for key, value in numbers.items() if not key.startswith(hidden)}
     return {key: abs(value) if key == "disturbance.amplitude" else value for key, value in told.items()}
 
@@ -347,6 +352,10 @@ def _parse(key: str) -> tuple[str, tuple[int, ...]]:
 def _table(numbers: Mapping[str, Any], prefix: str) -> dict[str, Any]:
     inside = {key.removeprefix(prefix): value for key, value in numbers.items() if key.startswith(prefix)}
     return {name: value for name, value in inside.items() if "." not in name}
+
+
+def _plain_parts(numbers: Mapping[str, Any], paths: Iterable[str]) -> dict[str, Any]:
+    return {path: _PLAIN[path](**table) for path in paths if (table := _table(numbers, f"{path}."))}
 
 
 def input_matrix(numbers: Mapping[str, Any]) -> Any:

@@ -26,6 +26,7 @@ def tabled_parts(loop: ClosedLoop) -> dict[str, Any]:
     """The parts that a table can state, by its name."""
     parts = {path: getattr(loop, path, None) for path in TABLES if path != "noise"}
     parts["plant.change"] = loop.plant.change
+    parts["prior.actuator"] = loop.prior and loop.prior.actuator
     classes = {"cost": Cost, "exploration": Exploration}
     return {
         path: part
@@ -78,6 +79,8 @@ def checked(loop: Any) -> ClosedLoop:
         parts[path] = replaced(parts[path], {_field(parts[path], name): numbers[key]})
     if change := parts.pop("plant.change", None):
         parts["plant"] = replaced(parts["plant"], {"change": change})
+    if told := parts.pop("prior.actuator", None):
+        parts["prior"] = replaced(parts["prior"], {"actuator": told})
     return replaced(loop, parts | {"noise": numbers.get("noise.std", loop.noise)})
 
 
@@ -95,7 +98,8 @@ def _sizes(loop: ClosedLoop) -> dict[str, int]:
         "n": n,
         "m": m,
         "weights": (n + m) * (n + m + 1) // 2,
-        "p": n if loop.sensors is None else rows(loop.sensors.C),
+        "p": n if loop.sensors is None or loop.sensors.C is None else rows(loop.sensors.C),
+        "ends": 2,
     }
     sizes["functions"] = len(texts_of({"learner": loop.learner}).get(BASIS, ())) or n * (n + 1) // 2
     if loop.reference is not None:

@@ -128,6 +128,7 @@ def with_derived(stated: Prior, numbers: Mapping[str, Array]) -> Prior:
         directions=directions,
         remainder=jnp.column_stack([remainder[:, :-1], remainder[:, -1] + more]),
         parameters=stated.parameters,
+        actuator=stated.actuator,
         stated=Prior(offset=stated.offset, offset_error=stated.offset_error, parameters=stated.parameters),
         uncertain=stated.uncertain,
     )

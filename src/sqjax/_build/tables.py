@@ -59,7 +59,7 @@ def take_apart(given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if "prior" in parts and parts["prior"].parameters:
         document.setdefault("prior", {})["parameters"] = parts["prior"].parameters
     if loop.sensors is not None:
-        document["sensors"]["names"] = loop.sensors.names
+        document.setdefault("sensors", {})["names"] = loop.sensors.names
     if loop.noise is not None:
         document["noise"] = {"std": loop.noise}
     if loop.exploration is None and loop.learner.learns:

@@ -26,7 +26,7 @@ from sqjax._scenario.formulas import has_constraints
 from sqjax._scenario.geometry import own_ellipsoid, own_faces
 from sqjax._scenario.guard import choose_guard
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, true_plants
-from sqjax._scenario.schema import model_key
+from sqjax._scenario.schema import model_key, sensor_matrix
 
 # A learner's gain is not known beforehand. Through a weak coupling, an unlimited input is taken to be at
 # most this many times what the certificate needs and the scenario states. A judgement: more certifies less.
@@ -234,7 +234,7 @@ def _assumptions(scenario: Scenario, kind: GuardKind) -> list[str]:
             "The proof is for continuous control from exact states. What sampling and noise add is "
             "estimated, not proven: sweep simulation.seed and plant.x0 to measure a violation rate."
         )
-    if scenario.sensors is not None:
+    if sensor_matrix(scenario) is not None:
         found.append(
             "The state is estimated from the sensors, and the proof takes that estimate for the truth."
         )

@@ -7,6 +7,7 @@ from sqjax._check.invariance import Objection
 from sqjax._errors import entry_name
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import prior_bounds
+from sqjax._scenario.schema import sensor_matrix
 
 # A mix of entries is unidentifiable if it moves the response by less than this share of what each does alone,
 # a few times √eps. An entry is named if it has this share of such a mix: a judgement, to keep the list short.
@@ -16,9 +17,8 @@ _SWEEPS = 8  # of Sinkhorn's scaling, which need only bring the rows and columns
 
 def has_hidden_states(scenario: Scenario) -> bool:
     """Whether sensors.C loses rank, whatever the units of the states and the sensors."""
-    if scenario.sensors is None:
+    if (C := sensor_matrix(scenario)) is None:
         return False
-    C = scenario.sensors.C
     for _ in range(_SWEEPS):
         C = C / _column_sizes(C.T)[:, None]
         C = C / _column_sizes(C)
@@ -39,10 +39,10 @@ def judge_estimation(scenario: Scenario) -> Objection | None:
 
 def unidentifiable_entries(scenario: Scenario) -> list[str]:
     """The prior's uncertain entries of which some mix leaves C (sI - A)^-1 B unchanged, to first order."""
-    prior, n = prior_bounds(scenario), scenario.n
-    if scenario.sensors is None or prior.A is None or prior.A_error is None or prior.B_error is None:
+    prior, n, C = prior_bounds(scenario), scenario.n, sensor_matrix(scenario)
+    if C is None or prior.A is None or prior.A_error is None or prior.B_error is None:
         return []
-    C, error = scenario.sensors.C, np.hstack([prior.A_error, prior.B_error])
+    error = np.hstack([prior.A_error, prior.B_error])
     rows, columns = np.nonzero(error)
     if not rows.size or not has_hidden_states(scenario):
         return []

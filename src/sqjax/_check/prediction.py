@@ -21,6 +21,7 @@ from sqjax._invariance.ties import TIE
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import hazards_of, own_faces, per_size_of
 from sqjax._scenario.linear import input_range, prior_bounds, start, true_plants
+from sqjax._scenario.schema import readings_of_state
 
 # These are judgements, which trade the risk of a violation against refusing a loop that is safe.
 _RISK = 1e-3  # that the noise passes its allowance in any sample of a run
@@ -169,8 +170,7 @@ class HeldGuard:
 def _state_noise(scenario: Scenario) -> Float[np.ndarray, " n"]:
     """The standard deviation of each state. Sensors that do not give the whole state are judged elsewhere."""
     assert scenario.noise is not None
-    C = np.eye(scenario.n) if scenario.sensors is None else scenario.sensors.C
-    return np.linalg.norm(np.linalg.pinv(C) * scenario.noise.std, axis=1)
+    return np.linalg.norm(np.linalg.pinv(readings_of_state(scenario)) * scenario.noise.std, axis=1)
 
 
 def held_guard(

@@ -16,6 +16,7 @@ from sqjax._invariance.viability import can_be_saved
 from sqjax._scenario import Scenario
 from sqjax._scenario.geometry import format_point, has_faces, own_faces
 from sqjax._scenario.linear import input_range, operating_point, prior_bounds, start, true_plants
+from sqjax._scenario.schema import readings_of_state
 
 # Each sensor's first reading is also tried this many standard deviations off, which 0.3% of readings are.
 _MISREAD = 3.0
@@ -98,7 +99,7 @@ def _planner(scenario: Scenario) -> Callable[[np.ndarray, np.ndarray], Any]:
 
 
 def _sensor_count(scenario: Scenario) -> int:
-    return scenario.n if scenario.sensors is None else len(scenario.sensors.C)
+    return len(readings_of_state(scenario))
 
 
 def _first_breach(scenario: Scenario) -> str | None:

@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from sqjax._control.exploration import AbstractExploration
 from sqjax._control.plant_model import PlantModel
 from sqjax._errors import InputError
+from sqjax._numerics.algebra import greatest
+from sqjax._plant.actuator import Actuator
 from sqjax._plant.cost import Cost, RunningCost
 from sqjax._plant.fields import as_number, optional, replaced
 from sqjax._plant.sets import AbstractSafeSet, Ellipsoid
@@ -29,7 +31,8 @@ class Prior(eqx.Module):
     """A guess at dx/dt = Ax + Bu + offset. The arguments are the keys of `[prior]`.
 
     Where an error is given, no entry is wrong by more. For a nonlinear plant, `parameters` gives [low, high]
-    by name, and the matrices follow from those ranges.
+    by name, and the matrices follow from those ranges. `actuator` is what the controller is told of the
+    `Actuator`; of a key that it leaves out, that is the truth.
     """
 
     A: Array | None = optional()
@@ -39,6 +42,7 @@ class Prior(eqx.Module):
     offset: Array | None = optional()
     offset_error: Array | None = optional()
     parameters: dict[str, Array] | None = eqx.field(converter=_as_ranges, default=None, kw_only=True)
+    actuator: Actuator | None = eqx.field(default=None, kw_only=True)
     # From the ranges, a tighter account of the same errors in [A B offset], where entries move together: a
     # sum of `directions`, each times a number in [-1, 1], and then an entrywise `remainder`.
     directions: Array | None = optional(kw_only=True, repr=False)
@@ -51,6 +55,26 @@ class Prior(eqx.Module):
 class InputLimits(NamedTuple):
     lower: Float[Array, " m"]
     upper: Float[Array, " m"]
+
+
+class Span(NamedTuple):
+    """The range middle +- doubt, for each input."""
+
+    middle: Float[Array, " m"]
+    doubt: Float[Array, " m"]
+
+
+class ToldActuator(eqx.Module):
+    rate_limit: Float[Array, " m"] | None  # the lowest that is possible
+    delay: Span
+    dead_zone: Span
+    lag: Span
+    has_range: bool = eqx.field(static=True)  # for the delay or the lag
+
+    @property
+    def longest(self) -> Float[Array, ""]:
+        """The delay and the lag together."""
+        return greatest(self.delay.middle + self.delay.doubt + self.lag.middle + self.lag.doubt, 0)
 
 
 class Rig(eqx.Module):
@@ -70,7 +94,9 @@ class Rig(eqx.Module):
     reference: Reference | None
     running_cost: RunningCost | None
     C: Array | None
-    noise: Array | None  # the standard deviation of each sensor
+    noise: Array | None  # the standard deviation of each sensor, with that of its rounding
+    resolution: Array | None
+    actuator: ToldActuator | None
     load: Array | None  # a bound on a constant disturbance of each state, which may arrive at any time
     disturbance: Array | None  # a bound on one that varies
 
@@ -158,6 +184,19 @@ def prior_generators(known: Known) -> Float[Array, "generators n width"]:
     if prior.directions is None or prior.remainder is None:
         return prior_error(known) * units
     return jnp.concatenate([prior.directions, units * prior.remainder])
+
+
+def is_allowed_for(known: Known, *, with_actuator: bool) -> Bool[Array, ""]:
+    """Whether a proof can cover the hardware that is told of: never rounding, nor a dead zone."""
+    told, step = known.rig.actuator, known.rig.resolution
+    is_covered = jnp.array(True) if step is None else jnp.all(step == 0)
+    if told is None:
+        return is_covered
+    is_covered &= jnp.all(told.dead_zone.middle == 0)
+    if with_actuator:  # which must be alike in all inputs
+        both = jnp.stack([told.delay.middle, told.lag.middle])
+        return is_covered & jnp.all(both == both[:, :1])
+    return is_covered & (told.longest == 0) & (told.rate_limit is None or jnp.all(jnp.isinf(told.rate_limit)))
 
 
 def has_guess(known: Known) -> bool:

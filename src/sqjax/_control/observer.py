@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from sqjax._control.known import Known, prior_error, prior_generators, prior_model
-from sqjax._control.situation import Input, Model, State
+from sqjax._control.situation import Delivery, Input, Model, State
 from sqjax._numerics.algebra import cholesky, divide, dot, highest, resolution, root, symmetric
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.kalman import measurement_update
@@ -75,18 +76,35 @@ def start_observer(known: Known) -> ObserverState:
 
 
 def observe(
-    known: Known, state: ObserverState, u: Input, y: Array, *, first: Array
+    known: Known,
+    state: ObserverState,
+    u: Input,
+    y: Array,
+    *,
+    first: Array,
+    delivery: Delivery | None = None,
+    is_frozen: Array | None = None,
 ) -> tuple[ObserverState, ObserverState]:
-    """The state one sample on under the input u, before and after the measurement y."""
+    """The state one sample on, before and after the measurement y. u is the input, or the `delivery`'s mean.
+
+    While it `is_frozen`, A and B keep their estimates and their doubt, as in Schmidt's consider filter.
+    """
     n, (C, per_unit, variance), tau = len(known.B), scaled_sensors(known), known.rig.time_scale
     assert known.rig.sample_time is not None
     h, generators = jnp.where(first, 0, known.rig.sample_time), _generators(known)
     mean, P = state.mean, state.covariance
     model, z = _scaled_model(known, generators, mean[n:]), mean[:n]
     Psi = hold_integral(model[:, :n], h)
+    B, timing, early = model[:, n:-1], _timing_count(known), z
+    if delivery is not None:
+        early = z + dot(B, delivery.early)
+        if delivery.slopes is not None:
+            u = u + jnp.sum(mean[n : n + timing].reshape(2, -1) * delivery.slopes, axis=0)
     rest = jnp.append(u, 1)
-    change = dot(Psi, dot(model, jnp.concatenate([z, rest])))
-    by_delta = Psi @ dot(generators, jnp.concatenate([z + change / 2, rest])).T
+    change = dot(Psi, dot(model, jnp.concatenate([early, rest])))
+    by_delta = Psi @ dot(generators, jnp.concatenate([early + change / 2, rest])).T
+    if delivery is not None and delivery.slopes is not None:
+        by_delta = jnp.hstack([*(Psi @ B * slopes for slopes in delivery.slopes), by_delta[:, timing:]])
 
     top = jnp.hstack([jnp.eye(n) + Psi @ model[:, :n], by_delta])
     moved = top @ P
@@ -104,10 +122,15 @@ def observe(
     is_physical = jnp.any(generators[:-n] != 0, axis=(0, 2)) | jnp.any(known.B != 0, axis=1)
     terms = dot(jnp.abs(model[:, :-1]), jnp.abs(jnp.concatenate([z, u])))
     bent = Psi * (_BEND * is_physical * terms * jnp.minimum(highest(jnp.abs(z)), 1))
+    if delivery is not None and delivery.bend is not None:
+        bent = jnp.hstack([bent, Psi @ B * jnp.sum(delivery.bend, axis=0)])
     P += jnp.pad(bent @ bent.T, (0, len(generators)))
 
     # The first covariance of delta, carried through this sample, and a rate of error in every state.
     renewed = _UNIFORM * jnp.vstack([by_delta, jnp.eye(len(generators))])
+    is_held = None if is_frozen is None else is_frozen & _is_parameter(known)
+    if is_held is not None:
+        renewed = jnp.where(is_held[n:], 0, renewed)
     anywhere = (_UNSTATED_OFFSET * h / tau) ** 2
     innovation = y * per_unit - dot(C, mean[:n])
     expected = jnp.sum((C @ P[:n, :n]) * C, axis=1) + variance
@@ -130,10 +153,22 @@ def observe(
 
     mean, P = jax.lax.fori_loop(0, len(C), update, (mean, P))
     mean = jnp.concatenate([mean[:n], jnp.clip(mean[n:-n], -_LEEWAY, _LEEWAY), mean[-n:]])
+    if is_held is not None:
+        mean = jnp.where(is_held, predicted.mean, mean)
+        P = jnp.where(is_held[:, None] & is_held, predicted.covariance, P)
     # What the surprise moved the state by was not predicted.
     unforeseen = jnp.where(share > 0, divide(jnp.abs(mean[:n] - predicted.mean[:n]), h), 0)
     misfit = jnp.maximum(MISFIT_KEPT * state.misfit, unforeseen)
     return predicted, ObserverState(mean, symmetric(P), bias, misfit)
+
+
+def with_prior_model(known: Known, state: ObserverState) -> ObserverState:
+    """The first model and its doubt, about the present state."""
+    first, n = start_observer(known), len(known.B)
+    return first._replace(
+        mean=first.mean.at[:n].set(state.mean[:n]),
+        covariance=first.covariance.at[:n, :n].set(state.covariance[:n, :n]),
+    )
 
 
 def estimated_state(known: Known, state: ObserverState) -> State:
@@ -144,11 +179,22 @@ def estimated_model(known: Known, state: ObserverState) -> Model:
     (n, m), scale, generators = known.B.shape, known.scale, _generators(known)
     per_unit = scale[:, None] / _units(known)
     model = _scaled_model(known, generators, state.mean[n:]) * per_unit
-    directions = jnp.tensordot(cholesky(state.covariance[n:, n:]), generators, (0, 0)) * (
-        CONFIDENCE * per_unit
-    )
+    skipped = n + _timing_count(known)
+    factor = cholesky(state.covariance[skipped:, skipped:])
+    directions = jnp.tensordot(factor, generators[skipped - n :], (0, 0)) * (CONFIDENCE * per_unit)
     x_error = CONFIDENCE * scale[:, None] * cholesky(state.covariance[:n, :n])
     return Model(model[:, :n], model[:, n : n + m], model[:, -1], directions, x_error, state.misfit * scale)
+
+
+def _timing_count(known: Known) -> int:
+    """With ranges, delta begins with where each input's delay and lag lie in theirs, to keep B free of that."""
+    return 2 * known.B.shape[1] if known.rig.actuator is not None and known.rig.actuator.has_range else 0
+
+
+def _is_parameter(known: Known) -> np.ndarray:
+    """Which entries of the mean are neither the state nor the offset."""
+    n = len(known.B)
+    return np.pad(np.ones(len(_generators(known)) - n, bool), n)
 
 
 def _units(known: Known) -> Array:
@@ -173,9 +219,8 @@ def _generators(known: Known) -> Array:
         unstated *= jnp.any(prior_error(known) != 0, axis=1) | jnp.any(known.B != 0, axis=1)
     if rig.load is not None:
         unstated += rig.load / known.scale
-    return jnp.concatenate(
-        [generators[:-n], generators[-n:] + jnp.diag(unstated)[..., None] * jnp.eye(generators.shape[2])[-1]]
-    )
+    offsets = generators[-n:] + jnp.diag(unstated)[..., None] * jnp.eye(generators.shape[2])[-1]
+    return jnp.concatenate([jnp.zeros((_timing_count(known), *offsets.shape[1:])), generators[:-n], offsets])
 
 
 def scaled_sensors(known: Known) -> ScaledSensors:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.base import AbstractBarrierFilter, AbstractFilter
-from sqjax._control.known import Known, Observation, at_time, has_guess, prior_model
+from sqjax._control.known import Known, Observation, at_time, has_guess, is_allowed_for, prior_model
 from sqjax._control.learners.base import AbstractLearner, LearnerState, has_own_law
 from sqjax._control.plant_model import AffineRate, PlantModel, estimated_plant, narrowed
 from sqjax._control.servo import Servo
@@ -131,17 +131,25 @@ class Policy(eqx.Module):
 
     def act(self, learnt: LearnerState, state: Any, now: Situation) -> tuple[Action, Any]:
         """The input, and the filter's next `state`."""
+        return self.guard(learnt, state, now, *self.propose(learnt, now, now.t))
+
+    def propose(self, learnt: LearnerState, now: Situation, learning_time: Array) -> tuple[Input, Input]:
+        """The actor's input and the exploration's."""
         target, signal = now.target, self.known.exploration
         known, error = at_time(self.known, now.t), now.x if target is None else now.x - target.x
         if has_own_law(self.learner):
             actor = jnp.asarray(self.learner.act(known, learnt, now.t, error), error.dtype)
         else:
             actor = -dot(now.belief.gain, error)
-        u = actor = actor if target is None else target.u + actor
-        exploration = safety = jnp.zeros_like(u)
-        if signal is not None:
-            exploration = now.belief.probing * signal(now.t, now.exploring)
-            u = u + exploration
+        actor = actor if target is None else target.u + actor
+        if signal is None:
+            return actor, jnp.zeros_like(actor)
+        return actor, now.belief.probing * signal(learning_time, now.exploring)
+
+    def guard(
+        self, learnt: LearnerState, state: Any, now: Situation, actor: Input, exploration: Input
+    ) -> tuple[Action, Any]:
+        u, safety = actor if self.known.exploration is None else actor + exploration, jnp.zeros_like(actor)
         if self.safety is not None:
             known = at_time(self.steering_at(learnt, now.t, now.x), now.t)
             safety, state = self.safety.correction(known, state, now, u)
@@ -151,7 +159,9 @@ class Policy(eqx.Module):
     def marks(self, action: Action, state: Any) -> Bool[Array, " 2"]:
         """Whether the filter changed the input, and whether the `state` that it left says it had no proof."""
         assert self.safety is not None
-        is_proven = self.safety.is_proven(state)
+        is_proven, rig = self.safety.is_proven(state), self.known.rig
+        if is_proven is not None and (rig.actuator is not None or rig.resolution is not None):
+            is_proven &= is_allowed_for(self.known, with_actuator=self.safety.allows_for_actuator)
         return jnp.stack([jnp.any(action.safety != 0), False if is_proven is None else ~is_proven])
 
     def saturate(self, u: Input) -> Input:

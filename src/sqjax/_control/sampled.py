@@ -9,22 +9,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from sqjax._control import compensation
 from sqjax._control.delay_line import DelayLine
+from sqjax._control.filters.base import tells_of_proof
+from sqjax._control.handover import Handover, eased
 from sqjax._control.known import Observation
 from sqjax._control.learners.base import LearnerState
-from sqjax._control.observer import ObserverState, estimated_model, estimated_state, observe, start_observer
+from sqjax._control.observer import (
+    ObserverState,
+    estimated_model,
+    estimated_state,
+    observe,
+    scaled_sensors,
+    start_observer,
+)
 from sqjax._control.policy import Action, Policy
 from sqjax._control.servo import ServoState
-from sqjax._control.situation import Model, SensorData, Target, ZeroOrderHold
+from sqjax._control.situation import Input, Model, SensorData, Situation, Target, ZeroOrderHold
+from sqjax._control.stuck import Watch, watched
 from sqjax._errors import InputError
-from sqjax._numerics.algebra import dot, highest, select
+from sqjax._numerics.algebra import dot, highest, resolution, select, smallest, solve
 from sqjax._numerics.ties import reaches, whole_samples
 from sqjax._xla.branching import update_when
 
 # A measurement this many times its size counts as not finite. A simulated run has diverged before then.
 _IMPLAUSIBLE = 1e9
 # An observer takes a measurement that puts the state this many times as far out as the boundary for a fault:
-# a guarded state does not get there in one sample.
+# a guarded state does not get there in one sample. Once that has lasted for tau, it is believed.
 _WILD = 2.0
 _WINDOW_IS_ROUNDED = (
     "learner.window has no gradient under simulation.sample_time: it is rounded to whole samples"
@@ -39,6 +50,11 @@ class Flag(enum.IntEnum):
     NOT_FINITE = 2
     HELD_BACK = 3
     UNPROVEN = 4
+    STUCK = 5
+
+
+# Of the conditions that hold together, a step's flag is the first.
+PRECEDENCE = (Flag.NOT_FINITE, Flag.OUTSIDE, Flag.STUCK, Flag.UNPROVEN, Flag.HELD_BACK, Flag.OK)
 
 
 class Tracking(NamedTuple):
@@ -50,6 +66,21 @@ class Tracking(NamedTuple):
     is_given: Bool[Array, ""]
     target: Target
     share: Float[Array, ""]  # of the way to the set point that the limits allow
+
+
+class Operation(NamedTuple):
+    """What only a controller on a rig has."""
+
+    is_frozen: Bool[Array, ""]
+    was_paused: Bool[Array, ""]  # whether the last step did not learn
+    paused: Int[Array, ""]  # the samples by which the learner's clock is behind
+    handover: Handover
+    watch: Watch
+    conditions: Bool[Array, " flags"]  # that held at the last step
+
+    @property
+    def is_paused(self) -> Bool[Array, ""]:
+        return self.is_frozen | jnp.any(self.watch.is_stuck)
 
 
 class SampledState(NamedTuple):
@@ -65,6 +96,8 @@ class SampledState(NamedTuple):
     observer: ObserverState | None
     tracking: Tracking | None
     marked: Int[Array, " 2"] | None  # the samples so far for which each of `SampledLaw.marks` held
+    pipeline: compensation.Pipeline | None = None
+    operation: Operation | None = None
 
 
 class Measurement(NamedTuple):
@@ -111,6 +144,7 @@ class SampledLaw(eqx.Module):
             observer=start_observer(known) if self.policy.has_observer else None,
             tracking=tracking,
             marked=jnp.zeros(2, int) if self.policy.is_marked else None,
+            pipeline=compensation.start_pipeline(known),
         )
 
     def gain(self, state: SampledState) -> Float[Array, "m n"]:
@@ -131,39 +165,95 @@ class SampledLaw(eqx.Module):
         There is nothing to learn from the `first` sample. Saying so only saves compiling the learner twice.
         """
         y = jnp.asarray(y, self.sample_time.dtype)
+        if y.shape != (wanted := (len(scaled_sensors(self.policy.known).C),)):
+            raise InputError(f"the measurement must have shape {wanted}, not {y.shape}")
+        if state.operation is not None:
+            watch = watched(
+                self.policy.known, state.operation.watch, self._model(state), y, self.delivered(state)
+            )
+            state = state._replace(operation=state.operation._replace(watch=watch))
         state, seen = (
             self._estimate(state, y) if self.policy.has_observer else (state, self._screen(y, state))
         )
         state, now = (state, state.last._replace(x=seen.x)) if first else self._observe(state, seen)
-        state, flag = self._act(state, now, seen), seen.flag
+        state = self._act(state, now, seen)
         if state.marked is not None:
-            marks = self.marks(state)
-            state = state._replace(marked=state.marked + marks)
-            flag = jnp.where((flag == Flag.OK) & marks[1], jnp.int32(Flag.UNPROVEN), flag)
-        if state.tracking is not None:
-            flag = jnp.where((flag == Flag.OK) & (state.tracking.share < 1), jnp.int32(Flag.HELD_BACK), flag)
-        return state.action.u, state, flag
+            state = state._replace(marked=state.marked + self.marks(state))
+        holding = self._conditions(state, seen)
+        if (operation := state.operation) is not None:
+            operation = operation._replace(
+                was_paused=operation.is_paused,
+                paused=operation.paused + operation.is_paused,
+                conditions=jnp.stack([holding[flag] for flag in Flag]),
+            )
+        flag = jnp.select([holding[flag] for flag in PRECEDENCE], PRECEDENCE).astype(jnp.int32)
+        return state.action.u, state._replace(operation=operation), flag
 
     def marks(self, state: SampledState) -> Bool[Array, " 2"]:
         return self.policy.marks(state.action, state.stages["safety"])
 
     def as_seen(self, state: SampledState, now: Observation) -> Observation:
+        now = now._replace(t=self._learning_time(state, now.t))
         return self.policy.as_seen(now, state.tracking and state.tracking.target)
+
+    def delivered(self, state: SampledState) -> Input:
+        """The mean input of the sample that follows the last command, as far as the actuator is known."""
+        if state.pipeline is None:
+            return state.action.u
+        return compensation.delivery(self.policy.known, state.pipeline).mean
+
+    def _conditions(self, state: SampledState, seen: Measurement) -> dict[Flag, Bool[Array, ""]]:
+        no = jnp.array(False)
+        is_stuck = no if state.operation is None else jnp.any(state.operation.watch.is_stuck)
+        tells = state.marked is not None and tells_of_proof(self.policy.safety)
+        holding = {
+            Flag.OUTSIDE: seen.flag == Flag.OUTSIDE,
+            Flag.NOT_FINITE: seen.flag == Flag.NOT_FINITE,
+            Flag.HELD_BACK: no if state.tracking is None else state.tracking.share < 1,
+            Flag.UNPROVEN: self.marks(state)[1] | is_stuck if tells else no,
+            Flag.STUCK: is_stuck,
+        }
+        return holding | {Flag.OK: ~jnp.any(jnp.stack(list(holding.values())))}
+
+    def _model(self, state: SampledState) -> Float[Array, "n width"]:
+        """The best [A B offset] at hand."""
+        if state.observer is not None:
+            return jnp.column_stack(estimated_model(self.policy.known, state.observer)[:3])
+        model = self.policy.servo_model(state.learner)[0]
+        return model if state.tracking is None else model.at[:, -1].add(state.tracking.d)
+
+    def _learning_time(self, state: SampledState, t: Float[Array, ""]) -> Float[Array, ""]:
+        """It stands still while learning does, so that the exploration's time is not used up."""
+        if state.operation is None:
+            return t
+        return (jnp.round(t / self.sample_time) - state.operation.paused) * self.sample_time
 
     def _estimate(self, state: SampledState, y: Array) -> tuple[SampledState, Measurement]:
         """The observer's state. For a measurement that is not finite or is wild, its prediction stands in."""
-        known, safe_set = self.policy.known, self.policy.known.rig.safe_set
+        known, safe_set, t = self.policy.known, self.policy.known.rig.safe_set, self._time(state)
         assert state.observer is not None
         sizes = known.rig.size if known.rig.C is None else jnp.abs(known.rig.C) @ known.rig.size
         finite = jnp.all(jnp.abs(y) < _IMPLAUSIBLE * sizes)
         y = jnp.where(finite, y, 0)
-        predicted, updated = observe(known, state.observer, state.action.u, y, first=state.samples == 0)
-        gauge = (
-            jnp.zeros(())
-            if safe_set is None
-            else safe_set.at(self._time(state)).gauge(estimated_state(known, updated))
+        predicted, updated = observe(
+            known,
+            state.observer,
+            self.delivered(state),
+            y,
+            first=state.samples == 0,
+            delivery=state.pipeline and compensation.delivery(known, state.pipeline),
+            is_frozen=state.operation and state.operation.is_paused,
         )
-        valid = finite & ~(self.policy.is_guarded & (gauge > _WILD))
+        gauge, valid = jnp.zeros(()), finite
+        if safe_set is not None:
+            # The estimate of a hidden state may be wild itself, so the nearest state with this reading must be too.
+            C, per_unit, _ = scaled_sensors(known)
+            nearest = dot(solve(C @ C.T + resolution(C) ** 0.5 * jnp.eye(len(C)), C).T, y * per_unit)
+            gauge, alone, before = map(
+                safe_set.at(t).gauge, (estimated_state(known, updated), nearest * known.scale, state.last.x)
+            )
+            is_sudden = (before < 1) & ~reaches(t, state.last.t + known.rig.time_scale)
+            valid &= ~(self.policy.is_guarded & is_sudden & (jnp.minimum(gauge, alone) > _WILD))
         observer = select(valid, updated, predicted)
         flag = jnp.select([~finite, gauge >= 1], [Flag.NOT_FINITE, Flag.OUTSIDE], Flag.OK).astype(jnp.int32)
         seen = Measurement(
@@ -174,6 +264,8 @@ class SampledLaw(eqx.Module):
     def _observe(self, state: SampledState, seen: Measurement) -> tuple[SampledState, Observation]:
         """Learn from the interval that has just ended. `last` still holds its start."""
         dt, cost, continues = self.sample_time, self.policy.running_cost, seen.valid & state.unbroken
+        if state.operation is not None:
+            continues &= ~state.operation.is_paused & ~state.operation.was_paused
         now = Observation(self._time(state), seen.x, state.last.u, state.last.cost)
         start, end = self.as_seen(state, state.last), self.as_seen(state, now)
         total = now.cost + jnp.where(continues, dt * (cost(start._replace(u=end.u)) + cost(end)) / 2, 0)
@@ -190,7 +282,13 @@ class SampledLaw(eqx.Module):
         # The last interval shows the plant's own drift, with no model.
         B = policy.steering_at(state.learner, now.t, x).B
         coasting = x + jnp.where(valid & state.unbroken, x - last.x - dt * dot(B, last.u), 0)
-        exploring = valid if known.exploration is None else valid & known.exploration.is_on(now.t)
+        learning_time, operation, pipeline = (
+            self._learning_time(state, now.t),
+            state.operation,
+            state.pipeline,
+        )
+        learns = valid if operation is None else valid & ~operation.is_paused
+        exploring = learns if known.exploration is None else learns & known.exploration.is_on(learning_time)
         model = state.observer and estimated_model(known, state.observer)
         situation = policy.situation(state.learner, now.t, exploring, x)
         situation = situation._replace(
@@ -202,7 +300,12 @@ class SampledLaw(eqx.Module):
                 state._replace(tracking=tracking),
                 policy.towards(situation, tracking.target, tracking.servo.model),
             )
-        action, of_filter = policy.act(state.learner, state.stages["safety"], situation)
+        situation = self._ahead(state, situation)
+        actor, exploration = policy.propose(state.learner, situation, learning_time)
+        if operation is not None:
+            offset, handover = eased(known, operation.handover, actor + exploration)
+            actor, operation = actor + offset, operation._replace(handover=handover)
+        action, of_filter = policy.guard(state.learner, state.stages["safety"], situation, actor, exploration)
         if (flowing := policy.filter_rate(state.stages["safety"], situation, action.u)) is not None:
             moved = jax.tree.map(lambda leaf, rate: leaf + dt * rate, of_filter, flowing)
             of_filter = select(valid, moved, of_filter)
@@ -211,10 +314,15 @@ class SampledLaw(eqx.Module):
             blind = Action(policy.saturate(action.actor), action.actor, 0 * action.safety, action.exploration)
             action = select(flag == Flag.NOT_FINITE, blind, action)
 
-        now = now._replace(u=action.u)
+        if pipeline is not None:
+            action = action._replace(u=compensation.within_rate_limit(known, pipeline, action.u))
+            pipeline = compensation.commanded(known, pipeline, situation.x, action.u)
+        state = state._replace(action=action, pipeline=pipeline, operation=operation)
+
+        now = now._replace(u=self.delivered(state))
         last, now = select(valid, now, last), self.as_seen(state, now)
         learnt = select(
-            valid & (state.in_window == 0), learner.begin(known, state.learner, now), state.learner
+            learns & (state.in_window == 0), learner.begin(known, state.learner, now), state.learner
         )
         if line is not None:
             line = line.store(now.pack(), self._lag())
@@ -223,12 +331,22 @@ class SampledLaw(eqx.Module):
             samples=state.samples + 1,
             learner=learnt,
             last=last,
-            action=action,
             rate=rate,
             unbroken=valid,
             line=line,
             stages={"safety": of_filter},
         )
+
+    def _ahead(self, state: SampledState, now: Situation) -> Situation:
+        """As it will be when the input acts."""
+        known, told = self.policy.known, self.policy.known.rig.actuator
+        if state.pipeline is None or told is None or now.hold is None:
+            return now
+        model, steady = self._model(state), 0 * state.action.u if now.target is None else now.target.u
+        z, lead = compensation.lead_state(known, state.pipeline, model, now.x, steady)
+        coasting = now.hold.coasting + z - now.x + self.sample_time * dot(model[:, : len(z)], z - now.x)
+        t = now.t + smallest(told.delay.middle + told.lag.middle, 0)
+        return now._replace(t=t, x=z, hold=now.hold._replace(coasting=coasting), lead=lead)
 
     def _track(
         self, state: SampledState, old: Tracking, model: Model | None, t: Array, seen: Measurement
@@ -269,8 +387,6 @@ class SampledLaw(eqx.Module):
 
     def _screen(self, measured: Array, state: SampledState) -> Measurement:
         fallback = state.last.x
-        if measured.shape != fallback.shape:
-            raise InputError(f"the measurement must have shape {fallback.shape}, not {measured.shape}")
         finite = jnp.all(jnp.abs(measured) < _IMPLAUSIBLE * self.policy.known.rig.size)
         x = jnp.where(finite, measured, fallback)
         if (safe_set := self.policy.known.rig.safe_set) is None:
@@ -303,7 +419,8 @@ class SampledLaw(eqx.Module):
         length = whole_samples(period, dt)
         if (lead := learner.first_periods) is not None:
             short = whole_samples(lead[0], dt)
-            length = jnp.where(state.samples <= lead[1] * short, short, length)
+            samples = state.samples if state.operation is None else state.samples - state.operation.paused
+            length = jnp.where(samples <= lead[1] * short, short, length)
         due = in_window >= length
         elapsed = jnp.maximum(in_window, 1).astype(dt.dtype) * dt
 

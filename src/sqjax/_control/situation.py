@@ -55,12 +55,34 @@ class SensorData(NamedTuple):
     u: Input  # held since the last sample
 
 
+class Delivery(NamedTuple):
+    """The input w that the actuator delivers over one sample, as far as the controller is told."""
+
+    mean: Input
+    early: Input  # the mean of (h / 2 - t) w
+    swing: Input  # a bound on how far any two of its values are apart
+    # With ranges: what the mean gains at the long end of the delay's and the lag's, and how far from linearly.
+    slopes: Float[Array, "2 m"] | None
+    bend: Float[Array, "2 m"] | None
+
+
+class Lead(NamedTuple):
+    """What the lead state, which allows for an actuator's delay and lag, was predicted from."""
+
+    x: State  # as it is now
+    model: Float[Array, "n width"]  # [A B offset]
+    command: Input  # the last
+    peak: Float[Array, " n+m"]  # a bound on the recent lead states and commands
+    delivery: Delivery  # since the last sample
+
+
 class Situation(NamedTuple):
     """What a safety filter sees at one time, in deviations from the operating point.
 
     Attributes:
         t: The time.
-        x: The state, as measured or estimated.
+        x: The state, as measured or estimated. With an actuator's delay or lag, both are as predicted for when
+            the input will act.
         belief: What has been learnt: the `gain`; for a filter that `needs_model`, the observer's `model`; and
             for one that `needs_plant_model`, the `plant_model`.
         target: The steady state (`x`, `u`) of the set point; None if there is none.
@@ -73,3 +95,4 @@ class Situation(NamedTuple):
     hold: ZeroOrderHold | None  # None under continuous control
     target: Target | None  # None with no set point: the operating point
     reading: SensorData | None = None  # None unless there is an observer
+    lead: Lead | None = None  # None unless the controller is told of an actuator

@@ -36,7 +36,7 @@ from sqjax._scenario.linear import has_plant, prior_bounds
 from sqjax._scenario.nonlinear import model_of, unknown_parameters
 from sqjax._scenario.plant_keys import PARAMETERS
 from sqjax._scenario.scenario import FOR_CONTROLLER
-from sqjax._scenario.schema import ranges_of
+from sqjax._scenario.schema import ranges_of, readings_of_state
 from sqjax._xla.devices import find_devices
 
 State = Float[np.ndarray, " size"]
@@ -84,8 +84,7 @@ class Controller:
         numbers = {key: np.asarray(v) for key, v in (resolve_settings(blueprint) | blueprint.numbers).items()}
         self._compile(dataclasses.replace(blueprint, numbers=numbers).for_controller(), device)
         if "safety" not in own and scenario.safety.looks_ahead:
-            C = np.eye(scenario.n) if scenario.sensors is None else scenario.sensors.C
-            if self.step(self._first, C @ scenario.plant.x0)[2] == Flag.UNPROVEN:
+            if self.step(self._first, readings_of_state(scenario) @ scenario.plant.x0)[2] == Flag.UNPROVEN:
                 message = "the safe set is not certified: from plant.x0 the first step has no proof"
                 warnings.warn(f"{message}. Each such step is flagged UNPROVEN", SqjaxWarning, stacklevel=2)
 
@@ -99,7 +98,7 @@ class Controller:
         return self._first.copy()
 
     def step(
-        self, state: State, x: Any, *, reference: Any = None
+        self, state: State, x: Any, *, reference: Any = None, applied: Any = None
     ) -> tuple[Float[np.ndarray, " m"], State, Flag]:
         """Take one measurement, and learn from it. It is pure: `state` is not changed.
 
@@ -110,25 +109,45 @@ class Controller:
             x: The measured state or, with `[sensors]`, their readings.
             reference: A new set point, with a value for each row of `reference.output`. It replaces the
                 scenario's steps, and holds until another is given.
+            applied: The input that was really given to the actuator since the last step, as in manual mode or
+                behind limits of your own. The controller learns from it, and goes on from it with no bump.
 
         Returns:
-            The input to hold until the next sample, the next state, and what was made of the measurement.
+            The input to hold until the next sample, the next state, and the gravest of the `conditions`.
         """
         self._check(state)
         if reference is not None and not self._outputs:
             raise InputError(
                 "reference: the scenario has no [reference] table, whose `output` says what is to settle"
             )
-        if isinstance(state, Tracer) or isinstance(x, Tracer) or isinstance(reference, Tracer):
-            return self._traced_step(state, x, reference)
-        x, wanted = _vector("x", x, self._p, self._measured), self._no_reference
+        if any(isinstance(one, Tracer) for one in (state, x, reference, applied)):
+            return self._traced_step(state, x, reference, applied)
+        x, wanted, given = _vector("x", x, self._p, self._measured), self._no_reference, self._none_applied
         if reference is not None:
-            wanted = _vector("reference", reference, self._outputs, "row of reference.output")
-            if not np.isfinite(wanted).all():
-                raise InputError(f"reference: must be finite, got {reference!r}")
+            wanted = _finite("reference", reference, self._outputs, "row of reference.output")
+        if applied is not None:
+            given = _finite("applied", applied, self._m, "input")
         with jax.enable_x64(True):
-            packed = np.asarray(self._step(np.concatenate((x, wanted, state))))
+            packed = np.asarray(self._step(np.concatenate((x, wanted, given, state))))
         return packed[1 : 1 + self._m].copy(), packed[1 + self._m :], _FLAGS[int(packed[0])]
+
+    def conditions(self, state: State) -> frozenset[Flag]:
+        """Every `Flag` that held at the step which gave this state, but for `OK`."""
+        self._check(state)
+        return frozenset(flag for flag in _FLAGS[1:] if state[self._packed.places.conditions][flag])
+
+    def freeze(self, state: State) -> State:
+        """Stop learning and exploring. The filter, the state's estimate and the integral action go on."""
+        return self._with_frozen(state, 1.0)
+
+    def resume(self, state: State) -> State:
+        """Learn again, from where `freeze` left off."""
+        return self._with_frozen(state, 0.0)
+
+    def reset(self, state: State) -> State:
+        """Drop all that was learnt, and go on from the prior with no bump. A frozen controller stays frozen."""
+        self._check(state)
+        return self._packed.reset(state)
 
     def gain(self, state: State) -> Float[np.ndarray, "m n"]:
         """K in u = -Kx, as learnt so far."""
@@ -206,18 +225,25 @@ class Controller:
         )
         self._packed = packed = PackedLaw(blueprint, device)
         (self._p, _), self._outputs, self._m = packed.C.shape, len(packed.H), packed.inputs
-        self._no_reference = np.full(self._outputs, np.nan)
+        self._no_reference, self._none_applied = np.full(self._outputs, np.nan), np.full(self._m, np.nan)
         self._measured = "sensor" if "sensors.C" in self._numbers else "state"
         self._first, self._step = packed.compile()
         self.step(self._first, packed.C @ packed.x_bar)
 
-    def _traced_step(self, state: Any, x: Any, reference: Any) -> tuple[Any, Any, Any]:
+    def _with_frozen(self, state: State, is_frozen: float) -> State:
+        self._check(state)
+        state = np.array(state)
+        state[self._packed.places.is_frozen] = is_frozen
+        return state
+
+    def _traced_step(self, state: Any, x: Any, reference: Any, applied: Any) -> tuple[Any, Any, Any]:
         if jnp.result_type(float) != jnp.float64:
             raise InputError("tracing a controller's step needs float64: use `with jax.enable_x64(True)`")
-        wanted = (
-            self._no_reference if reference is None else jnp.reshape(jnp.asarray(reference), self._outputs)
-        )
-        packed = self._packed.step(jnp.concatenate([jnp.reshape(jnp.asarray(x), self._p), wanted, state]))
+        given = [
+            absent if value is None else jnp.reshape(jnp.asarray(value), len(absent))
+            for value, absent in ((reference, self._no_reference), (applied, self._none_applied))
+        ]
+        packed = self._packed.step(jnp.concatenate([jnp.reshape(jnp.asarray(x), self._p), *given, state]))
         return packed[1 : 1 + self._m], packed[1 + self._m :], packed[0].astype(int)
 
     def _check(self, state: Any) -> None:
@@ -233,6 +259,12 @@ def _vector(name: str, value: Any, size: int, each: str) -> np.ndarray:
     if array.size != size:
         raise InputError(f"{name}: expected {size} numbers, one for each {each}, got shape {array.shape}")
     return array.ravel()
+
+
+def _finite(name: str, value: Any, size: int, each: str) -> np.ndarray:
+    if not np.isfinite(array := _vector(name, value, size, each)).all():
+        raise InputError(f"{name}: must be finite, got {value!r}")
+    return array
 
 
 def _class_names(own: dict[str, Any]) -> dict[str, str]:

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from sqjax._control.known import Observation
 from sqjax._control.learners.identify import Estimate, Identify
 from sqjax._control.learners.value_iteration import Critic, ValueIteration
+from sqjax._control.operation import start_operated
 from sqjax._control.policy import Action
 from sqjax._control.sampled import SampledLaw, SampledState
 from sqjax._deploy.saved import SavedController, name_of, named_parts
@@ -35,6 +36,11 @@ def older_settings(saved: SavedController) -> SavedController:
 
 def older_state(law: SampledLaw, saved: SavedController) -> dict[str, np.ndarray]:
     """The saved state under today's names."""
+    fresh = named_parts(start_operated(law))
+    return {name: part for name, part in fresh.items() if name.startswith("operation.")} | _learnt(law, saved)
+
+
+def _learnt(law: SampledLaw, saved: SavedController) -> dict[str, np.ndarray]:
     first, parts = law.init(), saved.state
     if "safety" not in saved.own:  # the predictive filter has more state now, which starts afresh
         parts = {name: part for name, part in named_parts(first).items() if name.startswith("stages")} | parts

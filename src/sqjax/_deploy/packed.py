@@ -15,7 +15,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from sqjax._build.blueprint import Blueprint, input_matrix
-from sqjax._control.sampled import SampledLaw, SampledState
+from sqjax._control import operation
+from sqjax._control.sampled import Operation, SampledLaw, SampledState
 from sqjax._xla.compilation import compiled_for_latency
 from sqjax._xla.devices import on_device
 
@@ -36,6 +37,7 @@ class PackedLaw:
         self._u_bar = numbers.get("operating_point.u", 0.0)
         self._gain = jax.jit(lambda state: self.law.gain(self.unpack(state)))
         self._report = jax.jit(self._report_of)
+        self._reset = jax.jit(lambda state: ravel_pytree(operation.reset(self.law, self.unpack(state)))[0])
 
     @functools.cached_property
     def law(self) -> SampledLaw:
@@ -46,7 +48,7 @@ class PackedLaw:
     @functools.cached_property
     def unpack(self) -> Callable[[Array], SampledState]:
         with eval_context(), self._context():
-            like = eqx.filter_eval_shape(type(self.law).init, self.law)
+            like = eqx.filter_eval_shape(operation.start_operated, self.law)
             return ravel_pytree(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like))[1]
 
     def compile(self) -> tuple[Float[np.ndarray, " size"], Callable[[np.ndarray], Array]]:
@@ -59,12 +61,18 @@ class PackedLaw:
         own = self._blueprint.has_own_code
         with self._context():
             first = np.asarray(ready(self._first)())
-            return first, ready(self.step, len(self.C) + len(self.H) + len(first))
+            return first, ready(self.step, len(self.C) + len(self.H) + self.inputs + len(first))
 
     def step(self, packed: Array) -> Array:
-        """From the measurement, the set point or NaN, and the state; to the flag, the input and the state."""
-        y, r, state = jnp.split(packed, [len(self.C), len(self.C) + len(self.H)])
+        """From the measurement, the set point, the applied input and the state; to the flag, input and state.
+
+        What is not given is NaN.
+        """
+        y, r, applied, state = jnp.split(packed, np.cumsum([len(self.C), len(self.H), self.inputs]))
         state = self.unpack(state)
+        # About the operating point, the command itself would come back with another round-off.
+        applied = jnp.where(applied == state.action.u + self._u_bar, state.action.u, applied - self._u_bar)
+        state = operation.with_applied(self.law, state, applied)
         if len(self.H):
             wanted = jnp.nan_to_num(r - self.H @ self.x_bar)
             state = self.law.with_set_point(state, wanted, jnp.all(jnp.isfinite(r)))
@@ -79,8 +87,21 @@ class PackedLaw:
         with self._context():
             return {name: np.array(value) for name, value in self._report(state).items()}
 
+    def reset(self, state: Any) -> Float[np.ndarray, " size"]:
+        with self._context():
+            return np.array(self._reset(state))
+
+    @functools.cached_property
+    def places(self) -> Operation:
+        """Where each part of the operation is in a state, so that it is read and set with nothing compiled."""
+        with eval_context(), self._context():
+            like = eqx.filter_eval_shape(operation.start_operated, self.law)
+        leaves, structure = jax.tree.flatten(like)
+        ends = np.cumsum([leaf.size for leaf in leaves])
+        return structure.unflatten(map(slice, [0, *ends[:-1]], ends)).operation
+
     def _first(self) -> Array:
-        return ravel_pytree(self.law.init())[0]
+        return ravel_pytree(operation.start_operated(self.law))[0]
 
     def _report_of(self, state: Array) -> dict[str, Array]:
         parts, policy = self.unpack(state), self.law.policy

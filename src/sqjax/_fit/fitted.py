@@ -123,7 +123,8 @@ def _start(found: PlantEstimate) -> np.ndarray:
 
 def _put_matrices(document: dict[str, Any], linear: LinearFit) -> None:
     """A matrix with an entry that has no bound is written as a guess, with no bound at all."""
-    n, prior = len(linear.matrix), {}
+    n, told = len(linear.matrix), (document.get("prior") or {}).get("actuator")
+    prior = {} if told is None else {"actuator": told}
     for name, columns in (("A", slice(n)), ("B", slice(n, -1)), ("offset", -1)):
         value, error = linear.matrix[:, columns], linear.error[:, columns]
         document["plant"].pop(name, None)

@@ -13,7 +13,7 @@ from sqjax._scenario import Scenario, nonlinear
 from sqjax._scenario.linear import operating_point
 from sqjax._scenario.load import read_scenario
 from sqjax._scenario.rules import check_batch
-from sqjax._scenario.schema import parameters_of
+from sqjax._scenario.schema import parameters_of, readings_of_state
 
 # The work for each row grows as the number of unknowns times the cube of the number of states.
 MAX_UNKNOWNS, MAX_FITTED_STATES = 400, 20
@@ -85,7 +85,7 @@ def read_unknowns(source: Any, changes: Mapping[str, Any] | Sequence[str] = ()) 
         raise InputError(f"plant: has {scenario.n} states, and a fit takes at most {MAX_FITTED_STATES}")
     numbers = {key: np.asarray(value, float)[None] for key, value in scenario.numbers().items()}
     check_batch(numbers, [key for key in numbers if key not in ("plant.B", "prior.B")], scenario.learner.kind)
-    C = np.eye(scenario.n) if scenario.sensors is None else np.array(scenario.sensors.C)
+    C = np.array(readings_of_state(scenario))
     model = nonlinear.model_of(scenario)
     parts = _parameters(scenario, model) if model else _entries(scenario, C, has_B=not placeholders)
     point = np.concatenate(operating_point(scenario))
@@ -113,7 +113,10 @@ def _sensor_names(scenario: Scenario) -> tuple[str, ...]:
     sensors, states = scenario.sensors, scenario._state_names
     if sensors is None or sensors.names:
         return states if sensors is None else tuple(sensors.names or ())
-    names = [states[row.argmax()] if np.count_nonzero(row) == row.max() == 1 else "" for row in sensors.C]
+    names = [
+        states[row.argmax()] if np.count_nonzero(row) == row.max() == 1 else ""
+        for row in readings_of_state(scenario)
+    ]
     return tuple(name if name and names.count(name) == 1 else f"y{at + 1}" for at, name in enumerate(names))
 
 

@@ -14,6 +14,7 @@ from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.known import Prior
 from sqjax._control.learners.base import AbstractLearner
 from sqjax._errors import InputError
+from sqjax._plant.actuator import Actuator
 from sqjax._plant.cost import Cost, RunningCost
 from sqjax._plant.disturbances import AbstractDisturbance
 from sqjax._plant.fields import number, optional
@@ -33,6 +34,7 @@ _KINDS = {
     "prior": (Prior | None, "a Prior"),
     "disturbance": (AbstractDisturbance | None, "a StepDisturbance, or another of sqjax's disturbances"),
     "sensors": (Sensors | None, "Sensors"),
+    "actuator": (Actuator | None, "an Actuator"),
     "operating_point": (OperatingPoint | None, "an OperatingPoint"),
     "reference": (Reference | None, "a Reference"),
 }
@@ -92,6 +94,7 @@ class ClosedLoop(eqx.Module):
     disturbance: AbstractDisturbance | None = eqx.field(default=None, kw_only=True)
     noise: Array | None = optional(kw_only=True)
     sensors: Sensors | None = eqx.field(default=None, kw_only=True)
+    actuator: Actuator | None = eqx.field(default=None, kw_only=True)
     operating_point: OperatingPoint | None = eqx.field(default=None, kw_only=True)
     reference: Reference | None = eqx.field(default=None, kw_only=True)
     target: str = eqx.field(static=True, default="held", kw_only=True)
@@ -113,6 +116,16 @@ class ClosedLoop(eqx.Module):
             raise InputError("safety needs a safe_set to guard")
         if self.noise is not None and self.simulation.sample_time is None:
             raise InputError("noise is a value a sample, so it needs simulation.sample_time")
+        told = self.prior and self.prior.actuator
+        if not isinstance(told, Actuator | None):
+            raise InputError(f"prior.actuator must be an Actuator, not {reprlib.repr(told)}")
+        for name, part in {
+            "actuator": self.actuator,
+            "prior.actuator": told,
+            "sensors": self.sensors,
+        }.items():
+            if part is not None and self.simulation.sample_time is None:
+                raise InputError(f"{name}: acts on samples, so it needs simulation.sample_time")
         if self.target not in ("held", "continuous"):
             raise InputError(f'target must be "held" or "continuous", not {self.target!r}')
 

@@ -32,17 +32,18 @@ from sqjax._engine.system import (
     largest,
 )
 from sqjax._engine.tally import Tally
+from sqjax._loop import hardware
 from sqjax._loop.closed_loop import ClosedLoop, centred_plant
 from sqjax._loop.goals import Goals, true_goals
 from sqjax._loop.knowledge import policy_of
 from sqjax._nonlinear.filippov import Contacts, SignedRate, change_sides, overshoots, sliding_rate
 from sqjax._nonlinear.signs import count_signs, with_signs
-from sqjax._numerics.algebra import dot, quadratic, select
+from sqjax._numerics.algebra import quadratic, select
 from sqjax._plant.constraints import Constraints
 from sqjax._plant.plant import LinearPlant
-from sqjax._xla.normal import key_of, normal
+from sqjax._xla.normal import key_of
 
-_NOISE_STREAM, _DISTURBANCE_STREAM = 0, 1
+_DISTURBANCE_STREAM = 1
 
 
 class Integrals(NamedTuple):
@@ -60,6 +61,7 @@ class Held(NamedTuple):
     control: Any  # the learner's memory, or the sampled controller's state
     drawn: Array | None  # the random disturbance
     servo: ServoState | None = None  # under continuous control
+    drive: hardware.Drive | None = None
 
 
 class View(NamedTuple):
@@ -179,6 +181,7 @@ class AbstractDynamics(AbstractSystem):
             "gain": policy.learner.gain(policy.known, view.learner),
             "learner": policy.learner.series(policy.known, view.learner, view.now, view.past),
             "filter": self.flowing_state(flow, held),
+            "delivered": held.drive and hardware.delivered(self.loop, held.drive, t),
         }
 
     def _plant_schedule(self) -> Schedule:
@@ -237,11 +240,15 @@ class AbstractDynamics(AbstractSystem):
 
     def _plant_rate(self, t: Array, passed: Passed, flow: Flow, u: Array, held: Held) -> Array:
         if flow.rest.contacts is None:
-            return self._disturbed_rate(passed, held, t, flow.x, u)
+            return self._disturbed_rate(passed, held, t, flow.x, self._delivered(t, u, held))
         return sliding_rate(self._signed_rate(passed, u, held), t, flow.x, flow.rest.contacts)
 
     def _signed_rate(self, passed: Passed, u: Array, held: Held) -> SignedRate:
-        return lambda t, x, signs: with_signs(partial(self._disturbed_rate, passed, held), t, x, u, signs)
+        rate = partial(self._disturbed_rate, passed, held)
+        return lambda t, x, signs: with_signs(rate, t, x, self._delivered(t, u, held), signs)
+
+    def _delivered(self, t: Array, u: Array, held: Held) -> Array:
+        return u if held.drive is None else hardware.delivered(self.loop, held.drive, t)
 
     def _disturbed_rate(self, passed: Passed, held: Held, t: Array, x: Array, u: Array) -> Array:
         rate, disturbance = (
@@ -379,10 +386,10 @@ class SampledDynamics(AbstractDynamics):
 
     @property
     def schedule(self) -> Schedule:
-        schedule = self._plant_schedule()
-        return schedule._replace(
-            periods={**schedule.periods, self._clock: self._controller(self.policy).sample_time}
-        )
+        schedule, delays = self._plant_schedule(), hardware.arrivals(self.loop)
+        periods = dict.fromkeys([self._clock, *delays], self._controller(self.policy).sample_time)
+        leads = {name: (delay, jnp.int32(1)) for name, delay in delays.items()}
+        return schedule._replace(periods=schedule.periods | periods, leads=leads or None)
 
     @property
     def accuracy(self) -> Accuracy:
@@ -407,10 +414,12 @@ class SampledDynamics(AbstractDynamics):
 
     def start(self, passed: Passed) -> tuple[Flow, Held]:
         count = jnp.int32(0)
-        held = Held(self._controller(self.policy).init(), self._draw(count))
+        held = Held(
+            self._controller(self.policy).init(), self._draw(count), drive=hardware.start_drive(self.loop)
+        )
         if self._clock == FROM_ZERO:
             return self._first_flow(), held
-        return self._sample(count, passed, self._first_flow(), held, first=True)
+        return self._sample(count, jnp.zeros(()), passed, self._first_flow(), held, first=True)
 
     def field(self, t: Array, passed: Passed, flow: Flow, held: Held, past: Array | None) -> Flow:
         action = held.control.action
@@ -423,18 +432,18 @@ class SampledDynamics(AbstractDynamics):
     ) -> tuple[Flow, Held]:
         if name == "disturbance":
             return flow, held._replace(drawn=self._draw(count))
-        return self._sample(count, passed, flow, held)
+        if name.startswith(hardware.ARRIVAL) and held.drive is not None:
+            age = held.control.samples - count
+            return flow, held._replace(drive=hardware.arrive(self.loop, held.drive, t, name, age))
+        return self._sample(count, t, passed, flow, held)
 
     def _sample(
-        self, count: Array, passed: Passed, flow: Flow, held: Held, *, first: bool = False
+        self, count: Array, t: Array, passed: Passed, flow: Flow, held: Held, *, first: bool = False
     ) -> tuple[Flow, Held]:
-        measured = flow.x if self.loop.sensors is None else dot(self.loop.sensors.C, flow.x)
-        if self.loop.noise is not None:
-            seed = self.loop.simulation.seed.astype(jnp.uint32)
-            measured += self.loop.noise * normal(seed, _NOISE_STREAM, count, len(measured))
-        return flow, held._replace(
-            control=self._controller(self.policy_at(passed)).step(held.control, measured, first=first)[1]
-        )
+        law, measured = self._controller(self.policy_at(passed)), hardware.reading(self.loop, flow.x, count)
+        u, control, _ = law.step(held.control, measured, first=first)
+        drive = held.drive and hardware.command(self.loop, held.drive, t, u)
+        return flow, held._replace(control=control, drive=drive)
 
     def marked_times(self, held: Held, tally: Tally, end: Array) -> Float[Array, " 2"]:
         state, law = held.control, self._controller(self.policy)
@@ -477,6 +486,7 @@ def make_dynamics(
         return ContinuousDynamics(*parts)
     steady = plant.change is None and (loop.disturbance is None or loop.disturbance._steady_between_events)
     steady &= policy.known.rig.running_cost is None  # the exact step has no error control for an integral
+    steady &= loop.actuator is None or loop.actuator.lag is None
     if exact and steady and isinstance(plant, LinearPlant):
         return SampledDynamics(*parts, make_propagator(plant.A, h, policy.known.scale))
     return SampledDynamics(*parts)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from sqjax._control.exploration import Exploration
-from sqjax._control.known import InputLimits, Known, Rig
+from sqjax._control.known import InputLimits, Known, Rig, Span, ToldActuator
 from sqjax._control.learners.fixed import LQR, KnownModel
 from sqjax._control.optimum import optimum
 from sqjax._control.policy import Policy, make_policy
@@ -14,7 +14,7 @@ from sqjax._control.servo import reference_defaults
 from sqjax._loop.closed_loop import ClosedLoop, centre_of, centred_plant, true_model
 from sqjax._loop.contracts import check_functions, check_methods
 from sqjax._loop.told_model import told_model, true_plant_model, wants_model
-from sqjax._numerics.algebra import divide, dot, greatest, solve, symmetric
+from sqjax._numerics.algebra import divide, dot, greatest, root, solve, symmetric
 from sqjax._numerics.ties import difference
 from sqjax._plant.cost import Cost, RunningCost, in_full, quadratic_part
 from sqjax._plant.fields import filled, replaced
@@ -44,6 +44,10 @@ def known_of(loop: ClosedLoop) -> Known:
         size = jnp.maximum(jnp.abs(size), greatest(jnp.abs(moves), 0))
     C, pushes = loop.sensors and loop.sensors.C, loop.disturbance
     bounds = {} if pushes is None else {pushes.bound_name: _spread(pushes.amplitude, n)}
+    sensors = n if C is None else len(C)
+    noise, step = _spread(loop.noise, sensors), _spread(loop.sensors and loop.sensors.resolution, sensors)
+    if step is not None:
+        noise = root(step**2 / 12 + (0 if noise is None else noise**2))
     cost = quadratic_part(loop.cost, centre.x, centre.u)
     scale, size = state_scales(size, cost, safe_set)
     rig = Rig(
@@ -62,7 +66,9 @@ def known_of(loop: ClosedLoop) -> Known:
         reference=reference,
         running_cost=loop.cost if isinstance(loop.cost, RunningCost) else None,
         C=C,
-        noise=_spread(loop.noise, n if C is None else len(C)),
+        noise=noise,
+        resolution=step,
+        actuator=_told_actuator(loop),
         load=bounds.get("load"),
         disturbance=bounds.get("disturbance"),
     )
@@ -147,6 +153,30 @@ def _input_limits(loop: ClosedLoop) -> InputLimits | None:
     limit = jnp.inf if plant.input_limit is None else plant.input_limit
     lower = -limit if plant.input_lower is None else plant.input_lower
     return InputLimits(lower - centre, (limit if plant.input_upper is None else plant.input_upper) - centre)
+
+
+def _told_actuator(loop: ClosedLoop) -> ToldActuator | None:
+    """Each key as the prior has it, or else as it is."""
+    m, stated, true = loop.plant.sizes[1], loop.prior and loop.prior.actuator, loop.actuator
+    if stated is None and true is None:
+        return None
+
+    def is_range(name: str) -> bool:
+        return getattr(getattr(stated, name, None), "shape", ()) in ((2,), (m, 2))
+
+    def ends(name: str) -> Array | None:
+        value = getattr(true if getattr(stated, name, None) is None else stated, name, None)
+        if value is None:
+            return None
+        return jnp.broadcast_to(value if is_range(name) else jnp.asarray(value)[..., None], (m, 2)).T
+
+    def span(name: str) -> Span:
+        low, high = jnp.zeros((2, m)) if (both := ends(name)) is None else both
+        return Span((low + high) / 2, (high - low) / 2)
+
+    rates = ends("rate_limit")
+    spans = map(span, ("delay", "dead_zone", "lag"))
+    return ToldActuator(None if rates is None else rates[0], *spans, is_range("delay") or is_range("lag"))
 
 
 def _spread(bound: Array | None, size: int) -> Array | None:

@@ -13,10 +13,12 @@ from sqjax._engine.system import Flow, Passed
 from sqjax._errors import InputError
 from sqjax._loop.closed_loop import ClosedLoop, centre_of
 from sqjax._loop.dynamics import AbstractDynamics, Held, make_dynamics
+from sqjax._loop.hardware import ARRIVAL
 from sqjax._numerics.ties import tie
 
 _CLOCKS = {
     "sample": "simulation.sample_time holds the input between samples",
+    ARRIVAL: "actuator.delay passes each command on later",
     "learner": "the learner updates once a `period`",
     "disturbance": "the disturbance is drawn afresh once a `hold`",
 }

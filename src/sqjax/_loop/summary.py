@@ -145,6 +145,8 @@ def _series(
     extra, action = dict(saved["learner"]), saved["action"]
     if saved["filter"] is not None:
         extra["filter_states"] = saved["filter"]
+    if saved["delivered"] is not None:
+        extra["u_delivered"] = saved["delivered"] + point.u
     series = Series(
         t=t,
         x=saved["x"] + point.x,

@@ -18,10 +18,15 @@ class OperatingPoint(eqx.Module):
 
 
 class Sensors(eqx.Module):
-    """The controller measures y = Cx."""
+    """The controller measures y = Cx + bias, with any noise, rounded to a multiple of `resolution`.
 
-    C: Array = number()
+    With no C it measures the state. It is told the resolution, and never the bias.
+    """
+
+    C: Array | None = optional()
     names: tuple[str, ...] | None = names()
+    bias: Array | None = optional(kw_only=True)
+    resolution: Array | None = optional(kw_only=True)
 
 
 class Reference(eqx.Module):

@@ -51,6 +51,7 @@ _NOT_SETTINGS = {
     "exploration.budget": "it only says at which window the exploration stops",
     "exploration.allowance": "it only says at which window the exploration is raised",
     "simulation.time_scale": "it only places the defaults; ask for the slopes in those",
+    "sensors.resolution": "the readings jump from one step to the next",
     "simulation.seed": "it only names the random draws",
     "simulation.max_steps": "it only bounds the solver's work",
     "simulation.rtol": "it only sets the solver's accuracy",

@@ -43,7 +43,8 @@ def _first_step(blueprint: Blueprint, x0: Float[Array, " n"], error: Float[Array
     assert loop.simulation.sample_time is not None
     law = SampledLaw(policy_of(loop), loop.simulation.sample_time)
     x = x0 if loop.operating_point is None else x0 - loop.operating_point.x
-    state = law.step(law.init(), (x if loop.sensors is None else loop.sensors.C @ x) + error)[1]
+    C = law.policy.known.rig.C
+    state = law.step(law.init(), (x if C is None else C @ x) + error)[1]
     assert isinstance(law.policy.safety, Predictive)
     plan, hold = last_plan(law.policy.safety, law.policy.known, state.stages["safety"])
     is_proven = jnp.logical_not(law.marks(state)[1])

@@ -14,7 +14,7 @@ from sqjax._scenario.numeric import Array, has_form
 from sqjax._scenario.plant_keys import FAMILIES
 from sqjax._scenario.rules import check_batch
 from sqjax._scenario.schema import AbstractScenario
-from sqjax._scenario.tables import NUMERIC_KEYS, TABLES
+from sqjax._scenario.tables import IDEAL, NUMERIC_KEYS, TABLES
 
 _KEY = re.compile(r"([A-Za-z_][\w.-]*)\s*(?:\[\s*(\d{1,9}(?:\s*,\s*\d{1,9})*)\s*\])?", re.ASCII)
 _ENTRIES_AT_ONCE = 2**21  # 16 MB of each key
@@ -49,6 +49,11 @@ def check_numeric_key(scenario: AbstractScenario, key: str) -> None:
         if field not in names:
             hint = did_you_mean(field, names) if names else f"the scenario has no {path}"
             raise InputError(f"{name}: unknown parameter; {hint}")
+    elif name in IDEAL or path == "prior.actuator":
+        if scenario.simulation.sample_time is None:
+            raise InputError(f"{name}: acts on samples, so it needs simulation.sample_time")
+        if index and name not in IDEAL and name not in scenario.numbers():
+            raise InputError(f"{key}: the scenario has no {name}, so it has no entries")
     elif (table := scenario._tables().get(path)) is None:
         raise InputError(f"{name}: the scenario has no [{path}] table")
     elif not table.takes(field):
@@ -67,6 +72,7 @@ def check_values(scenario: AbstractScenario, values: Mapping[str, Any]) -> None:
         raise InputError(f"{', '.join(columns)}: need the same number of values, got {sorted(counts)}")
     shared = scenario._as_batch()
     names = dict.fromkeys(parse_key(key)[0] for key in columns)
+    shared = {name: np.full(1, IDEAL[name]) for name in names if name in IDEAL} | shared
     step = max(1, _ENTRIES_AT_ONCE // max([scenario.n, *(shared[n].size for n in names if n in shared)]))
     for start in range(0, max(counts, default=0), step):
         batch = dict(shared)

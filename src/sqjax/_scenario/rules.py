@@ -14,6 +14,7 @@ from sqjax._scenario.tables import NUMERIC_KEYS
 Batch = Mapping[str, Float[np.ndarray, "..."]]
 """Arrays by key. The first axis runs over the members, and has length 1 for a value that they share."""
 
+_LONGEST_DELAY = 250  # in samples, within the commands that an actuator keeps
 _SIDES = {
     "operating_point.x": ("safe_set.lower", "safe_set.upper"),
     "operating_point.u": ("plant.input_lower", "plant.input_upper"),
@@ -45,6 +46,8 @@ def check_batch(batch: Batch, changed: Collection[str], learner: str) -> None:
     for key in ("sensors.C", "reference.output"):
         if key in changed and not batch[key].any(axis=2).all():
             raise InputError(f"{key}: row {np.argwhere(~batch[key].any(axis=2))[0, 1]} is all zeros")
+    if any("actuator." in key or key == "simulation.sample_time" for key in changed):
+        _check_actuator(batch)
     if any(key.startswith("learner.") for key in changed):
         _check_learner(batch, learner)
 
@@ -176,6 +179,23 @@ def _check_set(batch: Batch) -> None:
         outside = f"outside the safe set ({levels[member]:.6g} times as far out as its boundary)"
         place = outside if levels[member] > 1 + 1e-12 else "on the boundary of the safe set"
         raise InputError(f"plant.x0: {start} is {place}; it must be strictly inside")
+
+
+def _check_actuator(batch: Batch) -> None:
+    for key, value in batch.items():
+        is_range = key.startswith("prior.actuator.") and value.ndim > 1 and value.shape[-1] == 2
+        if is_range and (bad := value[value[..., 0] > value[..., 1]]).size:
+            raise InputError(
+                f"{key}: expected [low, high], got [{bad[0, 0]:.10g}, {bad[0, 1]:.10g}]; a list of two is a "
+                "range, so for two inputs write [[low, high], [low, high]]"
+            )
+        if key.endswith("actuator.delay") and "simulation.sample_time" in batch:
+            samples = (value.reshape(len(value), -1).max(axis=1) / batch["simulation.sample_time"]).max()
+            if samples > _LONGEST_DELAY * (1 + 1e-9):
+                raise InputError(
+                    f"{key}: is {samples:.6g} samples, past the limit of {_LONGEST_DELAY}; lengthen "
+                    "simulation.sample_time"
+                )
 
 
 def _check_learner(batch: Batch, learner: str) -> None:

@@ -17,7 +17,7 @@ from sqjax._scenario.guard import covered_start
 from sqjax._scenario.linear import has_plant, operating_point, prior_bounds, true_plants
 from sqjax._scenario.reading import read_as
 from sqjax._scenario.rules import check_batch, gauge
-from sqjax._scenario.schema import AbstractScenario, model_key, ranges_of
+from sqjax._scenario.schema import AbstractScenario, model_key, ranges_of, sensor_matrix
 from sqjax._scenario.structure import check_sensors, check_structure
 from sqjax._scenario.table import Table
 from sqjax._scenario.toml import format_toml
@@ -137,6 +137,9 @@ class Scenario(AbstractScenario):
             raise InputError(f'learner.kind: "{learner}" {self.learner.traits.misfit.format(n=self.n)}')
         if self.noise is not None and self.simulation.sample_time is None:
             raise InputError("noise.std: noise is drawn once a sample, so it needs simulation.sample_time")
+        for path in ("actuator", "prior.actuator", "sensors"):
+            if path in self._tables() and sensor_matrix(self) is None and self.simulation.sample_time is None:
+                raise InputError(f"{path}: acts on samples, so it needs simulation.sample_time")
 
     def _check_knowledge(self) -> None:
         """Each part of the controller must be told enough of the plant."""
@@ -153,7 +156,7 @@ class Scenario(AbstractScenario):
                 raise InputError("prior.A: missing")
             if prior.B is None and prior.B_error is not None:
                 raise InputError("prior.B: missing; prior.B_error bounds the error of prior.B")
-        if self.sensors is not None:
+        if sensor_matrix(self) is not None:
             if self.simulation.sample_time is None:
                 raise InputError(
                     "sensors.C: the state is estimated from samples, so it needs simulation.sample_time"
@@ -212,9 +215,9 @@ class Scenario(AbstractScenario):
             models["plant.change.A"] = self.plant.change.A
         for key, A in models.items():
             check_structure(key, A, next(iter(true_plants(self).values())).B, *self.cost_matrices())
-        if self.sensors is not None:
+        if (C := sensor_matrix(self)) is not None:
             for key, A in {**models, "prior.A": prior_bounds(self).A}.items():
-                check_sensors(key, np.asarray(A), self.sensors.C)
+                check_sensors(key, np.asarray(A), C)
 
     def _move_start_under_guard(self) -> None:
         """Halfway to the faces can be outside the ellipsoid that is guarded in their place."""

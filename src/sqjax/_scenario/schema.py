@@ -26,6 +26,7 @@ class AbstractScenario(Table):
     plant: tables.PlantTable = Field(default_factory=lambda: tables.PlantTable.model_validate({}))
     prior: tables.PriorTable | None = None
     sensors: tables.SensorsTable | None = None
+    actuator: tables.ActuatorTable | None = None
     operating_point: tables.OperatingPointTable | None = None
     reference: tables.ReferenceTable | None = None
     cost: tables.CostTable = Field(default_factory=tables.CostTable)
@@ -99,7 +100,7 @@ class AbstractScenario(Table):
         return f"plant.{name}", getattr(self.plant, name)
 
     def _tables(self) -> dict[str, Table]:
-        found = [value for _, value in (*self, *self.plant) if isinstance(value, Table)]
+        found = [value for _, value in (*self, *self.plant, *(self.prior or ())) if isinstance(value, Table)]
         return {table.PREFIX.rstrip("."): table for table in found}
 
     def _sizes(self) -> dict[str, int]:
@@ -116,7 +117,7 @@ class AbstractScenario(Table):
             return len(matrix) if matrix.ndim == 2 else matrix.size if n == 1 else 1
 
         sizes = {"n": n, "m": m, "weights": (n + m) * (n + m + 1) // 2, "ends": 2}
-        sizes["p"] = n if self.sensors is None else rows(self.sensors.C)
+        sizes["p"] = n if (C := sensor_matrix(self)) is None else rows(C)
         sizes["functions"] = len(self.learner.basis or ()) or n * (n + 1) // 2
         if self.reference is not None:
             sizes |= {"outputs": rows(self.reference.output), "steps": self.reference.times.size}
@@ -132,6 +133,16 @@ def model_key(scenario: AbstractScenario) -> str | None:
     """The key that states the plant, if that is not its matrices."""
     plant = scenario.plant
     return "plant.equations" if plant.equations else "plant.function" if plant.function else None
+
+
+def sensor_matrix(scenario: AbstractScenario) -> Array | None:
+    """sensors.C, which is None if the state itself is measured."""
+    return None if scenario.sensors is None else scenario.sensors.C
+
+
+def readings_of_state(scenario: AbstractScenario) -> Float[np.ndarray, "p n"]:
+    """sensors.C, or else the identity."""
+    return np.eye(scenario.n) if (C := sensor_matrix(scenario)) is None else C
 
 
 def parameters_of(scenario: AbstractScenario) -> Mapping[str, float]:

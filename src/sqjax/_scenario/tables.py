@@ -29,6 +29,8 @@ _NOT_NEGATIVE = Numeric(sign="zero or more")
 _SQUARE = Numeric(("n n",))
 _STATES = Numeric(("n",), spread=True)
 _INPUT_BOUND = Numeric(("", "m"), infinite=True)
+_AN_INPUT = Numeric(("", "m"), "zero or more")
+_OR_RANGES = ("", "m", "ends", "m ends")
 _SIDES = Numeric(("n",), infinite=True, spread=True)
 
 
@@ -64,6 +66,28 @@ class PlantTable(Table):
     change: ChangeTable | None = None
 
 
+class ActuatorTable(Table):
+    """What happens to each input after its saturation, in this order."""
+
+    PREFIX = "actuator."
+
+    rate_limit: Annotated[Array | None, Numeric(("", "m"), "positive", infinite=True)] = None
+    delay: Annotated[Array | None, _AN_INPUT] = None
+    dead_zone: Annotated[Array | None, _AN_INPUT] = None
+    lag: Annotated[Array | None, _AN_INPUT] = None
+
+
+class ToldActuatorTable(Table):
+    """What the controller is told of those keys. A list of two is a range."""
+
+    PREFIX = "prior.actuator."
+
+    rate_limit: Annotated[Array | None, Numeric(_OR_RANGES, "positive", infinite=True)] = None
+    delay: Annotated[Array | None, Numeric(_OR_RANGES, "zero or more")] = None
+    dead_zone: Annotated[Array | None, Numeric(_OR_RANGES, "zero or more")] = None
+    lag: Annotated[Array | None, Numeric(_OR_RANGES, "zero or more")] = None
+
+
 class PriorTable(Table):
     """What is known of the plant beforehand. Without `A_error`, A is a guess with no bound."""
 
@@ -76,15 +100,18 @@ class PriorTable(Table):
     offset: Annotated[Array | None, _STATES] = None
     offset_error: Annotated[Array | None, Numeric(("", "n"), "zero or more")] = None
     parameters: Annotated[NamedNumbers | None, PlainValidator(plant_keys.parse_ranges)] = None
+    actuator: ToldActuatorTable | None = None
 
 
 class SensorsTable(Table):
-    """The controller measures y = Cx."""
+    """The controller measures y = Cx + bias, rounded. With no C, it measures the state."""
 
     PREFIX = "sensors."
 
-    C: Annotated[Array, Numeric(("p n",))]
+    C: Annotated[Array | None, Numeric(("p n",))] = None
     names: Annotated[tuple[str, ...] | None, _NAMES] = None
+    bias: Annotated[Array | None, Numeric(("", "p"))] = None
+    resolution: Annotated[Array | None, Numeric(("", "p"), "zero or more")] = None
 
 
 class OperatingPointTable(Table):
@@ -234,6 +261,12 @@ class SimulationTable(Table):
 
 
 TABLES: dict[str, type[Table]] = {table.PREFIX.rstrip("."): table for table in Table.__subclasses__()}
+
+
+# What each key of the hardware is when it is left out.
+IDEAL = {"actuator.rate_limit": float("inf")} | dict.fromkeys(
+    ("actuator.delay", "actuator.dead_zone", "actuator.lag", "sensors.bias", "sensors.resolution"), 0.0
+)
 
 
 class NumericKeys(dict[str, Numeric]):

@@ -78,7 +78,7 @@ def _has_draws(results: "xarray.Dataset", tables: Mapping[str, Any]) -> "xarray.
     if "disturbance.kind" in results.coords:
         is_random = results["disturbance.kind"].reset_coords(drop=True) == "random"
     states = len(tables["plant"]["x0"])
-    sensors = len(tables["sensors"]["C"]) if "sensors" in tables else states
+    sensors = len(tables.get("sensors", {}).get("C", range(states)))
     is_disturbed = is_random & _is_nonzero(results, tables, "disturbance.amplitude", states)
     return is_disturbed | _is_nonzero(results, tables, "noise.std", sensors)
 

@@ -19,6 +19,7 @@ _BLOCK_RUNS, _LEAST_BLOCK_RUNS, _BLOCK_BYTES = 4096, 512, 64 * 10**6
 _CLOCK_KEYS = (  # these set a run's switching times
     *("learner.window", "exploration.frequencies", "exploration.until", "plant.change.time"),
     *("simulation.duration", "simulation.sample_time", "disturbance.start", "disturbance.hold"),
+    "actuator.delay",
 )
 
 

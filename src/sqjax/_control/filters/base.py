@@ -31,6 +31,7 @@ class AbstractFilter(eqx.Module):
     needs_drift: ClassVar[bool] = False
     needs_model: ClassVar[bool] = False  # whether it reads `Belief.model`, and so needs the observer
     needs_plant_model: ClassVar[bool] = False  # whether it reads `Belief.plant_model`
+    allows_for_actuator: ClassVar[bool] = False  # whether its proofs cover a delay, a lag and a rate limit
     default_rtol: ClassVar[float] = 1.0  # of `simulation.rtol`, if it is finer than the learner's
 
     def init(self, known: Known) -> Any:

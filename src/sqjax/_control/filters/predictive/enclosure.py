@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.predictive.assumptions import RISK, START
 from sqjax._control.filters.predictive.hold import HoldBounds
-from sqjax._control.filters.predictive.problem import Limits, PlantSet, geometric_sum
+from sqjax._control.filters.predictive.problem import Limits, PlantSet, geometric_sum, outer_sum
 from sqjax._control.observer import MISFIT_KEPT, ScaledSensors
 from sqjax._numerics.algebra import cholesky, divide, greatest, highest, resolution, root, smallest
 
@@ -88,24 +88,34 @@ def enclose(
     is_valid: Bool[Array, ""],
     radius: Float[Array, ""],
     sample_time: Float[Array, ""],
+    u_error: Float[Array, "2 m"] | None = None,
 ) -> SetEstimate:
-    """One `hold` of the prior's centre later, under u, and after the reading y if that `is_valid`."""
+    """One `hold` of the prior's centre later, under u, and after the reading y if that `is_valid`.
+
+    `u_error` bounds how far the input's mean may be from u, and how far the input from its mean.
+    """
     n, doubt = len(old.x), root(jnp.diag(_error(old.spreads, radius)))
     A, z, w = prior.centre[:, :n], jnp.concatenate([old.x, u, jnp.ones(1)]), prior.disturbance + old.misfit
+    uneven = jnp.zeros(n)
+    if u_error is not None:
+        B, (of_mean, about_mean) = jnp.abs(prior.centre[:, n:-1]), u_error
+        w += B @ of_mean + prior.entry_bounds[:, n:-1] @ (of_mean + about_mean)
+        uneven = B @ about_mean
     transition, each = jnp.eye(n) + hold.whole @ A, (prior.directions @ z).T
     rate, effects = prior.centre @ z + each @ old.middle, hold.whole @ each
 
     # The error in A acts on the true state, which stays within doubt + travel of the estimate.
     D = jnp.tensordot(jnp.abs(old.middle) + old.width, jnp.abs(prior.directions[..., :n]), 1)
     closure, converges = geometric_sum(hold.reach @ D)
-    speed = jnp.abs(rate) + jnp.abs(each) @ old.width + (jnp.abs(A) + D) @ doubt + w
+    speed = jnp.abs(rate) + jnp.abs(each) @ old.width + (jnp.abs(A) + D) @ doubt + w + uneven
     travel = jnp.where(converges & hold.accurate, closure @ hold.reach @ speed, _HOPELESS)
-    push = jnp.minimum(jnp.abs(effects) @ old.width + hold.reach @ (w + D @ (doubt + travel)), _HOPELESS)
+    push = jnp.abs(effects) @ old.width + hold.reach @ (w + D @ (doubt + travel)) + hold.variation @ uneven
+    push = jnp.minimum(push, _HOPELESS)
 
     typical = hold.reach @ (prior.disturbance + _TYPICAL * jnp.sum(prior.entry_bounds, axis=1))
     design, noise, rest = transition @ old.spreads @ transition.T
     design += jnp.diag(typical**2 + resolution(typical))
-    spreads = jnp.stack([design, noise, _outer_sum(rest, jnp.diag(push * jnp.sum(push)))])
+    spreads = jnp.stack([design, noise, outer_sum(rest, jnp.diag(push * jnp.sum(push)))])
     predicted = old.x + hold.whole @ rate
 
     def update(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -149,10 +159,4 @@ def _cut(
 
 
 def _error(spreads: Float[Array, "3 n n"], radius: Float[Array, ""]) -> Square:
-    return _outer_sum(radius**2 * spreads[1], spreads[2])
-
-
-def _outer_sum(one: Square, other: Square) -> Square:
-    """Each ellipsoid one / a + other / (1 - a) holds their sum. This is the one of least trace."""
-    first, second = root(jnp.trace(one)), root(jnp.trace(other))
-    return (first + second) * (divide(one, first) + divide(other, second))
+    return outer_sum(radius**2 * spreads[1], spreads[2])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet, lengths
-from sqjax._control.filters.predictive.search import Found, Proof, Setup, search
+from sqjax._control.filters.predictive.search import Found, Proof, Setup, keeps_slew, search
 from sqjax._control.filters.predictive.tube import Feedback
 from sqjax._numerics.algebra import dot, select
 from sqjax._xla.branching import when_due
@@ -34,13 +34,14 @@ class Fallback(NamedTuple):
     needs_cells: Bool[Array, ""]  # whether the next search begins with the set's cells
 
 
-def no_fallback(limits: Limits) -> Fallback:
+def no_fallback(limits: Limits, *, is_late: bool) -> Fallback:
     (faces, n), zero = limits.C.shape, jnp.zeros((), jnp.int32)
     m = limits.sides.shape[1] - faces
     rows = HOLDS * (2 * faces + m) + faces + m
     plan = Feedback(*map(jnp.zeros, (m, (HOLDS + 1, m), (m, n), n)))
     proof = Proof(plan, *map(jnp.zeros, ((2, HOLDS + 1, n), (2, faces + m), (faces + m, 2 * n + m), n, m)))
-    no, margins = jnp.array(False), jnp.zeros((2, rows))
+    proof, no = proof._replace(lateness=jnp.zeros(n) if is_late else None), jnp.array(False)
+    margins = jnp.zeros((2, rows))
     return Fallback(proof, no, zero, zero, jnp.zeros(m), zero, zero, margins, jnp.zeros(()), no)
 
 
@@ -63,7 +64,8 @@ def choose(
     stride = jax.lax.stop_gradient(design.stride).astype(jnp.int32)
     old = _advance(fallback, plants, stride)
     is_safe, settled = _within_terminal_set(design.limits, old, plants, nominal, stride)
-    searches, no, none = ~is_safe | (old.fresh == 0) | insists, jnp.array(False), no_fallback(design.limits)
+    searches, no = ~is_safe | (old.fresh == 0) | insists, jnp.array(False)
+    none = no_fallback(design.limits, is_late=plants.lateness is not None)
     nothing = Found(jnp.zeros_like(nominal), no, no, no, no, none.proof, none.margins)
 
     # Errors grow with the move, so after a failure the filter asks for only part of it.
@@ -102,7 +104,7 @@ def _advance(fallback: Fallback, plants: PlantSet, stride: Int[Array, ""]) -> Fa
     """The fallback one sample on. It is void if the state, or its error, is not where its proof said."""
     proof, is_due = fallback.proof, fallback.left == 0
     hold = jnp.minimum(fallback.hold + is_due, HOLDS)
-    doubt = lengths(plants.x_error) + CLEARANCE
+    doubt = lengths(plants.start_error) + CLEARANCE
     is_within = jnp.all(jnp.stack([plants.x, -plants.x]) - doubt <= proof.states[:, hold])
     is_within &= jnp.all(plants.input_errors(proof.plan.K)[1] <= proof.misread)
     return fallback._replace(
@@ -120,12 +122,16 @@ def _within_terminal_set(
 ) -> tuple[Bool[Array, ""], Fallback]:
     """Whether the last terminal set already proves the input safe, and the fallback that then follows it."""
     proof, plan = fallback.proof, fallback.proof.plan
-    distance = jnp.abs(plants.x - plan.goal) + lengths(plants.x_error)
-    change = jnp.abs(nominal - plan.aims[-1] + dot(plan.K, plants.x)) + lengths(plan.K @ plants.x_error)
+    distance = jnp.abs(plants.x - plan.goal) + lengths(plants.start_error)
+    change = jnp.abs(nominal - plan.aims[-1] + dot(plan.K, plants.x)) + lengths(plan.K @ plants.start_error)
     further = jnp.maximum(plants.disturbance - proof.disturbance, 0)
     bounds = proof.terminal + dot(proof.growth, jnp.concatenate([distance, change, further]))
     is_safe = fallback.is_valid & jnp.all(bounds * limits.sides <= 1 - CLEARANCE)
-    states = jnp.concatenate([proof.states[:, :-1], bounds[:, None, : len(plants.x)]], axis=1)
+    of_x, of_u = bounds[:, : len(plants.x)], bounds[:, len(limits.C) :]
+    is_safe &= keeps_slew(limits, jnp.stack([jnp.stack([nominal, -nominal]), of_u], axis=1))
+    if plants.lateness is not None:
+        is_safe &= jnp.all(plants.lateness.within(jnp.maximum(*jnp.hstack([of_x, of_u]))) <= proof.lateness)
+    states = jnp.concatenate([proof.states[:, :-1], of_x[:, None]], axis=1)
     return is_safe, fallback._replace(
         proof=proof._replace(states=states), hold=jnp.full_like(stride, HOLDS), left=stride - 1, held=nominal
     )

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sqjax._control.filters.base import AbstractFilter
+from sqjax._control.filters.predictive import lead
 from sqjax._control.filters.predictive.enclosure import (
     SetEstimate,
     enclose,
@@ -81,6 +82,7 @@ class PredictiveState(NamedTuple):
     fallback: Fallback
     has_begun: Bool[Array, ""]
     disturbed: Disturbed | None = None
+    is_exposed: Bool[Array, ""] | None = None  # whether a limit may be passed before the first input arrives
 
 
 class Predictive(AbstractFilter):
@@ -90,6 +92,7 @@ class Predictive(AbstractFilter):
     """
 
     needs_model: ClassVar[bool] = True
+    allows_for_actuator: ClassVar[bool] = True
 
     horizon: Float[Array, ""] = optional()
 
@@ -98,10 +101,12 @@ class Predictive(AbstractFilter):
         if known.rig.load is not None or known.rig.disturbance is not None:
             enclosure = start_enclosure(limits, len(prior_generators(known)))
             disturbed = Disturbed(enclosure, no, jnp.zeros((), jnp.int32))
-        return PredictiveState(no_fallback(limits), no, disturbed)
+        is_late = known.rig.actuator is not None
+        return PredictiveState(no_fallback(limits, is_late=is_late), no, disturbed, no if is_late else None)
 
     def is_proven(self, state: PredictiveState) -> Bool[Array, ""]:
         is_valid = state.fallback.is_valid
+        is_valid = is_valid if state.is_exposed is None else is_valid & ~state.is_exposed
         return is_valid if state.disturbed is None else is_valid & ~state.disturbed.is_guessing
 
     def correction(
@@ -115,12 +120,23 @@ class Predictive(AbstractFilter):
         prior = _prior(known, units, now, reading)
         observed = _observed(known, units, prior, now.belief.model, first=first)
         target = jnp.zeros_like(units) if now.target is None else jnp.concatenate(now.target)
-        step = functools.partial(
-            choose, design, state.fallback, nominal=nominal / units[n:], target=target / units
-        )
+        ahead, is_exposed, u, u_error = lambda plants: plants, None, reading.u, None
+        if (told := known.rig.actuator) is not None and now.lead is not None:
+            by = lead.prediction(told, now.lead, now.x, _scaled(now.lead.model, units), units)
+            ahead, u = functools.partial(lead.ahead, by=by), now.lead.delivery.mean
+            design = design._replace(
+                limits=lead.limits_ahead(design.limits, told, now.lead, prior.disturbance, units, h)
+            )
+            is_exposed = first & ~lead.starts_inside(design.limits, ahead(observed), by)
+            u_error = lead.input_error(told, now.lead, h) / units[n:]
+        observed = ahead(observed)
+        # A proof is for the input that the filter gave, and another may have been applied.
+        was_applied = jnp.all(jnp.abs(reading.u / units[n:] - state.fallback.held) <= CLEARANCE)
+        fallback = state.fallback._replace(is_valid=state.fallback.is_valid & was_applied)
+        step = functools.partial(choose, design, fallback, nominal=nominal / units[n:], target=target / units)
         if (old := state.disturbed) is None:
             change, fallback, _ = step(observed, tried=observed, insists=no, stays_split=no)
-            return change * units[n:], PredictiveState(fallback, ~no)
+            return change * units[n:], PredictiveState(fallback, ~no, None, is_exposed)
 
         radius = gaussian_radius(n, _samples(known))
         enclosure = enclose(
@@ -128,13 +144,14 @@ class Predictive(AbstractFilter):
             old.enclosure,
             hold_bounds(prior.centre[:, :n], jnp.where(first, 0, h)),
             sensors,
-            reading.u / units[n:],
+            u / units[n:],
             reading.y * sensors.per_unit,
             is_valid=reading.is_valid,
             radius=radius,
             sample_time=h,
+            u_error=u_error,
         )
-        sure, is_disturbed = enclosed(prior, enclosure, radius), jnp.any(prior.disturbance > 0)
+        sure, is_disturbed = ahead(enclosed(prior, enclosure, radius)), jnp.any(prior.disturbance > 0)
         is_sure, is_trial = is_disturbed & ~old.is_guessing, old.is_guessing & (old.untried == 0)
         # The enclosure may stay as wide as the prior, and then every proof needs its cells.
         change, fallback, is_new = step(
@@ -145,7 +162,8 @@ class Predictive(AbstractFilter):
         )
         is_guessing = is_disturbed & ~(is_sure & fallback.is_valid) & ~(is_trial & is_new)
         untried = jnp.where(is_sure | is_trial, _TRIAL_SAMPLES, jnp.maximum(old.untried, 1)) - 1
-        return change * units[n:], PredictiveState(fallback, ~no, Disturbed(enclosure, is_guessing, untried))
+        disturbed = Disturbed(enclosure, is_guessing, untried)
+        return change * units[n:], PredictiveState(fallback, ~no, disturbed, is_exposed)
 
     def default_fields(self, known: Known) -> dict[str, Any]:
         h, known = hold_time(known), frozen(known)
@@ -229,16 +247,17 @@ def _prior(known: Known, units: Array, now: Situation, reading: SensorData) -> P
     """The prior's plants, under the stated disturbance, with the observer's state."""
     assert now.belief.model is not None
     n, rig, directions = len(now.x), known.rig, _scaled(prior_generators(known), units)
+    x = (now.x if now.lead is None else now.lead.x) / units[:n]
     stated = sum((bound for bound in (rig.load, rig.disturbance) if bound is not None), jnp.zeros(n))
     return PlantSet(
         centre=_scaled(prior_model(known), units),
         directions=directions,
         boxed=jnp.ones(len(directions), bool),
         disturbance=stated / units[:n],
-        x=now.x / units[:n],
+        x=x,
         x_error=_widening(known, n) * now.belief.model.x_error / units[:n, None],
         bend=_BEND * jnp.any(jnp.hstack([prior_error(known)[:, :-1], known.B]) != 0, axis=1),
-        measured=_measured(known, reading, now.x / units[:n]),
+        measured=_measured(known, reading, x),
     )
 
 

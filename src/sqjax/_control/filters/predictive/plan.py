@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.predictive.hold import HoldBounds
 from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet
-from sqjax._numerics.algebra import solve
+from sqjax._numerics.algebra import greatest, solve
 from sqjax._numerics.qp import least_distance
 from sqjax._numerics.riccati import discrete_regulator
 
@@ -170,13 +170,46 @@ def propose(
     own = jnp.eye(n + 1 + len(_STAGES), n + 1, dtype=dtype)
     distance, bound = jnp.where(jnp.any(growth > 0), distance.T, 0), -own[:, :n] / _DISTANCE_WEIGHT
     given_up = jnp.pad(own[:, n:], ((size, 0), (0, 0))) / _PRECAUTION_WEIGHT
-    table = jnp.hstack(
-        [upper, lower, given_up, jnp.vstack([distance, bound]), jnp.vstack([-distance, bound])]
-    )
-    room = jnp.append(1 - margins * sides - 2 * CLEARANCE * gives.any(axis=0), 1)
+    rows, room = [upper, lower], [(1 - margins * sides - 2 * CLEARANCE * gives.any(axis=0)).ravel()]
+    if (slew := limits.slew) is not None:
+        # Each input less the one before, from the last that was applied to two at rest.
+        u, widths = _of_inputs(values, faces), _of_inputs(jnp.where(is_unproven, 0, margins), faces)
+        first = jnp.eye(size, 1, dtype=dtype)[..., None] * slew.last
+        steps = jnp.diff(jnp.concatenate([first, u, u[:, -1:]], axis=1), axis=1)
+        ends, gives = _and_before(*[_of_inputs(used, faces)] * 2), _of_inputs(gives, faces)
+        gives = jnp.concatenate([gives, gives[:, -1:]], axis=1)
+        for k, sign in enumerate((1, -1)):
+            parts = jnp.concatenate([sign * steps, ends, 0 * ends[:1]]) * slew.per_step
+            rows.append(jnp.concatenate([parts, -softness * gives]).reshape(len(upper), -1))
+            taken = _and_before(widths[k], widths[1 - k]) * slew.per_step + 2 * CLEARANCE * gives.any(axis=0)
+            room.append(1 - taken.ravel())
+    table = jnp.hstack([*rows, given_up, jnp.vstack([distance, bound]), jnp.vstack([-distance, bound])])
+    room = jnp.append(jnp.concatenate(room), 1)
     solution = least_distance(table[1:], jnp.pad(room, (0, 2 * n)) - table[0])
     gave_way = jnp.max(solution[-len(_STAGES) :]) * softness > CLEARANCE
     return jnp.concatenate([jnp.ones(1, dtype), solution[: size - 1]]), gave_way
+
+
+def peaks(bounds: Float[Array, " rows"], faces: int, n: int) -> Float[Array, " size"]:
+    """The largest of the `bounds` on each state and input."""
+    m = _of_inputs(bounds, faces).shape[-1]
+    holds, at_rest = bounds[: -faces - m].reshape(HOLDS, -1), bounds[-faces - m :]
+    states = jnp.vstack([holds[:, :n], holds[:, faces : faces + n], at_rest[:n]])
+    return jnp.concatenate([greatest(states, 0), greatest(_of_inputs(bounds, faces), 0)])
+
+
+def _of_inputs(rows: Float[Array, "*count rows"], faces: int) -> Float[Array, "*count holds m"]:
+    """Of the rows of `limited_values`, the inputs' at each hold and at rest."""
+    m = (rows.shape[-1] - (2 * HOLDS + 1) * faces) // (HOLDS + 1)
+    holds = rows[..., : -faces - m].reshape(*rows.shape[:-1], HOLDS, -1)
+    return jnp.concatenate([holds[..., -m:], rows[..., None, -m:]], axis=-2)
+
+
+def _and_before(now: Float[Array, "*count holds m"], before: Float[Array, "*count holds m"]) -> Array:
+    """For each change of input, the sum of its two ends' errors. The last change is at rest."""
+    return jnp.concatenate([now, now[..., -1:, :]], axis=-2) + jnp.concatenate(
+        [0 * before[..., :1, :], before], axis=-2
+    )
 
 
 def _gives(faces: int, m: int) -> np.ndarray:

@@ -19,6 +19,13 @@ _ACROSS = 0.25
 _GROWTH = 1.25
 
 
+class Slew(NamedTuple):
+    """A limit on the input's change from one sample to the next."""
+
+    per_step: Float[Array, " m"]  # its reciprocal
+    last: Float[Array, " m"]  # the input that the next one follows
+
+
 class Limits(NamedTuple):
     """Two-sided limits on Cx and on u, each as its reciprocal, so that a free side is zero.
 
@@ -27,6 +34,20 @@ class Limits(NamedTuple):
 
     C: Float[Array, "faces n"]
     sides: Float[Array, "2 faces+m"]  # for the upper limits and the lower, both positive
+    slew: Slew | None = None
+
+
+class Lateness(NamedTuple):
+    """The error of predicting the state across an actuator's delay and lag, as `lead` derives it."""
+
+    per_peak: Float[Array, "n columns"]  # it is at most this times the recent peaks of (|x|, |u|, 1)
+    peak: Float[Array, " size"]  # those so far
+    start_error: Float[Array, "n n"]  # `x_error`, with that at present
+    allowed: Float[Array, " n"]  # what a proof takes it to be from now on
+
+    def within(self, peak: Float[Array, " size"]) -> Float[Array, " n"]:
+        """Its bound, if from now on the state and the input stay within `peak`."""
+        return self.per_peak @ jnp.append(jnp.maximum(peak, self.peak), 1)
 
 
 class Measured(NamedTuple):
@@ -53,6 +74,11 @@ class PlantSet(NamedTuple):
     # Beyond the proof, room is left for one sample in which each rate errs by this share of its terms.
     bend: Float[Array, " n"]
     measured: Measured | None = None
+    lateness: Lateness | None = None
+
+    @property
+    def start_error(self) -> Float[Array, "n n"]:
+        return self.x_error if self.lateness is None else self.lateness.start_error
 
     @property
     def fed_back(self) -> Float[Array, " n"]:
@@ -70,7 +96,7 @@ class PlantSet(NamedTuple):
     def allowed_errors(self, K: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, " m"]]:
         """What a proof takes `input_errors` to be from now on."""
         white, rest = self.input_errors(K)
-        return white, _GROWTH * rest
+        return white, _GROWTH * rest + (0 if self.lateness is None else jnp.abs(K) @ self.lateness.allowed)
 
     def extent(self, effects: Float[Array, "*rows count"]) -> Float[Array, "*rows"]:
         """The most that the directions can do together, given what each does alone."""
@@ -103,6 +129,12 @@ class PlantSet(NamedTuple):
 
 def lengths(rows: Float[Array, "*rows count"]) -> Float[Array, "*rows"]:
     return root(jnp.sum(rows**2, axis=-1))
+
+
+def outer_sum(one: Float[Array, "n n"], other: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Each ellipsoid one / a + other / (1 - a) holds their sum. This is the one of least trace."""
+    first, second = root(jnp.trace(one)), root(jnp.trace(other))
+    return (first + second) * (divide(one, first) + divide(other, second))
 
 
 def geometric_sum(gain: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Bool[Array, ""]]:

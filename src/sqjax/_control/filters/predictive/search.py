@@ -27,6 +27,11 @@ _RELAXATION = 0.3
 _HALVINGS, _WIDE = 4, 0.2
 # The errors grow as 1 / (1 - loop gain). Cells are worth their cost at every sample if they divide that so.
 _WORTH = 1.5
+# A prediction across the actuator errs with the peaks of the state and the input. A proof allows for this many
+# times those that the plan's margins suggest, and for at least this share of the scales.
+_PEAK_HEADROOM, _LEAST_PEAK = 1.25, 0.05
+# The feedback of a plan is mild enough that, through that error, it feeds about this share back on itself.
+_ECHO = 0.15
 # With no proof, the near margins stop growing at this hold, as the plan will be made anew by then. The far
 # ones keep the means to retreat. None takes more than this share of a limit.
 _TRUSTED_HOLD, _LARGEST_SHARE = 2, 0.25
@@ -55,6 +60,7 @@ class Proof(NamedTuple):
     growth: Float[Array, "faces+m 2*n+m"]
     disturbance: Float[Array, " n"]  # what was allowed for
     misread: Float[Array, " m"]  # and the error of the feedback, but for white noise
+    lateness: Float[Array, " n"] | None = None  # and that of the prediction
 
 
 class Found(NamedTuple):
@@ -78,6 +84,7 @@ class _Attempt(NamedTuple):
     is_proven: Array
     is_hopeless: Array  # no proof is within reach, so the next plan is the one of least harm
     is_last: Array
+    lateness: Array | None  # what the envelope allows for
 
 
 def search(
@@ -97,7 +104,11 @@ def search(
     """
     limits, n, holds = design.limits, len(plants.x), design.holds(plants)
     long = jax.tree.map(lambda both: both[1], holds)
-    regulators = jax.vmap(plan.regulator, (None, None, 0))(plants, long, design.weights)
+    weights, late = design.weights, plants.lateness
+    if late is not None:
+        echo = jnp.sum(late.per_peak[:, n:-1] ** 2, axis=0) / _ECHO**2
+        weights = jnp.stack([weights[0], jnp.maximum(weights[1], jnp.diag(jnp.pad(echo, (n, 0))))])
+    regulators = jax.vmap(plan.regulator, (None, None, 0))(plants, long, weights)
     optimal, K = jax.tree.map(lambda both: both[0], regulators), regulators.K[1]
     paths = plan.paths(plants, holds, optimal, 1 / design.stride, nominal, target)
     values, distance = plan.limited_values(plants, holds, limits.C, paths), paths[-2, :n] - paths[-1, :n]
@@ -112,11 +123,13 @@ def search(
     like = jax.eval_shape(envelope, plants, holds, limits.C, feedback(one))
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
 
-    def cover(proposed: Feedback, is_split: Array) -> Envelope:
+    def cover(proposed: Feedback, is_split: Array, allowed: Array | None) -> Envelope:
+        whole = plants._replace(lateness=late and late._replace(allowed=allowed))
+
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def widen(index: Array, so_far: Envelope) -> Envelope:
             def bound() -> Envelope:
-                cell = select(is_split, _cell(plants, halved, index), plants)
+                cell = select(is_split, _cell(whole, halved, index), whole)
                 found = envelope(cell, design.holds(cell), limits.C, proposed)
                 return select(index == 0, found, jax.tree.map(jnp.maximum, found, so_far))
 
@@ -139,7 +152,14 @@ def search(
             costly=True,
         )
         proposed, is_split = feedback(variables), last.is_split | splits
-        found = when(~is_last, lambda: cover(proposed, is_split), last.envelope, costly=True)
+        allowed = None
+        if late is not None:
+            expected = plan.peaks(jnp.abs(variables @ values) + jnp.maximum(*margins), len(limits.C), n)
+            allowed = _PEAK_HEADROOM * late.within(expected + _LEAST_PEAK)
+        found = when(~is_last, lambda: cover(proposed, is_split, allowed), last.envelope, costly=True)
+        is_proven = ~is_last & _keeps_limits(limits, found)
+        if late is not None:
+            is_proven &= jnp.all(late.within(_peak(found, n)) <= allowed)
         return _Attempt(
             variables=variables,
             plan=proposed,
@@ -148,13 +168,26 @@ def search(
             margins=_margins(found, variables @ values, distance @ variables),
             is_split=is_split,
             whole_gain=jnp.where(is_split, last.whole_gain, found.loop_gain),
-            is_proven=~is_last & _keeps_limits(limits, found),
+            is_proven=is_proven,
             is_hopeless=found.is_void | (gave_way & ((turn > 0) | jnp.all(guess == 0))),
             is_last=is_last,
+            lateness=allowed,
         )
 
     keeps_cells = needs_cells & ~may_split
-    start = _Attempt(one, feedback(one), nothing, guess, guess, keeps_cells, nothing.loop_gain, no, no, no)
+    start = _Attempt(
+        one,
+        feedback(one),
+        nothing,
+        guess,
+        guess,
+        keeps_cells,
+        nothing.loop_gain,
+        no,
+        no,
+        no,
+        late and late.allowed,
+    )
     best = retry(attempt, start, until=lambda last: last.is_proven | last.is_last, most=_PROPOSALS + 1)
     found, change = best.envelope, paths[0, n:-1, 1:] @ best.variables[1:]
     states = jnp.concatenate([greatest(found.faces[..., :n], 2), found.after[:, None, :n]], axis=1)
@@ -169,7 +202,13 @@ def search(
         was_split=best.is_split & ~keeps_cells,
         needs_cells=keeps_cells | (best.is_proven & best.is_split & helped),
         proof=Proof(
-            best.plan, states, found.terminal, found.growth, plants.disturbance, plants.allowed_errors(K)[1]
+            best.plan,
+            states,
+            found.terminal,
+            found.growth,
+            plants.disturbance,
+            plants.allowed_errors(K)[1],
+            best.lateness,
         ),
         margins=jnp.where(best.is_proven, margins, 0),
     )
@@ -209,6 +248,24 @@ def _margins(found: Envelope, values: Array, distance: Float[Array, " n"]) -> Fl
     return jnp.maximum(reach - jnp.stack([values, -values]), 0)
 
 
+def _peak(found: Envelope, n: int) -> Float[Array, " size"]:
+    """Of each state and input, over all time."""
+    m = found.inputs.shape[-1]
+    states = jnp.vstack([found.faces[..., :n].reshape(-1, n), found.after[:, :n]])
+    inputs = jnp.vstack([found.inputs.reshape(-1, m), found.after[:, -m:]])
+    return jnp.concatenate([greatest(states, 0), greatest(inputs, 0)])
+
+
+def keeps_slew(limits: Limits, inputs: Float[Array, "2 holds m"]) -> Bool[Array, ""]:
+    """Whether inputs within these bounds on u and -u, the last for ever, change slowly enough."""
+    if (slew := limits.slew) is None:
+        return jnp.array(True)
+    bounds = jnp.concatenate([jnp.stack([slew.last, -slew.last])[:, None], inputs, inputs[:, -1:]], axis=1)
+    return jnp.all(
+        (bounds[:, 1:] + bounds[::-1, :-1]) * slew.per_step <= 1 + jnp.finfo(inputs.dtype).eps ** 0.5
+    )
+
+
 def _without_proof(limits: Limits, margins: Float[Array, "2 rows"]) -> Float[Array, "2 rows"]:
     faces = len(limits.C)
     most, end = divide(_LARGEST_SHARE, limits.sides), _TRUSTED_HOLD * (faces + limits.sides.shape[1]) + faces
@@ -227,5 +284,6 @@ def _keeps_limits(limits: Limits, found: Envelope) -> Bool[Array, ""]:
     return (
         ~found.is_void
         & (present <= 1)
+        & keeps_slew(limits, jnp.concatenate([found.inputs, found.after[:, None, len(limits.C) :]], axis=1))
         & jnp.all(jnp.stack([jnp.all(part <= 1 - CLEARANCE) for part in later]))
     )

@@ -204,7 +204,7 @@ def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], pl
         end = jnp.clip(points[2], -_HOPELESS, _HOPELESS)
         return (end, effects, added), (points, v, error, wobble + leg.between @ causes)
 
-    start = plants.x, jnp.pad(plants.x_error, ((0, 0), (count, 0))), 0 * tube.kernel[0, :, : HOLDS + 1]
+    start = plants.x, jnp.pad(plants.start_error, ((0, 0), (count, 0))), 0 * tube.kernel[0, :, : HOLDS + 1]
     (z, effects, added), (points, v, errors, between) = jax.lax.scan(advance, start, jnp.arange(HOLDS))
     z_size = jnp.abs(points[:, 0])
     terms = jnp.hstack([z_size, jnp.abs(v)]) @ jnp.abs(plants.centre[:, :-1]).T

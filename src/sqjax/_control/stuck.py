@@ -1,0 +1,92 @@
+"""Telling that a sensor is stuck: its reading repeats to the last bit, where it should have moved.
+
+Either its recent changes make so many repeats all but impossible, or the input has since moved the model's
+state by far more than the sensor's step. A plant that is held fast, as by dry friction, looks the same.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from sqjax._control.known import Known
+from sqjax._control.scales import hold_time
+from sqjax._control.situation import Input
+from sqjax._numerics.algebra import divide, dot
+from sqjax._numerics.hold import hold_integral
+
+# A reading must repeat this often, and this many times as often as it usually does: a sensor may be slower than
+# the loop.
+_FEWEST_REPEATS, _TIMES_USUAL = 10, 4
+# The chance below which the repeats are not put down to the sensor's step.
+_UNLIKELY = 1e-9
+# The weight of the latest sample in the running means, which so remember five.
+_WEIGHT = 0.2
+# The model's state must have moved by this many steps of the sensor, and this share of its size.
+_STEPS, _SHARE = 10, 0.1
+# A change below this share of the size is round-off, as when a state has settled to its last bit.
+_SETTLED = 1e-9
+
+
+class Watch(NamedTuple):
+    reading: Float[Array, " p"]
+    repeats: Float[Array, " p"]
+    usual: Float[Array, " p"]  # the running mean of the repeats before a change
+    change: Float[Array, " p"]  # and that of the changes, a sample
+    step: Float[Array, " p"]  # the least change so far; 0 before the first
+    inputs: Float[Array, "p m"]  # when each reading last changed
+    moved: Float[Array, "p n"]  # the model's response to the input's changes since then, in sizes
+    is_stuck: Bool[Array, " p"]
+
+
+def start_watch(known: Known) -> Watch:
+    (n, m), p = known.B.shape, len(_readings(known))
+    zero = jnp.zeros(p)
+    return Watch(zero, zero - 1, zero, zero, zero, jnp.zeros((p, m)), jnp.zeros((p, n)), zero > 0)
+
+
+def watched(
+    known: Known, old: Watch, model: Float[Array, "n width"], y: Float[Array, " p"], u: Input
+) -> Watch:
+    """After the reading y, which followed the input u. One that is not finite changes nothing."""
+    C, size, n = _readings(known), known.rig.size, len(known.B)
+    sizes, is_first = jnp.abs(C) @ size, old.repeats < 0
+    change = jnp.where(is_first, 0, jnp.abs(y - old.reading))
+    A, B = model[:, :n] * size / size[:, None], model[:, n:-1] / size[:, None]
+    rates = old.moved @ A.T + (u - old.inputs) @ B.T
+    moved = jnp.clip(old.moved + rates @ hold_integral(A, hold_time(known)).T, -1 / _SETTLED, 1 / _SETTLED)
+
+    repeats, step = old.repeats + 1, jnp.maximum(old.step, _SETTLED * sizes)
+    if known.rig.resolution is not None:
+        step = jnp.maximum(step, known.rig.resolution)
+    is_unlikely = (
+        jnp.minimum(divide(step, old.change, otherwise=1.0), 1) ** divide(repeats, 1 + old.usual) < _UNLIKELY
+    )
+    should_move = jnp.abs(dot(moved * C, size)) > jnp.maximum(_STEPS * step, _SHARE * sizes)
+    is_long = repeats >= jnp.maximum(_FEWEST_REPEATS, _TIMES_USUAL * old.usual)
+    same = old._replace(
+        repeats=repeats, moved=moved, is_stuck=old.is_stuck | (is_long & (is_unlikely | should_move))
+    )
+
+    # What a sensor did while it was stuck is not its habit.
+    weight = jnp.where(is_first | old.is_stuck, 0, _WEIGHT)
+    changed = Watch(
+        reading=y,
+        repeats=jnp.zeros_like(y),
+        usual=old.usual + weight * (old.repeats - old.usual),
+        change=old.change + weight * (change / jnp.maximum(repeats, 1) - old.change),
+        step=jnp.where(old.step > 0, jnp.minimum(old.step, change), change),
+        inputs=jnp.broadcast_to(u, old.inputs.shape),
+        moved=0 * moved,
+        is_stuck=jnp.zeros_like(old.is_stuck),
+    )
+
+    def choose(old: Array, same: Array, changed: Array) -> Array:
+        new = jnp.where(is_first | (change > 0), changed.T, same.T)
+        return jnp.where(jnp.abs(y) < sizes / _SETTLED, new, old.T).T
+
+    return Watch(*map(choose, old, same, changed))
+
+
+def _readings(known: Known) -> Float[Array, "p n"]:
+    return jnp.eye(len(known.B)) if known.rig.C is None else known.rig.C
