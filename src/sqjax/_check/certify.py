@@ -11,7 +11,9 @@ from sqjax._check.constraints import check_cbf, check_constraints
 from sqjax._check.effort import judge_effort, judge_gain, needed_input, stated_input
 from sqjax._check.estimation import judge_estimation, unidentifiable_entries
 from sqjax._check.gauge import guarded_gauge
+from sqjax._check.hardware import for_hardware
 from sqjax._check.invariance import Objection, find_objection, how_to_widen, outside_prior
+from sqjax._check.margins import loop_margins
 from sqjax._check.nonlinear import judge_nonlinearity
 from sqjax._check.own_parts import for_own_parts
 from sqjax._check.prediction import held_guard
@@ -55,7 +57,11 @@ def check(scenario: Any) -> CheckReport:
     """
     lacks_guard = getattr(scenario, "guarded", True) is None  # only a loop has that field
     scenario, own = open_problem(scenario)
-    report = _check(scenario)
+    report = for_hardware(_check(scenario), scenario)
+    if "learner" not in own and (margins := loop_margins(scenario)) is not None:
+        report = dataclasses.replace(
+            report, gain_margin=margins.gain, phase_margin=margins.phase, delay_margin=margins.delay
+        )
     if lacks_guard and report.guard == "inner-ellipsoid":
         report = dataclasses.replace(report, warnings=(*report.warnings, _NOT_IN_THE_LOOP))
     return for_own_parts(report, own, has_set=scenario.safe_set is not None or "safe_set" in own)
@@ -158,6 +164,7 @@ def warn_if_uncertified(scenario: Scenario) -> bool:
         if looks_ahead
         else _check(scenario)
     )
+    report = for_hardware(report, scenario)
     if not report.certified and report.guard != "cbf":  # which tells at each step too
         message = " ".join(["the safe set is not certified.", *report.problems, *report.advice])
         warnings.warn(message, SqjaxWarning, stacklevel=2)
@@ -228,7 +235,7 @@ def _assumptions(scenario: Scenario, kind: GuardKind) -> list[str]:
         "stabilise the plant.",
     ]
     if scenario.simulation.sample_time is None:
-        found.append("The whole state is measured exactly, and the input follows it without delay.")
+        found.append("The whole state is measured exactly, and the input follows it continuously.")
     else:
         found.append(
             "The proof is for continuous control from exact states. What sampling and noise add is "

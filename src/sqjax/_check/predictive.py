@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._check.estimation import has_hidden_states
+from sqjax._check.hardware import is_ideal
 from sqjax._check.invariance import Objection, outside_prior
 from sqjax._check.nonlinear import follow_plan, judge_nonlinearity
 from sqjax._check.report import CheckReport
 from sqjax._check.set_points import judge_set_points
+from sqjax._control.causes import explained
 from sqjax._control.filters.predictive.assumptions import RISK, START
 from sqjax._invariance.viability import can_be_saved
 from sqjax._scenario import Scenario
@@ -38,6 +40,7 @@ def check_predictive(scenario: Scenario, cautions: list[str], *, try_start: bool
             savable = True if breach is None else False if _is_lost(scenario, departure) else None
         elif not is_proven:
             savable = _can_be_saved(scenario)
+        savable = None if savable and not is_ideal(scenario) else savable  # it was found with no actuator
         if not is_proven:
             objections.append(_unproven_start(scenario, is_certified, savable))
         elif breach is not None:
@@ -158,20 +161,28 @@ def _unproven_start(
         more = "raise the input's limits" if savable is False else "narrow the prior"
         return Objection(cause, f"Start nearer, such as at {format_point(nearer)}, or {more}.")
     if has_hidden_states(scenario):
+        C, names = readings_of_state(scenario), scenario._state_names
+        hidden = ", ".join(name for name, column in zip(names, C.T, strict=True) if not column.any())
         cause = (
-            "One sample does not tell the states that sensors.C leaves out, so the first plan has no proof."
+            f"One sample does not tell the states that sensors.C leaves out{hidden and f' ({hidden})'}, so the "
+            "first plan has no proof."
         )
-        advice = "Run it: `unproven_time` tells how long the estimate took to settle enough for a proof."
+        advice = (
+            "Add sensors for them; or run it: `unproven_time` tells how long the estimate took to settle enough "
+            "for a proof, and the run's warning what held that up."
+        )
         return Objection(f"{cause} {verdict}", advice)
     doubts = {
         "the prior's bounds": True,
         "the disturbance": scenario.disturbance,
         "the noise": scenario.noise,
+        "the actuator": not is_ideal(scenario),
     }
     named = " and ".join(name for name, stated in doubts.items() if stated)
     cause = f"Even from the operating point, no plan was found that is safe against {named}."
+    why = explained(int(_planner(scenario)(np.array(centre, float), np.zeros(_sensor_count(scenario))).cause))
     return Objection(
-        f"{cause} {verdict}",
+        " ".join(filter(None, [cause, verdict, why])),
         "Narrow the prior, with 0 for the entries that are known, or shorten simulation.sample_time. The run "
         "may still be safe: the filter has a proof once it has learnt enough, as `unproven_time` tells.",
     )
@@ -182,7 +193,7 @@ def _assumptions(scenario: Scenario) -> list[str]:
     is_disturbed = pushes is not None and np.any(pushes.amplitude)
     found = [
         "The plant's linear model is constant, and within the prior's bounds.",
-        "The input is held for simulation.sample_time, and delivered in full within its limits.",
+        "The input is held for simulation.sample_time, within its limits.",
         "There is no disturbance."
         if scenario.disturbance is None
         else "The disturbance is any signal within ±disturbance.amplitude, in each state.",

@@ -48,6 +48,10 @@ class CheckReport:
             it knew the plant. None if that is not settled.
         departure: For a nonlinear plant, the most by which each state's rate was found to differ from the
             linear model's within the guarded set. The proof is for that model.
+        gain_margin: For each input, the least and the greatest factor on it under which the loop of the gain
+            that is sought stays stable. The observer and the filter are left out. None if there is no gain.
+        phase_margin: For each input, in degrees. It is 0 if that loop is unstable.
+        delay_margin: For each input, the further delay that it bears.
     """
 
     certified: bool
@@ -64,6 +68,9 @@ class CheckReport:
     needed_input: Float[np.ndarray, " m"] | None = None
     savable: bool | None = None
     departure: Float[np.ndarray, " n"] | None = None
+    gain_margin: Float[np.ndarray, "m 2"] | None = None
+    phase_margin: Float[np.ndarray, " m"] | None = None
+    delay_margin: Float[np.ndarray, " m"] | None = None
 
     def __str__(self) -> str:
         facts = {
@@ -83,6 +90,13 @@ class CheckReport:
             facts["departure"] = f"up to {format_point(self.departure)} in the rates"
         if self.boundary_point is not None:
             facts["boundary point"] = format_point(self.boundary_point)
+        if self.gain_margin is not None and self.phase_margin is not None and self.delay_margin is not None:
+            facts["gain margin"] = ", ".join(
+                f"{low:.4g} to {high:.4g} times" for low, high in self.gain_margin
+            )
+            facts["phase margin"] = ", ".join(f"{one:.4g} degrees" for one in self.phase_margin)
+            facts["delay margin"] = ", ".join(f"{one:.4g}" for one in self.delay_margin)
+            facts["delay margin"] += ": the gain's own loop is unstable" * (not self.phase_margin.any())
         lines = [f"{name:<16}{value}" for name, value in facts.items()]
         for title, sentences in (
             ("Why not", self.problems),

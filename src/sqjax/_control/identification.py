@@ -118,6 +118,10 @@ def to_scaled(known: Known, model: Array) -> Array:
     return model * units(known) / known.rig.size[:, None]
 
 
+def from_scaled(known: Known, theta: Array) -> Array:
+    return theta * known.rig.size[:, None] / units(known)
+
+
 def window_rate(known: Known, window: Window, now: Observation) -> Window:
     return Window(jnp.concatenate([now.x, now.u]) * (1 / units(known)[:-1]), window.once)
 

@@ -186,6 +186,12 @@ def prior_generators(known: Known) -> Float[Array, "generators n width"]:
     return jnp.concatenate([prior.directions, units * prior.remainder])
 
 
+def is_beyond_prior(known: Known, model: Float[Array, "n width"]) -> Bool[Array, ""]:
+    """Whether an entry of A or B that has a bound, and is not exact, is off by more than twice that."""
+    error = prior_error(known)[:, :-1]
+    return jnp.any((error > 0) & (jnp.abs(model - prior_model(known))[:, :-1] > 2 * error))
+
+
 def is_allowed_for(known: Known, *, with_actuator: bool) -> Bool[Array, ""]:
     """Whether a proof can cover the hardware that is told of: never rounding, nor a dead zone."""
     told, step = known.rig.actuator, known.rig.resolution

@@ -1,7 +1,6 @@
-"""An extended Kalman filter on the state, the prior's uncertain entries and the offset.
+"""An extended Kalman filter on the state and on the `unknowns`, delta.
 
-In scaled states, with [A B d] = prior + sum of delta_i generator_i and Psi the integral of exp(As) over a
-sample:
+In scaled states, with Psi the integral of exp(As) over a sample:
 
     x+ = x + Psi (Ax + Bu + d) + w,    delta+ = delta,    y = Cx + v
 
@@ -9,28 +8,42 @@ The joint filter is that of Ljung (IEEE Transactions on Automatic Control 24, 19
 wrong grows too sure of it. So when an innovation, or their running mean, is far larger than its covariance
 allows, that share of the first covariance is added back which explains it. The same rule answers a
 nonlinearity, a load that arrives and a plant that changes.
+
+If by its `standing` no constant model fits, it starts afresh as a plain Kalman filter on the last good model.
+What that model lacks is then taken for white noise and a walking offset in each input.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from sqjax._control.known import Known, prior_error, prior_generators, prior_model
+from sqjax._control.known import Known
 from sqjax._control.situation import Delivery, Input, Model, State
-from sqjax._numerics.algebra import cholesky, divide, dot, highest, resolution, root, symmetric
+from sqjax._control.standing import Standing, judged, start_standing
+from sqjax._control.unknowns import (
+    UNSTATED_OFFSET,
+    column_units,
+    has_few_sensors,
+    offset_shape,
+    offset_sizes,
+    parameter_entries,
+    scaled_generators,
+    scaled_model,
+    scaled_sensors,
+    stated_share,
+    timing_count,
+)
+from sqjax._numerics.algebra import cholesky, divide, dot, highest, resolution, root, select, solve, symmetric
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.kalman import measurement_update
+from sqjax._plant.sets import Ellipsoid
 
 # A `Model` spans this many standard deviations, which one Gaussian number passes once in 16,000 draws.
 CONFIDENCE = 4.0
 # The standard deviation of a number that is uniform in [-1, 1]. The estimate stays within twice the bounds.
 _UNIFORM, _LEEWAY = 3**-0.5, 2.0
-# An offset that is not stated is taken to move its state by about this share of its scale in one tau. More
-# would follow a load sooner, and leave A and B less certain.
-_UNSTATED_OFFSET = 0.1
 # The innovation gate: a surprise is past this many standard deviations, by chance once in 5e8 samples.
 _SURPRISE = 6.0
 # The weight of the latest innovation in their running mean, and what is left of the misfit after a sample.
@@ -44,6 +57,11 @@ _CORRELATION_TIME = 0.1
 # At its scale, a plant is taken to depart from any linear model by this share of each rate's terms, and
 # nearer in as the square. With exact sensors, the first few samples would otherwise be fitted to every digit.
 _BEND = 0.002
+# On a fixed model, each input's noise moves the state by its scale in one tau, and each state's own by this
+# share of that. The input's offset is followed at the rate below, in 1 / tau, and the last share of it is
+# cancelled. More would overcome a dead zone sooner, and bear less delay. These are judgements, tried on
+# benchmarks/campaigns/hardware.py.
+_STATE_NOISE, _FIXED_OFFSET_RATE, _CANCELLED = 0.1, 2.5, 0.7
 
 
 class ObserverState(NamedTuple):
@@ -51,28 +69,24 @@ class ObserverState(NamedTuple):
     covariance: Float[Array, "size size"]
     bias: Float[Array, " p"]  # the running mean of the innovations, each in its own standard deviations
     misfit: Float[Array, " n"]
-
-
-class ScaledSensors(NamedTuple):
-    C: Float[Array, "p n"]  # on scaled states, with rows of unit length
-    per_unit: Float[Array, " p"]  # the factor that scales a reading so
-    variance: Float[Array, " p"]
+    standing: Standing
 
 
 def start_observer(known: Known) -> ObserverState:
-    """The first state is not told: it is about one scale from the operating point.
+    """The first state is not told: it is about one scale from the operating point, or within the ellipsoid.
 
     An offset with no bound may be there from the start, and move its state by its size in one tau. One that
     was thought smaller than it is would be taken for an error in A.
     """
-    n, size = len(known.B), len(known.B) + len(_generators(known))
-    offsets = jnp.ones(n)
+    n, count, scale = len(known.B), len(scaled_generators(known)) - len(known.B), known.scale
+    states, offsets = jnp.eye(n), _UNIFORM * offset_shape(known)
     if (known.prior is None or known.prior.offset_error is None) and known.rig.load is None:
-        offsets = known.rig.size / known.scale / _UNSTATED_OFFSET
-    variance = jnp.concatenate([jnp.ones(n), (_UNIFORM * jnp.append(jnp.ones(size - 2 * n), offsets)) ** 2])
-    return ObserverState(
-        jnp.zeros(size), jnp.diag(variance), jnp.zeros(len(scaled_sensors(known).C)), jnp.zeros(n)
-    )
+        offsets *= known.rig.size / scale / UNSTATED_OFFSET
+    if has_few_sensors(known) and isinstance(region := known.rig.guarded or known.rig.safe_set, Ellipsoid):
+        states = solve(region.S * scale * scale[:, None], states)
+    P = jax.scipy.linalg.block_diag(states, _UNIFORM**2 * jnp.eye(count), offsets @ offsets.T)
+    bias = jnp.zeros(len(scaled_sensors(known).C))
+    return ObserverState(jnp.zeros(len(P)), P, bias, jnp.zeros(n), start_standing(count))
 
 
 def observe(
@@ -91,48 +105,19 @@ def observe(
     """
     n, (C, per_unit, variance), tau = len(known.B), scaled_sensors(known), known.rig.time_scale
     assert known.rig.sample_time is not None
-    h, generators = jnp.where(first, 0, known.rig.sample_time), _generators(known)
-    mean, P = state.mean, state.covariance
-    model, z = _scaled_model(known, generators, mean[n:]), mean[:n]
-    Psi = hold_integral(model[:, :n], h)
-    B, timing, early = model[:, n:-1], _timing_count(known), z
-    if delivery is not None:
-        early = z + dot(B, delivery.early)
-        if delivery.slopes is not None:
-            u = u + jnp.sum(mean[n : n + timing].reshape(2, -1) * delivery.slopes, axis=0)
-    rest = jnp.append(u, 1)
-    change = dot(Psi, dot(model, jnp.concatenate([early, rest])))
-    by_delta = Psi @ dot(generators, jnp.concatenate([early + change / 2, rest])).T
-    if delivery is not None and delivery.slopes is not None:
-        by_delta = jnp.hstack([*(Psi @ B * slopes for slopes in delivery.slopes), by_delta[:, timing:]])
-
-    top = jnp.hstack([jnp.eye(n) + Psi @ model[:, :n], by_delta])
-    moved = top @ P
-    P = jnp.block([[moved @ top.T, moved[:, n:]], [moved[:, n:].T, P[n:, n:]]])
-    mean = jnp.concatenate([z + change, mean[n:]])
-
-    offsets = jnp.sum(generators[-n:, :, -1], axis=0)
-    walk = (_OFFSET_RATE / tau) ** 4 * jnp.mean(variance) * h**2 * divide(1, offsets**2)
-    P += jnp.diag(jnp.concatenate([jnp.full(n, resolution(h) ** 1.25), jnp.zeros(len(generators) - n), walk]))
-    if known.rig.disturbance is not None:
-        pushed = Psi * (known.rig.disturbance / known.scale * _UNIFORM)
-        spread = jnp.maximum(1, _CORRELATION_TIME * tau / known.rig.sample_time) * pushed @ pushed.T
-        P += jnp.pad(spread, (0, len(generators)))
-
-    is_physical = jnp.any(generators[:-n] != 0, axis=(0, 2)) | jnp.any(known.B != 0, axis=1)
-    terms = dot(jnp.abs(model[:, :-1]), jnp.abs(jnp.concatenate([z, u])))
-    bent = Psi * (_BEND * is_physical * terms * jnp.minimum(highest(jnp.abs(z)), 1))
-    if delivery is not None and delivery.bend is not None:
-        bent = jnp.hstack([bent, Psi @ B * jnp.sum(delivery.bend, axis=0)])
-    P += jnp.pad(bent @ bent.T, (0, len(generators)))
+    h, y, is_fixed = jnp.where(first, 0, known.rig.sample_time), y * per_unit, state.standing.is_contradicted
+    predicted, by_delta = _predict(known, state, u, h, delivery)
+    mean, P, count = predicted.mean, predicted.covariance, by_delta.shape[1]
 
     # The first covariance of delta, carried through this sample, and a rate of error in every state.
-    renewed = _UNIFORM * jnp.vstack([by_delta, jnp.eye(len(generators))])
-    is_held = None if is_frozen is None else is_frozen & _is_parameter(known)
+    renewed = _UNIFORM * jnp.vstack([by_delta, jnp.eye(count)])
+    if has_few_sensors(known):
+        renewed = jnp.hstack([renewed[:, :-n], renewed[:, -n:] @ offset_shape(known)])
+    is_held = None if is_frozen is None else is_frozen & parameter_entries(known)
     if is_held is not None:
         renewed = jnp.where(is_held[n:], 0, renewed)
-    anywhere = (_UNSTATED_OFFSET * h / tau) ** 2
-    innovation = y * per_unit - dot(C, mean[:n])
+    anywhere = (UNSTATED_OFFSET * h / tau) ** 2
+    innovation = y - dot(C, mean[:n])
     expected = jnp.sum((C @ P[:n, :n]) * C, axis=1) + variance
     bias = (1 - _MEAN_WEIGHT) * state.bias + _MEAN_WEIGHT * jnp.clip(
         innovation / root(expected), -_SURPRISE, _SURPRISE
@@ -142,24 +127,82 @@ def observe(
         (bias**2 - _SURPRISE**2 * _MEAN_WEIGHT / 2) * _MEAN_WEIGHT**2 * expected,
     )
     share = highest(divide(jnp.maximum(excess, 0), jnp.sum((C @ renewed[:n]) ** 2, axis=1) + anywhere))
-    share = jnp.where(jnp.all(jnp.isfinite(y)), share, 0)
-    predicted = ObserverState(mean, P, state.bias, state.misfit)
-    P += jnp.minimum(share, 1) * renewed @ renewed.T + jnp.pad(
-        share * anywhere * jnp.eye(n), (0, len(generators))
-    )
+    share = jnp.where(jnp.all(jnp.isfinite(y)) & ~is_fixed, share, 0)
+    P += jnp.minimum(share, 1) * renewed @ renewed.T + jnp.pad(share * anywhere * jnp.eye(n), (0, count))
 
     def update(row: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        return measurement_update(*both, C[row], (y * per_unit)[row], variance[row])[:2]
+        return measurement_update(*both, C[row], y[row], variance[row])[:2]
 
     mean, P = jax.lax.fori_loop(0, len(C), update, (mean, P))
-    mean = jnp.concatenate([mean[:n], jnp.clip(mean[n:-n], -_LEEWAY, _LEEWAY), mean[-n:]])
     if is_held is not None:
         mean = jnp.where(is_held, predicted.mean, mean)
         P = jnp.where(is_held[:, None] & is_held, predicted.covariance, P)
+    kept = jnp.clip(mean[n:-n], -_LEEWAY, _LEEWAY)
+    standing = judged(state.standing, mean[n:-n] - predicted.mean[n:-n], kept, share > 0, h / tau)
     # What the surprise moved the state by was not predicted.
     unforeseen = jnp.where(share > 0, divide(jnp.abs(mean[:n] - predicted.mean[:n]), h), 0)
     misfit = jnp.maximum(MISFIT_KEPT * state.misfit, unforeseen)
-    return predicted, ObserverState(mean, symmetric(P), bias, misfit)
+    updated = ObserverState(
+        jnp.concatenate([mean[:n], kept, mean[-n:]]), symmetric(P), bias, misfit, standing
+    )
+    return predicted, select(standing.is_contradicted & ~is_fixed, _afresh(known, standing, y), updated)
+
+
+def _predict(
+    known: Known, state: ObserverState, u: Input, h: Array, delivery: Delivery | None
+) -> tuple[ObserverState, Float[Array, "n count"]]:
+    """After the time h, and the slope of that state in delta."""
+    n, tau, rig, generators = len(known.B), known.rig.time_scale, known.rig, scaled_generators(known)
+    assert rig.sample_time is not None
+    z, delta, P = state.mean[:n], state.mean[n:], state.covariance
+    model = scaled_model(known, generators, delta)
+    Psi, B, start, slopes = hold_integral(model[:, :n], h), model[:, n:-1], z, delivery and delivery.slopes
+    if delivery is not None:
+        start = z + dot(B, delivery.early)
+    if slopes is not None:
+        u = u + jnp.sum(delta[: slopes.size].reshape(slopes.shape) * slopes, axis=0)
+    rest = jnp.append(u, 1)
+    change = dot(Psi, dot(model, jnp.concatenate([start, rest])))
+    by_delta = Psi @ dot(generators, jnp.concatenate([start + change / 2, rest])).T
+    if slopes is not None:
+        by_delta = jnp.hstack([Psi @ B * slopes[0], Psi @ B * slopes[1], by_delta[:, slopes.size :]])
+
+    top = jnp.hstack([jnp.eye(n) + Psi @ model[:, :n], by_delta])
+    moved = top @ P
+    P = jnp.block([[moved @ top.T, moved[:, n:]], [moved[:, n:].T, P[n:, n:]]])
+
+    # Each of these is a factor of some noise's covariance: in the rates, and in the offsets.
+    is_physical = jnp.any(generators[:-n] != 0, axis=(0, 2)) | jnp.any(known.B != 0, axis=1)
+    terms, sizes = dot(jnp.abs(model[:, :-1]), jnp.abs(jnp.concatenate([z, u]))), offset_sizes(known)
+    variances = (_BEND * is_physical * terms * jnp.minimum(highest(jnp.abs(z)), 1)) ** 2
+    if rig.disturbance is not None:
+        repeats = jnp.maximum(1, _CORRELATION_TIME * tau / rig.sample_time)
+        variances += repeats * (rig.disturbance / known.scale * _UNIFORM) ** 2
+    lacking = state.standing.is_contradicted / (tau * rig.sample_time)
+    variances += lacking * _STATE_NOISE**2 * (sizes > 0)
+    per_effect = divide(1, jnp.sum(B**2, axis=0))
+    of_inputs = lacking * per_effect
+    if delivery is not None and delivery.bend is not None:
+        of_inputs += jnp.sum(delivery.bend, axis=0) ** 2
+    of_rates = jnp.diag(variances) + B * of_inputs @ B.T
+
+    shape, moves = offset_shape(known), divide(B, sizes[:, None]) * (_FIXED_OFFSET_RATE * h / tau)
+    walk = (_OFFSET_RATE / tau) ** 4 * jnp.mean(scaled_sensors(known).variance) * h**2 * divide(1, sizes**2)
+    P += jnp.pad(Psi @ of_rates @ Psi.T + resolution(h) ** 1.25 * jnp.eye(n), (0, len(delta)))
+    P += jnp.pad(shape * walk @ shape.T + moves * (lacking * per_effect) @ moves.T, (len(delta), 0))
+    return state._replace(mean=jnp.concatenate([z + change, delta]), covariance=P), by_delta
+
+
+def _afresh(known: Known, standing: Standing, y: Float[Array, " p"]) -> ObserverState:
+    """On the last good model, from this reading alone: the bad one has spoilt the state and the offset too."""
+    first, (C, _, variance), n = start_observer(known), scaled_sensors(known), len(known.B)
+    cross, is_parameter = first.covariance[:n, :n] @ C.T, parameter_entries(known)
+    x = dot(solve(C @ cross + jnp.diag(variance), cross.T).T, y)
+    return first._replace(
+        mean=jnp.concatenate([x, standing.good, jnp.zeros(n)]),
+        covariance=jnp.where(is_parameter[:, None] | is_parameter, 0, first.covariance),
+        standing=standing,
+    )
 
 
 def with_prior_model(known: Known, state: ObserverState) -> ObserverState:
@@ -176,57 +219,34 @@ def estimated_state(known: Known, state: ObserverState) -> State:
 
 
 def estimated_model(known: Known, state: ObserverState) -> Model:
-    (n, m), scale, generators = known.B.shape, known.scale, _generators(known)
-    per_unit = scale[:, None] / _units(known)
-    model = _scaled_model(known, generators, state.mean[n:]) * per_unit
-    skipped = n + _timing_count(known)
-    factor = cholesky(state.covariance[skipped:, skipped:])
-    directions = jnp.tensordot(factor, generators[skipped - n :], (0, 0)) * (CONFIDENCE * per_unit)
+    (n, m), scale, generators = known.B.shape, known.scale, scaled_generators(known)
+    per_unit, timing = scale[:, None] / column_units(known), timing_count(known)
+    model = scaled_model(known, generators, state.mean[n:]) * per_unit
+    factor = cholesky(state.covariance[n + timing :, n + timing :])
+    directions = jnp.tensordot(factor, generators[timing:], (0, 0)) * (CONFIDENCE * per_unit)
     x_error = CONFIDENCE * scale[:, None] * cholesky(state.covariance[:n, :n])
     return Model(model[:, :n], model[:, n : n + m], model[:, -1], directions, x_error, state.misfit * scale)
 
 
-def _timing_count(known: Known) -> int:
-    """With ranges, delta begins with where each input's delay and lag lie in theirs, to keep B free of that."""
-    return 2 * known.B.shape[1] if known.rig.actuator is not None and known.rig.actuator.has_range else 0
+def state_within_prior(known: Known, state: ObserverState) -> Float[Array, "3 n"] | None:
+    """`Model.x_within_prior`, by regressing x on delta, whose bounds are tighter than a Gaussian's tail."""
+    if not has_few_sensors(known):
+        return None
+    n, P = len(known.B), state.covariance
+    sizes = root(jnp.diag(P)[n:])[:, None]
+    correlation = divide(P[n:, n:], sizes * sizes.T) + resolution(P) ** 0.5 * jnp.eye(len(sizes))
+    slopes = divide(solve(correlation, divide(P[n:, :n], sizes)), sizes).T
+    widths = jnp.concatenate([jnp.ones(len(sizes) - n), stated_share(known)])
+    middle = state.mean[:n] - dot(slopes, state.mean[n:])
+    rest = root(jnp.diag(P)[:n] - jnp.sum(slopes * P[:n, n:], axis=1))
+    return known.scale * jnp.stack([middle, dot(jnp.abs(slopes), widths), rest])
 
 
-def _is_parameter(known: Known) -> np.ndarray:
-    """Which entries of the mean are neither the state nor the offset."""
-    n = len(known.B)
-    return np.pad(np.ones(len(_generators(known)) - n, bool), n)
-
-
-def _units(known: Known) -> Array:
-    return jnp.concatenate([known.scale, jnp.ones(known.B.shape[1] + 1)])
-
-
-def _scaled_model(known: Known, generators: Array, delta: Array) -> Array:
-    centre = prior_model(known) * _units(known) / known.scale[:, None]
-    return centre + jnp.sum(delta[:, None, None] * generators, axis=0)
-
-
-def _generators(known: Known) -> Array:
-    """The prior's, in scaled states, with room for an offset that it does not state.
-
-    Under sensors, a row that is exact and has no input, such as "the angle's rate is the speed", gets none:
-    an offset there could not be told from an error in the unmeasured state.
-    """
-    n, rig = len(known.B), known.rig
-    generators = prior_generators(known) * _units(known) / known.scale[:, None]
-    unstated = jnp.full(n, _UNSTATED_OFFSET / rig.time_scale)
-    if rig.C is not None:
-        unstated *= jnp.any(prior_error(known) != 0, axis=1) | jnp.any(known.B != 0, axis=1)
-    if rig.load is not None:
-        unstated += rig.load / known.scale
-    offsets = generators[-n:] + jnp.diag(unstated)[..., None] * jnp.eye(generators.shape[2])[-1]
-    return jnp.concatenate([jnp.zeros((_timing_count(known), *offsets.shape[1:])), generators[:-n], offsets])
-
-
-def scaled_sensors(known: Known) -> ScaledSensors:
-    rig = known.rig
-    C = jnp.diag(known.scale) if rig.C is None else rig.C * known.scale
-    per_unit = 1 / root(jnp.sum(C**2, axis=1))
-    # The floor keeps the covariance positive when the sensors are exact.
-    variance = resolution(C) + (jnp.zeros(len(C)) if rig.noise is None else (rig.noise * per_unit) ** 2)
-    return ScaledSensors(C * per_unit[:, None], per_unit, variance)
+def against_offset(known: Known, state: ObserverState, model: Model) -> Input:
+    """On a fixed model, the input that cancels most of the offset, as far as an input can. Otherwise zero."""
+    B = model.B / known.scale[:, None]
+    per_effect = divide(1, root(jnp.sum(B**2, axis=0)))
+    B *= per_effect
+    inverse = solve(B.T @ B + resolution(B) ** 0.5 * jnp.eye(B.shape[1]), B.T)
+    u = -_CANCELLED * per_effect * dot(inverse, model.offset / known.scale)
+    return jnp.where(state.standing.is_contradicted, u, 0)

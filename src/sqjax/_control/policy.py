@@ -15,11 +15,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.base import AbstractBarrierFilter, AbstractFilter
-from sqjax._control.known import Known, Observation, at_time, has_guess, is_allowed_for, prior_model
+from sqjax._control.known import Known, Observation, at_time, has_guess, prior_model
 from sqjax._control.learners.base import AbstractLearner, LearnerState, has_own_law
 from sqjax._control.plant_model import AffineRate, PlantModel, estimated_plant, narrowed
 from sqjax._control.servo import Servo
 from sqjax._control.situation import Belief, Input, Situation, State, Target
+from sqjax._control.unknowns import has_few_sensors
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import dot, highest, solve
 from sqjax._plant.fields import replaced
@@ -27,6 +28,8 @@ from sqjax._plant.sets import AbstractSafeSet
 
 # A filter that knows the input's limit asks for just that, to within round-off.
 _AT_LIMIT = 1 - 1e-9
+# An estimate that errs by a fifth of the set is drawn about halfway in. A judgement.
+_DRAWN_IN = 2.0
 
 
 class Action(NamedTuple):
@@ -151,17 +154,29 @@ class Policy(eqx.Module):
     ) -> tuple[Action, Any]:
         u, safety = actor if self.known.exploration is None else actor + exploration, jnp.zeros_like(actor)
         if self.safety is not None:
+            now = self._with_likelier_state(now)
             known = at_time(self.steering_at(learnt, now.t, now.x), now.t)
             safety, state = self.safety.correction(known, state, now, u)
             u = u + safety
         return Action(self.saturate(u), actor, safety, exploration), state
 
+    def _with_likelier_state(self, now: Situation) -> Situation:
+        """For a barrier, a vague estimate is drawn towards the set, which is known to hold the state.
+
+        It would otherwise answer the estimate's error with all its force. The shift falls as that squared.
+        """
+        model, n, scale = now.belief.model, len(now.x), self.known.scale
+        S = None if self.region is None else self.region.metric(n)
+        if self.is_marked or not has_few_sensors(self.known) or model is None or S is None or not now.hold:
+            return now
+        doubt = _DRAWN_IN * model.x_error @ model.x_error.T @ S * scale / scale[:, None]
+        shift = scale * solve(jnp.eye(n) + doubt, (now.x / scale)[:, None])[:, 0] - now.x
+        return now._replace(x=now.x + shift, hold=now.hold._replace(coasting=now.hold.coasting + shift))
+
     def marks(self, action: Action, state: Any) -> Bool[Array, " 2"]:
         """Whether the filter changed the input, and whether the `state` that it left says it had no proof."""
         assert self.safety is not None
-        is_proven, rig = self.safety.is_proven(state), self.known.rig
-        if is_proven is not None and (rig.actuator is not None or rig.resolution is not None):
-            is_proven &= is_allowed_for(self.known, with_actuator=self.safety.allows_for_actuator)
+        is_proven = self.safety.is_proven(state)
         return jnp.stack([jnp.any(action.safety != 0), False if is_proven is None else ~is_proven])
 
     def saturate(self, u: Input) -> Input:

@@ -10,23 +10,26 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from sqjax._control import compensation
+from sqjax._control.causes import Cause
 from sqjax._control.delay_line import DelayLine
 from sqjax._control.filters.base import tells_of_proof
 from sqjax._control.handover import Handover, eased
-from sqjax._control.known import Observation
+from sqjax._control.known import Observation, is_allowed_for
 from sqjax._control.learners.base import LearnerState
 from sqjax._control.observer import (
     ObserverState,
+    against_offset,
     estimated_model,
     estimated_state,
     observe,
-    scaled_sensors,
     start_observer,
+    state_within_prior,
 )
 from sqjax._control.policy import Action, Policy
 from sqjax._control.servo import ServoState
 from sqjax._control.situation import Input, Model, SensorData, Situation, Target, ZeroOrderHold
 from sqjax._control.stuck import Watch, watched
+from sqjax._control.unknowns import scaled_sensors
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import dot, highest, resolution, select, smallest, solve
 from sqjax._numerics.ties import reaches, whole_samples
@@ -51,10 +54,19 @@ class Flag(enum.IntEnum):
     HELD_BACK = 3
     UNPROVEN = 4
     STUCK = 5
+    CONTRADICTED = 6
 
 
 # Of the conditions that hold together, a step's flag is the first.
-PRECEDENCE = (Flag.NOT_FINITE, Flag.OUTSIDE, Flag.STUCK, Flag.UNPROVEN, Flag.HELD_BACK, Flag.OK)
+PRECEDENCE = (
+    Flag.NOT_FINITE,
+    Flag.OUTSIDE,
+    Flag.STUCK,
+    Flag.UNPROVEN,
+    Flag.HELD_BACK,
+    Flag.CONTRADICTED,
+    Flag.OK,
+)
 
 
 class Tracking(NamedTuple):
@@ -190,7 +202,27 @@ class SampledLaw(eqx.Module):
         return state.action.u, state._replace(operation=operation), flag
 
     def marks(self, state: SampledState) -> Bool[Array, " 2"]:
-        return self.policy.marks(state.action, state.stages["safety"])
+        """`Policy.marks`. There is no proof either if one of its premises is known to be false."""
+        marks = self.policy.marks(state.action, state.stages["safety"])
+        if not tells_of_proof(self.policy.safety):
+            return marks
+        return marks | jnp.stack([False, self.false_premise(state) != Cause.NONE])
+
+    def false_premise(self, state: SampledState) -> Int[Array, ""]:
+        """A `Cause`."""
+        policy = self.policy
+        with_actuator = policy.safety is not None and policy.safety.allows_for_actuator
+        false = {
+            Cause.STUCK: _is_stuck(state),
+            Cause.HARDWARE: ~is_allowed_for(policy.known, with_actuator=with_actuator),
+            Cause.CONTRADICTED: self.is_contradicted(state),
+        }
+        return jnp.select(list(false.values()), list(false), Cause.NONE).astype(jnp.int32)
+
+    def is_contradicted(self, state: SampledState) -> Bool[Array, ""]:
+        if state.observer is not None:
+            return state.observer.standing.is_contradicted
+        return jnp.asarray(self.policy.learner.is_contradicted(self.policy.known, state.learner))
 
     def as_seen(self, state: SampledState, now: Observation) -> Observation:
         now = now._replace(t=self._learning_time(state, now.t))
@@ -204,14 +236,13 @@ class SampledLaw(eqx.Module):
 
     def _conditions(self, state: SampledState, seen: Measurement) -> dict[Flag, Bool[Array, ""]]:
         no = jnp.array(False)
-        is_stuck = no if state.operation is None else jnp.any(state.operation.watch.is_stuck)
-        tells = state.marked is not None and tells_of_proof(self.policy.safety)
         holding = {
             Flag.OUTSIDE: seen.flag == Flag.OUTSIDE,
             Flag.NOT_FINITE: seen.flag == Flag.NOT_FINITE,
             Flag.HELD_BACK: no if state.tracking is None else state.tracking.share < 1,
-            Flag.UNPROVEN: self.marks(state)[1] | is_stuck if tells else no,
-            Flag.STUCK: is_stuck,
+            Flag.UNPROVEN: no if state.marked is None else self.marks(state)[1],
+            Flag.STUCK: _is_stuck(state),
+            Flag.CONTRADICTED: self.is_contradicted(state),
         }
         return holding | {Flag.OK: ~jnp.any(jnp.stack(list(holding.values())))}
 
@@ -246,7 +277,7 @@ class SampledLaw(eqx.Module):
         )
         gauge, valid = jnp.zeros(()), finite
         if safe_set is not None:
-            # The estimate of a hidden state may be wild itself, so the nearest state with this reading must be too.
+            # A hidden state's estimate may be wild itself, so the reading must also be wild alone.
             C, per_unit, _ = scaled_sensors(known)
             nearest = dot(solve(C @ C.T + resolution(C) ** 0.5 * jnp.eye(len(C)), C).T, y * per_unit)
             gauge, alone, before = map(
@@ -289,7 +320,12 @@ class SampledLaw(eqx.Module):
         )
         learns = valid if operation is None else valid & ~operation.is_paused
         exploring = learns if known.exploration is None else learns & known.exploration.is_on(learning_time)
+        if state.observer is not None:
+            exploring &= ~state.observer.standing.is_contradicted
         model = state.observer and estimated_model(known, state.observer)
+        if state.observer is not None and model is not None:
+            model = model._replace(x_within_prior=state_within_prior(known, state.observer))
+            coasting = x + dt * (dot(model.A, x) + model.offset)  # an estimate's own jumps are no drift
         situation = policy.situation(state.learner, now.t, exploring, x)
         situation = situation._replace(
             hold=ZeroOrderHold(dt, coasting), belief=situation.belief._replace(model=model), reading=reading
@@ -302,6 +338,8 @@ class SampledLaw(eqx.Module):
             )
         situation = self._ahead(state, situation)
         actor, exploration = policy.propose(state.learner, situation, learning_time)
+        if state.observer is not None and model is not None and state.tracking is None:
+            actor += against_offset(known, state.observer, model)
         if operation is not None:
             offset, handover = eased(known, operation.handover, actor + exploration)
             actor, operation = actor + offset, operation._replace(handover=handover)
@@ -441,3 +479,7 @@ class SampledLaw(eqx.Module):
             return None
         record, ready = line.read(now.pack(), self._lag() + 1)
         return select(ready, past._replace(u=now.unpack(record, now.t).u), now)
+
+
+def _is_stuck(state: SampledState) -> Bool[Array, ""]:
+    return jnp.array(False) if state.operation is None else jnp.any(state.operation.watch.is_stuck)

@@ -20,6 +20,9 @@ class Model(NamedTuple):
     directions: Float[Array, "size n n+m+1"]  # the true model is this + sum e_i directions_i, |e| <= 1
     x_error: Float[Array, "n n"]  # the true state is the estimate + x_error e, |e| <= 1
     misfit: State  # a recent bound on the rate that the model failed to predict
+    # With hidden states, and if the plant is within the prior: the middle and the half-width of the range that
+    # the model's doubt leaves to each state, and the standard deviation of the rest of its error.
+    x_within_prior: Float[Array, "3 n"] | None = None
 
 
 class Belief(NamedTuple):

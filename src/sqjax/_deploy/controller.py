@@ -15,8 +15,10 @@ from sqjax._build.blueprint import Blueprint, assemble, make_blueprint
 from sqjax._build.own import ROLES, check_own
 from sqjax._build.problem import open_problem
 from sqjax._check.certify import warn_if_uncertified
+from sqjax._check.hardware import told_ends
 from sqjax._check.own_parts import can_certify
 from sqjax._control.barriers import AbstractBarrier
+from sqjax._control.causes import explained
 from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.learners.base import AbstractLearner
 from sqjax._control.sampled import Flag
@@ -155,9 +157,17 @@ class Controller:
         return self._packed.gain(state)
 
     def report(self, state: State) -> dict[str, Any]:
-        """What the learner can tell with no true A, such as `gain_error_estimate` and `excitation`."""
+        """What the learner can tell with no true A, such as `gain_error_estimate` and `excitation`.
+
+        `frozen` says whether learning is, and `stuck` which sensors are. If the last step had no proof,
+        `why_unproven` gives the cause and what would mend it.
+        """
         self._check(state)
-        return {name: v if v.ndim else v.item() for name, v in self._packed.report(state).items()}
+        found = {name: v if v.ndim else v.item() for name, v in self._packed.report(state).items()}
+        if why := explained(found.get("unproven_cause", 0)):
+            found["why_unproven"] = why
+        places = self._packed.places
+        return found | {"frozen": bool(state[places.is_frozen][0]), "stuck": state[places.watch.is_stuck] > 0}
 
     def save(self, path: str | os.PathLike[str], state: State) -> None:
         """Write the controller and its state as JSON. A loop that loads them resumes to the last bit."""
@@ -298,6 +308,13 @@ def _warn_by_prior(scenario: Scenario) -> None:
         middle = {PARAMETERS + name: ranges[name].mean() for name in unknown_parameters(scenario)}
         try:
             stand_in = middle or {"plant.A": prior.A, "plant.B": prior.B}
+            if (
+                scenario.actuator is None
+                and scenario.prior is not None
+                and scenario.prior.actuator is not None
+            ):
+                told = scenario.prior.actuator.to_dict()
+                stand_in = stand_in | {f"actuator.{name}": told_ends(scenario, name)[1] for name in told}
             warn_if_uncertified(scenario.replace(stand_in | {"plant.x0": scenario.plant.x0}))
             return
         except InputError as error:

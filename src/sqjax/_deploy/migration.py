@@ -24,6 +24,7 @@ from sqjax._numerics.least_squares import Evidence
 from sqjax._numerics.symmetric import matrix_of_operator
 
 _DROPPED = re.compile(r"learner\.memory\.data(\[0\])?\.")  # the estimator's `Data`
+_ADDED = ("operation.", "observer.standing.")
 
 
 def older_settings(saved: SavedController) -> SavedController:
@@ -37,7 +38,8 @@ def older_settings(saved: SavedController) -> SavedController:
 def older_state(law: SampledLaw, saved: SavedController) -> dict[str, np.ndarray]:
     """The saved state under today's names."""
     fresh = named_parts(start_operated(law))
-    return {name: part for name, part in fresh.items() if name.startswith("operation.")} | _learnt(law, saved)
+    added = {name: part for name, part in fresh.items() if name.startswith(_ADDED)}
+    return added | _learnt(law, dataclasses.replace(saved, state=added | saved.state))
 
 
 def _learnt(law: SampledLaw, saved: SavedController) -> dict[str, np.ndarray]:

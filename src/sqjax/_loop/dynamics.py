@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from sqjax._control.diagnosis import unproven_cause
 from sqjax._control.filters.base import has_flowing_state, tells_of_proof
-from sqjax._control.known import Observation
+from sqjax._control.known import Observation, has_guess
 from sqjax._control.learners.base import LearnerState
 from sqjax._control.learners.fixed import LQR
 from sqjax._control.policy import Action, Policy
@@ -127,6 +128,10 @@ class AbstractDynamics(AbstractSystem):
     def marked_times(self, held: Held, tally: Tally, end: Array) -> Float[Array, " 2"]:
         """For how long the filter acted, and for how long it had no proof."""
         return jnp.full(2, jnp.nan) if tally.marked_times is None else tally.marked_times
+
+    def findings(self, held: Held) -> dict[str, Array]:
+        """What the controller can tell of the run, for its diagnostics."""
+        return {}
 
     def policy_at(self, passed: Passed) -> Policy:
         if self.policy_after_change is None:
@@ -454,6 +459,12 @@ class SampledDynamics(AbstractDynamics):
         times = (state.marked - law.marks(state)) * law.sample_time + law.marks(state) * last
         tells = self.policy.safety.is_proven(state.stages["safety"]) is not None
         return jnp.where(jnp.array([True, tells]), times, jnp.nan)
+
+    def findings(self, held: Held) -> dict[str, Array]:
+        law, state = self._controller(self.policy), held.control
+        found = {"unproven_cause": unproven_cause(law, state, overall=True)}
+        found["contradicted"] = law.is_contradicted(state) if has_guess(self.policy.known) else None
+        return {name: value.astype(float) for name, value in found.items() if value is not None}
 
     @property
     def _clock(self) -> str:

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from sqjax._control.causes import explained
 from sqjax._engine.system import Failure
 
 STATUS_NAMES = ("ok", "unsafe", "diverged", "solver-failed")
@@ -169,9 +170,15 @@ def advice(result: Result) -> list[str]:
         stopped = " and the run stopped there" if summary.failure == Failure.EXITED else ""
         notes.append(f"the state reached the boundary at t = {float(summary.violation_time):.6g}{stopped}")
     if summary.unproven_time > 0:
+        why = explained(int(result.diagnostics.get("unproven_cause", 0)))
         notes.append(
             f"the run is not certified: for {float(summary.unproven_time):.6g} s the filter had no proof of "
-            "safety, and did the least harm that it could. `sqjax check` tells what may be the cause"
+            f"safety, and did the least harm that it could. {why or '`sqjax check` tells what may be the cause'}"
+        )
+    if result.diagnostics.get("contradicted", 0):
+        notes.append(
+            "the data contradict every plant of the prior, so the controller kept to its last good gain. State "
+            "any delay, lag or dead zone in [actuator], or widen the prior"
         )
     if cause := _CAUSES.get(Failure(int(summary.failure))):
         notes.append(f"the run stopped at t = {float(summary.end_time):.6g}: {cause}")

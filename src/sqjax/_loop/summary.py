@@ -38,7 +38,11 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
 
     state = dynamics.learner_state(solution.flow, solution.held)
     gain = policy.learner.gain(known, state)
-    diagnostics = {**policy.learner.report(known, state), "optimal_gain": last.K}
+    diagnostics = {
+        **policy.learner.report(known, state),
+        **dynamics.findings(solution.held),
+        "optimal_gain": last.K,
+    }
     critic = diagnostics.pop("critic", None)
     is_of_q = critic is not None and critic.shape == ((n + m + 1) * (n + m) // 2,)
     if is_of_q and not has_own_law(policy.learner):

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -19,11 +18,15 @@ from sqjax._xla.compilation import arrays_of, compiled
 class FirstPlan(NamedTuple):
     """u = `first` for a sample, then aims[k] - Kx at the start of hold k, and the last row for ever after."""
 
-    is_proven: np.ndarray
+    cause: np.ndarray  # why it has no proof, as a `Cause`
     first: Float[np.ndarray, " m"]
     aims: Float[np.ndarray, "holds m"]
     K: Float[np.ndarray, "m n"]
     hold: np.ndarray
+
+    @property
+    def is_proven(self) -> bool:
+        return not self.cause
 
 
 def make_planner(scenario: Scenario) -> Callable[[np.ndarray, np.ndarray], FirstPlan]:
@@ -47,5 +50,10 @@ def _first_step(blueprint: Blueprint, x0: Float[Array, " n"], error: Float[Array
     state = law.step(law.init(), (x if C is None else C @ x) + error)[1]
     assert isinstance(law.policy.safety, Predictive)
     plan, hold = last_plan(law.policy.safety, law.policy.known, state.stages["safety"])
-    is_proven = jnp.logical_not(law.marks(state)[1])
-    return {"is_proven": is_proven, "first": plan.first, "aims": plan.aims, "K": plan.K, "hold": hold}
+    return {
+        "cause": state.stages["safety"].cause,
+        "first": plan.first,
+        "aims": plan.aims,
+        "K": plan.K,
+        "hold": hold,
+    }

@@ -140,6 +140,10 @@ class AbstractLearner(eqx.Module):
         """The factor on the exploration's signal: 0 to rest it, or more than 1 to raise it."""
         return 1.0
 
+    def is_contradicted(self, known: Known, state: LearnerState) -> Array | bool:
+        """Whether the data contradict its model, so that it keeps to its last good gain."""
+        return False
+
     def beside_observer(self) -> "AbstractLearner":
         """The learner to use when an observer estimates the state and the model."""
         return self

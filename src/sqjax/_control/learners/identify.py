@@ -37,7 +37,7 @@ from jaxtyping import Array, Bool, Float
 
 from sqjax._control import identification
 from sqjax._control.identification import Fit, Window
-from sqjax._control.known import Known, Observation, has_guess, prior_model
+from sqjax._control.known import Known, Observation, has_guess, is_beyond_prior, prior_model
 from sqjax._control.learners.base import AbstractLearner, LearnerState
 from sqjax._control.observer import CONFIDENCE, estimated_model, start_observer
 from sqjax._control.optimum import (
@@ -221,6 +221,8 @@ class AbstractModelLearner(AbstractLearner):
             model, errors = jnp.where(due, model, prior_model(known)), jnp.where(due, errors, 0)
             is_early = ~reaches(data.span, _LONGEST_WAIT * known.rig.time_scale)
             can_wait = is_early & identification.is_exact(fit, T) & has_digits_to_spare(T)
+            # A delay or a dead zone can put a first fit far outside the prior, and yet make it look sure.
+            can_wait |= is_early & is_beyond_prior(known, model)
             new = _consider(
                 known,
                 memory._replace(estimate=estimate),
@@ -276,6 +278,13 @@ class Identify(AbstractModelLearner):
 
     def plant_error(self, known: Known, state: LearnerState) -> Array:
         return identification.error_bound(known, state.memory.data.fit, state.memory.estimate.model)
+
+    def is_contradicted(self, known: Known, state: LearnerState) -> Array | bool:
+        fit, used = (
+            identification.from_scaled(known, state.memory.data.fit.theta),
+            state.memory.estimate.model,
+        )
+        return has_guess(known) and is_beyond_prior(known, fit) & ~is_beyond_prior(known, used)
 
     def beside_observer(self) -> "ObservedIdentify":
         return ObservedIdentify(**{one.name: getattr(self, one.name) for one in dataclasses.fields(self)})

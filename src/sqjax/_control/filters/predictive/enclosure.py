@@ -19,7 +19,8 @@ from jaxtyping import Array, Bool, Float
 from sqjax._control.filters.predictive.assumptions import RISK, START
 from sqjax._control.filters.predictive.hold import HoldBounds
 from sqjax._control.filters.predictive.problem import Limits, PlantSet, geometric_sum, outer_sum
-from sqjax._control.observer import MISFIT_KEPT, ScaledSensors
+from sqjax._control.observer import MISFIT_KEPT
+from sqjax._control.unknowns import ScaledSensors
 from sqjax._numerics.algebra import cholesky, divide, greatest, highest, resolution, root, smallest
 
 Square = Float[Array, "n n"]
@@ -74,6 +75,7 @@ def enclosed(prior: PlantSet, state: SetEstimate, radius: Float[Array, ""]) -> P
         disturbance=prior.disturbance + state.misfit,
         x=state.x,
         x_error=cholesky(_error(state.spreads, radius)),
+        x_is_boxed=None if prior.x_is_boxed is None else jnp.array(False),
     )
 
 

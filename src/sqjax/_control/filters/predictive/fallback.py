@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet, lengths
+from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, PlantSet
 from sqjax._control.filters.predictive.search import Found, Proof, Setup, keeps_slew, search
 from sqjax._control.filters.predictive.tube import Feedback
 from sqjax._numerics.algebra import dot, select
@@ -104,7 +104,7 @@ def _advance(fallback: Fallback, plants: PlantSet, stride: Int[Array, ""]) -> Fa
     """The fallback one sample on. It is void if the state, or its error, is not where its proof said."""
     proof, is_due = fallback.proof, fallback.left == 0
     hold = jnp.minimum(fallback.hold + is_due, HOLDS)
-    doubt = lengths(plants.start_error) + CLEARANCE
+    doubt = plants.reach(plants.start_error) + CLEARANCE
     is_within = jnp.all(jnp.stack([plants.x, -plants.x]) - doubt <= proof.states[:, hold])
     is_within &= jnp.all(plants.input_errors(proof.plan.K)[1] <= proof.misread)
     return fallback._replace(
@@ -122,8 +122,10 @@ def _within_terminal_set(
 ) -> tuple[Bool[Array, ""], Fallback]:
     """Whether the last terminal set already proves the input safe, and the fallback that then follows it."""
     proof, plan = fallback.proof, fallback.proof.plan
-    distance = jnp.abs(plants.x - plan.goal) + lengths(plants.start_error)
-    change = jnp.abs(nominal - plan.aims[-1] + dot(plan.K, plants.x)) + lengths(plan.K @ plants.start_error)
+    distance = jnp.abs(plants.x - plan.goal) + plants.reach(plants.start_error)
+    change = jnp.abs(nominal - plan.aims[-1] + dot(plan.K, plants.x)) + plants.reach(
+        plan.K @ plants.start_error
+    )
     further = jnp.maximum(plants.disturbance - proof.disturbance, 0)
     bounds = proof.terminal + dot(proof.growth, jnp.concatenate([distance, change, further]))
     is_safe = fallback.is_valid & jnp.all(bounds * limits.sides <= 1 - CLEARANCE)

@@ -18,8 +18,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from sqjax._control.causes import Cause
 from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.filters.predictive import lead
+from sqjax._control.filters.predictive.blame import blame
 from sqjax._control.filters.predictive.enclosure import (
     SetEstimate,
     enclose,
@@ -33,9 +35,10 @@ from sqjax._control.filters.predictive.problem import CLEARANCE, HOLDS, Limits, 
 from sqjax._control.filters.predictive.search import Setup
 from sqjax._control.filters.predictive.tube import Feedback
 from sqjax._control.known import Known, prior_error, prior_generators, prior_model
-from sqjax._control.observer import CONFIDENCE, scaled_sensors
+from sqjax._control.observer import CONFIDENCE
 from sqjax._control.scales import hold_time, noise_level
 from sqjax._control.situation import Input, Model, SensorData, Situation
+from sqjax._control.unknowns import scaled_sensors
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import (
     cholesky,
@@ -64,10 +67,13 @@ _LEAST_WEIGHT = 1e-6
 # A nonlinearity shows in the observer's misfit only a sample late. Until then, at the state's scale, it is
 # taken to be this share of each rate's terms: twice what cos(0.2) takes from the input of a pendulum.
 _BEND = 0.04
+# A box loses how the states' errors go together, so it must be this share of their bounds, or less.
+_WORTH_A_BOX = 0.8
 # While the enclosure allows no proof, it is tried again once in this many samples.
 _TRIAL_SAMPLES = 10
 # Of redundant sensors, none counts for less than this share of the best, so that the fit is well conditioned.
 _LEAST_TRUST = 1e-4
+_CAUSES = Cause.LIMITS + 1  # those that the filter tells itself
 
 
 class Disturbed(NamedTuple):
@@ -81,8 +87,9 @@ class Disturbed(NamedTuple):
 class PredictiveState(NamedTuple):
     fallback: Fallback
     has_begun: Bool[Array, ""]
-    disturbed: Disturbed | None = None
-    is_exposed: Bool[Array, ""] | None = None  # whether a limit may be passed before the first input arrives
+    disturbed: Disturbed | None
+    cause: Int[Array, ""]  # why the last step had no proof, as a `Cause`
+    causes: Int[Array, " kinds"]  # the steps so far with each
 
 
 class Predictive(AbstractFilter):
@@ -101,69 +108,60 @@ class Predictive(AbstractFilter):
         if known.rig.load is not None or known.rig.disturbance is not None:
             enclosure = start_enclosure(limits, len(prior_generators(known)))
             disturbed = Disturbed(enclosure, no, jnp.zeros((), jnp.int32))
-        is_late = known.rig.actuator is not None
-        return PredictiveState(no_fallback(limits, is_late=is_late), no, disturbed, no if is_late else None)
+        fallback = no_fallback(limits, is_late=known.rig.actuator is not None)
+        return PredictiveState(
+            fallback, no, disturbed, jnp.int32(Cause.ESTIMATE), jnp.zeros(_CAUSES, jnp.int32)
+        )
 
     def is_proven(self, state: PredictiveState) -> Bool[Array, ""]:
-        is_valid = state.fallback.is_valid
-        is_valid = is_valid if state.is_exposed is None else is_valid & ~state.is_exposed
-        return is_valid if state.disturbed is None else is_valid & ~state.disturbed.is_guessing
+        return state.cause == Cause.NONE
 
     def correction(
         self, known: Known, state: PredictiveState, now: Situation, nominal: Input
     ) -> tuple[Input, PredictiveState]:
-        n, units, h = len(now.x), _units(known), known.rig.sample_time
+        n, units, h, told = len(now.x), _units(known), known.rig.sample_time, known.rig.actuator
         assert now.belief.model is not None and h is not None
-        design = Setup(_limits(known, units), _weights(known, units), h, _stride(self.horizon, h))
-        sensors, first, no = scaled_sensors(known), ~state.has_begun, jnp.array(False)
-        reading = now.reading or SensorData(0 * sensors.per_unit, no, 0 * nominal)
+        limits, first, no = _limits(known, units), ~state.has_begun, jnp.array(False)
+        reading = now.reading or SensorData(0 * scaled_sensors(known).per_unit, no, 0 * nominal)
         prior = _prior(known, units, now, reading)
         observed = _observed(known, units, prior, now.belief.model, first=first)
-        target = jnp.zeros_like(units) if now.target is None else jnp.concatenate(now.target)
-        ahead, is_exposed, u, u_error = lambda plants: plants, None, reading.u, None
-        if (told := known.rig.actuator) is not None and now.lead is not None:
+        sure, enclosure = observed, None
+        if (old := state.disturbed) is not None:
+            sure, enclosure = _enclosed(known, units, prior, old.enclosure, now, reading, first=first)
+        is_exposed = no
+        if told is not None and now.lead is not None:
             by = lead.prediction(told, now.lead, now.x, _scaled(now.lead.model, units), units)
-            ahead, u = functools.partial(lead.ahead, by=by), now.lead.delivery.mean
-            design = design._replace(
-                limits=lead.limits_ahead(design.limits, told, now.lead, prior.disturbance, units, h)
-            )
-            is_exposed = first & ~lead.starts_inside(design.limits, ahead(observed), by)
-            u_error = lead.input_error(told, now.lead, h) / units[n:]
-        observed = ahead(observed)
+            observed, sure = lead.ahead(observed, by), lead.ahead(sure, by)
+            limits = lead.limits_ahead(limits, told, now.lead, prior.disturbance, units, h)
+            is_exposed = first & ~lead.starts_inside(limits, sure, by)
+
         # A proof is for the input that the filter gave, and another may have been applied.
         was_applied = jnp.all(jnp.abs(reading.u / units[n:] - state.fallback.held) <= CLEARANCE)
         fallback = state.fallback._replace(is_valid=state.fallback.is_valid & was_applied)
+        design = Setup(limits, _weights(known, units), h, _stride(self.horizon, h))
+        target = jnp.zeros_like(units) if now.target is None else jnp.concatenate(now.target)
         step = functools.partial(choose, design, fallback, nominal=nominal / units[n:], target=target / units)
-        if (old := state.disturbed) is None:
+        if old is None or enclosure is None:
             change, fallback, _ = step(observed, tried=observed, insists=no, stays_split=no)
-            return change * units[n:], PredictiveState(fallback, ~no, None, is_exposed)
+            disturbed, is_guessing = None, no
+        else:
+            is_disturbed = jnp.any(prior.disturbance > 0)
+            is_sure, is_trial = is_disturbed & ~old.is_guessing, old.is_guessing & (old.untried == 0)
+            # The enclosure may stay as wide as the prior, and then every proof needs its cells.
+            change, fallback, is_new = step(
+                select(is_sure, sure, observed),
+                tried=select(is_sure | is_trial, sure, observed),
+                insists=is_trial,
+                stays_split=is_sure | is_trial,
+            )
+            is_guessing = is_disturbed & ~(is_sure & fallback.is_valid) & ~(is_trial & is_new)
+            untried = jnp.where(is_sure | is_trial, _TRIAL_SAMPLES, jnp.maximum(old.untried, 1)) - 1
+            disturbed = Disturbed(enclosure, is_guessing, untried)
 
-        radius = gaussian_radius(n, _samples(known))
-        enclosure = enclose(
-            prior,
-            old.enclosure,
-            hold_bounds(prior.centre[:, :n], jnp.where(first, 0, h)),
-            sensors,
-            u / units[n:],
-            reading.y * sensors.per_unit,
-            is_valid=reading.is_valid,
-            radius=radius,
-            sample_time=h,
-            u_error=u_error,
-        )
-        sure, is_disturbed = ahead(enclosed(prior, enclosure, radius)), jnp.any(prior.disturbance > 0)
-        is_sure, is_trial = is_disturbed & ~old.is_guessing, old.is_guessing & (old.untried == 0)
-        # The enclosure may stay as wide as the prior, and then every proof needs its cells.
-        change, fallback, is_new = step(
-            select(is_sure, sure, observed),
-            tried=select(is_sure | is_trial, sure, observed),
-            insists=is_trial,
-            stays_split=is_sure | is_trial,
-        )
-        is_guessing = is_disturbed & ~(is_sure & fallback.is_valid) & ~(is_trial & is_new)
-        untried = jnp.where(is_sure | is_trial, _TRIAL_SAMPLES, jnp.maximum(old.untried, 1)) - 1
-        disturbed = Disturbed(enclosure, is_guessing, untried)
-        return change * units[n:], PredictiveState(fallback, ~no, disturbed, is_exposed)
+        is_proven = fallback.is_valid & ~is_guessing & ~is_exposed
+        cause = jnp.where(is_proven, jnp.int32(Cause.NONE), blame(limits, sure, fallback.proof.growth))
+        causes = state.causes + (jnp.arange(_CAUSES) == cause)
+        return change * units[n:], PredictiveState(fallback, ~no, disturbed, cause, causes)
 
     def default_fields(self, known: Known) -> dict[str, Any]:
         h, known = hold_time(known), frozen(known)
@@ -258,6 +256,7 @@ def _prior(known: Known, units: Array, now: Situation, reading: SensorData) -> P
         x_error=_widening(known, n) * now.belief.model.x_error / units[:n, None],
         bend=_BEND * jnp.any(jnp.hstack([prior_error(known)[:, :-1], known.B]) != 0, axis=1),
         measured=_measured(known, reading, x),
+        x_is_boxed=None if now.belief.model.x_within_prior is None else jnp.array(False),
     )
 
 
@@ -272,7 +271,48 @@ def _observed(known: Known, units: Array, prior: PlantSet, model: Model, *, firs
     before, now = prior.entry_bounds, learnt.entry_bounds
     is_tighter = jnp.sum(before[:, :-1]) < jnp.sum(now[:, :-1])
     is_refuted = jnp.any(jnp.abs(learnt.centre - prior.centre) > before + now + 1e-6 * jnp.abs(prior.centre))
-    return select(first | (is_tighter & ~is_refuted), prior, learnt)
+    plants = select(first | (is_tighter & ~is_refuted), prior, learnt)
+    if model.x_within_prior is None:
+        return plants
+    # Each state is within the observer's bound, and within the range that the prior's plants leave to it.
+    (middle, width, rest), doubt = model.x_within_prior / units[: len(prior.x)], lengths(prior.x_error)
+    width += CONFIDENCE * _widening(known, len(rest)) * rest
+    low, high = jnp.maximum(prior.x - doubt, middle - width), jnp.minimum(prior.x + doubt, middle + width)
+    is_narrower = (
+        jnp.all(low < high) & ~is_refuted & (jnp.sum(high - low) < 2 * _WORTH_A_BOX * jnp.sum(doubt))
+    )
+    boxed = plants._replace(x=(low + high) / 2, x_error=jnp.diag(high - low) / 2, x_is_boxed=is_narrower)
+    return select(is_narrower, boxed, plants)
+
+
+def _enclosed(
+    known: Known,
+    units: Array,
+    prior: PlantSet,
+    old: SetEstimate,
+    now: Situation,
+    reading: SensorData,
+    *,
+    first: Array,
+) -> tuple[PlantSet, SetEstimate]:
+    """The plants and the states that no disturbance of the stated size could hide."""
+    n, sensors, h, u, u_error = len(prior.x), scaled_sensors(known), hold_time(known), reading.u, None
+    if known.rig.actuator is not None and now.lead is not None:
+        u, u_error = now.lead.delivery.mean, lead.input_error(known.rig.actuator, now.lead, h) / units[n:]
+    radius = gaussian_radius(n, _samples(known))
+    enclosure = enclose(
+        prior,
+        old,
+        hold_bounds(prior.centre[:, :n], jnp.where(first, 0, h)),
+        sensors,
+        u / units[n:],
+        reading.y * sensors.per_unit,
+        is_valid=reading.is_valid,
+        radius=radius,
+        sample_time=h,
+        u_error=u_error,
+    )
+    return enclosed(prior, enclosure, radius), enclosure
 
 
 def _measured(known: Known, reading: SensorData, estimate: Float[Array, " n"]) -> Measured | None:

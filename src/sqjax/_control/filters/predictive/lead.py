@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.predictive.hold import HoldBounds, hold_bounds
-from sqjax._control.filters.predictive.problem import Lateness, Limits, PlantSet, Slew, lengths, outer_sum
+from sqjax._control.filters.predictive.problem import Lateness, Limits, PlantSet, Slew, outer_sum
 from sqjax._control.known import ToldActuator
 from sqjax._control.situation import Lead
 from sqjax._numerics.algebra import cholesky, greatest, highest, smallest
@@ -59,6 +59,8 @@ def ahead(plants: PlantSet, by: Prediction) -> PlantSet:
     x_error, peak = F @ plants.x_error, jnp.maximum(by.peak, jnp.pad(jnp.abs(by.z), (0, len(by.peak) - n)))
     size = E @ jnp.append(peak, 1)
     whole_error = cholesky(outer_sum(x_error @ x_error.T, jnp.diag(size * jnp.sum(size))))
+    if plants.x_is_boxed is not None:
+        whole_error = jnp.where(plants.x_is_boxed, jnp.diag(plants.reach(x_error) + size), whole_error)
     if (measured := plants.measured) is not None:
         measured = measured._replace(x=by.z + F @ (measured.x - by.x), noise=F @ measured.noise)
     return plants._replace(
@@ -97,6 +99,6 @@ def starts_inside(limits: Limits, plants: PlantSet, by: Prediction) -> Bool[Arra
     start = by.x + by.lag * (A @ by.x + offset)
     rate = A @ start + offset
     values = jnp.stack([by.x, start, start + hold.control @ rate, start + hold.whole @ rate]) @ C.T
-    doubt = lengths(C @ plants.start_error) + jnp.abs(C) @ hold.residual @ jnp.abs(rate)
+    doubt = plants.reach(C @ plants.start_error) + jnp.abs(C) @ hold.residual @ jnp.abs(rate)
     reached = (jnp.stack([values, -values]) + doubt) * limits.sides[:, None, : len(C)]
     return hold.accurate & jnp.all(reached < 1)

@@ -75,6 +75,13 @@ class PlantSet(NamedTuple):
     bend: Float[Array, " n"]
     measured: Measured | None = None
     lateness: Lateness | None = None
+    x_is_boxed: Bool[Array, ""] | None = None  # whether it is each entry of e that is within 1
+
+    def reach(self, errors: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
+        """The most that `errors @ e` can be."""
+        if self.x_is_boxed is None:
+            return lengths(errors)
+        return jnp.where(self.x_is_boxed, jnp.sum(jnp.abs(errors), axis=-1), lengths(errors))
 
     @property
     def start_error(self) -> Float[Array, "n n"]:
@@ -87,7 +94,7 @@ class PlantSet(NamedTuple):
 
     def input_errors(self, K: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, " m"]]:
         """The error in K `fed_back`: a factor of its white part, and a bound on the rest."""
-        rest = lengths(K @ self.x_error)
+        rest = self.reach(K @ self.x_error)
         if self.measured is None:
             return 0 * K, rest
         is_whole = self.measured.is_whole

@@ -27,11 +27,13 @@ _RELAXATION = 0.3
 _HALVINGS, _WIDE = 4, 0.2
 # The errors grow as 1 / (1 - loop gain). Cells are worth their cost at every sample if they divide that so.
 _WORTH = 1.5
-# A prediction across the actuator errs with the peaks of the state and the input. A proof allows for this many
-# times those that the plan's margins suggest, and for at least this share of the scales.
+# A prediction across the actuator errs with the peaks of the state and the input. A proof allows for this
+# many times those that the plan's margins suggest, and for at least this share of the scales.
 _PEAK_HEADROOM, _LEAST_PEAK = 1.25, 0.05
 # The feedback of a plan is mild enough that, through that error, it feeds about this share back on itself.
 _ECHO = 0.15
+# A plan's feedback on hidden states is eased once their error passes this share of their scale.
+_DOUBT = 0.1
 # With no proof, the near margins stop growing at this hold, as the plan will be made anew by then. The far
 # ones keep the means to retreat. None takes more than this share of a limit.
 _TRUSTED_HOLD, _LARGEST_SHARE = 2, 0.25
@@ -104,10 +106,7 @@ def search(
     """
     limits, n, holds = design.limits, len(plants.x), design.holds(plants)
     long = jax.tree.map(lambda both: both[1], holds)
-    weights, late = design.weights, plants.lateness
-    if late is not None:
-        echo = jnp.sum(late.per_peak[:, n:-1] ** 2, axis=0) / _ECHO**2
-        weights = jnp.stack([weights[0], jnp.maximum(weights[1], jnp.diag(jnp.pad(echo, (n, 0))))])
+    weights, late = _eased(design.weights, plants), plants.lateness
     regulators = jax.vmap(plan.regulator, (None, None, 0))(plants, long, weights)
     optimal, K = jax.tree.map(lambda both: both[0], regulators), regulators.K[1]
     paths = plan.paths(plants, holds, optimal, 1 / design.stride, nominal, target)
@@ -212,6 +211,16 @@ def search(
         ),
         margins=jnp.where(best.is_proven, margins, 0),
     )
+
+
+def _eased(weights: Float[Array, "2 size size"], plants: PlantSet) -> Float[Array, "2 size size"]:
+    """With dearer inputs for the plan's feedback, where that would act on a poor estimate or prediction."""
+    n, more = len(plants.x), jnp.zeros(weights.shape[1] - len(plants.x))
+    if plants.lateness is not None:
+        more += jnp.maximum(jnp.sum(plants.lateness.per_peak[:, n:-1] ** 2, axis=0) / _ECHO**2 - 1, 0)
+    if plants.measured is None:
+        more += jnp.sum(plants.x_error**2) / _DOUBT**2
+    return jnp.stack([weights[0], weights[1] + jnp.diag(jnp.pad(more, (n, 0)))])
 
 
 def _halved_directions(plants: PlantSet, P: Float[Array, "n n"]) -> Bool[Array, "halvings count"]:

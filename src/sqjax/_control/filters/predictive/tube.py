@@ -23,7 +23,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sqjax._control.filters.predictive.hold import HoldBounds
-from sqjax._control.filters.predictive.problem import HOLDS, PlantSet, geometric_sum, lengths
+from sqjax._control.filters.predictive.problem import HOLDS, PlantSet, geometric_sum
 from sqjax._numerics.algebra import greatest, highest, root, solve
 
 # The sums run over HOLDS * 2^_SQUARINGS holds, by when the loop must have forgotten all but round-off.
@@ -191,7 +191,7 @@ def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], pl
         wobble, mean = hold.residual @ jnp.abs(rate), jnp.mean(points, axis=0)
 
         seen = leg.watched @ effects
-        error = plants.extent(seen[:, :count]) + lengths(seen[:, count:]) + added[:, k] + tube.steady[k]
+        error = plants.extent(seen[:, :count]) + plants.reach(seen[:, count:]) + added[:, k] + tube.steady[k]
         largest = jnp.concatenate([highest(jnp.abs(points)) + wobble, jnp.abs(V @ v), one])
         causes = jnp.concatenate([error, D @ largest + w])
         # The mean of z is in the linear part. What is left of z has no mean, and so has little effect.
@@ -223,7 +223,7 @@ def envelope(plants: PlantSet, holds: HoldBounds, C: Float[Array, "faces n"], pl
     )
     rest = _for_ever(C, leg, tube.amplified, (shift + tube.lasting)[:, None], rates[:, None])[:, 0]
     rest = _both_ways(jnp.concatenate([C @ x, steady[n:-1]]), rest)
-    left = plants.extent(effects[:, :count] - moved) + lengths(effects[:, count:]) + added[states, -1]
+    left = plants.extent(effects[:, :count] - moved) + plants.reach(effects[:, count:]) + added[states, -1]
     return Envelope(
         faces=_both_ways(points @ C.T, faces),
         inputs=_both_ways(v, errors[:, :m]),
