@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 from scipy.stats import binomtest
 
-from benchmarks.campaigns import invariance, learning, methods, proofs
+from benchmarks.campaigns import hardware, invariance, learning, methods, proofs
 from benchmarks.campaigns.problems import Structure
 
 # Each structure, and the problems that it gets under each condition at the full size.
@@ -21,7 +21,8 @@ LEARNING = {
     Structure(2, 1, "kkt"): 500,
     Structure(2, 1, "predictive"): 200,
 }
-INVARIANCE, PROOFS, METHODS = 200, 1400, 200
+HARDWARE = (Structure(3, 1, "safeguard"), Structure(3, 1, "safeguard", 2), Structure(2, 1, "predictive"))
+INVARIANCE, PROOFS, METHODS, ACTUATORS = 200, 1400, 200, 400
 
 
 def rate(count: int, out_of: int) -> str:
@@ -72,6 +73,15 @@ def obstacle_rows(size: float, seed: int):
         }
 
 
+def hardware_rows(size: float, seed: int):
+    for structure in HARDWARE:
+        for told, (is_ok, cost) in hardware.campaign(structure, _share(ACTUATORS, size), seed).items():
+            yield {"plant": structure, "told": told, "limits kept": rate(int(is_ok.sum()), len(is_ok))} | {
+                f"{name} cost / fixed LQG": f"{np.quantile(cost, share, method='higher'):.2f}"
+                for name, share in (("median", 0.5), ("95th percentile", 0.95))
+            }
+
+
 def _noise(noise: float | None) -> str:
     return "continuous" if noise is None else f"{noise:g}"
 
@@ -86,6 +96,7 @@ CAMPAIGNS = {
     "proofs": proof_rows,
     "learners": learner_rows,
     "obstacles": obstacle_rows,
+    "hardware": hardware_rows,
 }
 
 

@@ -1,10 +1,11 @@
 """The default controller on drawn plants with a delay, a lag and a dead zone, beside a fixed LQG.
 
 Each plant is one of `problems`, with a prior within 20%. Its delay and its lag are each up to 0.2 s, ten
-samples, and its dead zone up to 0.1. The fixed LQG is the prior's optimal gain, on a steady Kalman filter with a
-slowly walking offset on each input. It is simulated here, in NumPy, and told nothing of the actuator.
+samples, and its dead zone up to 0.1. The fixed LQG is the prior's optimal gain, on a steady Kalman filter
+with a slowly walking offset on each input. It is simulated here, in NumPy, and told nothing of the actuator.
 
-The limits are drawn so that the fixed LQG uses from 0.4 to 0.8 of them. Problems that it does not settle are left out.
+The limits are drawn so that the fixed LQG uses from 0.4 to 0.8 of them. Problems that it does not settle are
+left out.
 """
 
 from typing import NamedTuple

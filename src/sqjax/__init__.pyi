@@ -27,7 +27,7 @@ from ._control.learners.paper import PaperLearner as PaperLearner
 from ._control.learners.published import PublishedLearner as PublishedLearner
 from ._control.learners.value_iteration import ValueIteration as ValueIteration
 from ._control.plant_model import PlantModel as PlantModel
-from ._control.sampled import Flag as Flag
+from ._control.sampled_state import Flag as Flag
 from ._control.situation import Situation as Situation
 from ._deploy.controller import Controller as Controller
 from ._errors import InputError as InputError

@@ -12,7 +12,7 @@ from sqjax._control.filters.predictive.enclosure import enclose, enclosed, gauss
 from sqjax._control.filters.predictive.hold import hold_bounds
 from sqjax._control.filters.predictive.problem import HOLDS, Limits, Measured, PlantSet
 from sqjax._control.filters.predictive.tube import Feedback, envelope
-from sqjax._control.observer import ScaledSensors
+from sqjax._control.unknowns import ScaledSensors
 
 pytestmark = pytest.mark.usefixtures("float64")
 

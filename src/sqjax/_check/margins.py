@@ -1,8 +1,8 @@
 """The gain, phase and delay margins of the gain that is sought, on the true plant's linear model.
 
 The loop is broken at each input in turn, with the others closed. It has the hold, the true delay and lag, and
-the predictor of those that are told. With G the plant, P0 and P the same behind the told and the true actuator,
-and F the predictor's slope in x:
+the predictor of those that are told. With G the plant, P0 and P the same behind the told and the true
+actuator, and F the predictor's slope in x:
 
     L = (I + K (G - F P0))^-1 K F P
 
@@ -23,7 +23,8 @@ from sqjax._scenario.linear import Linearisation, true_plants
 
 Response = Callable[[Float[np.ndarray, " points"]], Complex[np.ndarray, "points _ m"]]
 
-# The frequencies reach this factor beyond the poles. There are so many a decade, and for each turn of a delay.
+# The frequencies reach this factor beyond the poles. There are so many a decade, and for each turn of a
+# delay.
 _BEYOND, _A_DECADE, _A_TURN = 1e4, 100, 24
 # A lag below this share of a sample is none, and so is a gain margin below the second.
 _NO_LAG, _NO_GAIN = 1e-7, 1e-6
@@ -148,18 +149,19 @@ def _frequencies(A: np.ndarray, closed: np.ndarray, h: float | None, delay: floa
 def _margins(
     L: Callable[[float], complex], w: np.ndarray, values: np.ndarray
 ) -> tuple[list[float], float, float]:
-    from scipy.optimize import brentq
+    from scipy.optimize import root_scalar
 
     def roots(f: Callable[[np.ndarray], np.ndarray]) -> list[float]:
         sides = f(values)
         spans = [(w[k], w[k + 1]) for k in np.flatnonzero(sides[:-1] * sides[1:] < 0)]
         spans = [ends for ends in spans if f(np.array(L(ends[0]))) * f(np.array(L(ends[1]))) < 0]
         return [
-            float(np.real(brentq(lambda at: f(np.array(L(at))), *ends, xtol=1e-12 * ends[0])))
+            root_scalar(lambda at: f(np.array(L(at))), bracket=ends, xtol=1e-12 * ends[0]).root
             for ends in spans
         ]
 
-    # The ends stand for zero and for the Nyquist frequency. An undamped pole changes the phase with no crossing.
+    # The ends stand for zero and for the Nyquist frequency. An undamped pole changes the phase with no
+    # crossing.
     real = np.array([values[0], values[-1], *map(L, roots(lambda value: np.sin(np.angle(value))))])
     factors = -1 / np.real(real[np.abs(np.angle(-real)) < 1e-2])
     gain = [

@@ -164,12 +164,12 @@ def _unproven_start(
         C, names = readings_of_state(scenario), scenario._state_names
         hidden = ", ".join(name for name, column in zip(names, C.T, strict=True) if not column.any())
         cause = (
-            f"One sample does not tell the states that sensors.C leaves out{hidden and f' ({hidden})'}, so the "
-            "first plan has no proof."
+            f"One sample does not tell the states that sensors.C leaves out{hidden and f' ({hidden})'}, so "
+            "the first plan has no proof."
         )
         advice = (
-            "Add sensors for them; or run it: `unproven_time` tells how long the estimate took to settle enough "
-            "for a proof, and the run's warning what held that up."
+            "Add sensors for them; or run it: `unproven_time` tells how long the estimate took to settle "
+            "enough for a proof, and the run's warning what held that up."
         )
         return Objection(f"{cause} {verdict}", advice)
     doubts = {

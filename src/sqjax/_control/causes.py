@@ -1,4 +1,4 @@
-"""Why a step has no proof of safety, and what would mend that. `check` reads this too, so it imports no JAX."""
+"""Why a step has no proof of safety, and what would mend that. `check` reads it, so it has no JAX."""
 
 import enum
 
@@ -21,8 +21,8 @@ class Cause(enum.IntEnum):
 
 _TEXTS = {
     Cause.ESTIMATE: "The estimate of the state is too uncertain for its limits. That passes as it settles; "
-    "if it lasts, add a sensor for each hidden state that has a near limit, or narrow the prior on what moves "
-    "that state.",
+    "if it lasts, add a sensor for each hidden state that has a near limit, or narrow the prior on what "
+    "moves that state.",
     Cause.MODEL: "The plants that are still possible differ too much for one plan. Narrow the prior, explore "
     "more, or shorten simulation.sample_time.",
     Cause.DISTURBANCE: "The disturbance, stated or seen, takes up too much of the limits. Widen them or the "

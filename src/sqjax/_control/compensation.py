@@ -27,8 +27,8 @@ from sqjax._plant.actuator import SLOTS, aged, lagged, past_dead_zone, pushed, r
 
 # The (delay, lag) of each copy, from -1 to 1 across its range. With no range, the first is all.
 _COPIES = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
-# A signal's recent extremes fade over this many times the longest delay and lag. Averaged as those two average
-# it, its past is then within `_FADED` times them.
+# A signal's recent extremes fade over this many times the longest delay and lag. Averaged as those two
+# average it, its past is then within `_FADED` times them.
 _MEMORY, _FADED = 10, 1.4
 
 

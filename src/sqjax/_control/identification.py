@@ -194,6 +194,11 @@ def is_exact(fit: Fit, T: Array) -> Bool[Array, ""]:
     return highest(fit.scatter) * T < resolution(T) ** 0.8
 
 
+def leaves_only_noise(known: Known, fit: Fit, T: Array) -> Bool[Array, ""]:
+    """Whether the stated noise accounts for the equations' errors. It does before the first fit."""
+    return norm(jnp.maximum(fit.scatter, 0)) <= _SMOOTH * norm(_stated_noise(known, T))
+
+
 def error_bound(known: Known, fit: Fit, model: Array) -> Float[Array, "n size"]:
     """How far each entry may be from `model` without refuting the fit; inf if there is no fit."""
     spread = _REFUTED * root(jnp.mean(fit.errors**2, axis=0))

@@ -194,7 +194,7 @@ def _predict(
 
 
 def _afresh(known: Known, standing: Standing, y: Float[Array, " p"]) -> ObserverState:
-    """On the last good model, from this reading alone: the bad one has spoilt the state and the offset too."""
+    """On the last good model, from this reading alone: the bad one has spoilt the state and the offset."""
     first, (C, _, variance), n = start_observer(known), scaled_sensors(known), len(known.B)
     cross, is_parameter = first.covariance[:n, :n] @ C.T, parameter_entries(known)
     x = dot(solve(C @ cross + jnp.diag(variance), cross.T).T, y)
@@ -242,11 +242,13 @@ def state_within_prior(known: Known, state: ObserverState) -> Float[Array, "3 n"
     return known.scale * jnp.stack([middle, dot(jnp.abs(slopes), widths), rest])
 
 
-def against_offset(known: Known, state: ObserverState, model: Model) -> Input:
+def against_offset(known: Known, state: ObserverState) -> Input:
     """On a fixed model, the input that cancels most of the offset, as far as an input can. Otherwise zero."""
-    B = model.B / known.scale[:, None]
+    n = len(known.B)
+    model = scaled_model(known, scaled_generators(known), state.mean[n:])
+    B = model[:, n:-1]
     per_effect = divide(1, root(jnp.sum(B**2, axis=0)))
     B *= per_effect
     inverse = solve(B.T @ B + resolution(B) ** 0.5 * jnp.eye(B.shape[1]), B.T)
-    u = -_CANCELLED * per_effect * dot(inverse, model.offset / known.scale)
+    u = -_CANCELLED * per_effect * dot(inverse, model[:, -1])
     return jnp.where(state.standing.is_contradicted, u, 0)

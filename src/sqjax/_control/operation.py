@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from sqjax._control.compensation import overridden
 from sqjax._control.handover import overruled, start_handover
 from sqjax._control.observer import with_prior_model
-from sqjax._control.sampled import Flag, Operation, SampledLaw, SampledState
+from sqjax._control.sampled import SampledLaw
+from sqjax._control.sampled_state import Flag, Operation, SampledState
 from sqjax._control.situation import Input
 from sqjax._control.stuck import start_watch
 from sqjax._numerics.algebra import select
@@ -56,6 +57,7 @@ def reset(law: SampledLaw, state: SampledState) -> SampledState:
         in_window=first.in_window,
         line=first.line,
         stages=first.stages,
+        watchdog=first.watchdog,
         observer=state.observer and with_prior_model(law.policy.known, state.observer),
         operation=old._replace(was_paused=jnp.array(True), paused=state.samples, handover=handover),
     )

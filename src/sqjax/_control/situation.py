@@ -20,8 +20,8 @@ class Model(NamedTuple):
     directions: Float[Array, "size n n+m+1"]  # the true model is this + sum e_i directions_i, |e| <= 1
     x_error: Float[Array, "n n"]  # the true state is the estimate + x_error e, |e| <= 1
     misfit: State  # a recent bound on the rate that the model failed to predict
-    # With hidden states, and if the plant is within the prior: the middle and the half-width of the range that
-    # the model's doubt leaves to each state, and the standard deviation of the rest of its error.
+    # With hidden states, and if the plant is within the prior: the middle and the half-width of the range
+    # that the model's doubt leaves to each state, and the standard deviation of the rest of its error.
     x_within_prior: Float[Array, "3 n"] | None = None
 
 
@@ -64,7 +64,8 @@ class Delivery(NamedTuple):
     mean: Input
     early: Input  # the mean of (h / 2 - t) w
     swing: Input  # a bound on how far any two of its values are apart
-    # With ranges: what the mean gains at the long end of the delay's and the lag's, and how far from linearly.
+    # With ranges: what the mean gains at the long end of the delay's and the lag's, and how far from
+    # linearly.
     slopes: Float[Array, "2 m"] | None
     bend: Float[Array, "2 m"] | None
 
@@ -84,8 +85,8 @@ class Situation(NamedTuple):
 
     Attributes:
         t: The time.
-        x: The state, as measured or estimated. With an actuator's delay or lag, both are as predicted for when
-            the input will act.
+        x: The state, as measured or estimated. With an actuator's delay or lag, this and `t` are as they
+            will be when the input acts.
         belief: What has been learnt: the `gain`; for a filter that `needs_model`, the observer's `model`; and
             for one that `needs_plant_model`, the `plant_model`.
         target: The steady state (`x`, `u`) of the set point; None if there is none.

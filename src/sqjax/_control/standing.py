@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float
 from sqjax._numerics.algebra import frozen, highest
 from sqjax._numerics.ties import reaches
 
-# The sum, in squared half-widths of the prior, at which the model is contradicted. It should be a third, and a
-# hard start of a nonlinear plant takes it to 5 or more. One sample adds at most the second, so that one wild
-# reading is not enough.
-_CONTRADICTED, _MOST_A_SAMPLE = 12.0, 4.5
+# The sum, in squared half-widths of the prior, at which the model is contradicted. It should be a third, and
+# a hard start of a nonlinear plant takes it to 5 or more. One sample adds at most the second, so that one
+# wild reading is not enough.
+_CONTRADICTED, _MOST_A_SAMPLE = 9.0, 4.0
 # In tau: the time over which that sum is forgotten, and that for which a model must cause no surprise.
 _MEMORY, _TRIAL = 10.0, 3.0
 

@@ -15,8 +15,8 @@ from sqjax._control.situation import Input
 from sqjax._numerics.algebra import divide, dot
 from sqjax._numerics.hold import hold_integral
 
-# A reading must repeat this often, and this many times as often as it usually does: a sensor may be slower than
-# the loop.
+# A reading must repeat this often, and this many times as often as it usually does: a sensor may be slower
+# than the loop.
 _FEWEST_REPEATS, _TIMES_USUAL = 10, 4
 # The chance below which the repeats are not put down to the sensor's step.
 _UNLIKELY = 1e-9

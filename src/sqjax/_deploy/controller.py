@@ -21,7 +21,7 @@ from sqjax._control.barriers import AbstractBarrier
 from sqjax._control.causes import explained
 from sqjax._control.filters.base import AbstractFilter
 from sqjax._control.learners.base import AbstractLearner
-from sqjax._control.sampled import Flag
+from sqjax._control.sampled_state import Flag
 from sqjax._deploy.migration import older_settings, older_state
 from sqjax._deploy.packed import PackedLaw
 from sqjax._deploy.saved import (
@@ -85,10 +85,13 @@ class Controller:
         blueprint = make_blueprint(scenario, **own)
         numbers = {key: np.asarray(v) for key, v in (resolve_settings(blueprint) | blueprint.numbers).items()}
         self._compile(dataclasses.replace(blueprint, numbers=numbers).for_controller(), device)
-        if "safety" not in own and scenario.safety.looks_ahead:
-            if self.step(self._first, readings_of_state(scenario) @ scenario.plant.x0)[2] == Flag.UNPROVEN:
-                message = "the safe set is not certified: from plant.x0 the first step has no proof"
-                warnings.warn(f"{message}. Each such step is flagged UNPROVEN", SqjaxWarning, stacklevel=2)
+        plans = "safety" not in own and scenario.safety.looks_ahead
+        if (
+            plans
+            and self.step(self._first, readings_of_state(scenario) @ scenario.plant.x0)[2] == Flag.UNPROVEN
+        ):
+            message = "the safe set is not certified: from plant.x0 the first step has no proof"
+            warnings.warn(f"{message}. Each such step is flagged UNPROVEN", SqjaxWarning, stacklevel=2)
 
     @property
     def sample_time(self) -> float:
@@ -136,7 +139,7 @@ class Controller:
     def conditions(self, state: State) -> frozenset[Flag]:
         """Every `Flag` that held at the step which gave this state, but for `OK`."""
         self._check(state)
-        return frozenset(flag for flag in _FLAGS[1:] if state[self._packed.places.conditions][flag])
+        return frozenset(flag for flag in _FLAGS[1:] if state[flag - len(_FLAGS)])
 
     def freeze(self, state: State) -> State:
         """Stop learning and exploring. The filter, the state's estimate and the integral action go on."""
@@ -147,7 +150,7 @@ class Controller:
         return self._with_frozen(state, 0.0)
 
     def reset(self, state: State) -> State:
-        """Drop all that was learnt, and go on from the prior with no bump. A frozen controller stays frozen."""
+        """Drop all that was learnt, and go on from the prior with no bump. If frozen, it stays so."""
         self._check(state)
         return self._packed.reset(state)
 
@@ -164,7 +167,7 @@ class Controller:
         """
         self._check(state)
         found = {name: v if v.ndim else v.item() for name, v in self._packed.report(state).items()}
-        if why := explained(found.get("unproven_cause", 0)):
+        if why := explained(int(found.get("unproven_cause", 0))):
             found["why_unproven"] = why
         places = self._packed.places
         return found | {"frozen": bool(state[places.is_frozen][0]), "stuck": state[places.watch.is_stuck] > 0}

@@ -18,13 +18,14 @@ from sqjax._control.learners.identify import Estimate, Identify
 from sqjax._control.learners.value_iteration import Critic, ValueIteration
 from sqjax._control.operation import start_operated
 from sqjax._control.policy import Action
-from sqjax._control.sampled import SampledLaw, SampledState
+from sqjax._control.sampled import SampledLaw
+from sqjax._control.sampled_state import SampledState
 from sqjax._deploy.saved import SavedController, name_of, named_parts
 from sqjax._numerics.least_squares import Evidence
 from sqjax._numerics.symmetric import matrix_of_operator
 
 _DROPPED = re.compile(r"learner\.memory\.data(\[0\])?\.")  # the estimator's `Data`
-_ADDED = ("operation.", "observer.standing.")
+_ADDED = ("operation.", "observer.standing.", "watchdog.")
 
 
 def older_settings(saved: SavedController) -> SavedController:

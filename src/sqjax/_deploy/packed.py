@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 
 from sqjax._build.blueprint import Blueprint, input_matrix
 from sqjax._control import operation
-from sqjax._control.diagnosis import unproven_cause
-from sqjax._control.sampled import Operation, SampledLaw, SampledState
+from sqjax._control.conditions import unproven_cause
+from sqjax._control.sampled import SampledLaw
+from sqjax._control.sampled_state import Operation, SampledState
 from sqjax._xla.compilation import compiled_for_latency
 from sqjax._xla.devices import on_device
 
@@ -94,7 +95,7 @@ class PackedLaw:
 
     @functools.cached_property
     def places(self) -> Operation:
-        """Where each part of the operation is in a state, to read and set it with nothing compiled."""
+        """Where each part of the operation is in a state that is packed."""
         with eval_context(), self._context():
             like = eqx.filter_eval_shape(operation.start_operated, self.law)
         leaves, structure = jax.tree.flatten(like)
@@ -107,7 +108,7 @@ class PackedLaw:
     def _report_of(self, state: Array) -> dict[str, Array]:
         parts, policy = self.unpack(state), self.law.policy
         found = policy.learner.report(policy.known, parts.learner)
-        if (cause := unproven_cause(self.law, parts, overall=False)) is not None:
+        if (cause := unproven_cause(policy, parts, overall=False)) is not None:
             found = {**found, "unproven_cause": cause}
         return found if parts.observer is None else {**found, "x_estimate": parts.last.x + self.x_bar}
 

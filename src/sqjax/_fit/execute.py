@@ -224,6 +224,10 @@ def _cautions(
             "the logs lie far from 0, to which the fitted scenario's controller will steer. To hold the rig "
             f"where it was logged, give operating_point.x = {format_point(x)} and .u = {format_point(u)}"
         )
+    if unknowns.scenario.actuator is not None:
+        cautions.append(
+            "actuator: a fit takes the logged input to reach the plant as it is, and only keeps this table"
+        )
     if abs(bounds.lead) > _NOTABLE_LEAD and not findings:
         when = "late" if bounds.lead < 0 else "early"
         cause = "a delay or a lag in the actuator or the sensors" if bounds.lead < 0 else (

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from sqjax._control.diagnosis import unproven_cause
+from sqjax._control import conditions
 from sqjax._control.filters.base import has_flowing_state, tells_of_proof
 from sqjax._control.known import Observation, has_guess
 from sqjax._control.learners.base import LearnerState
@@ -129,6 +129,9 @@ class AbstractDynamics(AbstractSystem):
         """For how long the filter acted, and for how long it had no proof."""
         return jnp.full(2, jnp.nan) if tally.marked_times is None else tally.marked_times
 
+    def gain(self, policy: Policy, flow: Flow, held: Held) -> Float[Array, "m n"]:
+        return policy.learner.gain(policy.known, self.learner_state(flow, held))
+
     def findings(self, held: Held) -> dict[str, Array]:
         """What the controller can tell of the run, for its diagnostics."""
         return {}
@@ -183,7 +186,7 @@ class AbstractDynamics(AbstractSystem):
             "x": flow.x,
             "cost": flow.rest.cost,
             "action": view.action,
-            "gain": policy.learner.gain(policy.known, view.learner),
+            "gain": self.gain(policy, flow, held),
             "learner": policy.learner.series(policy.known, view.learner, view.now, view.past),
             "filter": self.flowing_state(flow, held),
             "delivered": held.drive and hardware.delivered(self.loop, held.drive, t),
@@ -456,14 +459,19 @@ class SampledDynamics(AbstractDynamics):
             return super().marked_times(held, tally, end)
         # The run ended within the last sample.
         last = jnp.maximum(end - (state.samples - 1) * law.sample_time, 0)
-        times = (state.marked - law.marks(state)) * law.sample_time + law.marks(state) * last
+        marks = conditions.marks(self.policy, state)
+        times = (state.marked - marks) * law.sample_time + marks * last
         tells = self.policy.safety.is_proven(state.stages["safety"]) is not None
         return jnp.where(jnp.array([True, tells]), times, jnp.nan)
 
+    def gain(self, policy: Policy, flow: Flow, held: Held) -> Float[Array, "m n"]:
+        return self._controller(policy).gain(held.control)
+
     def findings(self, held: Held) -> dict[str, Array]:
-        law, state = self._controller(self.policy), held.control
-        found = {"unproven_cause": unproven_cause(law, state, overall=True)}
-        found["contradicted"] = law.is_contradicted(state) if has_guess(self.policy.known) else None
+        policy, state = self.policy, held.control
+        found = {"unproven_cause": conditions.unproven_cause(policy, state, overall=True)}
+        found["contradicted"] = conditions.is_contradicted(policy, state) if has_guess(policy.known) else None
+        found["reverted_time"] = state.watchdog and state.watchdog.time_back
         return {name: value.astype(float) for name, value in found.items() if value is not None}
 
     @property

@@ -1,7 +1,8 @@
 """The true actuator and sensors of a sampled loop. Inputs and readings are about the operating point.
 
 The actuator's input is constant between events, so its lag is in closed form, and is never stiff. Each delay
-is a clock of its own, which ticks as a command arrives. So the steps end there, and have a slope in the delay.
+is a clock of its own, which ticks as a command arrives. So the steps end there, and have a slope in the
+delay.
 """
 
 from typing import NamedTuple
@@ -82,6 +83,7 @@ def reading(loop: ClosedLoop, x: Float[Array, " n"], count: Int[Array, ""]) -> F
         y += sensors.bias
     if sensors is not None and (step := sensors.resolution) is not None:
         rounded = jnp.where(step > 0, step * jnp.round(divide(y + centre, step)) - centre, y)
-        # Rounding has no slope, which would leave the feedback out of every gradient. It takes its mean slope.
+        # Rounding has no slope, which would leave the feedback out of every gradient. It takes its mean
+        # slope.
         y = jax.lax.stop_gradient(rounded) + (y - jax.lax.stop_gradient(y))
     return y

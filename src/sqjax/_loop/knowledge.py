@@ -174,9 +174,9 @@ def _told_actuator(loop: ClosedLoop) -> ToldActuator | None:
         low, high = jnp.zeros((2, m)) if (both := ends(name)) is None else both
         return Span((low + high) / 2, (high - low) / 2)
 
-    rates = ends("rate_limit")
-    spans = map(span, ("delay", "dead_zone", "lag"))
-    return ToldActuator(None if rates is None else rates[0], *spans, is_range("delay") or is_range("lag"))
+    rates, has_range = ends("rate_limit"), is_range("delay") or is_range("lag")
+    lowest = None if rates is None else rates[0]
+    return ToldActuator(lowest, span("delay"), span("dead_zone"), span("lag"), has_range)
 
 
 def _spread(bound: Array | None, size: int) -> Array | None:

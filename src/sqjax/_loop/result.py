@@ -170,15 +170,20 @@ def advice(result: Result) -> list[str]:
         stopped = " and the run stopped there" if summary.failure == Failure.EXITED else ""
         notes.append(f"the state reached the boundary at t = {float(summary.violation_time):.6g}{stopped}")
     if summary.unproven_time > 0:
-        why = explained(int(result.diagnostics.get("unproven_cause", 0)))
+        why = explained(int(result.diagnostics.get("unproven_cause", 0))) or "`sqjax check` may tell why"
         notes.append(
             f"the run is not certified: for {float(summary.unproven_time):.6g} s the filter had no proof of "
-            f"safety, and did the least harm that it could. {why or '`sqjax check` tells what may be the cause'}"
+            f"safety, and did the least harm that it could. {why}"
         )
     if result.diagnostics.get("contradicted", 0):
         notes.append(
-            "the data contradict every plant of the prior, so the controller kept to its last good gain. State "
-            "any delay, lag or dead zone in [actuator], or widen the prior"
+            "the data contradict every plant of the prior, so the controller kept to its last good gain. "
+            "State any delay, lag or dead zone in [actuator], or widen the prior"
+        )
+    elif back := float(result.diagnostics.get("reverted_time", 0)):
+        notes.append(
+            f"the loop did worse under a learnt gain, so for {back:.6g} s the controller went back to its "
+            "last good one. State any delay, lag or dead zone in [actuator]"
         )
     if cause := _CAUSES.get(Failure(int(summary.failure))):
         notes.append(f"the run stopped at t = {float(summary.end_time):.6g}: {cause}")

@@ -37,7 +37,7 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
         last, policy = _optimum(known, model), dynamics.policy_at({"change": changed})
 
     state = dynamics.learner_state(solution.flow, solution.held)
-    gain = policy.learner.gain(known, state)
+    gain = dynamics.gain(policy, solution.flow, solution.held)
     diagnostics = {
         **policy.learner.report(known, state),
         **dynamics.findings(solution.held),

@@ -22,6 +22,9 @@ Input = Float[Array, " m"]
 
 # By default the rate is that of the optimal loop, in 1 / tau, and at most this much a sample.
 _RATE, _MOST_A_SAMPLE = 5.0, 0.25
+# Past the first degree it also limits speeds, so it is at least this many times the prior's fastest unstable
+# pole. A lower one forbids the very motion that catches a falling pendulum.
+_OVER_GROWTH = 4.0
 # Each derivative doubles the work, so this many are tried where the numbers are traced and cannot tell.
 _UNTOLD_DEGREE = 4
 # Whether u appears is tried at so many drawn states. It could vanish at one by chance.
@@ -74,7 +77,16 @@ class CBF(AbstractFilter):
 
     def default_fields(self, known: Known) -> dict[str, Any]:
         hold = 0.0 if known.rig.sample_time is None else known.rig.sample_time
-        return {"rate": 1 / jnp.maximum(known.rig.time_scale / _RATE, hold / _MOST_A_SAMPLE)}
+        rate = _RATE / known.rig.time_scale
+        if known.prior is not None and known.prior.A is not None:
+            growth = jnp.max(tools.eigenvalues(known.prior.A).real)
+            growth *= jnp.any(relative_degrees(known, known.plant_model, 1) > 1)
+            # Whole doublings have no slope, as the eigenvalues have none.
+            doublings = jnp.ceil(
+                jnp.log2(jnp.maximum(_OVER_GROWTH * growth / jax.lax.stop_gradient(rate), 1))
+            )
+            rate *= 2**doublings
+        return {"rate": 1 / jnp.maximum(1 / rate, hold / _MOST_A_SAMPLE)}
 
     def prepared(self, known: Known) -> Self:
         model, most = known.plant_model, self.degree or min(len(known.B), _UNTOLD_DEGREE)

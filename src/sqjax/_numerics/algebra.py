@@ -136,7 +136,7 @@ def singular_values(matrix: Float[Array, "r c"]) -> Float[Array, " k"]:
 
 
 def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
-    """As `singular_values`."""
+    """They have no derivative."""
     return one_call_a_run(jnp.linalg.eigvals, jax.lax.stop_gradient(matrix))
 
 

@@ -4,7 +4,7 @@ from sqjax._control.known import prior_model
 from sqjax._control.optimum import first_gain, optimum, relative_error, stabilises
 from sqjax._control.probing import Probing, adapt_probing, start_probing
 from sqjax._control.scales import noise_level, whole_window
-from sqjax._numerics.algebra import absorb, cholesky, divide, root, select, solve, solve_upper
+from sqjax._numerics.algebra import absorb, cholesky, divide, eigenvalues, root, select, solve, solve_upper
 from sqjax._numerics.bounds import bounds_over
 from sqjax._numerics.qp import least_distance
 from sqjax._numerics.symmetric import is_positive_definite, matrix_of_operator, smat, svec
@@ -18,6 +18,7 @@ __all__ = [
     "bounds_over",
     "cholesky",
     "divide",
+    "eigenvalues",
     "first_gain",
     "function_field",
     "is_positive_definite",

@@ -179,6 +179,10 @@ class AbstractModelLearner(AbstractLearner):
     def exploration_level(self, state: LearnerState) -> Array:
         return state.memory.probing.level
 
+    def explains_data(self, known: Known, state: LearnerState) -> Bool[Array, ""]:
+        """Whether there is no sign that the model lacks something."""
+        return state.memory.trust >= 1
+
     def _first_memory(self, known: Known, data: Any) -> Memory:
         n, gain, no = len(known.B), -self.actor0.T, jnp.array(False)
         estimate = Estimate(
@@ -278,6 +282,10 @@ class Identify(AbstractModelLearner):
 
     def plant_error(self, known: Known, state: LearnerState) -> Array:
         return identification.error_bound(known, state.memory.data.fit, state.memory.estimate.model)
+
+    def explains_data(self, known: Known, state: LearnerState) -> Bool[Array, ""]:
+        is_noise = identification.leaves_only_noise(known, state.memory.data.fit, self.window)
+        return super().explains_data(known, state) | (is_noise & ~state.memory.estimate.alarmed)
 
     def is_contradicted(self, known: Known, state: LearnerState) -> Array | bool:
         fit, used = (

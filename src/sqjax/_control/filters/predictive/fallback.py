@@ -131,7 +131,7 @@ def _within_terminal_set(
     is_safe = fallback.is_valid & jnp.all(bounds * limits.sides <= 1 - CLEARANCE)
     of_x, of_u = bounds[:, : len(plants.x)], bounds[:, len(limits.C) :]
     is_safe &= keeps_slew(limits, jnp.stack([jnp.stack([nominal, -nominal]), of_u], axis=1))
-    if plants.lateness is not None:
+    if plants.lateness is not None and proof.lateness is not None:
         is_safe &= jnp.all(plants.lateness.within(jnp.maximum(*jnp.hstack([of_x, of_u]))) <= proof.lateness)
     states = jnp.concatenate([proof.states[:, :-1], of_x[:, None]], axis=1)
     return is_safe, fallback._replace(

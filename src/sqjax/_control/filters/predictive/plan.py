@@ -176,7 +176,7 @@ def propose(
         u, widths = _of_inputs(values, faces), _of_inputs(jnp.where(is_unproven, 0, margins), faces)
         first = jnp.eye(size, 1, dtype=dtype)[..., None] * slew.last
         steps = jnp.diff(jnp.concatenate([first, u, u[:, -1:]], axis=1), axis=1)
-        ends, gives = _and_before(*[_of_inputs(used, faces)] * 2), _of_inputs(gives, faces)
+        ends, gives = _and_before(*[_of_inputs(used, faces)] * 2), _of_inputs(jnp.asarray(gives), faces)
         gives = jnp.concatenate([gives, gives[:, -1:]], axis=1)
         for k, sign in enumerate((1, -1)):
             parts = jnp.concatenate([sign * steps, ends, 0 * ends[:1]]) * slew.per_step

@@ -157,7 +157,7 @@ def search(
             allowed = _PEAK_HEADROOM * late.within(expected + _LEAST_PEAK)
         found = when(~is_last, lambda: cover(proposed, is_split, allowed), last.envelope, costly=True)
         is_proven = ~is_last & _keeps_limits(limits, found)
-        if late is not None:
+        if late is not None and allowed is not None:
             is_proven &= jnp.all(late.within(_peak(found, n)) <= allowed)
         return _Attempt(
             variables=variables,
