@@ -74,6 +74,7 @@ SLOW = [
     ("test_a_certified_scenario_has_no_violation", "[inner-ellipsoid"),
     ("test_each_slope_is_that_of_differences", "[set points"),
     ("test_each_slope_is_that_of_differences", "[actor-critic"),
+    ("test_each_slope_is_that_of_differences", "[hardware"),
     ("test_the_error_estimate_can_be_trusted",),
     ("test_value_iteration_holds_its_gain_at_rest",),
     ("test_a_rig_reaches_its_set_point_as_its_controller_does", "[quadrotor]"),

@@ -82,6 +82,11 @@ def hardware_rows(size: float, seed: int):
             }
 
 
+def actuator_proof_rows(size: float, seed: int):
+    for name, (count, out_of) in hardware.proof_campaign(_share(ACTUATORS, size), seed).items():
+        yield {"runs that are": name, "count": count, "out of": out_of, "rate": rate(count, out_of)}
+
+
 def _noise(noise: float | None) -> str:
     return "continuous" if noise is None else f"{noise:g}"
 
@@ -97,6 +102,7 @@ CAMPAIGNS = {
     "learners": learner_rows,
     "obstacles": obstacle_rows,
     "hardware": hardware_rows,
+    "hardware-proofs": actuator_proof_rows,
 }
 
 

@@ -98,3 +98,38 @@ def campaign(structure: Structure, runs: int, seed: int) -> dict[str, tuple[np.n
     found = sweep_over(both, tables_of({"safety.kind": structure.safety, "safe_set.kind": kind} | both[0]))
     is_ok, cost = found.status.values.reshape(2, -1) == "ok", found.cost.values.reshape(2, -1) / costs
     return {told: (is_ok[k], np.where(is_ok[k], cost[k], np.inf)) for k, told in enumerate(("no", "yes"))}
+
+
+def proof_campaign(runs: int, seed: int) -> dict[str, tuple[int, int]]:
+    """The predictive filter, sent to and fro between set points at its limits by a gain that is far too high.
+
+    It is told of a rate limit, and of the delay and the lag to within up to 30%, with the truth at one end.
+    """
+    random, problems = np.random.default_rng(seed), []
+    for _ in range(runs):
+        problem = draw_with_hardware(Structure(2, 1, "predictive"), random)[0]
+        for name in ("delay", "lag"):
+            ends = np.sort([1, 1 + random.choice([0, 0, -0.1, 0.1, -0.3, 0.3])])
+            problem[f"prior.actuator.{name}"] = problem[f"actuator.{name}"] * ends
+        problems.append(
+            problem
+            | {
+                "plant.x0": 0.4 * problem["plant.x0"],
+                "plant.input_limit": random.uniform(2, 10),
+                "actuator.dead_zone": 0.0,
+                "actuator.rate_limit": random.choice([np.inf, 100, 30]),
+                "cost.R": 0.03 * problem["cost.R"],
+                "reference.output": np.eye(1, 2),
+                "reference.times": np.array([0.5, 4]),
+                "reference.values": np.array([[1], [-1]])
+                * problem["safe_set.upper"][0]
+                * random.uniform(0.8, 1.2),
+                "simulation.duration": 8.0,
+            }
+        )
+    found = sweep_over(
+        problems, tables_of({"safety.kind": "predictive", "safe_set.kind": "box"} | problems[0])
+    )
+    is_unsafe, is_proven = found.status.values != "ok", found.unproven_time.values == 0
+    held = {"unsafe": is_unsafe, "proven throughout": is_proven, "proven, but unsafe": is_unsafe[is_proven]}
+    return {name: (int(one.sum()), one.size) for name, one in held.items()}

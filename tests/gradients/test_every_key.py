@@ -55,6 +55,17 @@ SCENARIOS = {
         "learner": {"kind": "actor-critic", "basis": ["x1^2", "x1*x2", "x2^2 + x2^4"], "window": 0.11},
         "prior": {"A": A + 0.05, "A_error": 0.1},
     },
+    "hardware": SHARED
+    | {
+        "prior": {
+            "A": A + 0.05,
+            "actuator": {"rate_limit": 9.0, "delay": [0.03, 0.046], "dead_zone": 0.02, "lag": [0.02, 0.05]},
+        },
+        "actuator": {"rate_limit": 6.0, "delay": 0.033, "dead_zone": 0.03, "lag": 0.04},
+        "sensors": {"bias": [0.01, -0.02]},
+        "learner": {"kind": "fixed", "gain": [[1, 2]]},
+        "simulation": SHARED["simulation"] | {"sample_time": 0.02},
+    },
     "set points": SHARED
     | {
         "plant": SHARED["plant"] | {"offset": [0.02, 0.1], "input_lower": -0.9, "input_upper": 1.1},
@@ -80,6 +91,7 @@ NEVER_ACCEPTED |= {"simulation.time_scale"}  # it only places the defaults
 # These only choose between samples or windows here, so the cost is constant in them but for jumps.
 NEVER_ACCEPTED |= {
     "safety.horizon",
+    "sensors.resolution",
     "exploration.tolerance",
     "exploration.budget",
     "exploration.allowance",

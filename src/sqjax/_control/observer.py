@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sqjax._control.known import Known
+from sqjax._control.scales import input_scale
 from sqjax._control.situation import Delivery, Input, Model, State
 from sqjax._control.standing import Standing, judged, start_standing
 from sqjax._control.unknowns import (
@@ -34,11 +35,13 @@ from sqjax._control.unknowns import (
     scaled_sensors,
     stated_share,
     timing_count,
+    unseen_offsets,
 )
-from sqjax._numerics.algebra import cholesky, divide, dot, highest, resolution, root, select, solve, symmetric
+from sqjax._numerics.algebra import cholesky, divide, dot, highest, resolution, root, solve, symmetric
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.kalman import measurement_update
 from sqjax._plant.sets import Ellipsoid
+from sqjax._xla.branching import when
 
 # A `Model` spans this many standard deviations, which one Gaussian number passes once in 16,000 draws.
 CONFIDENCE = 4.0
@@ -62,6 +65,11 @@ _BEND = 0.002
 # cancelled. More would overcome a dead zone sooner, and bear less delay. These are judgements, tried on
 # benchmarks/campaigns/hardware.py.
 _STATE_NOISE, _FIXED_OFFSET_RATE, _CANCELLED = 0.1, 2.5, 0.7
+# It also starts afresh when a reading jumps by this share of its size, as into or out of a fault.
+_JUMP = 0.5
+# A frozen model's doubt is taken to act on states and inputs at this share of their scales. Their present
+# values would tie the filter's gain to the noise, and bias the offset.
+_TYPICAL = 0.3
 
 
 class ObserverState(NamedTuple):
@@ -101,21 +109,20 @@ def observe(
 ) -> tuple[ObserverState, ObserverState]:
     """The state one sample on, before and after the measurement y. u is the input, or the `delivery`'s mean.
 
-    While it `is_frozen`, A and B keep their estimates and their doubt, as in Schmidt's consider filter.
+    While it `is_frozen`, A and B keep their estimates and their doubt, whose effect counts as noise.
     """
     n, (C, per_unit, variance), tau = len(known.B), scaled_sensors(known), known.rig.time_scale
     assert known.rig.sample_time is not None
     h, y, is_fixed = jnp.where(first, 0, known.rig.sample_time), y * per_unit, state.standing.is_contradicted
-    predicted, by_delta = _predict(known, state, u, h, delivery)
+    predicted, by_delta = _predict(known, state, u, h, delivery, is_frozen)
     mean, P, count = predicted.mean, predicted.covariance, by_delta.shape[1]
 
     # The first covariance of delta, carried through this sample, and a rate of error in every state.
     renewed = _UNIFORM * jnp.vstack([by_delta, jnp.eye(count)])
     if has_few_sensors(known):
         renewed = jnp.hstack([renewed[:, :-n], renewed[:, -n:] @ offset_shape(known)])
-    is_held = None if is_frozen is None else is_frozen & parameter_entries(known)
-    if is_held is not None:
-        renewed = jnp.where(is_held[n:], 0, renewed)
+    if is_frozen is not None:
+        renewed = jnp.where(is_frozen & parameter_entries(known)[n:], 0, renewed)
     anywhere = (UNSTATED_OFFSET * h / tau) ** 2
     innovation = y - dot(C, mean[:n])
     expected = jnp.sum((C @ P[:n, :n]) * C, axis=1) + variance
@@ -134,9 +141,6 @@ def observe(
         return measurement_update(*both, C[row], y[row], variance[row])[:2]
 
     mean, P = jax.lax.fori_loop(0, len(C), update, (mean, P))
-    if is_held is not None:
-        mean = jnp.where(is_held, predicted.mean, mean)
-        P = jnp.where(is_held[:, None] & is_held, predicted.covariance, P)
     kept = jnp.clip(mean[n:-n], -_LEEWAY, _LEEWAY)
     standing = judged(state.standing, mean[n:-n] - predicted.mean[n:-n], kept, share > 0, h / tau)
     # What the surprise moved the state by was not predicted.
@@ -145,11 +149,16 @@ def observe(
     updated = ObserverState(
         jnp.concatenate([mean[:n], kept, mean[-n:]]), symmetric(P), bias, misfit, standing
     )
-    return predicted, select(standing.is_contradicted & ~is_fixed, _afresh(known, standing, y), updated)
+    far = _JUMP * jnp.maximum(highest(jnp.abs(dot(C, predicted.mean[:n]))), 1)
+    has_jumped = jnp.any(innovation**2 > jnp.maximum(_SURPRISE**2 * expected, far**2))
+    restarts = (standing.is_contradicted & ~is_fixed) | (has_jumped & ~first)
+    if is_frozen is not None:
+        standing = standing._replace(good=jnp.where(is_frozen & restarts, kept, standing.good))
+    return predicted, when(restarts, lambda: _afresh(known, standing, y), updated)
 
 
 def _predict(
-    known: Known, state: ObserverState, u: Input, h: Array, delivery: Delivery | None
+    known: Known, state: ObserverState, u: Input, h: Array, delivery: Delivery | None, is_frozen: Array | None
 ) -> tuple[ObserverState, Float[Array, "n count"]]:
     """After the time h, and the slope of that state in delta."""
     n, tau, rig, generators = len(known.B), known.rig.time_scale, known.rig, scaled_generators(known)
@@ -167,11 +176,16 @@ def _predict(
     if slopes is not None:
         by_delta = jnp.hstack([Psi @ B * slopes[0], Psi @ B * slopes[1], by_delta[:, slopes.size :]])
 
+    if is_frozen is not None:
+        is_parameter = parameter_entries(known)
+        by_delta = jnp.where(is_frozen & is_parameter[n:], 0, by_delta)
+        P = jnp.where(is_frozen & (is_parameter[:, None] != is_parameter), 0, P)
+
     top = jnp.hstack([jnp.eye(n) + Psi @ model[:, :n], by_delta])
     moved = top @ P
     P = jnp.block([[moved @ top.T, moved[:, n:]], [moved[:, n:].T, P[n:, n:]]])
 
-    # Each of these is a factor of some noise's covariance: in the rates, and in the offsets.
+    # The noise of the rates, and then the offsets' walk.
     is_physical = jnp.any(generators[:-n] != 0, axis=(0, 2)) | jnp.any(known.B != 0, axis=1)
     terms, sizes = dot(jnp.abs(model[:, :-1]), jnp.abs(jnp.concatenate([z, u]))), offset_sizes(known)
     variances = (_BEND * is_physical * terms * jnp.minimum(highest(jnp.abs(z)), 1)) ** 2
@@ -188,8 +202,17 @@ def _predict(
 
     shape, moves = offset_shape(known), divide(B, sizes[:, None]) * (_FIXED_OFFSET_RATE * h / tau)
     walk = (_OFFSET_RATE / tau) ** 4 * jnp.mean(scaled_sensors(known).variance) * h**2 * divide(1, sizes**2)
+    of_offsets = shape * walk @ shape.T + moves * (lacking * per_effect) @ moves.T
+    if is_frozen is not None:
+        # What A and B may not learn, the offset must follow, or a set point would be missed.
+        each = generators[:-n, :, :-1] * _TYPICAL * jnp.concatenate([jnp.ones(n), input_scale(known)])
+        unlearnt = (
+            is_frozen * jnp.einsum("kic,kl,ljc->ij", each, P[n:-n, n:-n], each) * (tau / rig.sample_time)
+        )
+        moves = (jnp.eye(n) - unseen_offsets(known)) * divide(h / tau, sizes)
+        of_rates, of_offsets = of_rates + unlearnt, of_offsets + moves @ unlearnt @ moves.T
     P += jnp.pad(Psi @ of_rates @ Psi.T + resolution(h) ** 1.25 * jnp.eye(n), (0, len(delta)))
-    P += jnp.pad(shape * walk @ shape.T + moves * (lacking * per_effect) @ moves.T, (len(delta), 0))
+    P += jnp.pad(of_offsets, (len(delta), 0))
     return state._replace(mean=jnp.concatenate([z + change, delta]), covariance=P), by_delta
 
 
@@ -200,7 +223,9 @@ def _afresh(known: Known, standing: Standing, y: Float[Array, " p"]) -> Observer
     x = dot(solve(C @ cross + jnp.diag(variance), cross.T).T, y)
     return first._replace(
         mean=jnp.concatenate([x, standing.good, jnp.zeros(n)]),
-        covariance=jnp.where(is_parameter[:, None] | is_parameter, 0, first.covariance),
+        covariance=jnp.where(
+            standing.is_contradicted & (is_parameter[:, None] | is_parameter), 0, first.covariance
+        ),
         standing=standing,
     )
 

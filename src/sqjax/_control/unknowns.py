@@ -86,14 +86,20 @@ def stated_share(known: Known) -> Float[Array, " n"]:
 
 
 def offset_shape(known: Known) -> Float[Array, "n n"]:
-    """The map that leaves out of the unstated offsets the mixes that no sensor can tell from a hidden state.
+    """The map that leaves the `unseen_offsets` out of those that are not stated.
 
-    Those would change no estimate, but would leave that state in doubt for ever.
+    They would change no estimate, but would leave a hidden state in doubt for ever.
     """
+    eye = jnp.eye(len(known.B))
+    return eye - unseen_offsets(known) * (1 - stated_share(known)) if has_few_sensors(known) else eye
+
+
+def unseen_offsets(known: Known) -> Float[Array, "n n"]:
+    """The projection onto the mixes of offsets that no sensor can tell from a hidden state."""
     n, C = len(known.B), scaled_sensors(known).C
     eye, A = jnp.eye(n), prior_model(known)[:, :n] * known.scale / known.scale[:, None]
     if not has_few_sensors(known):
-        return eye
+        return 0 * eye
 
     def across(rows: Array) -> Array:
         """The projection onto what is orthogonal to all the rows."""
@@ -102,5 +108,4 @@ def offset_shape(known: Known) -> Float[Array, "n n"]:
         return eye - rows.T @ solve(gram + ridge * jnp.eye(len(rows)), rows)
 
     # An offset Ax, with Cx = 0, only moves the state by -x.
-    seen = across((A @ across(C)).T) * offset_sizes(known)
-    return eye - across(seen) * (1 - stated_share(known))
+    return across(across((A @ across(C)).T) * offset_sizes(known))
