@@ -19,12 +19,14 @@ nav:
       - Safety: safety.md
       - Obstacles and the barrier QP: obstacles.md
       - The predictive filter: predictive.md
+      - Delays, lags and real sensors: hardware.md
       - Results and pictures: results.md
       - Sweeps: sweeps.md
       - Comparing methods: comparing.md
       - Devices and clusters: clusters.md
       - Gradients and tuning: tuning.md
       - Your own control loop: controller.md
+      - Commissioning: commissioning.md
       - A loop from parts: parts.md
       - Your own parts: extending.md
       - With diffrax: diffrax.md

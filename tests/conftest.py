@@ -43,6 +43,8 @@ SLOW = [
             "predictive",
             "nonlinear",
             "fitting",
+            "hardware",
+            "commissioning",
         )
     ),
     ("test_modes.py",),
