@@ -22,7 +22,7 @@ LEARNING = {
     Structure(2, 1, "predictive"): 200,
 }
 HARDWARE = (Structure(3, 1, "safeguard"), Structure(3, 1, "safeguard", 2), Structure(2, 1, "predictive"))
-INVARIANCE, PROOFS, METHODS, ACTUATORS = 200, 1400, 200, 400
+INVARIANCE, PROOFS, METHODS, ACTUATORS = 200, 1400, 200, 300
 
 
 def rate(count: int, out_of: int) -> str:

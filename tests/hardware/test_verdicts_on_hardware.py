@@ -135,6 +135,13 @@ def test_the_margins_of_a_continuous_loop(seed):
     assert_margins(sqjax.check({"plant": {"A": A, "B": B}, "cost": {"R": R}}), control.ss(A, B, K, 0))
 
 
+def test_the_margins_of_an_undamped_plant():
+    A, B = np.array([[0, 1], [-1, 0]]), np.array([[0], [1]])
+    report, K = sqjax.check({"plant": {"A": A, "B": B}}), control.lqr(A, B, np.eye(2), 1)[0]
+    assert report.gain_margin.tolist() == [[0, np.inf]]
+    assert report.phase_margin == pytest.approx(control.margin(control.ss(A, B, K, 0))[1], rel=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_each_input_is_broken_with_the_others_closed(seed):
     A, B, R = drawn_plant(seed, m=2)

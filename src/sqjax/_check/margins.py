@@ -16,7 +16,6 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from sqjax._check.hardware import told_ends, true_values
-from sqjax._check.sampling import sought_gain
 from sqjax._invariance.algebra import discretise
 from sqjax._scenario import Scenario
 from sqjax._scenario.linear import Linearisation, true_plants
@@ -26,6 +25,9 @@ Response = Callable[[Float[np.ndarray, " points"]], Complex[np.ndarray, "points 
 # The frequencies reach this factor beyond the poles. There are so many a decade, and for each turn of a
 # delay.
 _BEYOND, _A_DECADE, _A_TURN = 1e4, 100, 24
+_BISECTIONS = 24  # of the grid's spacing, which gives a frequency to 1e-9
+_ASIDE = 1e-11  # from the imaginary axis, on which there may be a pole
+_AT_ONCE = 256  # frequencies, which bounds the memory
 # A lag below this share of a sample is none, and so is a gain margin below the second.
 _NO_LAG, _NO_GAIN = 1e-7, 1e-6
 
@@ -38,48 +40,59 @@ class Margins(NamedTuple):
 
 def loop_margins(scenario: Scenario) -> Margins | None:
     """Those of an unstable loop are all nil. None if there is no gain."""
-    plant, h, m = next(iter(true_plants(scenario).values())), scenario.simulation.sample_time, scenario.m
+    plant = next(iter(true_plants(scenario).values()))
     with np.errstate(all="ignore"):
-        if (K := _gain(scenario, plant)) is None or not np.isfinite(K).all():
+        try:
+            return _of_gain(scenario, plant, _gain(scenario, plant))
+        except (np.linalg.LinAlgError, ValueError):
             return None
-        (A, B, _), eye = plant, np.eye(m)
-        told, true = (
-            [values(name) for name in ("delay", "lag")]
-            for values in (
-                lambda name: told_ends(scenario, name).mean(0),
-                lambda name: true_values(scenario, name),
-            )
-        )
+
+
+def _of_gain(scenario: Scenario, plant: Linearisation, K: Float[np.ndarray, "m n"]) -> Margins:
+    h, m = scenario.simulation.sample_time, scenario.m
+    (A, B, _), eye = plant, np.eye(m)
+    told = np.array([told_ends(scenario, name).mean(axis=0) for name in ("delay", "lag")])
+    true = np.array([true_values(scenario, name) for name in ("delay", "lag")])
+    G, is_ideal = _response(A, B, h, *0 * true), not (told.any() or true.any())
+    KF, P0, P = K, G, G
+    if not is_ideal:
         KF = K @ discretise(A, B, told[0].min())[:, : len(A)] @ (np.eye(len(A)) + told[1].min() * A)
-        G, P0, P = (_response(A, B, h, *timing) for timing in (np.zeros((2, m)), told, true))
-        is_ideal = not np.any([*told, *true])
+        P0, P = _response(A, B, h, *told), _response(A, B, h, *true)
 
-        def parts(w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            ideal = K @ G(w)
-            return (ideal, ideal, ideal) if is_ideal else (ideal, KF @ P0(w), KF @ P(w))
+    def parts(w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        ideal = K @ G(w)
+        return (ideal, ideal, ideal) if is_ideal else (ideal, KF @ P0(w), KF @ P(w))
 
-        def loop(w: np.ndarray) -> Complex[np.ndarray, "points m"]:
-            ideal, expected, actual = parts(w)
-            inner = eye + ideal - expected
-            return 1 / np.diagonal(np.linalg.solve(inner + actual, inner), axis1=1, axis2=2) - 1
-
-        w = _frequencies(A, A - B @ K, h, max(told[0].max(), true[0].max()))
+    def loop(w: np.ndarray) -> Complex[np.ndarray, "points m"]:
         ideal, expected, actual = parts(w)
-        # By Nyquist's criterion, it is as stable as the ideal loop unless this ratio turns about zero.
-        turn = np.unwrap(np.angle(np.linalg.det(eye + np.linalg.solve(eye + ideal, actual - expected))))
-        if not _is_stable(A, B, K, h) or abs(turn[-1] - turn[0]) > np.pi / 2:
-            return Margins(np.ones((m, 2)), np.zeros(m), np.zeros(m))
-        values = loop(w)
-        each = [_margins(lambda at, j=j: loop(np.array([at]))[0, j], w, values[:, j]) for j in range(m)]
+        inner = eye + ideal - expected
+        return 1 / np.diagonal(np.linalg.solve(inner + actual, inner), axis1=1, axis2=2) - 1
+
+    w = _frequencies(A, A - B @ K, h, max(told[0].max(), true[0].max()))
+    ideal, expected, actual = parts(w)
+    # By Nyquist's criterion, it is as stable as the ideal loop unless this ratio turns about zero.
+    turn = np.unwrap(np.angle(np.linalg.det(eye + np.linalg.solve(eye + ideal, actual - expected))))
+    if not _is_stable(A, B, K, h) or abs(turn[-1] - turn[0]) > np.pi / 2:
+        return Margins(np.ones((m, 2)), np.zeros(m), np.zeros(m))
+    values = loop(w)
+    each = [_margins(lambda at, j=j: loop(at)[:, j], w, values[:, j]) for j in range(m)]
     return Margins(*map(np.array, zip(*each, strict=True)))
 
 
-def _gain(scenario: Scenario, plant: Linearisation) -> Float[np.ndarray, "m n"] | None:
+def _gain(scenario: Scenario, plant: Linearisation) -> Float[np.ndarray, "m n"]:
+    h, learner, (n, m) = scenario.simulation.sample_time, scenario.learner, plant.B.shape
+    if learner.gain is not None:
+        return learner.gain
+    if h is None or learner.target == "continuous":
+        # By the Hamiltonian's eigenvectors, since loading SciPy would take longer than the rest of such a
+        # check.
+        M, R = scenario.cost_matrices()
+        steer = np.linalg.solve(R, plant.B.T)
+        poles, vectors = np.linalg.eig(np.block([[plant.A, -plant.B @ steer], [-M, -plant.A.T]]))
+        stable = vectors[:, np.argsort(np.real(poles))[:n]]
+        return steer @ np.real(np.linalg.solve(stable[:n].T, stable[n:].T))
     from scipy.linalg import block_diag, expm, solve_discrete_are
 
-    h, learner, (n, m) = scenario.simulation.sample_time, scenario.learner, plant.B.shape
-    if h is None or learner.gain is not None or learner.target == "continuous":
-        return sought_gain(scenario, plant)
     # Van Loan's integral of the cost, over a time short enough not to overflow, and then doubled.
     F = np.block([[plant.A, plant.B], [np.zeros((m, n + m))]])
     doublings = max(int(np.ceil(np.log2(np.abs(np.linalg.eigvals(F)).max() * h + 1))), 0)
@@ -89,19 +102,14 @@ def _gain(scenario: Scenario, plant: Linearisation) -> Float[np.ndarray, "m n"] 
     for _ in range(doublings):
         W, step = W + step.T @ W @ step, step @ step
     W, Phi, Gamma = (W + W.T) / 2, step[:n, :n], step[:n, n:]
-    try:
-        P = solve_discrete_are(Phi, Gamma, W[:n, :n], W[n:, n:], s=W[:n, n:])
-        return np.linalg.solve(W[n:, n:] + Gamma.T @ P @ Gamma, Gamma.T @ P @ Phi + W[n:, :n])
-    except (np.linalg.LinAlgError, ValueError):
-        return None
+    P = solve_discrete_are(Phi, Gamma, W[:n, :n], W[n:, n:], s=W[:n, n:])
+    return np.linalg.solve(W[n:, n:] + Gamma.T @ P @ Gamma, Gamma.T @ P @ Phi + W[n:, :n])
 
 
 def _response(
     A: np.ndarray, B: np.ndarray, h: float | None, delays: np.ndarray, lags: np.ndarray
 ) -> Response:
     """From the commands to x. Each input's lag is a further state, and its delay may be part of a sample."""
-    from scipy.linalg import matrix_balance, schur
-
     n, m = B.shape
     if h is None:
         F, newer, older, whole = A, B, 0 * B, np.zeros(m)
@@ -112,18 +120,13 @@ def _response(
         F, total = np.hsplit(discretise(A, B, h), [n + m])
         newer = np.column_stack([discretise(A, B, h - part[j])[:, n + m + j] for j in range(m)])
         older = total - newer
-    balanced, scale = matrix_balance(F, permute=False)
-    T, U = schur(balanced, "complex")[:2]
-    into = U.conj().T / np.diag(scale)
 
     def at(w: np.ndarray) -> np.ndarray:
-        s = (1j * w if h is None else np.exp(1j * w * h))[:, None]
-        x = ((into @ newer)[:, None] + (into @ older)[:, None] / s) / s**whole
-        for row in reversed(range(len(T))):
-            x[row] = (x[row] + np.tensordot(T[row, row + 1 :], x[row + 1 :], 1)) / (s - T[row, row])
-        return np.tensordot((scale @ U)[:n], x, 1).swapaxes(0, 1)
+        s = (1j + _ASIDE) * w[:, None, None]
+        s = s if h is None else np.exp(s * h)
+        return np.linalg.solve(s * np.eye(len(F)) - F, (newer + older / s) / s**whole)[:, :n]
 
-    return at
+    return lambda w: np.concatenate([at(part) for part in np.array_split(w, len(w) // _AT_ONCE + 1)])
 
 
 def _is_stable(A: np.ndarray, B: np.ndarray, K: np.ndarray, h: float | None) -> bool:
@@ -147,28 +150,27 @@ def _frequencies(A: np.ndarray, closed: np.ndarray, h: float | None, delay: floa
 
 
 def _margins(
-    L: Callable[[float], complex], w: np.ndarray, values: np.ndarray
+    L: Callable[[np.ndarray], np.ndarray], w: np.ndarray, values: np.ndarray
 ) -> tuple[list[float], float, float]:
-    from scipy.optimize import root_scalar
+    def roots(f: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        sides = f(values) > 0
+        spans = np.flatnonzero(sides[:-1] != sides[1:])
+        low, high = w[spans], w[spans + 1]
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_before = (f(L(middle)) > 0) == sides[spans]
+            low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+        return low
 
-    def roots(f: Callable[[np.ndarray], np.ndarray]) -> list[float]:
-        sides = f(values)
-        spans = [(w[k], w[k + 1]) for k in np.flatnonzero(sides[:-1] * sides[1:] < 0)]
-        spans = [ends for ends in spans if f(np.array(L(ends[0]))) * f(np.array(L(ends[1]))) < 0]
-        return [
-            root_scalar(lambda at: f(np.array(L(at))), bracket=ends, xtol=1e-12 * ends[0]).root
-            for ends in spans
-        ]
-
-    # The ends stand for zero and for the Nyquist frequency. An undamped pole changes the phase with no
-    # crossing.
-    real = np.array([values[0], values[-1], *map(L, roots(lambda value: np.sin(np.angle(value))))])
+    # The ends stand for zero and the Nyquist frequency. An undamped pole turns the phase with no crossing.
+    real = np.concatenate([values[[0, -1]], L(roots(np.imag))])
     factors = -1 / np.real(real[np.abs(np.angle(-real)) < 1e-2])
-    gain = [
-        factors[(factors > _NO_GAIN) & (factors < 1)].max(initial=0),
-        factors[factors > 1].min(initial=np.inf),
-    ]
-    crossovers = np.array(roots(lambda value: np.log(np.abs(value))))
-    angles = np.angle(-np.array([L(at) for at in crossovers], complex))
+    least = factors[(factors > _NO_GAIN) & (factors < 1)].max(initial=0)
+    crossovers = roots(lambda value: np.abs(value) - 1)
+    angles = np.angle(-L(crossovers))
     phase, delay = np.degrees(np.abs(angles)), (angles % (2 * np.pi)) / crossovers
-    return gain, phase.min(initial=np.inf), delay.min(initial=np.inf)
+    return (
+        [least, factors[factors > 1].min(initial=np.inf)],
+        phase.min(initial=np.inf),
+        delay.min(initial=np.inf),
+    )

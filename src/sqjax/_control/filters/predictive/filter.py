@@ -130,7 +130,7 @@ class Predictive(AbstractFilter):
             sure, enclosure = _enclosed(known, units, prior, old.enclosure, now, reading, first=first)
         is_exposed = no
         if told is not None and now.lead is not None:
-            by = lead.prediction(told, now.lead, now.x, _scaled(now.lead.model, units), units)
+            by = lead.lead_map(told, now.lead, now.x, _scaled(now.lead.model, units), units)
             observed, sure = lead.ahead(observed, by), lead.ahead(sure, by)
             limits = lead.limits_ahead(limits, told, now.lead, prior.disturbance, units, h)
             is_exposed = first & ~lead.starts_inside(limits, sure, by)

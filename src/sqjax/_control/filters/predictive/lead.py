@@ -22,8 +22,8 @@ from sqjax._numerics.algebra import cholesky, greatest, highest, smallest
 from sqjax._numerics.ties import tie
 
 
-class Prediction(NamedTuple):
-    """In the filter's units."""
+class LeadMap(NamedTuple):
+    """How z was predicted from x, in the filter's units."""
 
     x: Float[Array, " n"]
     z: Float[Array, " n"]
@@ -38,15 +38,15 @@ class Prediction(NamedTuple):
         return jnp.eye(len(self.x)) + self.lag * self.model[:, : len(self.x)]
 
 
-def prediction(
+def lead_map(
     told: ToldActuator, lead: Lead, z: Float[Array, " n"], model: Float[Array, "n columns"], units: Array
-) -> Prediction:
+) -> LeadMap:
     n, delay, lag = len(z), smallest(told.delay.middle, 0), smallest(told.lag.middle, 0)
     hold, doubt = hold_bounds(model[:, :n], delay), greatest(told.delay.doubt + told.lag.doubt, 0)
-    return Prediction(lead.x / units[:n], z / units[:n], model, lead.peak / units, hold, lag, doubt)
+    return LeadMap(lead.x / units[:n], z / units[:n], model, lead.peak / units, hold, lag, doubt)
 
 
-def ahead(plants: PlantSet, by: Prediction) -> PlantSet:
+def ahead(plants: PlantSet, by: LeadMap) -> PlantSet:
     """The same plants, with what is known of z in the place of x."""
     n, w, hold = len(by.x), plants.disturbance, by.hold
     D = plants.entry_bounds + jnp.abs(plants.centre - by.model)
@@ -92,7 +92,7 @@ def input_error(told: ToldActuator, lead: Lead, h: Array) -> Float[Array, "2 m"]
     return jnp.stack([jnp.minimum(doubt / h, 1), ~is_held]) * lead.delivery.swing
 
 
-def starts_inside(limits: Limits, plants: PlantSet, by: Prediction) -> Bool[Array, ""]:
+def starts_inside(limits: Limits, plants: PlantSet, by: LeadMap) -> Bool[Array, ""]:
     """Whether the limits hold until the first command arrives. `plants` are those `ahead`."""
     n, hold, C = len(by.x), by.hold, limits.C
     A, offset = by.model[:, :n], by.model[:, -1]
