@@ -130,10 +130,12 @@ def _response(
 
 
 def _is_stable(A: np.ndarray, B: np.ndarray, K: np.ndarray, h: float | None) -> bool:
+    """A pole on the edge is not, on whichever side round-off leaves it."""
     if h is None:
-        return bool(np.real(np.linalg.eigvals(A - B @ K)).max() < 0)
+        scale = np.abs(np.linalg.eigvals(np.abs(A) + np.abs(B) @ np.abs(K))).max()
+        return bool(np.real(np.linalg.eigvals(A - B @ K)).max() < -_ASIDE * scale)
     closed = discretise(A, B, h) @ np.vstack([np.eye(len(A)), -K])
-    return bool(np.isfinite(closed).all() and np.abs(np.linalg.eigvals(closed)).max() < 1)
+    return bool(np.isfinite(closed).all() and np.abs(np.linalg.eigvals(closed)).max() < 1 - _ASIDE)
 
 
 def _frequencies(A: np.ndarray, closed: np.ndarray, h: float | None, delay: float) -> np.ndarray:
