@@ -63,6 +63,7 @@ def test_the_furuta_pendulum_costs_at_most_twice_the_fixed_lqg(kind):
     for seed in range(3):
         run = sqjax.run(sqjax.load_scenario(FURUTA).replace({"safety.kind": kind, "simulation.seed": seed}))
         assert run.summary.status == "ok" and run.summary.cost <= 2 * FIXED_LQG_COST
+        assert run.summary.gain_error_estimate == 1
         assert any("last good gain" in warning for warning in run.warnings)
 
 

@@ -39,6 +39,15 @@ def is_contradicted(policy: Policy, state: SampledState) -> Bool[Array, ""]:
     return jnp.asarray(policy.learner.is_contradicted(policy.known, state.learner))
 
 
+def learner_report(policy: Policy, state: SampledState) -> dict[str, Array]:
+    """On a fixed model the learner has no doubt left, though that model is known to be wrong."""
+    found = policy.learner.report(policy.known, state.learner)
+    if state.observer is None or "gain_error_estimate" not in found:
+        return found
+    error = jnp.where(is_contradicted(policy, state), 1, found["gain_error_estimate"])
+    return {**found, "gain_error_estimate": error}
+
+
 def unproven_cause(policy: Policy, state: SampledState, *, overall: bool) -> Int[Array, ""] | None:
     """The `Cause` at the last step, or `overall` the commonest. None if the filter tells of no proofs."""
     if not tells_of_proof(policy.safety):

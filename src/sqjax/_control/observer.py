@@ -21,13 +21,12 @@ from jaxtyping import Array, Float
 
 from sqjax._control.known import Known
 from sqjax._control.scales import input_scale
-from sqjax._control.situation import Delivery, Input, Model, State
+from sqjax._control.situation import Delivery, HiddenStates, Input, Model, State
 from sqjax._control.standing import Standing, judged, start_standing
 from sqjax._control.unknowns import (
     UNSTATED_OFFSET,
     column_units,
     has_few_sensors,
-    offset_shape,
     offset_sizes,
     parameter_entries,
     scaled_generators,
@@ -70,6 +69,8 @@ _JUMP = 0.5
 # A frozen model's doubt is taken to act on states and inputs at this share of their scales. Their present
 # values would tie the filter's gain to the noise, and bias the offset.
 _TYPICAL = 0.3
+# An offset that is taken to be absent keeps this variance, against a third, which bounds the gain on it.
+_ABSENT = 1e-4
 
 
 class ObserverState(NamedTuple):
@@ -87,7 +88,7 @@ def start_observer(known: Known) -> ObserverState:
     was thought smaller than it is would be taken for an error in A.
     """
     n, count, scale = len(known.B), len(scaled_generators(known)) - len(known.B), known.scale
-    states, offsets = jnp.eye(n), _UNIFORM * offset_shape(known)
+    states, offsets = jnp.eye(n), _UNIFORM * jnp.eye(n)
     if (known.prior is None or known.prior.offset_error is None) and known.rig.load is None:
         offsets *= known.rig.size / scale / UNSTATED_OFFSET
     if has_few_sensors(known) and isinstance(region := known.rig.guarded or known.rig.safe_set, Ellipsoid):
@@ -119,8 +120,6 @@ def observe(
 
     # The first covariance of delta, carried through this sample, and a rate of error in every state.
     renewed = _UNIFORM * jnp.vstack([by_delta, jnp.eye(count)])
-    if has_few_sensors(known):
-        renewed = jnp.hstack([renewed[:, :-n], renewed[:, -n:] @ offset_shape(known)])
     if is_frozen is not None:
         renewed = jnp.where(is_frozen & parameter_entries(known)[n:], 0, renewed)
     anywhere = (UNSTATED_OFFSET * h / tau) ** 2
@@ -200,9 +199,9 @@ def _predict(
         of_inputs += jnp.sum(delivery.bend, axis=0) ** 2
     of_rates = jnp.diag(variances) + B * of_inputs @ B.T
 
-    shape, moves = offset_shape(known), divide(B, sizes[:, None]) * (_FIXED_OFFSET_RATE * h / tau)
+    moves = divide(B, sizes[:, None]) * (_FIXED_OFFSET_RATE * h / tau)
     walk = (_OFFSET_RATE / tau) ** 4 * jnp.mean(scaled_sensors(known).variance) * h**2 * divide(1, sizes**2)
-    of_offsets = shape * walk @ shape.T + moves * (lacking * per_effect) @ moves.T
+    of_offsets = jnp.diag(walk) + moves * (lacking * per_effect) @ moves.T
     if is_frozen is not None:
         # What A and B may not learn, the offset must follow, or a set point would be missed.
         each = generators[:-n, :, :-1] * _TYPICAL * jnp.concatenate([jnp.ones(n), input_scale(known)])
@@ -253,18 +252,29 @@ def estimated_model(known: Known, state: ObserverState) -> Model:
     return Model(model[:, :n], model[:, n : n + m], model[:, -1], directions, x_error, state.misfit * scale)
 
 
-def state_within_prior(known: Known, state: ObserverState) -> Float[Array, "3 n"] | None:
-    """`Model.x_within_prior`, by regressing x on delta, whose bounds are tighter than a Gaussian's tail."""
+def model_within_prior(known: Known, state: ObserverState) -> Model:
+    """`estimated_model`, with what follows for hidden states if the plant is within the prior.
+
+    The unseen offsets that it does not state are then absent. They would leave a hidden state in doubt for
+    ever. And delta has bounds, which are tighter than a Gaussian's tail, so x is regressed on it.
+    """
     if not has_few_sensors(known):
-        return None
-    n, P = len(known.B), state.covariance
+        return estimated_model(known, state)
+    n, unseen, stated = len(known.B), unseen_offsets(known), stated_share(known)
+    cross = unseen @ state.covariance[-n:]
+    room = _ABSENT + _UNIFORM**2 * stated**2 / jnp.maximum(1 - stated**2, _ABSENT)
+    gain = solve(cross[:, -n:] @ unseen + jnp.diag(room), cross).T
+    mean, P = state.mean - dot(gain, dot(unseen, state.mean[-n:])), symmetric(state.covariance - gain @ cross)
+
     sizes = root(jnp.diag(P)[n:])[:, None]
     correlation = divide(P[n:, n:], sizes * sizes.T) + resolution(P) ** 0.5 * jnp.eye(len(sizes))
     slopes = divide(solve(correlation, divide(P[n:, :n], sizes)), sizes).T
-    widths = jnp.concatenate([jnp.ones(len(sizes) - n), stated_share(known)])
-    middle = state.mean[:n] - dot(slopes, state.mean[n:])
+    width = dot(jnp.abs(slopes), jnp.concatenate([jnp.ones(len(sizes) - n), stated]))
     rest = root(jnp.diag(P)[:n] - jnp.sum(slopes * P[:n, n:], axis=1))
-    return known.scale * jnp.stack([middle, dot(jnp.abs(slopes), widths), rest])
+    hidden = known.scale * jnp.stack([mean[:n], mean[:n] - dot(slopes, mean[n:]), width, rest])
+    return estimated_model(known, state._replace(mean=mean, covariance=P))._replace(
+        hidden=HiddenStates(*hidden)
+    )
 
 
 def against_offset(known: Known, state: ObserverState) -> Input:

@@ -11,6 +11,15 @@ State = Float[Array, " n"]
 Input = Float[Array, " m"]
 
 
+class HiddenStates(NamedTuple):
+    """What is known of the state if the plant is within the prior."""
+
+    x: State  # the estimate that `Model.x_error` is about
+    middle: State  # of the range that the prior's plants leave to each state
+    width: State  # half of that range
+    rest: State  # the standard deviation of the error beyond it
+
+
 class Model(NamedTuple):
     """The observer's estimate of dx/dt = Ax + Bu + offset, and how far it may be off."""
 
@@ -20,9 +29,7 @@ class Model(NamedTuple):
     directions: Float[Array, "size n n+m+1"]  # the true model is this + sum e_i directions_i, |e| <= 1
     x_error: Float[Array, "n n"]  # the true state is the estimate + x_error e, |e| <= 1
     misfit: State  # a recent bound on the rate that the model failed to predict
-    # With hidden states, and if the plant is within the prior: the middle and the half-width of the range
-    # that the model's doubt leaves to each state, and the standard deviation of the rest of its error.
-    x_within_prior: Float[Array, "3 n"] | None = None
+    hidden: HiddenStates | None = None  # with few sensors, for a filter that `needs_model`
 
 
 class Belief(NamedTuple):

@@ -85,15 +85,6 @@ def stated_share(known: Known) -> Float[Array, " n"]:
     return divide(stated / known.scale, offset_sizes(known), otherwise=1.0)
 
 
-def offset_shape(known: Known) -> Float[Array, "n n"]:
-    """The map that leaves the `unseen_offsets` out of those that are not stated.
-
-    They would change no estimate, but would leave a hidden state in doubt for ever.
-    """
-    eye = jnp.eye(len(known.B))
-    return eye - unseen_offsets(known) * (1 - stated_share(known)) if has_few_sensors(known) else eye
-
-
 def unseen_offsets(known: Known) -> Float[Array, "n n"]:
     """The projection onto the mixes of offsets that no sensor can tell from a hidden state."""
     n, C = len(known.B), scaled_sensors(known).C

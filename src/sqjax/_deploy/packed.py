@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from sqjax._build.blueprint import Blueprint, input_matrix
 from sqjax._control import operation
-from sqjax._control.conditions import unproven_cause
+from sqjax._control.conditions import learner_report, unproven_cause
 from sqjax._control.sampled import SampledLaw
 from sqjax._control.sampled_state import Operation, SampledState
 from sqjax._xla.compilation import compiled_for_latency
@@ -107,7 +107,7 @@ class PackedLaw:
 
     def _report_of(self, state: Array) -> dict[str, Array]:
         parts, policy = self.unpack(state), self.law.policy
-        found = policy.learner.report(policy.known, parts.learner)
+        found = learner_report(policy, parts)
         if (cause := unproven_cause(policy, parts, overall=False)) is not None:
             found = {**found, "unproven_cause": cause}
         return found if parts.observer is None else {**found, "x_estimate": parts.last.x + self.x_bar}

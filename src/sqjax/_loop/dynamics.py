@@ -132,9 +132,9 @@ class AbstractDynamics(AbstractSystem):
     def gain(self, policy: Policy, flow: Flow, held: Held) -> Float[Array, "m n"]:
         return policy.learner.gain(policy.known, self.learner_state(flow, held))
 
-    def findings(self, held: Held) -> dict[str, Array]:
+    def findings(self, policy: Policy, flow: Flow, held: Held) -> dict[str, Array]:
         """What the controller can tell of the run, for its diagnostics."""
-        return {}
+        return policy.learner.report(policy.known, self.learner_state(flow, held))
 
     def policy_at(self, passed: Passed) -> Policy:
         if self.policy_after_change is None:
@@ -467,12 +467,13 @@ class SampledDynamics(AbstractDynamics):
     def gain(self, policy: Policy, flow: Flow, held: Held) -> Float[Array, "m n"]:
         return self._controller(policy).gain(held.control)
 
-    def findings(self, held: Held) -> dict[str, Array]:
-        policy, state = self.policy, held.control
+    def findings(self, policy: Policy, flow: Flow, held: Held) -> dict[str, Array]:
+        state = held.control
+        of_learner = conditions.learner_report(policy, state)
         found = {"unproven_cause": conditions.unproven_cause(policy, state, overall=True)}
         found["contradicted"] = conditions.is_contradicted(policy, state) if has_guess(policy.known) else None
         found["reverted_time"] = state.watchdog and state.watchdog.time_back
-        return {name: value.astype(float) for name, value in found.items() if value is not None}
+        return of_learner | {name: value.astype(float) for name, value in found.items() if value is not None}
 
     @property
     def _clock(self) -> str:

@@ -175,7 +175,7 @@ def advice(result: Result) -> list[str]:
             f"the run is not certified: for {float(summary.unproven_time):.6g} s the filter had no proof of "
             f"safety, and did the least harm that it could. {why}"
         )
-    if result.diagnostics.get("contradicted", 0):
+    if is_contradicted := result.diagnostics.get("contradicted", 0):
         notes.append(
             "the data contradict every plant of the prior, so the controller kept to its last good gain. "
             "State any delay, lag or dead zone in [actuator], or widen the prior"
@@ -187,7 +187,7 @@ def advice(result: Result) -> list[str]:
         )
     if cause := _CAUSES.get(Failure(int(summary.failure))):
         notes.append(f"the run stopped at t = {float(summary.end_time):.6g}: {cause}")
-    if summary.failure == Failure.NONE and has_not_learnt(summary):
+    if summary.failure == Failure.NONE and has_not_learnt(summary) and not is_contradicted:
         excitation = (
             "" if np.isnan(summary.excitation) else f", with an excitation of {float(summary.excitation):.2g}"
         )

@@ -36,13 +36,8 @@ def report(dynamics: AbstractDynamics, solution: Solution) -> Result:
         model = true_model(loop, changed)
         last, policy = _optimum(known, model), dynamics.policy_at({"change": changed})
 
-    state = dynamics.learner_state(solution.flow, solution.held)
     gain = dynamics.gain(policy, solution.flow, solution.held)
-    diagnostics = {
-        **policy.learner.report(known, state),
-        **dynamics.findings(solution.held),
-        "optimal_gain": last.K,
-    }
+    diagnostics = {**dynamics.findings(policy, solution.flow, solution.held), "optimal_gain": last.K}
     critic = diagnostics.pop("critic", None)
     is_of_q = critic is not None and critic.shape == ((n + m + 1) * (n + m) // 2,)
     if is_of_q and not has_own_law(policy.learner):
