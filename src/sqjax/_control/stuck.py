@@ -1,7 +1,8 @@
 """Telling that a sensor is stuck: its reading repeats to the last bit, where it should have moved.
 
-Either its recent changes make so many repeats all but impossible, or the input has since moved the model's
-state by far more than the sensor's step. A plant that is held fast, as by dry friction, looks the same.
+Either its last change, in steps of the sensor, makes so many repeats all but impossible, or the input has
+since moved the model's state by far more than the sensor's step. A plant that is held fast, as by dry
+friction, looks the same.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from sqjax._numerics.hold import hold_integral
 _FEWEST_REPEATS, _TIMES_USUAL = 10, 4
 # The chance below which the repeats are not put down to the sensor's step.
 _UNLIKELY = 1e-9
-# The weight of the latest sample in the running means, which so remember five.
+# The weight of the latest change in the running mean, which so remembers five.
 _WEIGHT = 0.2
 # The model's state must have moved by this many steps of the sensor, and this share of its size.
 _STEPS, _SHARE = 10, 0.1
@@ -32,7 +33,7 @@ class Watch(NamedTuple):
     reading: Float[Array, " p"]
     repeats: Float[Array, " p"]
     usual: Float[Array, " p"]  # the running mean of the repeats before a change
-    change: Float[Array, " p"]  # and that of the changes, a sample
+    change: Float[Array, " p"]  # the latest
     step: Float[Array, " p"]  # the least change so far; 0 before the first
     inputs: Float[Array, "p m"]  # when each reading last changed
     moved: Float[Array, "p n"]  # the model's response to the input's changes since then, in sizes
@@ -74,7 +75,7 @@ def watched(
         reading=y,
         repeats=jnp.zeros_like(y),
         usual=old.usual + weight * (old.repeats - old.usual),
-        change=old.change + weight * (change / jnp.maximum(repeats, 1) - old.change),
+        change=change,
         step=jnp.where(old.step > 0, jnp.minimum(old.step, change), change),
         inputs=jnp.broadcast_to(u, old.inputs.shape),
         moved=0 * moved,
