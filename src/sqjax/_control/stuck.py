@@ -25,6 +25,8 @@ _UNLIKELY = 1e-9
 _WEIGHT = 0.2
 # The model's state must have moved by this many steps of the sensor, and this share of its size.
 _STEPS, _SHARE = 10, 0.1
+# The input's mean is over this share of tau.
+_MEAN_OVER = 0.25
 # A change below this share of the size is round-off, as when a state has settled to its last bit.
 _SETTLED = 1e-9
 
@@ -35,15 +37,19 @@ class Watch(NamedTuple):
     usual: Float[Array, " p"]  # the running mean of the repeats before a change
     change: Float[Array, " p"]  # the latest
     step: Float[Array, " p"]  # the least change so far; 0 before the first
-    inputs: Float[Array, "p m"]  # when each reading last changed
-    moved: Float[Array, "p n"]  # the model's response to the input's changes since then, in sizes
+    mean_input: Float[Array, "p m"]  # its running mean
+    # That and the input, when each reading last changed. The second may be the answer to a single step.
+    inputs: Float[Array, "p 2 m"]
+    moved: Float[Array, "p n"]  # the model's response to the input's going beyond those two, in sizes
     is_stuck: Bool[Array, " p"]
 
 
 def start_watch(known: Known) -> Watch:
     (n, m), p = known.B.shape, len(_readings(known))
     zero = jnp.zeros(p)
-    return Watch(zero, zero - 1, zero, zero, zero, jnp.zeros((p, m)), jnp.zeros((p, n)), zero > 0)
+    return Watch(
+        zero, zero - 1, zero, zero, zero, jnp.zeros((p, m)), jnp.zeros((p, 2, m)), jnp.zeros((p, n)), zero > 0
+    )
 
 
 def watched(
@@ -54,7 +60,9 @@ def watched(
     sizes, is_first = jnp.abs(C) @ size, old.repeats < 0
     change = jnp.where(is_first, 0, jnp.abs(y - old.reading))
     A, B = model[:, :n] * size / size[:, None], model[:, n:-1] / size[:, None]
-    rates = old.moved @ A.T + (u - old.inputs) @ B.T
+    beyond = u - jnp.clip(u, jnp.min(old.inputs, axis=1), jnp.max(old.inputs, axis=1))
+    rates = old.moved @ A.T + beyond @ B.T
+    mean_input = u + jnp.exp(-hold_time(known) / (_MEAN_OVER * known.rig.time_scale)) * (old.mean_input - u)
     moved = jnp.clip(old.moved + rates @ hold_integral(A, hold_time(known)).T, -1 / _SETTLED, 1 / _SETTLED)
 
     repeats, step = old.repeats + 1, jnp.maximum(old.step, _SETTLED * sizes)
@@ -66,7 +74,10 @@ def watched(
     should_move = jnp.abs(dot(moved * C, size)) > jnp.maximum(_STEPS * step, _SHARE * sizes)
     is_long = repeats >= jnp.maximum(_FEWEST_REPEATS, _TIMES_USUAL * old.usual)
     same = old._replace(
-        repeats=repeats, moved=moved, is_stuck=old.is_stuck | (is_long & (is_unlikely | should_move))
+        repeats=repeats,
+        mean_input=mean_input,
+        moved=moved,
+        is_stuck=old.is_stuck | (is_long & (is_unlikely | should_move)),
     )
 
     # What a sensor did while it was stuck is not its habit.
@@ -77,7 +88,8 @@ def watched(
         usual=old.usual + weight * (old.repeats - old.usual),
         change=change,
         step=jnp.where(old.step > 0, jnp.minimum(old.step, change), change),
-        inputs=jnp.broadcast_to(u, old.inputs.shape),
+        mean_input=mean_input,
+        inputs=jnp.stack([mean_input, jnp.broadcast_to(u, mean_input.shape)], axis=1),
         moved=0 * moved,
         is_stuck=jnp.zeros_like(old.is_stuck),
     )
