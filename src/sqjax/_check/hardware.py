@@ -36,9 +36,7 @@ def is_ideal(scenario: Scenario) -> bool:
 
 def for_hardware(report: CheckReport, scenario: Scenario) -> CheckReport:
     """`report` is on the loop as its filter takes it."""
-    if scenario.safe_set is None:
-        return report
-    objections = [*_of_signals(scenario), *_of_dynamics(scenario)]
+    objections = [] if scenario.safe_set is None else [*_of_signals(scenario), *_of_dynamics(scenario)]
     # The barrier QP is never certified, so only its warnings are given before a run.
     is_said = report.guard == "cbf"
     return dataclasses.replace(
@@ -100,4 +98,4 @@ def _assumptions(scenario: Scenario) -> list[str]:
         )
     bias = getattr(scenario.sensors, "bias", None)
     absent += ["sensor bias"] * (bias is None or not bias.any())
-    return found + [f"There is no {', and no '.join(absent)}."] * bool(absent)
+    return found + [f"There is no {' and no '.join(absent)}."] * bool(absent)

@@ -272,9 +272,8 @@ def model_within_prior(known: Known, state: ObserverState) -> Model:
     width = dot(jnp.abs(slopes), jnp.concatenate([jnp.ones(len(sizes) - n), stated]))
     rest = root(jnp.diag(P)[:n] - jnp.sum(slopes * P[:n, n:], axis=1))
     hidden = known.scale * jnp.stack([mean[:n], mean[:n] - dot(slopes, mean[n:]), width, rest])
-    return estimated_model(known, state._replace(mean=mean, covariance=P))._replace(
-        hidden=HiddenStates(*hidden)
-    )
+    model = estimated_model(known, state._replace(mean=mean, covariance=P))
+    return model._replace(hidden=HiddenStates(*hidden))
 
 
 def against_offset(known: Known, state: ObserverState) -> Input:

@@ -6,10 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sqjax._control import compensation
-from sqjax._control.observer import (
-    estimated_state,
-    observe,
-)
+from sqjax._control.observer import estimated_state, observe
 from sqjax._control.policy import Policy
 from sqjax._control.sampled_state import Flag, SampledState
 from sqjax._control.situation import SensorData

@@ -119,11 +119,8 @@ class ClosedLoop(eqx.Module):
         told = self.prior and self.prior.actuator
         if not isinstance(told, Actuator | None):
             raise InputError(f"prior.actuator must be an Actuator, not {reprlib.repr(told)}")
-        for name, part in {
-            "actuator": self.actuator,
-            "prior.actuator": told,
-            "sensors": self.sensors,
-        }.items():
+        hardware = {"actuator": self.actuator, "prior.actuator": told, "sensors": self.sensors}
+        for name, part in hardware.items():
             if part is not None and self.simulation.sample_time is None:
                 raise InputError(f"{name}: acts on samples, so it needs simulation.sample_time")
         if self.target not in ("held", "continuous"):
