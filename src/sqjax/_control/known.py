@@ -87,6 +87,7 @@ class Rig(eqx.Module):
     time_scale: Float[Array, ""]
     sample_time: Array | None
     held: bool = eqx.field(static=True)  # whether the gain to aim at is the optimum for a held input
+    proves: bool = eqx.field(static=True)  # whether the filter rests on the observer's bounds
     limits: InputLimits | None
     safe_set: AbstractSafeSet | None
     guarded: Ellipsoid | None  # what a barrier guards in its place

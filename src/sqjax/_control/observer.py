@@ -27,6 +27,7 @@ from sqjax._control.unknowns import (
     UNSTATED_OFFSET,
     column_units,
     has_few_sensors,
+    offset_shape,
     offset_sizes,
     parameter_entries,
     scaled_generators,
@@ -69,8 +70,6 @@ _JUMP = 0.5
 # A frozen model's doubt is taken to act on states and inputs at this share of their scales. Their present
 # values would tie the filter's gain to the noise, and bias the offset.
 _TYPICAL = 0.3
-# An offset that is taken to be absent keeps this variance, against a third, which bounds the gain on it.
-_ABSENT = 1e-4
 
 
 class ObserverState(NamedTuple):
@@ -88,7 +87,8 @@ def start_observer(known: Known) -> ObserverState:
     was thought smaller than it is would be taken for an error in A.
     """
     n, count, scale = len(known.B), len(scaled_generators(known)) - len(known.B), known.scale
-    states, offsets = jnp.eye(n), _UNIFORM * jnp.eye(n)
+    states, shape = jnp.eye(n), offset_shape(known)
+    offsets = _UNIFORM * (jnp.eye(n) if shape is None else shape)
     if (known.prior is None or known.prior.offset_error is None) and known.rig.load is None:
         offsets *= known.rig.size / scale / UNSTATED_OFFSET
     if has_few_sensors(known) and isinstance(region := known.rig.guarded or known.rig.safe_set, Ellipsoid):
@@ -120,6 +120,8 @@ def observe(
 
     # The first covariance of delta, carried through this sample, and a rate of error in every state.
     renewed = _UNIFORM * jnp.vstack([by_delta, jnp.eye(count)])
+    if (shape := offset_shape(known)) is not None:
+        renewed = jnp.hstack([renewed[:, :-n], renewed[:, -n:] @ shape])
     if is_frozen is not None:
         renewed = jnp.where(is_frozen & parameter_entries(known)[n:], 0, renewed)
     anywhere = (UNSTATED_OFFSET * h / tau) ** 2
@@ -201,7 +203,8 @@ def _predict(
 
     moves = divide(B, sizes[:, None]) * (_FIXED_OFFSET_RATE * h / tau)
     walk = (_OFFSET_RATE / tau) ** 4 * jnp.mean(scaled_sensors(known).variance) * h**2 * divide(1, sizes**2)
-    of_offsets = jnp.diag(walk) + moves * (lacking * per_effect) @ moves.T
+    of_offsets = jnp.diag(walk) if (shape := offset_shape(known)) is None else shape * walk @ shape.T
+    of_offsets += moves * (lacking * per_effect) @ moves.T
     if is_frozen is not None:
         # What A and B may not learn, the offset must follow, or a set point would be missed.
         each = generators[:-n, :, :-1] * _TYPICAL * jnp.concatenate([jnp.ones(n), input_scale(known)])
@@ -252,28 +255,15 @@ def estimated_model(known: Known, state: ObserverState) -> Model:
     return Model(model[:, :n], model[:, n : n + m], model[:, -1], directions, x_error, state.misfit * scale)
 
 
-def model_within_prior(known: Known, state: ObserverState) -> Model:
-    """`estimated_model`, with what follows for hidden states if the plant is within the prior.
-
-    The unseen offsets that it does not state are then absent. They would leave a hidden state in doubt for
-    ever. And delta has bounds, which are tighter than a Gaussian's tail, so x is regressed on it.
-    """
-    if not has_few_sensors(known):
-        return estimated_model(known, state)
-    n, unseen, stated = len(known.B), unseen_offsets(known), stated_share(known)
-    cross = unseen @ state.covariance[-n:]
-    room = _ABSENT + _UNIFORM**2 * stated**2 / jnp.maximum(1 - stated**2, _ABSENT)
-    gain = solve(cross[:, -n:] @ unseen + jnp.diag(room), cross).T
-    mean, P = state.mean - dot(gain, dot(unseen, state.mean[-n:])), symmetric(state.covariance - gain @ cross)
-
+def state_within_prior(known: Known, state: ObserverState) -> HiddenStates:
+    """By regressing x on delta, whose bounds are far tighter than a Gaussian's tail."""
+    n, mean, P = len(known.B), state.mean, state.covariance
     sizes = root(jnp.diag(P)[n:])[:, None]
     correlation = divide(P[n:, n:], sizes * sizes.T) + resolution(P) ** 0.5 * jnp.eye(len(sizes))
     slopes = divide(solve(correlation, divide(P[n:, :n], sizes)), sizes).T
-    width = dot(jnp.abs(slopes), jnp.concatenate([jnp.ones(len(sizes) - n), stated]))
+    width = dot(jnp.abs(slopes), jnp.concatenate([jnp.ones(len(sizes) - n), stated_share(known)]))
     rest = root(jnp.diag(P)[:n] - jnp.sum(slopes * P[:n, n:], axis=1))
-    hidden = known.scale * jnp.stack([mean[:n], mean[:n] - dot(slopes, mean[n:]), width, rest])
-    model = estimated_model(known, state._replace(mean=mean, covariance=P))
-    return model._replace(hidden=HiddenStates(*hidden))
+    return HiddenStates(*known.scale * jnp.stack([mean[:n] - dot(slopes, mean[n:]), width, rest]))
 
 
 def against_offset(known: Known, state: ObserverState) -> Input:

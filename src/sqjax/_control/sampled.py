@@ -15,15 +15,15 @@ from sqjax._control.learners.identify import AbstractModelLearner
 from sqjax._control.observer import (
     against_offset,
     estimated_model,
-    model_within_prior,
     start_observer,
+    state_within_prior,
 )
 from sqjax._control.policy import Action, Policy
 from sqjax._control.sampled_state import PRECEDENCE, Flag, SampledState, Tracking
 from sqjax._control.screening import Measurement, estimate, screen
 from sqjax._control.situation import Input, Model, Situation, Target, ZeroOrderHold
 from sqjax._control.stuck import watched
-from sqjax._control.unknowns import scaled_sensors
+from sqjax._control.unknowns import has_few_sensors, scaled_sensors
 from sqjax._control.watchdog import start_watchdog, supervised
 from sqjax._errors import InputError
 from sqjax._numerics.algebra import dot, select, smallest
@@ -208,12 +208,12 @@ class SampledLaw(eqx.Module):
             coasting = x + jnp.where(seen.valid & state.unbroken, x - last.x - dt * dot(B, last.u), 0)
         else:
             model = estimated_model(policy.known, state.observer)
+            if policy.known.rig.proves and has_few_sensors(policy.known):
+                model = model._replace(hidden=state_within_prior(policy.known, state.observer))
             coasting = x + dt * (dot(model.A, x) + model.offset)  # an estimate's own jumps are no drift
             exploring &= ~state.observer.standing.is_contradicted
         now = policy.situation(state.learner, t, exploring, x)
         belief = now.belief._replace(model=model)
-        if state.observer is not None and policy.safety is not None and policy.safety.needs_model:
-            belief = belief._replace(model=model_within_prior(policy.known, state.observer))
         now = now._replace(hold=ZeroOrderHold(dt, coasting), belief=belief, reading=seen.reading)
         if state.tracking is None:
             return state, now

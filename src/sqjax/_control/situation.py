@@ -14,7 +14,6 @@ Input = Float[Array, " m"]
 class HiddenStates(NamedTuple):
     """What is known of the state if the plant is within the prior."""
 
-    x: State  # the estimate that `Model.x_error` is about
     middle: State  # of the range that the prior's plants leave to each state
     width: State  # half of that range
     rest: State  # the standard deviation of the error beyond it

@@ -85,6 +85,17 @@ def stated_share(known: Known) -> Float[Array, " n"]:
     return divide(stated / known.scale, offset_sizes(known), otherwise=1.0)
 
 
+def offset_shape(known: Known) -> Float[Array, "n n"] | None:
+    """For a proof, the map that leaves the `unseen_offsets` out of those that are not stated.
+
+    They would leave a hidden state in doubt for ever. With no proof to make they stay in, since a large one
+    would otherwise be taken for an error in A.
+    """
+    if not (known.rig.proves and has_few_sensors(known)):
+        return None
+    return jnp.eye(len(known.B)) - unseen_offsets(known) * (1 - stated_share(known))
+
+
 def unseen_offsets(known: Known) -> Float[Array, "n n"]:
     """The projection onto the mixes of offsets that no sensor can tell from a hidden state."""
     n, C = len(known.B), scaled_sensors(known).C

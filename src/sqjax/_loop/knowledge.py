@@ -59,6 +59,7 @@ def known_of(loop: ClosedLoop) -> Known:
         time_scale=simulation.duration if simulation.time_scale is None else simulation.time_scale,
         sample_time=simulation.sample_time,
         held=simulation.sample_time is not None and loop.target == "held",
+        proves=loop.safety is not None and loop.safety.needs_model,
         limits=_input_limits(loop),
         safe_set=safe_set,
         guarded=loop.guarded,

@@ -245,8 +245,7 @@ def _prior(known: Known, units: Array, now: Situation, reading: SensorData) -> P
     """The prior's plants, under the stated disturbance, with the observer's state."""
     assert now.belief.model is not None
     n, rig, directions = len(now.x), known.rig, _scaled(prior_generators(known), units)
-    x = now.x if now.lead is None else now.lead.x
-    x = (x if (hidden := now.belief.model.hidden) is None else hidden.x) / units[:n]
+    x = (now.x if now.lead is None else now.lead.x) / units[:n]
     stated = sum((bound for bound in (rig.load, rig.disturbance) if bound is not None), jnp.zeros(n))
     return PlantSet(
         centre=_scaled(prior_model(known), units),
@@ -257,7 +256,7 @@ def _prior(known: Known, units: Array, now: Situation, reading: SensorData) -> P
         x_error=_widening(known, n) * now.belief.model.x_error / units[:n, None],
         bend=_BEND * jnp.any(jnp.hstack([prior_error(known)[:, :-1], known.B]) != 0, axis=1),
         measured=_measured(known, reading, x),
-        x_is_boxed=None if hidden is None else jnp.array(False),
+        x_is_boxed=None if now.belief.model.hidden is None else jnp.array(False),
     )
 
 
@@ -276,7 +275,7 @@ def _observed(known: Known, units: Array, prior: PlantSet, model: Model, *, firs
     if model.hidden is None:
         return plants
     # Each state is within the observer's bound, and within the range that the prior's plants leave to it.
-    (_, middle, width, rest), doubt = jnp.stack(model.hidden) / units[: len(prior.x)], lengths(prior.x_error)
+    (middle, width, rest), doubt = jnp.stack(model.hidden) / units[: len(prior.x)], lengths(prior.x_error)
     width += CONFIDENCE * _widening(known, len(rest)) * rest
     low, high = jnp.maximum(prior.x - doubt, middle - width), jnp.minimum(prior.x + doubt, middle + width)
     is_narrower = (
