@@ -104,7 +104,8 @@ def test_most_steps_have_a_proof_though_states_are_hidden(rig):
     run, report = sqjax.run(scenario), sqjax.check(scenario)
     assert run.summary.status == "ok" and run.summary.tracking_error < 0.2
     assert 0 < run.summary.unproven_time < 0.15 * scenario.simulation.duration
-    assert "estimate of the state is too uncertain" in " ".join(run.warnings)
+    cause = "estimate of the state is too uncertain" if rig is TANKS else "still possible differ too much"
+    assert cause in " ".join(run.warnings)
     assert ("(h3, h4)" if rig is TANKS else "(heater)") in " ".join(report.problems)
 
 
