@@ -16,8 +16,8 @@ from sqjax._control.situation import Input
 from sqjax._numerics.algebra import divide, dot
 from sqjax._numerics.hold import hold_integral
 
-# A reading must repeat this often, and this many times as often as it usually does: a sensor may be slower
-# than the loop.
+# A reading must repeat this often. To be unlikely, it must also repeat this many times as often as it usually
+# does, since a sensor may be slower than the loop.
 _FEWEST_REPEATS, _TIMES_USUAL = 10, 4
 # The chance below which the repeats are not put down to the sensor's step.
 _UNLIKELY = 1e-9
@@ -72,12 +72,12 @@ def watched(
         jnp.minimum(divide(step, old.change, otherwise=1.0), 1) ** divide(repeats, 1 + old.usual) < _UNLIKELY
     )
     should_move = jnp.abs(dot(moved * C, size)) > jnp.maximum(_STEPS * step, _SHARE * sizes)
-    is_long = repeats >= jnp.maximum(_FEWEST_REPEATS, _TIMES_USUAL * old.usual)
+    is_unlikely &= repeats >= _TIMES_USUAL * old.usual
     same = old._replace(
         repeats=repeats,
         mean_input=mean_input,
         moved=moved,
-        is_stuck=old.is_stuck | (is_long & (is_unlikely | should_move)),
+        is_stuck=old.is_stuck | ((repeats >= _FEWEST_REPEATS) & (is_unlikely | should_move)),
     )
 
     # What a sensor did while it was stuck is not its habit.
