@@ -63,8 +63,7 @@ def _of_gain(scenario: Scenario, plant: Linearisation, K: Float[np.ndarray, "m n
         ideal = K @ G(w)
         return (ideal, ideal, ideal) if is_ideal else (ideal, KF @ P0(w), KF @ P(w))
 
-    def loop(w: np.ndarray) -> Complex[np.ndarray, "points m"]:
-        ideal, expected, actual = parts(w)
+    def loop(ideal: np.ndarray, expected: np.ndarray, actual: np.ndarray) -> Complex[np.ndarray, "points m"]:
         inner = eye + ideal - expected
         return 1 / np.diagonal(np.linalg.solve(inner + actual, inner), axis1=1, axis2=2) - 1
 
@@ -74,8 +73,8 @@ def _of_gain(scenario: Scenario, plant: Linearisation, K: Float[np.ndarray, "m n
     turn = np.unwrap(np.angle(np.linalg.det(eye + np.linalg.solve(eye + ideal, actual - expected))))
     if not _is_stable(A, B, K, h) or abs(turn[-1] - turn[0]) > np.pi / 2:
         return Margins(np.ones((m, 2)), np.zeros(m), np.zeros(m))
-    values = loop(w)
-    each = [_margins(lambda at, j=j: loop(at)[:, j], w, values[:, j]) for j in range(m)]
+    values = loop(ideal, expected, actual)
+    each = [_margins(lambda at, j=j: loop(*parts(at))[:, j], w, values[:, j]) for j in range(m)]
     return Margins(*map(np.array, zip(*each, strict=True)))
 
 
