@@ -22,7 +22,7 @@ LEARNING = {
     Structure(2, 1, "predictive"): 200,
 }
 HARDWARE = (Structure(3, 1, "safeguard"), Structure(3, 1, "safeguard", 2), Structure(2, 1, "predictive"))
-INVARIANCE, PROOFS, METHODS, ACTUATORS = 200, 1400, 200, 300
+INVARIANCE, PROOFS, METHODS, ACTUATORS, ACTUATOR_PROOFS = 200, 1400, 200, 1000, 300
 
 
 def rate(count: int, out_of: int) -> str:
@@ -83,7 +83,7 @@ def hardware_rows(size: float, seed: int):
 
 
 def actuator_proof_rows(size: float, seed: int):
-    for name, (count, out_of) in hardware.proof_campaign(_share(ACTUATORS, size), seed).items():
+    for name, (count, out_of) in hardware.proof_campaign(_share(ACTUATOR_PROOFS, size), seed).items():
         yield {"runs that are": name, "count": count, "out of": out_of, "rate": rate(count, out_of)}
 
 

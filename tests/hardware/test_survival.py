@@ -46,15 +46,16 @@ def test_the_tanks_settle_while_learning_is_frozen(of_tanks, late):
 
 
 @pytest.mark.parametrize("late", [0, 2])
-def test_the_tanks_settle_after_a_pump_runs_dry(of_tanks, late):
-    drive_tanks(of_tanks, late, delivered=lambda t, u: u * [1, not 600 <= t < 660])
+@pytest.mark.parametrize(("pump", "start"), [(1, 600), (1, 200), (0, 1000)])
+def test_the_tanks_settle_after_a_pump_runs_dry(of_tanks, late, pump, start):
+    def delivered(t, u):
+        return np.where((np.arange(2) == pump) & (start <= t < start + 60), 0, u)
+
+    drive_tanks(of_tanks, late, delivered)
 
 
 @pytest.mark.parametrize(("lasts", "size"), [(2, 500), (40, 500), (200, 60), (300, np.nan)])
-def test_the_observer_comes_back_after_wild_readings(of_tanks, lasts, size, request):
-    if request.node.callspec.id == "predictive-200-60":
-        # Believed at last, the reading empties the tanks. After the refill the hidden levels are misjudged.
-        request.applymarker(pytest.mark.xfail(reason="the filter then holds a level 0.5 cm off", strict=True))
+def test_the_observer_comes_back_after_wild_readings(of_tanks, lasts, size):
     drive_tanks(of_tanks, 0, read=lambda t, y: y + np.array([size, 0]) if 600 <= t < 600 + lasts else y)
 
 
@@ -72,10 +73,16 @@ def test_the_furuta_pendulum_costs_at_most_twice_the_fixed_lqg(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "structure", [Structure(3, 1, "safeguard"), Structure(3, 1, "safeguard", 2)], ids=str
+    ("structure", "runs"),
+    [
+        (Structure(3, 1, "safeguard"), 100),
+        (Structure(3, 1, "safeguard", 2), 240),
+        (Structure(2, 1, "predictive"), 180),
+    ],
+    ids=str,
 )
-def test_it_keeps_the_limits_that_a_fixed_lqg_keeps(structure):
-    for is_ok, cost in hardware.campaign(structure, 100, seed=1).values():
+def test_it_keeps_the_limits_that_a_fixed_lqg_keeps(structure, runs):
+    for is_ok, cost in hardware.campaign(structure, runs, seed=1).values():
         assert is_ok.mean() >= 0.99 and np.median(cost) < 1.2
 
 

@@ -33,6 +33,7 @@ from sqjax._control.unknowns import (
     scaled_generators,
     scaled_model,
     scaled_sensors,
+    seen_or_stated,
     stated_share,
     timing_count,
     unseen_offsets,
@@ -61,10 +62,12 @@ _CORRELATION_TIME = 0.1
 # nearer in as the square. With exact sensors, the first few samples would otherwise be fitted to every digit.
 _BEND = 0.002
 # On a fixed model, each input's noise moves the state by its scale in one tau, and each state's own by this
-# share of that. The input's offset is followed at the rate below, in 1 / tau, and the last share of it is
-# cancelled. More would overcome a dead zone sooner, and bear less delay. These are judgements, tried on
-# benchmarks/campaigns/hardware.py.
-_STATE_NOISE, _FIXED_OFFSET_RATE, _CANCELLED = 0.1, 2.5, 0.7
+# share of that. The input's offset is followed at the rate below, in 1 / tau. These and the next are
+# judgements, tried on benchmarks/campaigns/hardware.py.
+_STATE_NOISE, _FIXED_OFFSET_RATE = 0.1, 2.5
+# This share of that offset is cancelled, by at most the second of the input's scale. A dead zone's offset is
+# small. A delay's grows with the input, and cancelling it would feed an oscillation.
+_CANCELLED, _MOST_CANCELLED = 0.7, 0.5
 # It also starts afresh when a reading jumps by this share of its size, as into or out of a fault.
 _JUMP = 0.5
 # A frozen model's doubt is taken to act on states and inputs at this share of their scales. Their present
@@ -120,8 +123,8 @@ def observe(
 
     # The first covariance of delta, carried through this sample, and a rate of error in every state.
     renewed = _UNIFORM * jnp.vstack([by_delta, jnp.eye(count)])
-    if (shape := offset_shape(known)) is not None:
-        renewed = jnp.hstack([renewed[:, :-n], renewed[:, -n:] @ shape])
+    if has_few_sensors(known):
+        renewed = jnp.hstack([renewed[:, :-n], renewed[:, -n:] @ seen_or_stated(known)])
     if is_frozen is not None:
         renewed = jnp.where(is_frozen & parameter_entries(known)[n:], 0, renewed)
     anywhere = (UNSTATED_OFFSET * h / tau) ** 2
@@ -143,7 +146,9 @@ def observe(
 
     mean, P = jax.lax.fori_loop(0, len(C), update, (mean, P))
     kept = jnp.clip(mean[n:-n], -_LEEWAY, _LEEWAY)
-    standing = judged(state.standing, mean[n:-n] - predicted.mean[n:-n], kept, share > 0, h / tau)
+    # A model that is held at its bound does little harm, unless the estimate of a hidden state rests on it.
+    is_held = has_few_sensors(known) & (jnp.abs(mean[n:-n]) > _LEEWAY)
+    standing = judged(state.standing, mean[n:-n] - predicted.mean[n:-n], kept, is_held, share > 0, h / tau)
     # What the surprise moved the state by was not predicted.
     unforeseen = jnp.where(share > 0, divide(jnp.abs(mean[:n] - predicted.mean[:n]), h), 0)
     misfit = jnp.maximum(MISFIT_KEPT * state.misfit, unforeseen)
@@ -221,13 +226,13 @@ def _predict(
 def _afresh(known: Known, standing: Standing, y: Float[Array, " p"]) -> ObserverState:
     """On the last good model, from this reading alone: the bad one has spoilt the state and the offset."""
     first, (C, _, variance), n = start_observer(known), scaled_sensors(known), len(known.B)
-    cross, is_parameter = first.covariance[:n, :n] @ C.T, parameter_entries(known)
-    x = dot(solve(C @ cross + jnp.diag(variance), cross.T).T, y)
+    before, is_parameter = first.covariance[:n, :n], parameter_entries(known)
+    L = solve(C @ before @ C.T + jnp.diag(variance), C @ before).T
+    rest = jnp.eye(n) - L @ C
+    P = first.covariance.at[:n, :n].set(rest @ before @ rest.T + L * variance @ L.T)
     return first._replace(
-        mean=jnp.concatenate([x, standing.good, jnp.zeros(n)]),
-        covariance=jnp.where(
-            standing.is_contradicted & (is_parameter[:, None] | is_parameter), 0, first.covariance
-        ),
+        mean=jnp.concatenate([dot(L, y), standing.good, jnp.zeros(n)]),
+        covariance=jnp.where(standing.is_contradicted & (is_parameter[:, None] | is_parameter), 0, P),
         standing=standing,
     )
 
@@ -267,12 +272,12 @@ def state_within_prior(known: Known, state: ObserverState) -> HiddenStates:
 
 
 def against_offset(known: Known, state: ObserverState) -> Input:
-    """On a fixed model, the input that cancels most of the offset, as far as an input can. Otherwise zero."""
+    """On a fixed model, the input that cancels most of a small offset, as far as one can. Otherwise zero."""
     n = len(known.B)
     model = scaled_model(known, scaled_generators(known), state.mean[n:])
     B = model[:, n:-1]
     per_effect = divide(1, root(jnp.sum(B**2, axis=0)))
     B *= per_effect
     inverse = solve(B.T @ B + resolution(B) ** 0.5 * jnp.eye(B.shape[1]), B.T)
-    u = -_CANCELLED * per_effect * dot(inverse, model[:, -1])
-    return jnp.where(state.standing.is_contradicted, u, 0)
+    u, most = -_CANCELLED * per_effect * dot(inverse, model[:, -1]), _MOST_CANCELLED * input_scale(known)
+    return jnp.where(state.standing.is_contradicted, jnp.clip(u, -most, most), 0)

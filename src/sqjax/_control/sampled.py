@@ -207,11 +207,12 @@ class SampledLaw(eqx.Module):
             B = policy.steering_at(state.learner, t, x).B
             coasting = x + jnp.where(seen.valid & state.unbroken, x - last.x - dt * dot(B, last.u), 0)
         else:
-            model = estimated_model(policy.known, state.observer)
+            is_contradicted = state.observer.standing.is_contradicted
+            model = estimated_model(policy.known, state.observer)._replace(is_contradicted=is_contradicted)
             if policy.known.rig.proves and has_few_sensors(policy.known):
                 model = model._replace(hidden=state_within_prior(policy.known, state.observer))
             coasting = x + dt * (dot(model.A, x) + model.offset)  # an estimate's own jumps are no drift
-            exploring &= ~state.observer.standing.is_contradicted
+            exploring &= ~is_contradicted
         now = policy.situation(state.learner, t, exploring, x)
         belief = now.belief._replace(model=model)
         now = now._replace(hold=ZeroOrderHold(dt, coasting), belief=belief, reading=seen.reading)

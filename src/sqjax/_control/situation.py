@@ -29,6 +29,7 @@ class Model(NamedTuple):
     x_error: Float[Array, "n n"]  # the true state is the estimate + x_error e, |e| <= 1
     misfit: State  # a recent bound on the rate that the model failed to predict
     hidden: HiddenStates | None = None  # with few sensors, for a filter that `needs_model`
+    is_contradicted: Array | None = None  # for a filter: whether the data refute it, and so its bounds
 
 
 class Belief(NamedTuple):

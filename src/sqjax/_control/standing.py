@@ -2,7 +2,7 @@
 
 The estimate of a constant is a martingale, so its squared changes add up to about its first variance, however
 long the run. A delay, a dead zone or friction that the model lacks makes it swing across its range again and
-again instead.
+again instead, or holds it at the end of that range.
 """
 
 from typing import NamedTuple
@@ -17,8 +17,9 @@ from sqjax._numerics.ties import reaches
 # a hard start of a nonlinear plant takes it to 5 or more. One sample adds at most the second, so that one
 # wild reading is not enough.
 _CONTRADICTED, _MOST_A_SAMPLE = 9.0, 4.0
-# In tau: the time over which that sum is forgotten, and that for which a model must cause no surprise.
-_MEMORY, _TRIAL = 10.0, 3.0
+# In tau: the time over which that sum is forgotten, that for which a model must cause no surprise, and that
+# at the end of the range which alone contradicts it.
+_MEMORY, _TRIAL, _LONGEST_HELD = 10.0, 3.0, 0.05
 
 
 class Standing(NamedTuple):
@@ -34,9 +35,12 @@ def start_standing(count: int) -> Standing:
     return Standing(zeros, jnp.array(False), zeros, zeros, jnp.zeros(()))
 
 
-def judged(old: Standing, move: Array, after: Array, is_surprised: Array, elapsed: Array) -> Standing:
+def judged(
+    old: Standing, move: Array, after: Array, is_held: Array, is_surprised: Array, elapsed: Array
+) -> Standing:
     """The data asked for a `move` of the estimate, in an `elapsed` share of tau, and it is now `after`."""
-    swings = frozen(jnp.exp(-elapsed / _MEMORY) * old.swings + jnp.minimum(move**2, _MOST_A_SAMPLE))
+    added = jnp.minimum(move**2 + is_held * elapsed * (_CONTRADICTED / _LONGEST_HELD), _MOST_A_SAMPLE)
+    swings = frozen(jnp.exp(-elapsed / _MEMORY) * old.swings + added)
     calm = jnp.where(is_surprised, 0, old.calm + frozen(elapsed))
     has_passed = reaches(calm, _TRIAL) & ~old.is_contradicted
     return Standing(

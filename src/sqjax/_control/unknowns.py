@@ -86,13 +86,15 @@ def stated_share(known: Known) -> Float[Array, " n"]:
 
 
 def offset_shape(known: Known) -> Float[Array, "n n"] | None:
-    """For a proof, the map that leaves the `unseen_offsets` out of those that are not stated.
+    """For a proof, the offsets are only the `seen_or_stated`: others leave a hidden state in doubt for ever.
 
-    They would leave a hidden state in doubt for ever. With no proof to make they stay in, since a large one
-    would otherwise be taken for an error in A.
+    With no proof to make those stay in, since a large one would otherwise be taken for an error in A.
     """
-    if not (known.rig.proves and has_few_sensors(known)):
-        return None
+    return seen_or_stated(known) if known.rig.proves and has_few_sensors(known) else None
+
+
+def seen_or_stated(known: Known) -> Float[Array, "n n"]:
+    """The map that leaves the `unseen_offsets` out of those that are not stated."""
     return jnp.eye(len(known.B)) - unseen_offsets(known) * (1 - stated_share(known))
 
 

@@ -73,6 +73,9 @@ _WORTH_A_BOX = 0.8
 _TRIAL_SAMPLES = 10
 # Of redundant sensors, none counts for less than this share of the best, so that the fit is well conditioned.
 _LEAST_TRUST = 1e-4
+# A contradicted model's doubt bounds nothing, and only this share of it is allowed for. With more, the filter
+# pushes far from any limit, through the very actuator that it misjudges. With less, it brakes late.
+_HEEDED = 0.15
 _CAUSES = Cause.LIMITS + 1  # those that the filter tells itself
 
 
@@ -124,7 +127,10 @@ class Predictive(AbstractFilter):
         limits, first, no = _limits(known, units), ~state.has_begun, jnp.array(False)
         reading = now.reading or SensorData(0 * scaled_sensors(known).per_unit, no, 0 * nominal)
         prior = _prior(known, units, now, reading)
-        observed = _observed(known, units, prior, now.belief.model, first=first)
+        model = now.belief.model
+        is_sound = ~no if model.is_contradicted is None else ~model.is_contradicted
+        model = model._replace(directions=jnp.where(is_sound, 1, _HEEDED) * model.directions)
+        observed = _observed(known, units, prior, model, first=first)
         sure, enclosure = observed, None
         if (old := state.disturbed) is not None:
             sure, enclosure = _enclosed(known, units, prior, old.enclosure, now, reading, first=first)
@@ -135,9 +141,9 @@ class Predictive(AbstractFilter):
             limits = lead.limits_ahead(limits, told, now.lead, prior.disturbance, units, h)
             is_exposed = first & ~lead.starts_inside(limits, sure, by)
 
-        # A proof is for the input that the filter gave, and another may have been applied.
+        # A proof is for its model, and for the input that the filter gave. Another may have been applied.
         was_applied = jnp.all(jnp.abs(reading.u / units[n:] - state.fallback.held) <= CLEARANCE)
-        fallback = state.fallback._replace(is_valid=state.fallback.is_valid & was_applied)
+        fallback = state.fallback._replace(is_valid=state.fallback.is_valid & is_sound & was_applied)
         design = Setup(limits, _weights(known, units), h, _stride(self.horizon, h))
         target = jnp.zeros_like(units) if now.target is None else jnp.concatenate(now.target)
         step = functools.partial(choose, design, fallback, nominal=nominal / units[n:], target=target / units)
