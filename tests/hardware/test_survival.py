@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hardware_cases import FURUTA, TANKS, runge_kutta, tanks
+from hardware_cases import FURUTA, HEATER, TANKS, runge_kutta, tanks
 
 import sqjax
 from benchmarks.campaigns import hardware
@@ -57,6 +57,18 @@ def test_the_tanks_settle_after_a_pump_runs_dry(of_tanks, late, pump, start):
 @pytest.mark.parametrize(("lasts", "size"), [(2, 500), (40, 500), (200, 60), (300, np.nan)])
 def test_the_observer_comes_back_after_wild_readings(of_tanks, lasts, size):
     drive_tanks(of_tanks, 0, read=lambda t, y: y + np.array([size, 0]) if 600 <= t < 600 + lasts else y)
+
+
+def test_a_hidden_state_is_not_lost_when_the_model_is_contradicted():
+    """The heater is 19 degrees from its operating point when its power fails for a minute."""
+    controller = sqjax.Controller(sqjax.load_scenario(HEATER).replace({"safety.kind": "none"}))
+    state, x, random = controller.init(), np.array([20.0, 20.0]), np.random.default_rng(0)
+    for t in range(0, 3000, 2):
+        u, state, _ = controller.step(state, x[1:] + random.normal(0, 0.1))
+        power = 0 if 1500 <= t < 1560 else u[0]
+        x = runge_kutta(lambda x, u: np.array([(0.7 * u - x[0]) / 140, (x[0] - x[1]) / 40]), x, power, 2)
+        assert t < 1500 or abs(controller.report(state)["x_estimate"][0] - x[0]) < 8
+    assert sqjax.Flag.REVERTED in controller.conditions(state) and x == pytest.approx(40, abs=0.5)
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,7 @@ from sqjax._control.unknowns import (
 from sqjax._numerics.algebra import cholesky, divide, dot, highest, resolution, root, solve, symmetric
 from sqjax._numerics.hold import hold_integral
 from sqjax._numerics.kalman import measurement_update
+from sqjax._numerics.ties import reaches
 from sqjax._plant.sets import Ellipsoid
 from sqjax._xla.branching import when
 
@@ -68,8 +69,10 @@ _STATE_NOISE, _FIXED_OFFSET_RATE = 0.1, 2.5
 # This share of that offset is cancelled, by at most the second of the input's scale. A dead zone's offset is
 # small. A delay's grows with the input, and cancelling it would feed an oscillation.
 _CANCELLED, _MOST_CANCELLED = 0.7, 0.5
-# It also starts afresh when a reading jumps by this share of its size, as into or out of a fault.
-_JUMP = 0.5
+# It also starts afresh when a reading jumps by this share of its size, as into or out of a fault. Hidden
+# states start from their last estimate, unless the run is younger than tau or that is past the second
+# number of scales.
+_JUMP, _PLAUSIBLE = 0.5, 2.0
 # A frozen model's doubt is taken to act on states and inputs at this share of their scales. Their present
 # values would tie the filter's gain to the noise, and bias the offset.
 _TYPICAL = 0.3
@@ -107,7 +110,7 @@ def observe(
     u: Input,
     y: Array,
     *,
-    first: Array,
+    t: Array,
     delivery: Delivery | None = None,
     is_frozen: Array | None = None,
 ) -> tuple[ObserverState, ObserverState]:
@@ -117,6 +120,7 @@ def observe(
     """
     n, (C, per_unit, variance), tau = len(known.B), scaled_sensors(known), known.rig.time_scale
     assert known.rig.sample_time is not None
+    first = t == 0
     h, y, is_fixed = jnp.where(first, 0, known.rig.sample_time), y * per_unit, state.standing.is_contradicted
     predicted, by_delta = _predict(known, state, u, h, delivery, is_frozen)
     mean, P, count = predicted.mean, predicted.covariance, by_delta.shape[1]
@@ -160,7 +164,9 @@ def observe(
     restarts = (standing.is_contradicted & ~is_fixed) | (has_jumped & ~first)
     if is_frozen is not None:
         standing = standing._replace(good=jnp.where(is_frozen & restarts, kept, standing.good))
-    return predicted, when(restarts, lambda: _afresh(known, standing, y), updated)
+    is_kept = reaches(t, tau) & (highest(jnp.abs(predicted.mean[:n])) < _PLAUSIBLE)
+    guess = jnp.where(is_kept, predicted.mean[:n], 0)
+    return predicted, when(restarts, lambda: _afresh(known, standing, guess, y), updated)
 
 
 def _predict(
@@ -223,15 +229,16 @@ def _predict(
     return state._replace(mean=jnp.concatenate([z + change, delta]), covariance=P), by_delta
 
 
-def _afresh(known: Known, standing: Standing, y: Float[Array, " p"]) -> ObserverState:
-    """On the last good model, from this reading alone: the bad one has spoilt the state and the offset."""
+def _afresh(known: Known, standing: Standing, guess: State, y: Float[Array, " p"]) -> ObserverState:
+    """On the last good model and with the first doubt, since the state and the offset may be spoilt."""
     first, (C, _, variance), n = start_observer(known), scaled_sensors(known), len(known.B)
     before, is_parameter = first.covariance[:n, :n], parameter_entries(known)
     L = solve(C @ before @ C.T + jnp.diag(variance), C @ before).T
     rest = jnp.eye(n) - L @ C
+    x = dot(L, y) + dot(rest, guess) if has_few_sensors(known) else dot(L, y)
     P = first.covariance.at[:n, :n].set(rest @ before @ rest.T + L * variance @ L.T)
     return first._replace(
-        mean=jnp.concatenate([dot(L, y), standing.good, jnp.zeros(n)]),
+        mean=jnp.concatenate([x, standing.good, jnp.zeros(n)]),
         covariance=jnp.where(standing.is_contradicted & (is_parameter[:, None] | is_parameter), 0, P),
         standing=standing,
     )

@@ -43,7 +43,7 @@ def estimate(policy: Policy, state: SampledState, t: Array, y: Array) -> tuple[S
         state.observer,
         state.action.u if delivery is None else delivery.mean,
         y,
-        first=state.samples == 0,
+        t=t,
         delivery=delivery,
         is_frozen=state.operation and state.operation.is_paused,
     )
