@@ -69,8 +69,8 @@ _STATE_NOISE, _FIXED_OFFSET_RATE = 0.1, 2.5
 # This share of that offset is cancelled, by at most the second of the input's scale. A dead zone's offset is
 # small. A delay's grows with the input, and cancelling it would feed an oscillation.
 _CANCELLED, _MOST_CANCELLED = 0.7, 0.5
-# It also starts afresh when a reading jumps by this share of its size, as into or out of a fault. Hidden
-# states start from their last estimate, unless the run is younger than tau or that is past the second
+# It also starts afresh when a reading jumps by this share of its size, as into or out of a fault. The
+# state starts from its last estimate, unless the run is younger than tau or that is past the second
 # number of scales.
 _JUMP, _PLAUSIBLE = 0.5, 2.0
 # A frozen model's doubt is taken to act on states and inputs at this share of their scales. Their present
@@ -145,10 +145,7 @@ def observe(
     share = jnp.where(jnp.all(jnp.isfinite(y)) & ~is_fixed, share, 0)
     P += jnp.minimum(share, 1) * renewed @ renewed.T + jnp.pad(share * anywhere * jnp.eye(n), (0, count))
 
-    def update(row: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        return measurement_update(*both, C[row], y[row], variance[row])[:2]
-
-    mean, P = jax.lax.fori_loop(0, len(C), update, (mean, P))
+    mean, P = _correct(known, mean, P, y)
     kept = jnp.clip(mean[n:-n], -_LEEWAY, _LEEWAY)
     # A model that is held at its bound does little harm, unless the estimate of a hidden state rests on it.
     is_held = has_few_sensors(known) & (jnp.abs(mean[n:-n]) > _LEEWAY)
@@ -164,9 +161,18 @@ def observe(
     restarts = (standing.is_contradicted & ~is_fixed) | (has_jumped & ~first)
     if is_frozen is not None:
         standing = standing._replace(good=jnp.where(is_frozen & restarts, kept, standing.good))
-    is_kept = reaches(t, tau) & (highest(jnp.abs(predicted.mean[:n])) < _PLAUSIBLE)
-    guess = jnp.where(is_kept, predicted.mean[:n], 0)
-    return predicted, when(restarts, lambda: _afresh(known, standing, guess, y), updated)
+    return predicted, when(restarts, lambda: _afresh(known, standing, predicted.mean[:n], y, t), updated)
+
+
+def _correct(
+    known: Known, mean: Array, P: Array, y: Float[Array, " p"], *, joseph: bool = False
+) -> tuple[Array, Array]:
+    C, _, variance = scaled_sensors(known)
+
+    def update(row: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        return measurement_update(*both, C[row], y[row], variance[row], joseph=joseph)[:2]
+
+    return jax.lax.fori_loop(0, len(C), update, (mean, P))
 
 
 def _predict(
@@ -229,14 +235,12 @@ def _predict(
     return state._replace(mean=jnp.concatenate([z + change, delta]), covariance=P), by_delta
 
 
-def _afresh(known: Known, standing: Standing, guess: State, y: Float[Array, " p"]) -> ObserverState:
+def _afresh(known: Known, standing: Standing, last: State, y: Float[Array, " p"], t: Array) -> ObserverState:
     """On the last good model and with the first doubt, since the state and the offset may be spoilt."""
-    first, (C, _, variance), n = start_observer(known), scaled_sensors(known), len(known.B)
-    before, is_parameter = first.covariance[:n, :n], parameter_entries(known)
-    L = solve(C @ before @ C.T + jnp.diag(variance), C @ before).T
-    rest = jnp.eye(n) - L @ C
-    x = dot(L, y) + dot(rest, guess) if has_few_sensors(known) else dot(L, y)
-    P = first.covariance.at[:n, :n].set(rest @ before @ rest.T + L * variance @ L.T)
+    first, is_parameter, n = start_observer(known), parameter_entries(known), len(known.B)
+    is_kept = reaches(t, known.rig.time_scale) & (highest(jnp.abs(last)) < _PLAUSIBLE)
+    x, P = _correct(known, jnp.where(is_kept, last, 0), first.covariance[:n, :n], y, joseph=True)
+    P = first.covariance.at[:n, :n].set(symmetric(P))
     return first._replace(
         mean=jnp.concatenate([x, standing.good, jnp.zeros(n)]),
         covariance=jnp.where(standing.is_contradicted & (is_parameter[:, None] | is_parameter), 0, P),

@@ -201,20 +201,21 @@ class SampledLaw(eqx.Module):
     def _situation(
         self, state: SampledState, t: Array, seen: Measurement, exploring: Array
     ) -> tuple[SampledState, Situation]:
-        policy, dt, last, x, model = self.policy, self.sample_time, state.last, seen.x, None
+        policy, dt, last, x = self.policy, self.sample_time, state.last, seen.x
+        model, is_contradicted = None, False
         if state.observer is None:
             # The last interval shows the plant's own drift, with no model.
             B = policy.steering_at(state.learner, t, x).B
             coasting = x + jnp.where(seen.valid & state.unbroken, x - last.x - dt * dot(B, last.u), 0)
         else:
             is_contradicted = state.observer.standing.is_contradicted
-            model = estimated_model(policy.known, state.observer)._replace(is_contradicted=is_contradicted)
+            model = estimated_model(policy.known, state.observer)
             if policy.known.rig.proves and has_few_sensors(policy.known):
                 model = model._replace(hidden=state_within_prior(policy.known, state.observer))
             coasting = x + dt * (dot(model.A, x) + model.offset)  # an estimate's own jumps are no drift
             exploring &= ~is_contradicted
         now = policy.situation(state.learner, t, exploring, x)
-        belief = now.belief._replace(model=model)
+        belief = now.belief._replace(model=model, is_contradicted=is_contradicted)
         now = now._replace(hold=ZeroOrderHold(dt, coasting), belief=belief, reading=seen.reading)
         if state.tracking is None:
             return state, now

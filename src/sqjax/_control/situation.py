@@ -29,7 +29,6 @@ class Model(NamedTuple):
     x_error: Float[Array, "n n"]  # the true state is the estimate + x_error e, |e| <= 1
     misfit: State  # a recent bound on the rate that the model failed to predict
     hidden: HiddenStates | None = None  # with few sensors, for a filter that `needs_model`
-    is_contradicted: Array | None = None  # for a filter: whether the data refute it, and so its bounds
 
 
 class Belief(NamedTuple):
@@ -41,6 +40,7 @@ class Belief(NamedTuple):
     probing: Array | float  # the factor on the exploration's amplitude that the learner asks for
     model: Model | None  # None unless there is an observer
     plant_model: PlantModel | None = None  # for a filter that `needs_plant_model`
+    is_contradicted: Array | bool = False  # whether the data refute the `model`, and so its bounds
 
 
 class Target(NamedTuple):

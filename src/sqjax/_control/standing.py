@@ -18,7 +18,7 @@ from sqjax._numerics.ties import reaches
 # wild reading is not enough.
 _CONTRADICTED, _MOST_A_SAMPLE = 9.0, 4.0
 # In tau: the time over which that sum is forgotten, that for which a model must cause no surprise, and that
-# at the end of the range which alone contradicts it.
+# at the end of the range which alone contradicts it, if that is three samples or more.
 _MEMORY, _TRIAL, _LONGEST_HELD = 10.0, 3.0, 0.05
 
 

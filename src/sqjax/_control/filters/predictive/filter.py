@@ -127,8 +127,7 @@ class Predictive(AbstractFilter):
         limits, first, no = _limits(known, units), ~state.has_begun, jnp.array(False)
         reading = now.reading or SensorData(0 * scaled_sensors(known).per_unit, no, 0 * nominal)
         prior = _prior(known, units, now, reading)
-        model = now.belief.model
-        is_sound = ~no if model.is_contradicted is None else ~model.is_contradicted
+        model, is_sound = now.belief.model, jnp.logical_not(now.belief.is_contradicted)
         model = model._replace(directions=jnp.where(is_sound, 1, _HEEDED) * model.directions)
         observed = _observed(known, units, prior, model, first=first)
         sure, enclosure = observed, None
