@@ -17,6 +17,7 @@ from sqjax._control.scales import hold_time, noise_level
 from sqjax._control.situation import State
 from sqjax._numerics.algebra import divide, frozen, highest, quadratic
 from sqjax._numerics.ties import exceeds, reaches
+from sqjax._xla.branching import when
 
 # These are judgements, tried on benchmarks/campaigns/hardware.py.
 # The loop does worse if V has grown by this factor, and the state is past this share of its size and this
@@ -68,10 +69,12 @@ def supervised(
     def differs(one: Gain) -> Bool[Array, ""]:
         return exceeds(relative_error(known, learnt, one), _ALIKE)
 
-    goes_back = ~old.is_back & has_grown & differs(before.good) & ~is_sure
-    # What the bad gain set going takes a while to stop.
-    gives_up = old.is_back & has_grown & reaches(age, _PEAK)
-    is_back = goes_back | (old.is_back & ~gives_up & ~reaches(age, before.stay))
+    def should_be_back() -> Bool[Array, ""]:
+        # What the bad gain set going takes a while to stop.
+        gives_up = has_grown & reaches(age, _PEAK)
+        return jnp.where(old.is_back, ~gives_up & ~reaches(age, before.stay), differs(before.good) & ~is_sure)
+
+    is_back = when(has_grown | old.is_back, should_be_back, jnp.array(False))
     restarts = (is_back != old.is_back) | (~is_back & (has_grown | differs(before.on_trial)))
     has_passed = ~is_back & ~restarts & reaches(age, _TRIAL)
     return Watchdog(
@@ -82,7 +85,7 @@ def supervised(
         good=jnp.where(has_passed, gain, old.good),
         on_trial=jnp.where(restarts | has_passed, learnt, before.on_trial),
         age=jnp.where(restarts | has_passed, 0, age),
-        stay=jnp.where(goes_back, 2 * before.stay, before.stay),
+        stay=jnp.where(is_back & ~old.is_back, 2 * before.stay, before.stay),
         is_back=is_back,
         time_back=before.time_back + is_back * h,
     )
