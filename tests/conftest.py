@@ -17,8 +17,12 @@ os.environ.setdefault(
 )
 
 import jax
+import jaxtyping
 
-import sqjax
+# The import hook then applies `shapes.check_shapes` with nothing around it.
+jaxtyping.jaxtyped = lambda typechecker: typechecker
+
+import sqjax  # noqa: E402
 
 sqjax.configure()
 
