@@ -7,7 +7,8 @@ import pytest
 # Most runs here are short, so compiling takes the time. Unoptimised code compiles in half of it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 # Workers, subprocesses and later runs share compiled code, apart from the user's own cache. The two test
-# commands share no program, and together they would overflow one cache.
+# commands share no program, and each has more of them than a cache holds by default.
+os.environ.setdefault("SQJAX_CACHE_MB", "2048")
 os.environ.setdefault(
     "SQJAX_CACHE_DIR",
     os.path.join(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from sqjax._errors import InputError
 from sqjax._plant.cost import Cost
 from sqjax._xla import compilation
 from sqjax._xla.cache import executables
@@ -55,7 +56,7 @@ def test_a_damaged_entry_is_replaced(folder, kind, work):
 def test_an_intact_entry_that_cannot_be_loaded_is_replaced(folder):
     work_of()
     (call,) = (folder / "calls").iterdir()
-    executables._PROGRAMS.write(call.read_bytes()[32:].decode(), b"no pickle")
+    executables._programs().write(call.read_bytes()[32:].decode(), b"no pickle")
     assert (work_of(), work_of()) == (["trace", "compile"], [])
 
 
@@ -128,6 +129,16 @@ def test_a_folder_drops_what_was_least_recently_used(folder):
     assert CacheFolder("few", format=2, most_entries=2, most_bytes=1000).read("a") is None
     few.write("d", bytes(950))
     assert sum(path.stat().st_size for path in (folder / "few").iterdir()) <= 1000
+
+
+def test_the_user_sets_the_room_for_programs(monkeypatch):
+    monkeypatch.setenv("SQJAX_CACHE_MB", "0")
+    assert (work_of(), work_of()) == (["trace", "compile"], ["trace", "compile"])
+    monkeypatch.setenv("SQJAX_CACHE_MB", "1")
+    assert (work_of(), work_of()) == (["trace", "compile"], [])
+    monkeypatch.setenv("SQJAX_CACHE_MB", "2GB")
+    with pytest.raises(InputError, match=r"SQJAX_CACHE_MB: .* got '2GB'"):
+        work_of()
 
 
 def test_different_functions_are_traced_side_by_side_and_the_same_one_once(monkeypatch):

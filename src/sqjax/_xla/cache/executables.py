@@ -17,12 +17,11 @@ from jax.stages import Compiled, Lowered
 from jaxlib import xla_client
 
 from sqjax._xla.cache import jax_cache
-from sqjax._xla.cache.folder import CacheFolder, cache_root, processor
+from sqjax._xla.cache.folder import CacheFolder, cache_root, megabytes_of_programs, processor
 from sqjax._xla.cache.source import code_version, is_as_imported, tracing_libraries
 from sqjax._xla.devices import devices
 from sqjax._xla.digest import digest
 
-_PROGRAMS = CacheFolder("programs", format=2, most_entries=1024, most_bytes=2**29)
 _CALLS = CacheFolder("calls", format=1, most_entries=4096, most_bytes=2**20)
 
 
@@ -59,6 +58,11 @@ def load_or_compile(
     return function
 
 
+def _programs() -> CacheFolder:
+    megabytes = megabytes_of_programs()
+    return CacheFolder("programs", format=2, most_entries=2 * megabytes, most_bytes=2**20 * megabytes)
+
+
 def _call_key(call: str, setting: str) -> str:
     return repr((code_version(), call, setting, _target()))
 
@@ -79,11 +83,11 @@ def _store(program: str, function: Compiled) -> None:
         # The structure of an Equinox module does not survive pickling, though the module does.
         result = out_tree.unflatten(range(out_tree.num_leaves))
         if jax.tree.structure(pickle.loads(pickle.dumps(result))) == out_tree:
-            _PROGRAMS.write(program, pickle.dumps((code, in_tree, result, numbers)))
+            _programs().write(program, pickle.dumps((code, in_tree, result, numbers)))
 
 
 def _load(program: str) -> Compiled | None:
-    if (content := _PROGRAMS.read(program)) is None:
+    if (content := _programs().read(program)) is None:
         return None
     try:
         code, in_tree, result, numbers = pickle.loads(content)

@@ -8,6 +8,7 @@ import platform
 from dataclasses import dataclass
 from pathlib import Path
 
+from sqjax._errors import InputError
 from sqjax._xla.plain import IS_PLAIN
 
 _CHECKSUM_BYTES = 32
@@ -29,6 +30,14 @@ def cache_root() -> Path | None:
     except OSError:
         return None
     return Path(folder).absolute() if os.access(folder, os.W_OK) else None
+
+
+def megabytes_of_programs() -> int:
+    """A study that cycles through more programs than the cache holds finds none of them again."""
+    given = os.environ.get("SQJAX_CACHE_MB", "").strip() or "512"
+    if not given.isdecimal():
+        raise InputError(f"SQJAX_CACHE_MB: expected a whole number of megabytes, got {given!r}")
+    return int(given)
 
 
 @functools.cache
