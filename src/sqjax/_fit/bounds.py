@@ -44,56 +44,62 @@ _ROWS_AT_ONCE = 20_000  # it bounds the memory
 
 
 class FitBounds(NamedTuple):
-    error: Float[np.ndarray, " unknowns"]
-    shift: Float[np.ndarray, " unknowns"]  # to the richer model's estimate
-    shift_error: Float[np.ndarray, " unknowns"]
-    lead: float  # in samples; 0 if the log does not show one
-    lags: int  # that the innovations need to be white
+    """Of the plant's numbers, and then of the dead times."""
+
+    error: Float[np.ndarray, " rig"]
+    shift: Float[np.ndarray, " rig"]  # to the richer model's estimate
+    shift_error: Float[np.ndarray, " rig"]
+    lateness: Float[np.ndarray, " m"]  # by which each input acts later than fitted, in standard deviations
 
 
 def find_bounds(found: PlantEstimate) -> FitBounds:
     values, box, at = found.values, found.box, found.predictor.slices
-    count = len(values[at.plant])
     precision = np.where(np.isfinite(box.width), box.width, _WIDTH_OF_LOG_NOISE) ** -2.0
+    is_fitted = np.ones(len(values), bool)
+    is_fitted[at.delay] = box.is_free[at.delay]
     whitener = _autoregression(found.innovations.z, np.isfinite(found.predictor.samples.y))
-    gradients, informations, white_g, white_H = _accumulate(found, whitener)
-    blocks, quantile = len(gradients), 1 - _RISK / (2 * count)
+    gradients, informations, white_g, white_H = sums = _accumulate(found, whitener)
+    if not all(np.isfinite(part).all() for part in sums):  # as where a root's argument reaches 0
+        error = np.where(is_fitted, np.inf, 0.0)[at.rig]
+        return FitBounds(error, np.zeros(len(error)), error, np.zeros(len(values[at.delay])))
+    blocks, quantile = len(gradients), 1 - _RISK / (2 * is_fitted[at.rig].sum())
     normal = stats.norm.ppf(quantile) if blocks == _BLOCKS else stats.t.ppf(quantile, 5 * blocks)
 
-    plain, scatter = _block_covariances(gradients[:, :-1], informations[:, :-1, :-1], precision[:-1])
-    covariance = _inverse(white_H + np.diag(precision))
-    shift = -covariance @ white_g
-    lead = float(shift[at.lead]) if shift[at.lead] ** 2 > _SIGNIFICANT**2 * covariance[-1, -1] else 0.0
-    if not lead:
-        covariance = _inverse(white_H[:-1, :-1] + np.diag(precision[:-1]))
-        shift = -covariance @ white_g[:-1]
-    shift, shift_error = shift[at.plant], normal * np.sqrt(np.diag(covariance)[at.plant])
+    plain, scatter = _block_covariances(gradients, informations, precision, is_fitted)
+    white_H = white_H + np.diag(precision)
+    covariance = _inverse(white_H)
+    lateness = (-covariance @ white_g / np.sqrt(np.diag(covariance)))[at.delay]
+    is_richer = is_fitted.copy()
+    is_richer[at.delay] |= np.abs(lateness) > _SIGNIFICANT
+    covariance = _inverse(white_H, is_richer)
+    shift, shift_error = (-covariance @ white_g)[at.rig], normal * np.sqrt(np.diag(covariance)[at.rig])
     estimates = [
-        normal * np.sqrt(plain[at.plant]),
-        stats.t.ppf(quantile, blocks - 1) * np.sqrt(scatter[at.plant]),
+        normal * np.sqrt(plain[at.rig]),
+        stats.t.ppf(quantile, blocks - 1) * np.sqrt(scatter[at.rig]),
         np.abs(shift) + shift_error,
-        _LEAST_BOUND * np.abs(values[at.plant]),
+        _LEAST_BOUND * np.abs(values[at.rig]),
     ]
     if len(found.predictor.samples.t) <= _SHORT_LOG:
-        unsure = np.arange(len(plain))[at.process][plain[at.process] > _UNSURE_NOISE**2]
-        estimates += [_with_more_noise(found, int(noise), precision, float(normal)) for noise in unsure]
+        for noise in np.arange(len(plain))[at.process][plain[at.process] > _UNSURE_NOISE**2]:
+            estimates.append(_with_more_noise(found, int(noise), precision, is_fitted, float(normal)))
     error = np.nan_to_num(np.max(estimates, axis=0), nan=np.inf, posinf=np.inf)
-    return FitBounds(error, shift, shift_error, lead, len(whitener) // whitener.shape[1])
+    return FitBounds(error, shift, shift_error, lateness)
 
 
-def _with_more_noise(found: PlantEstimate, noise: int, precision: np.ndarray, normal: float) -> np.ndarray:
+def _with_more_noise(
+    found: PlantEstimate, noise: int, precision: np.ndarray, is_fitted: np.ndarray, normal: float
+) -> np.ndarray:
     """The levels are tried from the top, as the likelihood may have a second peak beyond a dip."""
-    predictor, box, at = found.predictor, found.box, found.predictor.slices.plant
-    least, start = cost_of(predictor, box, found.values), found.values.copy()
-    levels = box.centre[noise] - _NOISE_LEVELS
+    predictor, box, at = found.predictor._replace(varies_delay=True), found.box, found.predictor.slices.rig
+    start, levels = found.values.copy(), box.centre[noise] - _NOISE_LEVELS
     for level in levels[levels > found.values[noise]]:
         start[noise] = level
-        if cost_of(predictor, box, start) - least > _UNRECOVERABLE_LOSS + len(start):
+        if cost_of(predictor, box, start) - found.cost > _UNRECOVERABLE_LOSS + len(start):
             continue
         trial = descend(predictor, box.fixing(noise, start), start, steps=3)
-        if (loss := max(trial.cost - least, 0.0)) < _ALLOWED_LOSS:
+        if (loss := max(trial.cost - found.cost, 0.0)) < _ALLOWED_LOSS:
             H = gradient_and_information(predictor, box._replace(width=precision**-0.5), trial.values)[1]
-            spread = np.sqrt(max(normal**2 - 2 * loss, 1) * np.diag(_inverse(H[:-1, :-1]))[at])
+            spread = np.sqrt(max(normal**2 - 2 * loss, 1) * np.diag(_inverse(H, is_fitted))[at])
             return np.abs(trial.values - found.values)[at] + spread
     return np.zeros(at.stop)
 
@@ -136,7 +142,7 @@ def _accumulate(found: PlantEstimate, whitener: np.ndarray) -> tuple[np.ndarray,
     gradients, informations = np.zeros((blocks, size)), np.zeros((blocks, size, size))
     # For each sensor, the products of [past innovations, whitened slopes, whitened innovation].
     grams, tail = np.zeros((p, *[lags * p + size + 1] * 2)), np.zeros((lags, p, size + 1))
-    for rows, chunk in found.predictor.chunks(found.values, slopes=True):
+    for rows, chunk in found.predictor._replace(varies_delay=True).chunks(found.values, slopes=True):
         slopes, residuals = score_terms(chunk)
         block = np.arange(rows.start, rows.stop) * blocks // total
         for number in np.unique(block):
@@ -160,25 +166,29 @@ def _accumulate(found: PlantEstimate, whitener: np.ndarray) -> tuple[np.ndarray,
 
 
 def _block_covariances(
-    gradients: np.ndarray, informations: np.ndarray, precision: np.ndarray
+    gradients: np.ndarray, informations: np.ndarray, precision: np.ndarray, is_fitted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The variances by estimates 1 and 2."""
-    root = _inverse_root(informations.sum(axis=0) + np.diag(precision))
+    root = _inverse_root(informations.sum(axis=0) + np.diag(precision), is_fitted)
     centred = gradients - informations @ (root @ root.T @ gradients.sum(axis=0))
     moves = []
     for gradient, information in zip(centred, informations, strict=True):
-        leverage, axes = np.linalg.eigh(root.T @ information @ root)
+        leverage, axes = np.linalg.eigh(np.clip(np.nan_to_num(root.T @ information @ root), -1, 1))
         moves.append(root @ axes @ (axes.T @ root.T @ gradient / np.sqrt(np.clip(1 - leverage, 1e-3, 1))))
     return np.sum(root**2, axis=1), np.sum(np.square(moves), axis=0)
 
 
-def _inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """R with RRᵀ the inverse, in any units. A direction lost to round-off gets a very large variance."""
+def _inverse_root(matrix: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """R with RRᵀ the inverse, in any units. A direction lost to round-off gets a very large variance.
+
+    The numbers that it is not `among` are held, so their rows are 0.
+    """
+    embedding, matrix = np.eye(len(matrix))[:, among], matrix[among][:, among]
     size = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
     levels, axes = np.linalg.eigh(np.clip(np.nan_to_num(matrix / size / size[:, None]), -1, 1))
-    return axes / np.sqrt(np.maximum(levels, 1e-15)) / size[:, None]
+    return embedding @ (axes / np.sqrt(np.maximum(levels, 1e-15)) / size[:, None])
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    root = _inverse_root(matrix)
+def _inverse(matrix: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+    root = _inverse_root(matrix, among)
     return root @ root.T

@@ -1,8 +1,7 @@
 """The prediction-error fit: the plant, noise and first states that minimise ½ Σ (e²/s + log s).
 
-The innovations e and their variances s are the Kalman predictor's. Short searches from a few starts pick a
-valley, and the best goes on with outliers set aside. The constants are judgements: the counts trade time
-against the risk of a wrong valley, and the thresholds trade lost rows against a biased fit.
+The innovations e and their variances s are the Kalman predictor's. This follows one valley of the cost
+to its minimum, with outliers set aside. The thresholds are judgements, between lost rows and a biased fit.
 """
 
 from collections.abc import Callable
@@ -12,20 +11,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage, stats
 
-from sqjax._errors import InputError
 from sqjax._fit.likelihood import Descent, SearchBox, Values, cost_of, descend
 from sqjax._fit.predictor import Innovations, Predictor
 from sqjax._fit.samples import Samples
-from sqjax._fit.scales import SignalScales, measure_scales, resting_states
+from sqjax._fit.scales import SignalScales, resting_states
 from sqjax._fit.unknowns import Unknowns, Vector
-from sqjax._nonlinear.model import divide_range
 
 # Before its sensors are read, a first state is known to within this many times the state's size.
 _START_SPREAD = 5.0
 # A long log is first fitted on its most excited windows, and all of it then takes few steps.
-_WINDOWS, _WINDOW_ROWS = 4, 3000
-# So many points of the prior's box are tried, and the best of them start short searches of their own.
-_SCREENED, _EXTRA_STARTS, _SHORT_STEPS, _MOST_STEPS = 32, 2, 8, 80
+_WINDOWS, WINDOW_ROWS = 4, 3000
+_SHORT_STEPS, _MOST_STEPS = 8, 80
 # A Runge-Kutta step spans at most this share of the fastest time constant: an error of 1e-5 of the change.
 _STEP_SHARE, _MOST_SUBSTEPS = 0.2, 200
 # A first state is estimated from at most this many rows after it, by differences of this share of its spread.
@@ -55,54 +51,19 @@ class PlantEstimate(NamedTuple):
     def plant(self) -> Vector:
         return self.values[self.predictor.slices.plant]
 
+    @property
+    def delay(self) -> Float[np.ndarray, " m"]:
+        """In samples."""
+        return self.values[self.predictor.slices.delay]
 
-def estimate(unknowns: Unknowns, samples: Samples, report: Report) -> PlantEstimate:
-    scales = measure_scales(unknowns, samples)
-    box, values = _search_box(unknowns, scales, samples)
-    search, rows = _Search(unknowns, scales, box, report), _most_excited_rows(samples, scales)
-    part, opening = samples.take(rows), _opening(samples)
-    report("compiling")
-    predictor = make_predictor(unknowns, part, scales, values)
-    starts = _starts(predictor, box, values)
-    candidates = [search.descend("searching", predictor, start, _SHORT_STEPS) for start in starts]
-    best = min(candidates, key=lambda candidate: candidate.cost)
-    if not np.isfinite(best.cost):
-        raise InputError(
-            "the model gives no finite prediction of the log, at any of the values tried; check the units, "
-            "the ranges in [prior], and that no root or logarithm in the equations gets a negative number"
+    @property
+    def cost(self) -> float:
+        return float(np.sum(self.innovations.z**2 + np.log(self.innovations.s)) / 2) + self.box.penalty(
+            self.values
         )
-    # The states' sizes and the first states were guesses until now.
-    search = search._replace(scales=_rescaled(scales, predictor, best.values))
-    predictor, best, set_aside = search.without_outliers(
-        "fitting", part, best.values, np.zeros(len(part.t), bool)
-    )
-
-    # Rows that are large enough drag the fit to themselves, and then do not stand out. A start-up is the
-    # usual case, so the other rows are asked whether they would prefer another plant.
-    trimmed = search.predictor(part, best.values, set_aside | opening[rows])
-    candidate = search.descend("checking the start", trimmed, best.values)
-    is_biased = cost_of(trimmed, box, best.values) - candidate.cost > _START_UP_GAIN + len(values)
-    if is_biased and (start_up := search.start_up(part, candidate.values, opening[rows])).any():
-        predictor, best, set_aside = search.without_outliers("fitting", part, candidate.values, start_up)
-
-    is_stamped = False
-    if np.abs(part.stamped_step / part.step - 1).max() > 1e-4:
-        stamped = predictor._replace(samples=predictor.samples._replace(step=part.stamped_step))
-        candidate = search.descend("trying the log's own times", stamped, best.values, _SHORT_STEPS)
-        if is_stamped := candidate.cost < best.cost - _CLEARLY_BETTER:
-            best = candidate
-    if is_stamped or len(part.t) < len(samples.t):
-        samples = samples._replace(step=samples.stamped_step) if is_stamped else samples
-        start_up = search.start_up(samples, best.values, opening)
-        predictor, best, set_aside = search.without_outliers(
-            "fitting all rows", samples, best.values, start_up
-        )
-    predictor = smooth_starts(predictor, best.values)
-    innovations = predictor.run(best.values)
-    return PlantEstimate(predictor, box, search.scales, best.values, best.converged, innovations, set_aside)
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     unknowns: Unknowns
     scales: SignalScales
     box: SearchBox
@@ -110,6 +71,48 @@ class _Search(NamedTuple):
 
     def descend(self, stage: str, predictor: Predictor, values: Values, steps: int = _MOST_STEPS) -> Descent:
         return descend(predictor, self.box, values, steps=steps, on_step=lambda: self.report(stage))
+
+    def estimate(self, samples: Samples, values: Values) -> PlantEstimate:
+        """The minimum that these values lead to, with its own outliers and its own choice of clock."""
+        rows = most_excited_rows(samples, self.scales, WINDOW_ROWS)
+        part, opening = samples.take(rows), _opening(samples)
+        predictor, best, set_aside = self.without_outliers("fitting", part, values, np.zeros(len(rows), bool))
+
+        # Rows that are large enough drag the fit to themselves, and then do not stand out. A start-up is the
+        # usual case, so the other rows are asked whether they would prefer another plant.
+        trimmed = self.predictor(part, best.values, set_aside | opening[rows])
+        candidate = self.descend("checking the start", trimmed, best.values)
+        is_biased = cost_of(trimmed, self.box, best.values) - candidate.cost > _START_UP_GAIN + len(values)
+        if is_biased and (start_up := self.start_up(part, candidate.values, opening[rows])).any():
+            predictor, best, set_aside = self.without_outliers("fitting", part, candidate.values, start_up)
+
+        is_stamped = False
+        if np.abs(part.stamped_step / part.step - 1).max() > 1e-4:
+            stamped = predictor._replace(samples=predictor.samples._replace(step=part.stamped_step))
+            candidate = self.descend("trying the log's own times", stamped, best.values, _SHORT_STEPS)
+            if is_stamped := candidate.cost < best.cost - _CLEARLY_BETTER:
+                best = candidate
+        if is_stamped or len(part.t) < len(samples.t):
+            samples = samples._replace(step=samples.stamped_step) if is_stamped else samples
+            start_up = self.start_up(samples, best.values, opening)
+            predictor, best, set_aside = self.without_outliers(
+                "fitting all rows", samples, best.values, start_up
+            )
+        return self._ending(predictor, best, set_aside)
+
+    def beside(self, found: PlantEstimate, values: Values) -> PlantEstimate:
+        """Another minimum, on the same rows and clock, so that the two costs can be compared."""
+        predictor = self.predictor(found.predictor.samples, values, found.set_aside)
+        return self._ending(predictor, self.descend("trying other fits", predictor, values), found.set_aside)
+
+    def _ending(self, predictor: Predictor, best: Descent, set_aside: np.ndarray) -> PlantEstimate:
+        smoothed = smooth_starts(predictor, best.values)
+        # A first state that is moved may take a root's argument below 0.
+        predictor = smoothed if np.isfinite(cost_of(smoothed, self.box, best.values)) else predictor
+        innovations = predictor.run(best.values)
+        return PlantEstimate(
+            predictor, self.box, self.scales, best.values, best.converged, innovations, set_aside
+        )
 
     def predictor(self, samples: Samples, values: Values, set_aside: np.ndarray) -> Predictor:
         """A row that is set aside starts a record of its own, so it tells nothing."""
@@ -198,64 +201,13 @@ def _with_substeps(predictor: Predictor, values: Values, x: np.ndarray, u: np.nd
     return predictor._replace(substeps=int(np.clip(count, 1, _MOST_SUBSTEPS)))
 
 
-def _search_box(unknowns: Unknowns, scales: SignalScales, samples: Samples) -> tuple[SearchBox, Values]:
-    """The search starts with much process noise: the filter then follows the sensors, whatever the plant."""
-    guess, h = unknowns.coefficients[unknowns.places], scales.sample_time
-    width = (unknowns.upper - unknowns.lower) / 2
-    if unknowns.form.model is None:
-        width = np.where(np.isfinite(width), width, _natural_widths(unknowns, scales))
-    process = np.log(0.3 * scales.x / np.sqrt(scales.time * h))
-    filled_range = 5.0 * samples.u_variance.any()
-    values = np.concatenate([guess, process, np.log(scales.noise), [0, 0]])
-    lower = np.concatenate([unknowns.lower, process - 20, np.log(scales.least_noise), [-filled_range, 0]])
-    upper = np.concatenate([unknowns.upper, process + 10, np.log(10 * scales.y), [filled_range, 0]])
-    width = np.concatenate([width, np.full(len(values) - len(guess), np.inf)])
-    return SearchBox(lower, upper, values, width), values
-
-
-def _natural_widths(unknowns: Unknowns, scales: SignalScales) -> Float[np.ndarray, " unknowns"]:
-    """For an entry with no bound, what would move its state by its whole size within a sample.
-
-    For an offset, what the other terms of its row can amount to.
-    """
-    sizes, n = np.concatenate([scales.x, scales.u]), len(scales.x)
-    widths = np.outer(scales.x / scales.sample_time, np.append(1 / sizes, 0))
-    most = np.abs(unknowns.coefficients)
-    most[unknowns.places] = np.maximum(np.abs(unknowns.lower), np.abs(unknowns.upper))
-    terms = np.where(np.isfinite(most), most, widths.ravel()).reshape(n, -1)[:, :-1]
-    widths[:, -1] = terms @ (sizes + np.abs(scales.centre - unknowns.point))
-    return widths.ravel()[unknowns.places]
-
-
-def _most_excited_rows(samples: Samples, scales: SignalScales) -> Int[np.ndarray, " rows"]:
-    count = len(samples.t) // _WINDOW_ROWS
+def most_excited_rows(samples: Samples, scales: SignalScales, window: int) -> Int[np.ndarray, " rows"]:
+    count = len(samples.t) // window
     if count <= _WINDOWS:
         return np.arange(len(samples.t))
-    windows = np.arange(count * _WINDOW_ROWS).reshape(count, -1)
+    windows = np.arange(count * window).reshape(count, -1)
     signals = np.hstack([samples.y / scales.y, samples.u / scales.u])
     motion = np.ma.masked_invalid(signals[windows]).std(axis=1).filled(0).sum(axis=1)
     # The best of each part of the log, which may have been excited in different ways.
     chosen = [group[motion[group].argmax()] for group in np.array_split(np.arange(count), _WINDOWS)]
     return windows[chosen].ravel()
-
-
-def _starts(predictor: Predictor, box: SearchBox, values: Values) -> list[Values]:
-    """With every state measured and the rates linear in the unknowns, the cost has one valley."""
-    unknowns = predictor.unknowns
-    bounded = np.flatnonzero(np.isfinite(unknowns.upper))
-    is_unimodal = unknowns.form.model is None and np.linalg.matrix_rank(unknowns.C) == unknowns.C.shape[1]
-    if not len(bounded) or is_unimodal:
-        return [values]
-    points = np.tile(values, (_SCREENED, 1))
-    shares = stats.qmc.Sobol(len(bounded), rng=0).random(_SCREENED)
-    points[:, bounded] = divide_range(np.stack([box.lower[bounded], box.upper[bounded]]), shares, np)
-    costs = [cost_of(predictor, box, point) for point in points]
-    return [values, *points[np.argsort(costs)[:_EXTRA_STARTS]]]
-
-
-def _rescaled(scales: SignalScales, predictor: Predictor, values: Values) -> SignalScales:
-    is_late = predictor.samples.age() >= min(len(values), len(predictor.samples.t) // 4)
-    states = predictor.run(values).after[is_late]
-    spread = states.std(axis=0) if len(states) else scales.x
-    is_measured = predictor.unknowns.C.any(axis=0)
-    return scales._replace(x=np.where(is_measured, scales.x, np.maximum(spread, 0.03 * scales.x)))

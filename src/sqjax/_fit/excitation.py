@@ -27,6 +27,12 @@ _BELOW_PASSED_NOISE = 0.1
 _LAGS, _TIME_CONSTANTS = 4, 2.0 ** np.arange(0, 10)  # in samples: the memory that a controller may have
 # A direction is excited if predicting it raises twice the log-likelihood by this much for each coefficient.
 _EVIDENCE = 12.0
+# A sine spreads over so many frequencies on either side, and all others hold less than this share of the
+# power.
+_MOST_SINES, _LOBE, _BESIDE_SINES = 10, 4, 2e-3
+# Feedback shows as a correlation, of this many standard deviations, between an innovation and what is new in
+# one of the next inputs.
+_FEEDBACK, _INPUT_LAGS = 4.0, 4
 _ROUND_OFF = 1e-5  # the share of a signal below which there is no real noise
 
 
@@ -61,8 +67,11 @@ def check_excitation(found: PlantEstimate) -> Identifiability:
             )
             u[:, at] = _regress(u[:, at], u[:, others])[2]
         elif _is_feedback(found, rows, x, at):
+            # Under a few sines too, the input follows from the state once the start has died away.
             findings.append(
-                f"the input {name} was pure feedback: it follows from the sensors, so its effect cannot be "
+                too_few_sines(name, sines)
+                if 2 * (sines := count_sines(samples.u[:, at])) <= n and not has_feedback(found)
+                else f"the input {name} was pure feedback: it follows from the sensors, so its effect cannot be "
                 "told from the plant's own motion. Log a run with a signal of your own added to it, such as "
                 "random steps well above the noise, or runs under two different gains"
             )
@@ -71,6 +80,40 @@ def check_excitation(found: PlantEstimate) -> Identifiability:
         return Identifiability(np.zeros(len(unknowns.places)), [])
     some = slice(None, None, -(-len(rows) // _RATE_ROWS))
     return Identifiability(_null_space_spread(found, samples.t[rows][some], x[some], u[some]), findings)
+
+
+def count_sines(signal: Float[np.ndarray, " rows"]) -> float:
+    """How many peaks hold the signal's spectrum, but for a white noise. Infinite if a few do not."""
+    power = scipy.signal.periodogram(signal, window="blackmanharris")[1]
+    power, is_left = np.maximum(power - 3 * np.median(power), 0), np.ones(len(power), bool)
+    for count in range(1, min(_MOST_SINES, len(power) // (8 * _LOBE)) + 1):
+        peak = np.argmax(power * is_left)
+        is_left[max(peak - _LOBE, 0) : peak + _LOBE + 1] = False
+        if power[is_left].sum() < _BESIDE_SINES * power.sum():
+            return count
+    return np.inf
+
+
+def too_few_sines(name: str, count: float) -> str:
+    sines = "one sine, which fixes" if count == 1 else f"{count:.0f} sines, each of which fixes"
+    return (
+        f"the input {name} was {sines} only two numbers for a sensor, a gain and a phase. That is too little "
+        "excitation for this model. Log a run with random steps, a chirp or more sines"
+    )
+
+
+def has_feedback(found: PlantEstimate) -> bool:
+    """Granger's test of whether the sensors move the inputs."""
+    u, z = found.predictor.samples.u[:_MOST_ROWS], found.innovations.z[:_MOST_ROWS]
+    u = (u - u.mean(axis=0)) / found.scales.u
+    rows = np.arange(2 * _INPUT_LAGS, len(u))
+    past = np.hstack([u[rows - lag] for lag in range(1, _INPUT_LAGS + 1)])
+    residuals = u[rows] - past @ np.linalg.lstsq(past, u[rows])[0]
+    for lag in range(_INPUT_LAGS):
+        earlier = z[rows - lag]
+        if (np.abs(residuals.T @ earlier) > _FEEDBACK * np.sqrt(residuals.T**2 @ earlier**2)).any():
+            return True
+    return False
 
 
 def _regress(target: np.ndarray, regressors: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -88,7 +131,9 @@ def _is_feedback(found: PlantEstimate, rows: np.ndarray, x: np.ndarray, at: int)
     signal = samples.u[:, at]
     # At its limits an input follows no linear law.
     is_free = (signal[rows] > signal.min()) & (signal[rows] < signal.max())
-    is_free &= (samples.u_variance[rows, at] == 0) & np.isfinite(samples.y[rows]).all(axis=1)
+    is_free &= (samples.history.variance[samples.row[rows], at] == 0) & np.isfinite(samples.y[rows]).all(
+        axis=1
+    )
     rows, x = rows[is_free], x[is_free]
     if len(rows) < 10 * len(C.T) or np.ptp(signal[rows]) == 0:
         return False

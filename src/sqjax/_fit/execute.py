@@ -1,5 +1,6 @@
 """`fit`: from logs to a plant, a prior and a score."""
 
+import itertools
 import math
 import os
 import warnings
@@ -12,25 +13,22 @@ import numpy as np
 from sqjax._errors import InputError, SqjaxWarning, did_you_mean
 from sqjax._files.logs.headings import SECONDS_IN, TIME
 from sqjax._files.logs.read import LogRequest, RigLog, read_log
-from sqjax._fit.bounds import FitBounds, find_bounds
-from sqjax._fit.estimate import PlantEstimate, Report, estimate
-from sqjax._fit.excitation import check_excitation
-from sqjax._fit.fitted import Intervals, find_intervals, write_scenario
+from sqjax._fit.cautions import cautions, delay_labels
+from sqjax._fit.conclusion import conclude
+from sqjax._fit.estimate import Report
+from sqjax._fit.fitted import dead_time, write_scenario
+from sqjax._fit.operating_point import with_first_point
 from sqjax._fit.result import Fitting
 from sqjax._fit.samples import check_units, make_samples
-from sqjax._fit.simulation_fit import refit_by_simulation
 from sqjax._fit.unknowns import Unknowns, read_unknowns
 from sqjax._fit.validation import compare, default_horizon
 from sqjax._scenario import Scenario
-from sqjax._scenario.geometry import format_point
 from sqjax._sweep.progress import progress_bar
 from sqjax._xla.configure import configure_or_warn
 
-# Judgements of when to refuse or to warn, and of how much to show. None changes the fit.
-_MOST_LISTED, _READINGS_AN_UNKNOWN, _LONGEST_HORIZON = 12, 3, 10_000
+# Judgements of when to refuse, and of how much to show. None changes the fit.
+_READINGS_AN_UNKNOWN, _LONGEST_HORIZON = 3, 10_000
 _DRAWN_ROWS = 100_000  # of the fitted logs, when there is no other to draw
-_FAR = 3.0  # standard deviations of a state
-_NOTABLE_LEAD = 0.2  # samples
 
 
 def fit(
@@ -132,17 +130,10 @@ def _fit(
             f"the logs hold {readings} readings, too few to fit {wanted} numbers; log at least "
             f"{_READINGS_AN_UNKNOWN * wanted}, and better a hundred times as many"
         )
-    found = estimate(unknowns, samples, report)
-    report("bounding")
-    bounds, identifiability = find_bounds(found), check_excitation(found)
-    intervals = find_intervals(found, bounds, identifiability)
-    cautions = _cautions(found, bounds, intervals, identifiability.findings)
-    if not identifiability.findings and (refitted := refit_by_simulation(found, samples, report)):
-        found, intervals = refitted, intervals.holding(refitted, bounds)
-        cautions.append(
-            "the model's fast and slow motion call for different numbers, as when it lacks a lag or a "
-            "nonlinearity. The fit is the one that simulates the logs best, and the bounds hold both"
-        )
+    conclusion = conclude(
+        with_first_point(unknowns, samples) if unknowns.needs_point else unknowns, samples, report
+    )
+    found, intervals = conclusion.found, conclusion.intervals
     linear, scenario, notes = write_scenario(found, intervals)
     report("validating")
     ahead = horizon or default_horizon(found)
@@ -153,8 +144,11 @@ def _fit(
     comparison = compare(found, held_out, ahead)
 
     at, n, labels = found.predictor.slices, unknowns.scenario.n, unknowns.labels
-    table = list(zip(labels, *(part.tolist() for part in (found.plant, *intervals[:2])), strict=True))
+    table = list(zip(labels, *(part.tolist() for part in (found.plant, *intervals.of_plant)), strict=True))
     named = [] if unknowns.form.model is None else table
+    delay = dead_time(found, intervals)
+    if conclusion.fits_delay:
+        table = [*table, *zip(delay_labels(unknowns), *delay.tolist(), strict=True)]
     doubts = [f"{log.source}: {doubt}" for log in (*training, *checking) for doubt in log.doubts]
     is_log_start = np.diff(samples.log[found.predictor.samples.is_first], prepend=-1) > 0
     return Fitting(
@@ -169,72 +163,12 @@ def _fit(
         sensor_names=unknowns.sensor_names,
         validation_error=comparison.error if checking else None,
         horizon=ahead,
-        undetermined=tuple(intervals.undetermined),
+        undetermined=tuple(itertools.compress(labels, intervals.is_undetermined(unknowns))),
         counts=counts | {"rows_set_aside": int(found.set_aside.sum())},
         converged=found.converged,
-        warnings=(*doubts, *identifiability.findings, *cautions, *notes),
+        warnings=(*doubts, *cautions(conclusion), *notes),
+        delay=delay[0],
+        delay_range=delay[1:].T,
         _unknowns=table,
         _comparison=comparison,
     )
-
-
-def _cautions(
-    found: PlantEstimate, bounds: FitBounds, intervals: Intervals, findings: list[str]
-) -> list[str]:
-    def listed(labels: list[str]) -> str:
-        more = len(labels) - _MOST_LISTED
-        return ", ".join(labels[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
-
-    cautions = []
-    if not found.converged:
-        cautions.append(
-            "the search did not converge, so neither the fit nor its bounds can be trusted. Check that the "
-            "scenario's structure suits the rig, and narrow the prior"
-        )
-    if found.set_aside.any():
-        samples, firsts = found.predictor.samples, np.flatnonzero(np.diff(found.set_aside * 1, prepend=0) > 0)
-        places = [
-            f"{samples.t[at]:.6g} s" + f" of log {samples.log[at] + 1}" * bool(samples.log[-1])
-            for at in firsts
-        ]
-        cautions.append(
-            f"{found.set_aside.sum():,} rows were set aside, from {listed(places)}: the model cannot follow "
-            "them, as in a start-up, a knock or a sensor's fault. The bounds do not cover what happened there"
-        )
-    if intervals.undetermined:
-        is_lost = np.isinf(intervals.high).any()
-        outcome = "so the fit is only a guess, with no bound" if is_lost else "so the prior's range is kept"
-        advice = (
-            ". Log a longer run with a larger signal of your own, both slow and fast, on top of any "
-            "feedback; measure more states; or state what you know"
-        )
-        cautions.append(
-            f"the logs do not determine {listed(intervals.undetermined)}, {outcome}{advice * (not findings)}"
-        )
-    if intervals.contradicted:
-        cautions.append(
-            f"the logs put {listed(intervals.contradicted)} outside the prior's range, and the fit is at its "
-            "edge. The bounds now reach past it. Widen the range, check the units, and see that the "
-            "scenario has every sensor that the rig's controller used; then fit again"
-        )
-    unknowns, scales, n = found.predictor.unknowns, found.scales, len(found.scales.x)
-    x, u = found.innovations.after.mean(axis=0), scales.centre[n:]
-    if unknowns.scenario.operating_point is None and (np.abs(x) > _FAR * scales.x).any():
-        cautions.append(
-            "the logs lie far from 0, to which the fitted scenario's controller will steer. To hold the rig "
-            f"where it was logged, give operating_point.x = {format_point(x)} and .u = {format_point(u)}"
-        )
-    if unknowns.scenario.actuator is not None:
-        cautions.append(
-            "actuator: a fit takes the logged input to reach the plant as it is, and only keeps this table"
-        )
-    if abs(bounds.lead) > _NOTABLE_LEAD and not findings:
-        when = "late" if bounds.lead < 0 else "early"
-        cause = "a delay or a lag in the actuator or the sensors" if bounds.lead < 0 else (
-            "an input that is not held between samples, or is logged a row late"
-        )  # fmt: skip
-        cautions.append(
-            f"the input seems to act {abs(bounds.lead):.1f} samples {when}, "
-            f"as from {cause}. The model has none of that, and the bounds are wider for it"
-        )
-    return cautions

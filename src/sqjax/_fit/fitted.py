@@ -6,33 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from sqjax._check.hardware import true_values
 from sqjax._errors import InputError, SqjaxWarning
-from sqjax._fit.bounds import FitBounds
 from sqjax._fit.estimate import PlantEstimate
-from sqjax._fit.excitation import Identifiability
-from sqjax._fit.unknowns import Unknowns, Vector
+from sqjax._fit.intervals import Intervals
+from sqjax._fit.operating_point import logged_point
+from sqjax._fit.unknowns import Unknowns
 from sqjax._scenario import Scenario, load_scenario
+from sqjax._scenario.geometry import format_point
 from sqjax._scenario.linear import prior_bounds
 from sqjax._scenario.load import read_scenario
+from sqjax._scenario.rules import LONGEST_DELAY
 
-# With no bound of its own, an entry counts as unknown once its error is this share of the search's width.
-_UNBOUNDED = 0.3  # a judgement: beyond it the bound reflects that width, and not the log
-# What the log cannot tell has a standard deviation under the search's widths; so many span the prior's box.
-_DEVIATIONS = 3.0
 _FEWEST_SAMPLES, _MOST_SAMPLES = 500, 10_000  # of a run, if the scenario gives no duration
-
-
-class Intervals(NamedTuple):
-    low: Vector
-    high: Vector
-    undetermined: list[str]  # those that the log does not narrow
-    contradicted: list[str]  # those that the log puts outside the prior's range
-
-    def holding(self, other: PlantEstimate, bounds: FitBounds) -> "Intervals":
-        """Widened to hold another estimate, with the same error."""
-        low = np.maximum(other.plant - bounds.error, other.predictor.unknowns.lower)
-        high = np.minimum(other.plant + bounds.error, other.predictor.unknowns.upper)
-        return self._replace(low=np.minimum(self.low, low), high=np.maximum(self.high, high))
 
 
 class LinearFit(NamedTuple):
@@ -42,53 +28,35 @@ class LinearFit(NamedTuple):
     error: Float[np.ndarray, "n columns"]
 
 
-def find_intervals(found: PlantEstimate, bounds: FitBounds, identifiability: Identifiability) -> Intervals:
-    """The bounds, cut to the prior's range unless the log contradicts it."""
-    unknowns, values, widths = found.predictor.unknowns, found.plant, found.box.width[: len(found.plant)]
-    lower, upper, labels = unknowns.lower, unknowns.upper, np.array(unknowns.labels)
-    error = bounds.error + _DEVIATIONS * identifiability.spread
-    is_lost = np.isinf(upper) & (error > _UNBOUNDED * widths)
-    error = np.where(is_lost & ~unknowns.is_unstated_offset, np.inf, error)
-    error = np.where(is_lost & unknowns.is_unstated_offset, np.minimum(error, _DEVIATIONS * widths), error)
-    at_edge = (values <= lower + 1e-9 * widths) | (values >= upper - 1e-9 * widths)
-    free, margin = values + bounds.shift, bounds.shift_error + _DEVIATIONS * identifiability.spread
-    below, above = at_edge & (free + margin < lower), at_edge & (free - margin > upper)
-    if unknowns.form.model is not None:
-        # A parameter keeps its sign, without which the equations may have no meaning.
-        lower = np.where(below, np.where(lower >= 0, lower / 2, -np.inf), lower)
-        upper = np.where(above, np.where(upper <= 0, upper / 2, np.inf), upper)
-    else:
-        lower, upper = np.where(below, -np.inf, lower), np.where(above, np.inf, upper)
-    low, high = np.maximum(values - error, lower), np.minimum(values + error, upper)
-    # Either the prior or the model is wrong, so what the prior allowed stays allowed. Feedback from a sensor
-    # that is not logged shows as a wrong B, and spoils every entry.
-    is_doubted = below | above
-    if unknowns.form.model is None and any(label.startswith("B[") for label in labels[is_doubted]):
-        is_doubted = np.isfinite(unknowns.upper)
-    low = np.where(is_doubted, np.minimum(low, unknowns.lower), low)
-    high = np.where(is_doubted, np.maximum(high, unknowns.upper), high)
-    is_open = (low <= unknowns.lower) & (high >= unknowns.upper) & ~below & ~above
-    return Intervals(low, high, labels[is_open].tolist(), labels[below | above].tolist())
-
-
 def write_scenario(
     found: PlantEstimate, intervals: Intervals
 ) -> tuple[LinearFit, Scenario | None, list[str]]:
     """The linear model, the scenario if there can be one, and what a user must know of them."""
     unknowns, values, n = found.predictor.unknowns, found.plant, len(found.scales.x)
-    matrix = unknowns.linearise(values, unknowns.point[:n], unknowns.point[n:])
-    document = _common_tables(found)
+    point = logged_point(found) if unknowns.needs_point else unknowns.point
+    matrix = unknowns.linearise(values, point[:n], point[n:])
+    delay = dead_time(found, intervals)
+    document, notes = _common_tables(found, delay[2].max()), []
+    if unknowns.needs_point:
+        document["operating_point"] = {"x": point[:n], "u": point[n:]}
+        notes.append(
+            "the equations have no slope at 0, so the operating point is taken from the logs: "
+            f"x = {format_point(point[:n])} and u = {format_point(point[n:])}. The controller will steer there; "
+            "to choose another, give operating_point.x and .u"
+        )
     if unknowns.form.model is None:
         error = np.zeros(matrix.size)
-        error[unknowns.places] = np.maximum(values - intervals.low, intervals.high - values)
+        error[unknowns.places] = np.abs(intervals.of_plant - values).max(axis=0)
         linear = LinearFit(matrix, error.reshape(matrix.shape))
         _put_matrices(document, linear)
     else:
         linear = LinearFit(matrix, _put_parameters(document, unknowns, values, intervals, matrix))
-    notes = _stabilisability_warnings(linear)
+    if found.box.is_free[found.predictor.slices.delay].any():
+        _put_delay(document, delay)
+    notes += _stabilisability_warnings(linear)
     # A start of the user's is kept. So is the default within a safe set, which the guard is known to cover.
     if "x0" not in document["plant"] and unknowns.scenario.safe_set is None:
-        document["plant"]["x0"] = _start(found)
+        document["plant"]["x0"] = _start(found, point[:n])
     try:
         with warnings.catch_warnings(action="ignore", category=SqjaxWarning):
             return linear, load_scenario(document), notes
@@ -96,7 +64,22 @@ def write_scenario(
         return linear, None, [*notes, f"the fit makes no scenario that can be run: {error}"]
 
 
-def _common_tables(found: PlantEstimate) -> dict[str, Any]:
+def dead_time(found: PlantEstimate, intervals: Intervals) -> Float[np.ndarray, "3 m"]:
+    """Each input's, with its low and high end, in seconds. To the fit, a stated lag may look like more of it."""
+    scenario, is_fitted = found.predictor.unknowns.scenario, found.box.is_free[found.predictor.slices.delay]
+    value, (low, high) = (found.scales.sample_time * part for part in (found.delay, intervals.of_delay))
+    least, lag = found.predictor.unknowns.delay[:, 0], true_values(scenario, "lag")
+    fitted = np.stack([np.maximum(value - lag, least), np.maximum(low - lag, least), high])
+    return np.where(is_fitted, fitted, least)
+
+
+def _put_delay(document: dict[str, Any], delay: Float[np.ndarray, "3 m"]) -> None:
+    value, ends = (delay[0, 0], delay[1:, 0]) if delay.shape[1] == 1 else (delay[0], delay[1:].T)
+    document["actuator"] = {**(document.get("actuator") or {}), "delay": value}
+    document["prior"]["actuator"] = {**(document["prior"].get("actuator") or {}), "delay": ends}
+
+
+def _common_tables(found: PlantEstimate, longest_delay: float) -> dict[str, Any]:
     draft, samples, h = found.predictor.unknowns.scenario, found.predictor.samples, found.scales.sample_time
     document = draft.to_dict()
     for key in draft._derived:
@@ -107,6 +90,7 @@ def _common_tables(found: PlantEstimate) -> dict[str, Any]:
     document["plant"].pop("change", None)
     document["noise"] = {"std": np.exp(found.values[found.predictor.slices.sensor])}
     simulation = document["simulation"]
+    h *= max(np.ceil(1.001 * longest_delay / h / LONGEST_DELAY), 1)
     h = simulation.setdefault("sample_time", float(f"{h:.6g}"))
     if "duration" not in draft.simulation.model_fields_set:
         count = np.clip(np.round(samples.t.max() / h) + 1, _FEWEST_SAMPLES, _MOST_SAMPLES)
@@ -114,10 +98,9 @@ def _common_tables(found: PlantEstimate) -> dict[str, Any]:
     return document
 
 
-def _start(found: PlantEstimate) -> np.ndarray:
+def _start(found: PlantEstimate, centre: np.ndarray) -> np.ndarray:
     """The log's first state, unless that is rest at the operating point: then a typical distance from it."""
     first, size = found.predictor.starts[0], found.scales.x
-    centre = found.predictor.unknowns.point[: len(first)]
     return first if (np.abs(first - centre) > 0.3 * size).any() else centre + size
 
 
@@ -142,7 +125,7 @@ def _put_parameters(
     document["plant"]["parameters"] = dict(
         zip(unknowns.form.names, unknowns.filled(values).tolist(), strict=True)
     )
-    ranges = zip(unknowns.labels, intervals.low.tolist(), intervals.high.tolist(), strict=True)
+    ranges = zip(unknowns.labels, *intervals.of_plant.tolist(), strict=True)
     document["prior"]["parameters"] |= {name: [low, high] for name, low, high in ranges}
     prior = prior_bounds(read_scenario(document, context="draft"))
     centre = np.column_stack([prior.A, prior.B, prior.offset])  # pyright: ignore

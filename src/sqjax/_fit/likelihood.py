@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.optimize import lsq_linear
 
 from sqjax._fit.predictor import Innovations, Predictor
@@ -33,6 +33,10 @@ class SearchBox(NamedTuple):
     upper: Values
     centre: Values
     width: Values  # of the wide Gaussian; infinite for a noise
+
+    @property
+    def is_free(self) -> Bool[np.ndarray, " values"]:
+        return self.upper > self.lower
 
     def penalty(self, values: Values) -> float:
         return float(np.sum(((values - self.centre) / self.width) ** 2) / 2)
@@ -71,9 +75,10 @@ def descend(
     steps: int,
     on_step: Callable[[], None] = lambda: None,
 ) -> Descent:
+    predictor = predictor._replace(varies_delay=bool(box.is_free[predictor.slices.delay].any()))
     cost, damping = cost_of(predictor, box, values), _FIRST_DAMPING
     is_noise = np.zeros(len(values), bool)
-    is_noise[predictor.slices.process.start : predictor.slices.lead] = True
+    is_noise[predictor.slices.process.start :] = True
     for _ in range(steps if np.isfinite(cost) else 0):
         g, H = gradient_and_information(predictor, box, values)
         on_step()

@@ -6,10 +6,13 @@
 Φ is the plant under the held input, and Ψ the response to a held rate. Both are exact for a plant that is
 affine in x and u. For any other, Φ is by Runge-Kutta steps and the filter is the extended one. The sensors
 update it one after another, so each gives a scalar innovation e of variance s, and an empty cell is skipped.
+An input that is k + f samples late has its value of k + 1 rows before for the share f of a sample, and then
+that of k rows before. Φ follows both pieces, so it is exact and continuous in the dead time.
 The predictor is stable where the plant is not, and uses only the past, so feedback does not bias it (Ljung,
 System Identification, 2nd edition, sections 7.4 and 13.4).
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -40,14 +43,20 @@ class Slices(NamedTuple):
     """Where each kind of number lies in the vector that is fitted. The noises are logarithms."""
 
     plant: slice
+    delay: slice  # of each input, in samples
     process: slice
     sensor: slice
     filled_input: int  # the factor on the standard deviation of an input that was filled in
-    lead: int  # by this share of a sample the input acts early; 0 in the fit, and tested afterwards
 
     @classmethod
-    def of(cls, count: int, n: int, p: int) -> "Slices":
-        return cls(slice(count), slice(count, count + n), slice(count + n, count + n + p), -2, -1)
+    def of(cls, count: int, n: int, m: int, p: int) -> "Slices":
+        a, b, c, d = itertools.accumulate((count, m, n, p))
+        return cls(slice(0, a), slice(a, b), slice(b, c), slice(c, d), d)
+
+    @property
+    def rig(self) -> slice:
+        """The plant's numbers and the dead times, which are what gets bounds."""
+        return slice(0, self.delay.stop)
 
 
 class Innovations(NamedTuple):
@@ -73,10 +82,12 @@ class Predictor(NamedTuple):
     start_spread: Float[np.ndarray, " n"]  # and its standard deviation
     sample_time: float  # at which q is stated
     substeps: int = 1
+    varies_delay: bool = False  # else a whole number of samples saves the pieces' work, and has no slope
 
     @property
     def slices(self) -> Slices:
-        return Slices.of(len(self.unknowns.places), *self.unknowns.C.shape[::-1])
+        p, n = self.unknowns.C.shape
+        return Slices.of(len(self.unknowns.places), n, self.samples.u.shape[1], p)
 
     def run(self, values: np.ndarray) -> Innovations:
         chunks = [chunk[:5] for _, chunk in self.chunks(values, slopes=False)]
@@ -86,6 +97,10 @@ class Predictor(NamedTuple):
         unknowns, samples, n = self.unknowns, self.samples, len(self.start_spread)
         fixed = {name: getattr(unknowns, name) for name in ("coefficients", "places", "C", "point")}
         fixed |= {key: np.asarray(getattr(self, key)) for key in ("start_spread", "sample_time", "substeps")}
+        shares, lags = np.modf(values[self.slices.delay])
+        lags, order = lags.astype(int), np.argsort(shares)
+        pieces = 1 + len(lags) * bool(shares.any() or (slopes and self.varies_delay))
+        fixed |= {"lags": lags, "order": order, "rank": np.argsort(order), "pieces": np.asarray(pieces)}
         state: Any = {"x": np.zeros(n), "P": np.zeros((n, n))}
         if slopes:
             state = state, {name: np.zeros((len(values), *part.shape)) for name, part in state.items()}
@@ -93,6 +108,8 @@ class Predictor(NamedTuple):
         for first in range(0, len(samples.t), _CHUNK):
             rows = slice(first, min(first + _CHUNK, len(samples.t)))
             chunk = {name: getattr(samples, name)[rows] for name in _READ}
+            chunk["u"], chunk["u_variance"] = samples.earlier_inputs(rows, lags)
+            chunk["older"], chunk["older_variance"] = samples.earlier_inputs(rows, lags + 1)
             chunk["start"], count = self.starts[record[rows]], rows.stop - first
             if count < _CHUNK:
                 chunk = {name: part[np.minimum(np.arange(_CHUNK), count - 1)] for name, part in chunk.items()}
@@ -105,7 +122,7 @@ class Predictor(NamedTuple):
             yield rows, Innovations(*parts, *(np.asarray(found[name])[:count] for name in "es" if slopes))
 
 
-_READ = ("t", "step", "y", "u", "u_change", "u_variance", "is_first")
+_READ = ("t", "step", "y", "is_first")
 
 
 def _compiled(function: Callable[..., Arrays], form: RateForm, *arguments: Any) -> Callable[..., Arrays]:
@@ -127,15 +144,16 @@ def _with_slopes(
 
 def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: Arrays) -> Arrays:
     C, n = fixed["C"], len(state["x"])
-    at = Slices.of(len(fixed["places"]), n, len(C))
+    at = Slices.of(len(fixed["places"]), n, len(fixed["lags"]), len(C))
     coefficients = fixed["coefficients"].at[fixed["places"]].set(values[at.plant])
-    process, sensor, filled_input = (jnp.exp(2 * values[part]) for part in at[1:4])
+    process, sensor, filled_input = (jnp.exp(2 * values[part]) for part in at[2:])
+    shares = values[at.delay] - fixed["lags"]
 
     def rate(t: Array, x: Array, u: Array) -> Array:
         return form.rate(t, x, u, coefficients, fixed["point"], jnp)
 
     prepare = _exact_hold if form.is_affine else _runge_kutta
-    advance, memory = prepare(rate, process * fixed["sample_time"], fixed)
+    advance, memory = prepare(rate, process * fixed["sample_time"], shares, fixed)
 
     def step(carried: tuple[Array, Array, Any], row: Arrays) -> tuple[tuple[Array, Array, Any], Arrays]:
         x = before = jnp.where(row["is_first"], row["start"], carried[0])
@@ -147,48 +165,65 @@ def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: A
             variances.append(s)
         found = {"e": jnp.stack(errors), "s": jnp.stack(variances), "before": before, "after": x}
         found["variance"] = jnp.sum(P * jnp.eye(n), axis=1)
-        u = row["u"] + values[at.lead] * row["u_change"]
-        x, F, G, Q, memory = advance(carried[2], row["t"], row["step"], x, u)
-        P = product(product(F, P), F.T) + Q + product(G * (filled_input * row["u_variance"]), G.T)
+        x, F, G, Q, memory = advance(carried[2], row["t"], row["step"], x, row["u"], row["older"])
+        u_variance = (1 - shares) ** 2 * row["u_variance"] + shares**2 * row["older_variance"]
+        P = product(product(F, P), F.T) + Q + product(G * (filled_input * u_variance), G.T)
         return (x, symmetric(P), memory), found
 
     (x, P, _), found = jax.lax.scan(step, (state["x"], state["P"], memory), rows)
     return {"state": {"x": x, "P": P}, "rows": found}
 
 
-def _exact_hold(rate: Callable[..., Array], intensity: Array, fixed: Arrays) -> Stepper:
+def _exact_hold(rate: Callable[..., Array], intensity: Array, shares: Array, fixed: Arrays) -> Stepper:
     """The step as (x⁺, ∂x⁺/∂x, ∂x⁺/∂u, its noise's covariance). The hold is redone only if h changes."""
     n = len(intensity)
     origin = jnp.zeros(()), jnp.zeros(n), jnp.zeros(len(fixed["point"]) - n)
     (A, B), constant = jax.jacfwd(rate, (1, 2))(*origin), rate(*origin)
 
     def hold(h: Array) -> tuple[Array, ...]:
-        Psi = hold_integral(A, h)
-        return h, jnp.eye(n) + Psi @ A, Psi @ B, Psi @ constant, (Psi * intensity / h) @ Psi.T
+        """Over the whole sample, and then over each input's newer piece."""
+        lengths = h * jnp.append(1.0, 1 - shares)
 
-    def advance(memory: tuple[Array, ...], t: Array, h: Array, x: Array, u: Array) -> tuple[Any, ...]:
-        _, F, G, drift, Q = memory = jax.lax.cond(h == memory[0], lambda: memory, lambda: hold(h))
-        return dot(F, x) + dot(G, u) + drift, F, G, Q, memory
+        def integrate(at: Array, found: Array) -> Array:
+            return jnp.where(
+                jnp.arange(len(lengths))[:, None, None] >= at, hold_integral(A, lengths[at]), found
+            )
 
-    return advance, (-jnp.ones(()), jnp.zeros_like(A), jnp.zeros_like(B), jnp.zeros(n), jnp.zeros_like(A))
+        integrals = jax.lax.fori_loop(0, fixed["pieces"], integrate, jnp.zeros((len(lengths), n, n)))
+        Psi, newer = integrals[0], jnp.einsum("jik,kj->ij", integrals[1:], B)
+        return h, jnp.eye(n) + Psi @ A, Psi @ B, newer, Psi @ constant, (Psi * intensity / h) @ Psi.T
+
+    def advance(memory: Any, t: Array, h: Array, x: Array, u: Array, older: Array) -> tuple[Any, ...]:
+        _, F, G, newer, drift, Q = memory = jax.lax.cond(h == memory[0], lambda: memory, lambda: hold(h))
+        return dot(F, x) + dot(newer, u) + dot(G - newer, older) + drift, F, G, Q, memory
+
+    return advance, (-jnp.ones(()), *map(jnp.zeros_like, (A, B, B, constant, A)))
 
 
-def _runge_kutta(plain: Callable[..., Array], intensity: Array, fixed: Arrays) -> Stepper:
+def _runge_kutta(plain: Callable[..., Array], intensity: Array, shares: Array, fixed: Arrays) -> Stepper:
     """Classical steps for the state. The covariance only weighs the errors, so second order serves it."""
     n, count = len(intensity), fixed["substeps"]
     if has_signs := count_signs(plain, n, len(fixed["point"]) - n) > 0:
         count = jnp.maximum(count, _STEPS_WITH_SIGNS)
 
-    def advance(memory: None, t: Array, h: Array, x: Array, u: Array) -> tuple[Any, ...]:
-        dt, eye = h / count, jnp.eye(n)
+    ends = jnp.concatenate([jnp.zeros(1), shares[fixed["order"]], jnp.ones(1)])
+    last = (len(shares) + 1) * count
+
+    def advance(memory: None, t: Array, h: Array, x: Array, newer: Array, older: Array) -> tuple[Any, ...]:
+        eye = jnp.eye(n)
 
         def sticking(t: Array, x: Array, u: Array) -> Array:
-            return relaxed_rate(lambda t, x, signs: with_signs(plain, t, x, u, signs), t, x, dt)
+            return relaxed_rate(lambda t, x, signs: with_signs(plain, t, x, u, signs), t, x, h / count)
 
         rate = sticking if has_signs else plain
 
         def substep(index: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
-            (x, F, Psi, _), now = carried, t + index * dt
+            (x, F, Psi, _), (piece, taken) = carried, jnp.divmod(index, count)
+            dt, u = (
+                h * (ends[piece + 1] - ends[piece]) / count,
+                jnp.where(fixed["rank"] < piece, newer, older),
+            )
+            now = t + h * ends[piece] + taken * dt
             first = rate(now, x, u)
             second = rate(now + dt / 2, x + dt / 2 * first, u)
             third = rate(now + dt / 2, x + dt / 2 * second, u)
@@ -199,7 +234,8 @@ def _runge_kutta(plain: Callable[..., Array], intensity: Array, fixed: Arrays) -
             x = x + dt / 6 * (first + 2 * second + 2 * third + fourth)
             return x, product(flow, F), product(flow, Psi) + part, B
 
-        x, F, Psi, B = jax.lax.fori_loop(0, count, substep, (x, eye, 0 * eye, jnp.zeros((n, len(u)))))
+        start = x, eye, 0 * eye, jnp.zeros((n, len(shares)))
+        x, F, Psi, B = jax.lax.fori_loop(last - fixed["pieces"] * count, last, substep, start)
         return x, F, product(Psi, B), product(Psi * intensity / h, Psi.T), memory
 
     return advance, None

@@ -42,6 +42,8 @@ class Fitting:
         counts: Of the fitted logs' rows, gaps, missing, repeated and set-aside rows, empty cells and spikes.
         converged: Whether the search ended at a maximum of the likelihood.
         warnings: What the logs cannot tell, and what else needs care.
+        delay: Each input's dead time in seconds: as stated or fitted, and 0 if the logs show none.
+        delay_range: Its low and high end, a row for each input.
     """
 
     scenario: Scenario | None
@@ -64,6 +66,8 @@ class Fitting:
     counts: dict[str, int]
     converged: bool
     warnings: tuple[str, ...]
+    delay: Float[np.ndarray, " _"] = field(default_factory=lambda: np.zeros(0), kw_only=True)
+    delay_range: Float[np.ndarray, "_ 2"] = field(default_factory=lambda: np.zeros((0, 2)), kw_only=True)
     _unknowns: list[tuple[str, float, float, float]] = field(default_factory=list)
     _comparison: Prediction | None = None
 

@@ -21,6 +21,15 @@ _IRREGULAR_SHARE = 0.3
 _SPIKE = 6.0
 
 
+class InputHistory(NamedTuple):
+    """Every row's input, so that a part of the logs can look back beyond its own rows."""
+
+    u: Float[np.ndarray, "all m"]
+    variance: Float[np.ndarray, "all m"]  # of an input that was filled in, up to a factor
+    first: Int[np.ndarray, " all"]  # the first row of each row's record
+    variance_before: Float[np.ndarray, " m"]  # of the input before a record, which no log holds
+
+
 class Samples(NamedTuple):
     """The input of a row is held until the next row."""
 
@@ -29,15 +38,24 @@ class Samples(NamedTuple):
     stamped_step: Float[np.ndarray, " rows"]  # the same by the log's own times
     y: Float[np.ndarray, "rows p"]  # NaN where not measured
     u: Float[np.ndarray, "rows m"]
-    u_change: Float[np.ndarray, "rows m"]  # since the row before
-    u_variance: Float[np.ndarray, "rows m"]  # the variance of an input that was filled in, up to a factor
     is_first: Bool[np.ndarray, " rows"]  # of a record: a log, or the part of one after a long gap
     log: Int[np.ndarray, " rows"]
+    row: Int[np.ndarray, " rows"]  # its place in the history
+    history: InputHistory
 
     def take(self, rows: np.ndarray) -> "Samples":
         """These rows. Each run of consecutive ones starts a record."""
-        taken = Samples(*(part[rows] for part in self))
+        taken = self._make([*(part[rows] for part in self[:-1]), self.history])
         return taken._replace(is_first=taken.is_first | (np.diff(rows, prepend=-2) != 1))
+
+    def earlier_inputs(
+        self, rows: slice | np.ndarray, lags: Int[np.ndarray, " m"]
+    ) -> tuple[Float[np.ndarray, "some m"], Float[np.ndarray, "some m"]]:
+        """Each input so many samples before these rows, and its variance."""
+        history, now = self.history, self.row[rows][:, None]
+        then, inputs = np.maximum(now - lags, history.first[now]), np.arange(len(lags))
+        variance = np.where(then > now - lags, history.variance_before, history.variance[then, inputs])
+        return history.u[then, inputs], variance
 
     def age(self) -> Int[np.ndarray, " rows"]:
         """How many rows of its record precede each row."""
@@ -57,7 +75,11 @@ def make_samples(logs: Sequence[RigLog], p: int, *, drop_spikes: bool) -> tuple[
     """The rows, and counts of what was wrong with them. The first p columns are sensors."""
     counts = Counter[str](rows=0, gaps=0, missing_rows=0, empty_cells=0, repeated_rows=0, spikes=0)
     parts = [_prepare(log, number, p, counts, drop_spikes) for number, log in enumerate(logs)]
-    return Samples(*map(np.concatenate, zip(*parts, strict=True))), dict(counts)
+    t, step, stamped, y, u, variance, is_first, log = map(np.concatenate, zip(*parts, strict=True))
+    rows = np.arange(len(t))
+    first = np.maximum.accumulate(np.where(is_first, rows, 0))
+    history = InputHistory(u, variance, first, np.mean((u - u[first]) ** 2, axis=0))
+    return Samples(t, step, stamped, y, u, is_first, log, rows, history), dict(counts)
 
 
 def quantum(signal: np.ndarray) -> float:
@@ -66,7 +88,9 @@ def quantum(signal: np.ndarray) -> float:
     return float(np.diff(levels).min()) if 2 < len(levels) < 0.9 * len(signal) else 0.0
 
 
-def _prepare(log: RigLog, number: int, p: int, counts: Counter[str], drop_spikes: bool) -> Samples:
+def _prepare(
+    log: RigLog, number: int, p: int, counts: Counter[str], drop_spikes: bool
+) -> tuple[np.ndarray, ...]:
     counts["rows"] += len(log.times)
     times, values = _without_repeats(log.times, log.values, counts)
     counts["empty_cells"] += int(np.isnan(values).sum())
@@ -84,9 +108,8 @@ def _prepare(log: RigLog, number: int, p: int, counts: Counter[str], drop_spikes
     for signal in y.T if drop_spikes else ():
         signal[spikes := _spikes(signal)] = np.nan
         counts["spikes"] += len(spikes)
-    change = np.where(is_first[:, None], 0.0, np.diff(u, axis=0, prepend=u[:1]))
     step = np.full(len(t), usual) if is_regular else stamped
-    return Samples(t, step, stamped, y, u, change, variance, is_first, np.full(len(t), number, np.int32))
+    return t, step, stamped, y, u, variance, is_first, np.full(len(t), number, np.int32)
 
 
 def _without_repeats(

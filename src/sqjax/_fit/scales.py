@@ -63,9 +63,9 @@ def resting_states(
     states = unknowns.point[:n] + (y - C @ unknowns.point[:n]) @ np.linalg.pinv(C).T
     hidden = scipy.linalg.null_space(C)
     for x, held in zip(states, u, strict=True) if hidden.size else ():
-        tangent = unknowns.linearise(values, x, held)
-        if np.isfinite(tangent).all():
-            x -= hidden @ np.linalg.pinv(C @ tangent[:, :n] @ hidden) @ C @ tangent[:, -1]
+        if np.isfinite(tangent := unknowns.linearise(values, x, held)).all():
+            step = -hidden @ np.linalg.pinv(C @ tangent[:, :n] @ hidden) @ C @ tangent[:, -1]
+            x += unknowns.defined_part(values, x, held, step)
     return states
 
 

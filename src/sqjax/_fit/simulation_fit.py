@@ -9,6 +9,7 @@ likelihood with no process noise, so that the filter's gain vanishes and e = y â
 import numpy as np
 
 from sqjax._fit.estimate import PlantEstimate, Report, make_predictor, smooth_starts
+from sqjax._fit.excitation import has_feedback
 from sqjax._fit.likelihood import Values, descend
 from sqjax._fit.samples import Samples
 from sqjax._fit.validation import compare, default_horizon
@@ -18,13 +19,10 @@ _MOST_ROWS, _MOST_STEPS = 50_000, 40  # they bound the wait
 # Nothing is to be gained unless the simulation's errors are this many times those of one step, and the
 # output-error fit is taken if it leaves this share of them.
 _WORTH_TRYING, _MUCH_BETTER = 3.0, 0.7
-# Feedback shows as a correlation, of this many standard deviations, between an innovation and what is new in
-# one of the next inputs.
-_FEEDBACK, _INPUT_LAGS = 4.0, 4
 
 
 def refit_by_simulation(found: PlantEstimate, samples: Samples, report: Report) -> PlantEstimate | None:
-    if default_horizon(found) is not None or _has_feedback(found):
+    if default_horizon(found) is not None or has_feedback(found):
         return None
     box, at, unknowns = found.box, found.predictor.slices, found.predictor.unknowns
     samples = samples._replace(step=found.predictor.samples.step)
@@ -47,21 +45,7 @@ def refit_by_simulation(found: PlantEstimate, samples: Samples, report: Report) 
     start[at.sensor] = np.clip(np.log(before + one_step), box.lower[at.sensor], box.upper[at.sensor])
     plant, converged = pinned(start, at.process)
     # The noise is still that of the predictor, which a controller's filter needs.
-    values = pinned(np.concatenate([plant[at.plant], found.values[at.plant.stop :]]), at.plant)[0]
+    values = pinned(np.concatenate([plant[at.rig], found.values[at.rig.stop :]]), at.rig)[0]
     refitted = found._replace(values=values, predictor=smooth_starts(found.predictor, values))
     gain = np.exp(np.nanmean(np.log((simulation_error(values) + one_step) / (before + one_step))))
     return refitted if converged and gain < _MUCH_BETTER and default_horizon(refitted) is None else None
-
-
-def _has_feedback(found: PlantEstimate) -> bool:
-    """Granger's test of whether the sensors move the inputs."""
-    u, z = found.predictor.samples.u[:_MOST_ROWS], found.innovations.z[:_MOST_ROWS]
-    u = (u - u.mean(axis=0)) / found.scales.u
-    rows = np.arange(2 * _INPUT_LAGS, len(u))
-    past = np.hstack([u[rows - lag] for lag in range(1, _INPUT_LAGS + 1)])
-    residuals = u[rows] - past @ np.linalg.lstsq(past, u[rows])[0]
-    for lag in range(_INPUT_LAGS):
-        earlier = z[rows - lag]
-        if (np.abs(residuals.T @ earlier) > _FEEDBACK * np.sqrt(residuals.T**2 @ earlier**2)).any():
-            return True
-    return False

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from sqjax._check.hardware import told_ends
 from sqjax._errors import InputError, entry_name
 from sqjax._nonlinear.model import AbstractModel
 from sqjax._scenario import Scenario, nonlinear
@@ -49,6 +50,8 @@ class Unknowns(NamedTuple):
     C: Float[np.ndarray, "p n"]
     point: Float[np.ndarray, " n+m"]
     sensor_names: tuple[str, ...]
+    delay: Float[np.ndarray, "m 2"]  # the range of each input's dead time; [0, inf] if none is stated
+    needs_point: bool  # the equations have no slope at the default operating point
 
     def filled(self, values: np.ndarray) -> Float[np.ndarray, " coefficients"]:
         coefficients = self.coefficients.copy()
@@ -63,6 +66,11 @@ class Unknowns(NamedTuple):
                 return form.model.linearise(x, u, dict(zip(form.names, coefficients, strict=True)), np) + 0.0
         rate = form.rate(0.0, x, u, coefficients, self.point, np)
         return np.column_stack([coefficients.reshape(len(x), -1)[:, :-1], rate])
+
+    def defined_part(self, values: np.ndarray, x: np.ndarray, u: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """As much of a step in x as leaves the rates a slope: Newton's may take a root's argument below 0."""
+        parts = (share * step for share in (1.0, 0.5, 0.1, 0.01))
+        return next((one for one in parts if np.isfinite(self.linearise(values, x + one, u)).all()), 0 * step)
 
 
 def read_unknowns(source: Any, changes: Mapping[str, Any] | Sequence[str] = ()) -> Unknowns:
@@ -87,15 +95,40 @@ def read_unknowns(source: Any, changes: Mapping[str, Any] | Sequence[str] = ()) 
     check_batch(numbers, [key for key in numbers if key not in ("plant.B", "prior.B")], scenario.learner.kind)
     C = np.array(readings_of_state(scenario))
     model = nonlinear.model_of(scenario)
+    point = operating_point(scenario)
+    needs_point = (
+        model is not None and not all(stated_point(scenario)) and nonlinear.is_singular(scenario, point)
+    )
+    if not needs_point:
+        nonlinear.check_model(scenario, point, needs_truth=False)
     parts = _parameters(scenario, model) if model else _entries(scenario, C, has_B=not placeholders)
-    point = np.concatenate(operating_point(scenario))
-    unknowns = Unknowns(scenario, *parts, C=C, point=point, sensor_names=_sensor_names(scenario))
+    unknowns = Unknowns(
+        scenario,
+        *parts,
+        C,
+        np.concatenate(point),
+        _sensor_names(scenario),
+        _delay_range(scenario),
+        needs_point,
+    )
     if len(unknowns.places) > MAX_UNKNOWNS:
         raise InputError(
             f"prior: leaves {len(unknowns.places)} numbers open, and a fit takes at most {MAX_UNKNOWNS}; "
             "give an A_error with zeros where the entry is known"
         )
     return unknowns
+
+
+def stated_point(scenario: Scenario) -> tuple[bool, ...]:
+    """Whether the scenario gives the operating point's x, and its u."""
+    return tuple(getattr(scenario.operating_point, name, None) is not None for name in "xu")
+
+
+def _delay_range(scenario: Scenario) -> Float[np.ndarray, "m 2"]:
+    tables = scenario.actuator, scenario.prior and scenario.prior.actuator
+    if all(getattr(table, "delay", None) is None for table in tables):
+        return np.tile([0.0, np.inf], (scenario.m, 1))
+    return np.array(told_ends(scenario, "delay"), float).T
 
 
 def _count_names(plant: Mapping[str, Any], prior: Mapping[str, Any], key: str) -> int:
@@ -157,7 +190,6 @@ def _entries(scenario: Scenario, C: np.ndarray, *, has_B: bool) -> tuple[Any, ..
 
 
 def _parameters(scenario: Scenario, model: AbstractModel) -> tuple[Any, ...]:
-    nonlinear.check_model(scenario, operating_point(scenario), needs_truth=False)
     ranges = dict(scenario.prior.parameters or {}) if scenario.prior else {}  # in the user's order
     free = [name for name, (low, high) in ranges.items() if low < high]
     if not free:

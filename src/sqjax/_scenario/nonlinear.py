@@ -220,21 +220,37 @@ def _derive(
     return prior
 
 
+def is_singular(scenario: AbstractScenario, point: tuple[np.ndarray, np.ndarray]) -> bool:
+    """Whether even typical parameters give no linear model at this point, as for a root at 0."""
+    values = {**parameters_of(scenario), **_within_ranges(scenario)}
+    return not np.isfinite(_linearise(model_of(scenario), *_frozen(point, values))).all()
+
+
+def _within_ranges(scenario: AbstractScenario) -> dict[str, float]:
+    """Off the middles, which may be 0."""
+    return {name: float(low + 0.618 * (high - low)) for name, (low, high) in ranges_of(scenario).items()}
+
+
 def _check_ranges(
     scenario: AbstractScenario, model: AbstractModel, point: tuple[np.ndarray, np.ndarray]
 ) -> None:
     prior, ranges = derived_prior(scenario, point), ranges_of(scenario)
     if not (entry := describe_not_finite(scenario, np.abs(prior.centre) + prior.error)):
         return
+    if is_singular(scenario, point):
+        raise InputError(
+            f"operating_point: {entry} is not finite there, so there is no linear model; give "
+            "operating_point.x and operating_point.u where no divisor is 0 and every root is of a positive number"
+        )
     # To blame are the ranges without which there is a bound, or else those that have none by themselves.
-    middles = {name: float(ends[0] + 0.618 * (ends[1] - ends[0])) for name, ends in ranges.items()}
+    middles = _within_ranges(scenario)
 
     def is_bounded(free: Collection[str]) -> bool:
         fixed = {
             name: value for name, value in {**parameters_of(scenario), **middles}.items() if name not in free
         }
         if not free:
-            return bool(np.isfinite(_linearise(model, *_frozen(point, fixed))).all())
+            return True
         found = _derive(model, *_frozen(point, fixed), tuple((name, tuple(ranges[name])) for name in free))
         return bool(np.isfinite(found.centre + found.error).all())
 

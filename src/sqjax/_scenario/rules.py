@@ -14,7 +14,7 @@ from sqjax._scenario.tables import NUMERIC_KEYS
 Batch = Mapping[str, Float[np.ndarray, "..."]]
 """Arrays by key. The first axis runs over the members, and has length 1 for a value that they share."""
 
-_LONGEST_DELAY = 250  # in samples, within the commands that an actuator keeps
+LONGEST_DELAY = 250  # in samples, within the commands that an actuator keeps
 _SIDES = {
     "operating_point.x": ("safe_set.lower", "safe_set.upper"),
     "operating_point.u": ("plant.input_lower", "plant.input_upper"),
@@ -191,9 +191,9 @@ def _check_actuator(batch: Batch) -> None:
             )
         if key.endswith("actuator.delay") and "simulation.sample_time" in batch:
             samples = (value.reshape(len(value), -1).max(axis=1) / batch["simulation.sample_time"]).max()
-            if samples > _LONGEST_DELAY * (1 + 1e-9):
+            if samples > LONGEST_DELAY * (1 + 1e-9):
                 raise InputError(
-                    f"{key}: is {samples:.6g} samples, past the limit of {_LONGEST_DELAY}; lengthen "
+                    f"{key}: is {samples:.6g} samples, past the limit of {LONGEST_DELAY}; lengthen "
                     "simulation.sample_time"
                 )
 
