@@ -52,14 +52,14 @@ def _of_the_search(conclusion: Conclusion) -> Iterator[str]:
             "the search did not converge, so neither the fit nor its bounds can be trusted. Check that the "
             "scenario's structure suits the rig, and narrow the prior"
         )
-    if found.set_aside.any():
-        samples, firsts = found.predictor.samples, np.flatnonzero(np.diff(found.set_aside * 1, prepend=0) > 0)
-        places = (
-            f"{samples.t[at]:.6g} s" + f" of log {samples.log[at] + 1}" * bool(samples.log[-1])
-            for at in firsts
-        )
+    if (is_lost := found.innovations.is_lost).any():
         yield (
-            f"{found.set_aside.sum():,} rows were set aside, from {_listed(places)}: the model cannot follow "
+            f"the equations have no value at {is_lost.sum():,} rows, from {_places(found, is_lost)}, as when "
+            "a tank runs dry under a root. The state was estimated afresh after each"
+        )
+    if (aside := found.set_aside).any():
+        yield (
+            f"{aside.sum():,} rows were set aside, from {_places(found, aside)}: the model cannot follow "
             "them, as in a start-up, a knock or a sensor's fault. The bounds do not cover what happened there"
         )
     if rivals := conclusion.rivals:
@@ -133,6 +133,13 @@ def _of_the_timing(conclusion: Conclusion) -> Iterator[str]:
                 f"the input {name} seems to act {abs(shift):.1f} samples {cause}. The model has none of that, "
                 "and the bounds are wider for it"
             )
+
+
+def _places(found: PlantEstimate, marked: np.ndarray) -> str:
+    """Where each stretch of these rows begins."""
+    t, log = found.predictor.samples.t, found.predictor.samples.log
+    firsts = np.flatnonzero(np.diff(marked * 1, prepend=0) > 0)
+    return _listed(f"{t[at]:.6g} s" + f" of log {log[at] + 1}" * bool(log[-1]) for at in firsts)
 
 
 def _solution(found: PlantEstimate) -> str:

@@ -58,9 +58,7 @@ class PlantEstimate(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return float(np.sum(self.innovations.z**2 + np.log(self.innovations.s)) / 2) + self.box.penalty(
-            self.values
-        )
+        return float(self.innovations.costs.sum()) + self.box.penalty(self.values)
 
 
 class Search(NamedTuple):
@@ -106,9 +104,7 @@ class Search(NamedTuple):
         return self._ending(predictor, self.descend("trying other fits", predictor, values), found.set_aside)
 
     def _ending(self, predictor: Predictor, best: Descent, set_aside: np.ndarray) -> PlantEstimate:
-        smoothed = smooth_starts(predictor, best.values)
-        # A first state that is moved may take a root's argument below 0.
-        predictor = smoothed if np.isfinite(cost_of(smoothed, self.box, best.values)) else predictor
+        predictor = smooth_starts(predictor, best.values)
         innovations = predictor.run(best.values)
         return PlantEstimate(
             predictor, self.box, self.scales, best.values, best.converged, innovations, set_aside
@@ -183,8 +179,11 @@ def smooth_starts(predictor: Predictor, values: Values) -> Predictor:
             gradient = np.add.reduceat(np.einsum("kpi,kp->ki", J, base.z), firsts)
             curvature = np.add.reduceat(np.einsum("kpi,kpj->kij", J, J), firsts) if share < 1 else 0.0
             shifts = -np.linalg.solve(np.eye(len(spread)) + curvature, gradient[..., None])[..., 0]
-        # Past this the formula has failed, by round-off or by a nonlinearity.
-        starts = starts + np.where((np.abs(shifts) < 10).all(axis=1, keepdims=True), shifts * spread, 0.0)
+            # The formula may fail, by round-off or by a nonlinearity.
+            tried = early._replace(starts=starts + shifts * spread).run(values)
+            loss = np.add.reduceat(tried.costs - base.costs, firsts)
+        is_better = (loss < 1) & (np.abs(shifts) < 10).all(axis=1)
+        starts = starts + np.where(is_better[:, None], shifts * spread, 0.0)
         rows = np.linspace(0, len(base.e) - 1, 30).astype(int)
         predictor = _with_substeps(predictor, values, base.after[rows], early.samples.u[rows])
     return predictor._replace(starts=starts)

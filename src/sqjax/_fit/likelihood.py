@@ -55,8 +55,8 @@ class Descent(NamedTuple):
 
 def cost_of(predictor: Predictor, box: SearchBox, values: Values) -> float:
     with np.errstate(all="ignore"):
-        total = sum(np.sum(one.z**2 + np.log(one.s)) for _, one in predictor.chunks(values, slopes=False))
-    return float(total / 2 + box.penalty(values)) if np.isfinite(total) else np.inf
+        total = sum(one.costs.sum() for _, one in predictor.chunks(values, slopes=False))
+    return float(total + box.penalty(values)) if np.isfinite(total) else np.inf
 
 
 def score_terms(chunk: Innovations) -> tuple[np.ndarray, np.ndarray]:

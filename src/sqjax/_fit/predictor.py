@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from sqjax._fit.samples import Samples
 from sqjax._fit.unknowns import RateForm, Unknowns
@@ -67,12 +67,17 @@ class Innovations(NamedTuple):
     before: Float[np.ndarray, "rows n"]  # the predicted state
     after: Float[np.ndarray, "rows n"]  # the state, once the row's sensors are used
     variance: Float[np.ndarray, "rows n"]  # of that state's entries
+    is_lost: Bool[np.ndarray, " rows"]  # the equations had no value on the way to the next row
     e_slopes: np.ndarray | None = None
     s_slopes: np.ndarray | None = None
 
     @property
     def z(self) -> Float[np.ndarray, "rows p"]:
         return self.e / np.sqrt(self.s)
+
+    @property
+    def costs(self) -> Float[np.ndarray, " rows"]:
+        return np.sum(self.z**2 + np.log(self.s), axis=1) / 2
 
 
 class Predictor(NamedTuple):
@@ -90,7 +95,7 @@ class Predictor(NamedTuple):
         return Slices.of(len(self.unknowns.places), n, self.samples.u.shape[1], p)
 
     def run(self, values: np.ndarray) -> Innovations:
-        chunks = [chunk[:5] for _, chunk in self.chunks(values, slopes=False)]
+        chunks = [chunk[:-2] for _, chunk in self.chunks(values, slopes=False)]
         return Innovations(*map(np.concatenate, zip(*chunks, strict=True)))
 
     def chunks(self, values: np.ndarray, *, slopes: bool) -> Iterator[tuple[slice, Innovations]]:
@@ -118,7 +123,7 @@ class Predictor(NamedTuple):
                 kernel = kernel or _compiled(_with_slopes if slopes else _filter, *arguments)
                 found = kernel(*arrays_of(*arguments))
             state = (found["state"], found["state_slopes"]) if slopes else found["state"]
-            parts = [np.asarray(found["rows"][name])[:count] for name in Innovations._fields[:5]]
+            parts = [np.asarray(found["rows"][name])[:count] for name in Innovations._fields[:-2]]
             yield rows, Innovations(*parts, *(np.asarray(found[name])[:count] for name in "es" if slopes))
 
 
@@ -155,9 +160,15 @@ def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: A
     prepare = _exact_hold if form.is_affine else _runge_kutta
     advance, memory = prepare(rate, process * fixed["sample_time"], shares, fixed)
 
+    def is_lost(x: Array, P: Array) -> Array:
+        return jnp.array(False) if form.is_affine else ~jnp.isfinite(jnp.sum(x) + jnp.sum(P))
+
     def step(carried: tuple[Array, Array, Any], row: Arrays) -> tuple[tuple[Array, Array, Any], Arrays]:
-        x = before = jnp.where(row["is_first"], row["start"], carried[0])
-        P = jnp.where(row["is_first"], jnp.diag(fixed["start_spread"] ** 2), carried[1])
+        # An estimate may leave the equations' domain, as a level near 0 under a root does. A reading then
+        # starts the filter afresh, at the price of a wide s. A free simulation has none, and stays NaN.
+        is_first = row["is_first"] | (is_lost(*carried[:2]) & jnp.isfinite(row["y"]).any())
+        x = before = jnp.where(is_first, row["start"], carried[0])
+        P = jnp.where(is_first, jnp.diag(fixed["start_spread"] ** 2), carried[1])
         errors, variances = [], []
         for c, y, r in zip(C, row["y"], sensor, strict=True):
             x, P, e, s = measurement_update(x, P, c, y, r, seen=jnp.isfinite(y), joseph=True)
@@ -168,7 +179,7 @@ def _filter(form: RateForm, fixed: Arrays, rows: Arrays, values: Array, state: A
         x, F, G, Q, memory = advance(carried[2], row["t"], row["step"], x, row["u"], row["older"])
         u_variance = (1 - shares) ** 2 * row["u_variance"] + shares**2 * row["older_variance"]
         P = product(product(F, P), F.T) + Q + product(G * (filled_input * u_variance), G.T)
-        return (x, symmetric(P), memory), found
+        return (x, symmetric(P), memory), found | {"is_lost": is_lost(x, P)}
 
     (x, P, _), found = jax.lax.scan(step, (state["x"], state["P"], memory), rows)
     return {"state": {"x": x, "P": P}, "rows": found}

@@ -27,6 +27,7 @@ _WINDOW_ROWS, _MOST_STEPS = 750, 20  # of those searches
 _PROMISING, _PROMISING_A_READING = 30.0, 0.05
 _SAME = 0.01  # two searches that end within this share of every number and its range are in one valley
 _MOST_DELAY_MOVES = 8
+_MOST_LOST = 0.5  # the share of the rows on which the equations may have no value
 
 
 class Valley(NamedTuple):
@@ -75,9 +76,11 @@ def _explore(search: Search, samples: Samples, guess: Values) -> list[Valley]:
     for start in _starts(search, samples, guess):
         predictor = make_predictor(unknowns, samples, search.scales, start)
         held = search._replace(box=search.box.fixing(predictor.slices.delay, start))
-        ends.append(Valley(search, *held.descend("searching", predictor, start, _MOST_STEPS)[:2]))
+        end = held.descend("searching", predictor, start, _MOST_STEPS)
+        if np.isfinite(end.cost) and predictor.run(end.values).is_lost.mean() < _MOST_LOST:
+            ends.append(Valley(search, end.values, end.cost))
     ends.sort(key=_cost)
-    worst = ends[0].cost + _PROMISING + _PROMISING_A_READING * np.isfinite(samples.y).sum()
+    worst = min(map(_cost, ends), default=0.0) + _PROMISING + _PROMISING_A_READING * np.isfinite(samples.y).sum()
     count, kept = len(unknowns.places), list[Valley]()
     for end in ends:
         near = _SAME * np.minimum(search.box.width, np.abs(end.values) + _SAME * search.box.width)[:count]
