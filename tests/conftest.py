@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 
@@ -26,6 +27,8 @@ jaxtyping.jaxtyped = lambda typechecker: typechecker
 import sqjax  # noqa: E402
 
 sqjax.configure()
+# A worker keeps millions of traced objects, and each full collection visits them all.
+gc.set_threshold(100_000, 50, 100)
 
 # A release's program is run by its test, as a script.
 collect_ignore_glob = ["release/program_*.py"]

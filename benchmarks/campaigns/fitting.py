@@ -63,7 +63,9 @@ def _steps(random, rows, longest, inputs=1):
 
 def _read(random, signals):
     """With a noise from 0.3% to 5% of each signal's spread."""
-    return signals + 10 ** random.uniform(-2.5, -1.3) * signals.std(axis=0) * random.normal(size=signals.shape)
+    return signals + 10 ** random.uniform(-2.5, -1.3) * signals.std(axis=0) * random.normal(
+        size=signals.shape
+    )
 
 
 def _delay(random, step, size=None):
@@ -122,7 +124,9 @@ def tanks(random, *, is_late=False, spills=False):
 
     lower = levels(1e6)
     lower = levels(np.quantile(lower, random.uniform(0.8, 0.99))) if spills else lower
-    return Rig(TANKS, {"t": t, "u": u, "lower": _read(random, lower)}, {"k1": k1, "k3": k3, "k4": k4}, delay)
+    return Rig(
+        TANKS, {"time (s)": t, "u": u, "lower": _read(random, lower)}, {"k1": k1, "k3": k3, "k4": k4}, delay
+    )
 
 
 KINDS = {

@@ -22,7 +22,14 @@ from jaxtyping import Float
 from scipy import stats
 
 from sqjax._fit.estimate import PlantEstimate
-from sqjax._fit.likelihood import cost_of, descend, gradient_and_information, score_terms
+from sqjax._fit.likelihood import (
+    cost_of,
+    descend,
+    gradient_and_information,
+    inverse,
+    inverse_root,
+    score_terms,
+)
 
 # The chance that any bound fails, by each estimate. The promise is 5%, and the rest allows for short logs.
 _RISK = 0.01
@@ -67,11 +74,11 @@ def find_bounds(found: PlantEstimate) -> FitBounds:
 
     plain, scatter = _block_covariances(gradients, informations, precision, is_fitted)
     white_H = white_H + np.diag(precision)
-    covariance = _inverse(white_H)
+    covariance = inverse(white_H)
     lateness = (-covariance @ white_g / np.sqrt(np.diag(covariance)))[at.delay]
     is_richer = is_fitted.copy()
     is_richer[at.delay] |= np.abs(lateness) > _SIGNIFICANT
-    covariance = _inverse(white_H, is_richer)
+    covariance = inverse(white_H, is_richer)
     shift, shift_error = (-covariance @ white_g)[at.rig], normal * np.sqrt(np.diag(covariance)[at.rig])
     estimates = [
         normal * np.sqrt(plain[at.rig]),
@@ -99,7 +106,7 @@ def _with_more_noise(
         trial = descend(predictor, box.fixing(noise, start), start, steps=3)
         if (loss := max(trial.cost - found.cost, 0.0)) < _ALLOWED_LOSS:
             H = gradient_and_information(predictor, box._replace(width=precision**-0.5), trial.values)[1]
-            spread = np.sqrt(max(normal**2 - 2 * loss, 1) * np.diag(_inverse(H, is_fitted))[at])
+            spread = np.sqrt(max(normal**2 - 2 * loss, 1) * np.diag(inverse(H, is_fitted))[at])
             return np.abs(trial.values - found.values)[at] + spread
     return np.zeros(at.stop)
 
@@ -126,7 +133,7 @@ def _autoregression(z: Float[np.ndarray, "rows p"], seen: np.ndarray) -> Float[n
 
     def fit(lags: int) -> tuple[float, np.ndarray]:
         k = lags * p
-        weights = np.column_stack([_inverse(gram[i, :k, :k]) @ cross[:k, i] for i in range(p)])
+        weights = np.column_stack([inverse(gram[i, :k, :k]) @ cross[:k, i] for i in range(p)])
         left = np.maximum(1 - np.sum(weights * cross[:k], axis=0) / total, 1e-12)
         return float(np.sum(counts * np.log(left) + 2 * k * np.log(np.log(counts)))), weights
 
@@ -159,7 +166,7 @@ def _accumulate(found: PlantEstimate, whitener: np.ndarray) -> tuple[np.ndarray,
     for sensor, count in enumerate(np.isfinite(samples.y).sum(axis=0)):
         gram = grams[sensor]
         # The autoregression's weights are estimated too, which costs information.
-        rest = gram[k:, k:] - gram[k:, :k] @ _inverse(gram[:k, :k]) @ gram[:k, k:]
+        rest = gram[k:, k:] - gram[k:, :k] @ inverse(gram[:k, :k]) @ gram[:k, k:]
         variance = max(rest[-1, -1], _EXACT * count) / max(count - k - size / p, 1)
         white_g, white_H = white_g + rest[:-1, -1] / variance, white_H + rest[:-1, :-1] / variance
     return gradients, informations, white_g, white_H
@@ -169,26 +176,10 @@ def _block_covariances(
     gradients: np.ndarray, informations: np.ndarray, precision: np.ndarray, is_fitted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The variances by estimates 1 and 2."""
-    root = _inverse_root(informations.sum(axis=0) + np.diag(precision), is_fitted)
+    root = inverse_root(informations.sum(axis=0) + np.diag(precision), is_fitted)
     centred = gradients - informations @ (root @ root.T @ gradients.sum(axis=0))
     moves = []
     for gradient, information in zip(centred, informations, strict=True):
         leverage, axes = np.linalg.eigh(np.clip(np.nan_to_num(root.T @ information @ root), -1, 1))
         moves.append(root @ axes @ (axes.T @ root.T @ gradient / np.sqrt(np.clip(1 - leverage, 1e-3, 1))))
     return np.sum(root**2, axis=1), np.sum(np.square(moves), axis=0)
-
-
-def _inverse_root(matrix: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
-    """R with RRᵀ the inverse, in any units. A direction lost to round-off gets a very large variance.
-
-    The numbers that it is not `among` are held, so their rows are 0.
-    """
-    embedding, matrix = np.eye(len(matrix))[:, among], matrix[among][:, among]
-    size = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
-    levels, axes = np.linalg.eigh(np.clip(np.nan_to_num(matrix / size / size[:, None]), -1, 1))
-    return embedding @ (axes / np.sqrt(np.maximum(levels, 1e-15)) / size[:, None])
-
-
-def _inverse(matrix: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
-    root = _inverse_root(matrix, among)
-    return root @ root.T

@@ -58,13 +58,15 @@ def conclude(unknowns: Unknowns, samples: Samples, report: Report) -> Conclusion
     search, best = valleys[0].search, follow(*valleys[0][:2])
     if np.isinf(unknowns.delay).any() and (best.fits_delay or (best.bounds.lateness > _HINT).any()):
         late = best if best.fits_delay else follow(search._replace(box=with_delay), best.found.values)
-        if late.shows_delay():
-            best = late
-        else:
+        if late.shows_delay() and not best.fits_delay:
+            # Without the dead time, the misfit may have hidden a valley.
+            valleys = find_valleys(unknowns, samples, report, late.found.delay)[0]
+            best = late if late.intervals.holds(valleys[0].values) else follow(*valleys[0][:2])
+        elif not late.shows_delay():
             prompt = [one[:2] for one in valleys if one.search.box is not with_delay]
             best = (follow(*prompt[0]) if best.fits_delay and prompt else best).holding(late)
 
-    search = search._replace(box=best.found.box)
+    search = Search(unknowns, best.found.scales, best.found.box, report)
     worst = best.found.cost + _AS_GOOD + _AS_GOOD_A_READING * np.isfinite(samples.y).sum()
     for valley in valleys:
         if not best.intervals.holds(valley.values):

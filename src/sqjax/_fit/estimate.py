@@ -170,6 +170,7 @@ def smooth_starts(predictor: Predictor, values: Values) -> Predictor:
     samples, spread = predictor.samples, predictor.start_spread
     early = predictor._replace(samples=samples.take(np.flatnonzero(samples.age() < _SMOOTHED_ROWS)))
     firsts, starts = np.flatnonzero(early.samples.is_first), predictor.starts
+    states = starts
     for share in (1.0,) if predictor.unknowns.form.is_affine else (1.0, 0.03, 0.003):
         early = early._replace(starts=starts, start_spread=share * spread)
         base, differences = early.run(values), np.diag(_DIFFERENCE * spread)
@@ -184,9 +185,9 @@ def smooth_starts(predictor: Predictor, values: Values) -> Predictor:
             loss = np.add.reduceat(tried.costs - base.costs, firsts)
         is_better = (loss < 1) & (np.abs(shifts) < 10).all(axis=1)
         starts = starts + np.where(is_better[:, None], shifts * spread, 0.0)
-        rows = np.linspace(0, len(base.e) - 1, 30).astype(int)
-        predictor = _with_substeps(predictor, values, base.after[rows], early.samples.u[rows])
-    return predictor._replace(starts=starts)
+        states = base.after
+    rows = np.linspace(0, len(states) - 1, 30).astype(int)
+    return _with_substeps(predictor._replace(starts=starts), values, states[rows], early.samples.u[rows])
 
 
 def _with_substeps(predictor: Predictor, values: Values, x: np.ndarray, u: np.ndarray) -> Predictor:

@@ -122,6 +122,22 @@ def gradient_and_information(
     return g, H
 
 
+def inverse_root(matrix: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """R with RRᵀ the inverse, in any units. A direction lost to round-off gets a very large variance.
+
+    The numbers that it is not `among` are held, so their rows are 0.
+    """
+    embedding, matrix = np.eye(len(matrix))[:, among], matrix[among][:, among]
+    size = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
+    levels, axes = np.linalg.eigh(np.clip(np.nan_to_num(matrix / size / size[:, None]), -1, 1))
+    return embedding @ (axes / np.sqrt(np.maximum(levels, 1e-15)) / size[:, None])
+
+
+def inverse(matrix: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+    root = inverse_root(matrix, among)
+    return root @ root.T
+
+
 def _bounded_step(g: Values, H: np.ndarray, damping: float, down: Values, up: Values) -> Values:
     free = (up > down) & (np.diag(H) > 1e-200)
     size = np.sqrt(np.diag(H)[free])

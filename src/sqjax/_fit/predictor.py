@@ -109,7 +109,7 @@ class Predictor(NamedTuple):
         state: Any = {"x": np.zeros(n), "P": np.zeros((n, n))}
         if slopes:
             state = state, {name: np.zeros((len(values), *part.shape)) for name, part in state.items()}
-        record, kernel = np.cumsum(samples.is_first) - 1, None
+        record, kernels = np.cumsum(samples.is_first) - 1, unknowns.kernels
         for first in range(0, len(samples.t), _CHUNK):
             rows = slice(first, min(first + _CHUNK, len(samples.t)))
             chunk = {name: getattr(samples, name)[rows] for name in _READ}
@@ -120,8 +120,9 @@ class Predictor(NamedTuple):
                 chunk = {name: part[np.minimum(np.arange(_CHUNK), count - 1)] for name, part in chunk.items()}
             arguments = unknowns.form, fixed, chunk, values, state
             with jax.enable_x64(True):
-                kernel = kernel or _compiled(_with_slopes if slopes else _filter, *arguments)
-                found = kernel(*arrays_of(*arguments))
+                if slopes not in kernels:
+                    kernels[slopes] = _compiled(_with_slopes if slopes else _filter, *arguments)
+                found = kernels[slopes](*arrays_of(*arguments))
             state = (found["state"], found["state_slopes"]) if slopes else found["state"]
             parts = [np.asarray(found["rows"][name])[:count] for name in Innovations._fields[:-2]]
             yield rows, Innovations(*parts, *(np.asarray(found[name])[:count] for name in "es" if slopes))

@@ -52,6 +52,9 @@ class Unknowns(NamedTuple):
     sensor_names: tuple[str, ...]
     delay: Float[np.ndarray, "m 2"]  # the range of each input's dead time; [0, inf] if none is stated
     needs_point: bool  # the equations have no slope at the default operating point
+    kernels: dict[
+        bool, Any
+    ]  # the compiled filter, with slopes and without; a look-up takes longer than a pass
 
     def filled(self, values: np.ndarray) -> Float[np.ndarray, " coefficients"]:
         coefficients = self.coefficients.copy()
@@ -110,6 +113,7 @@ def read_unknowns(source: Any, changes: Mapping[str, Any] | Sequence[str] = ()) 
         _sensor_names(scenario),
         _delay_range(scenario),
         needs_point,
+        kernels={},
     )
     if len(unknowns.places) > MAX_UNKNOWNS:
         raise InputError(

@@ -4,6 +4,7 @@ A hidden state or a parameter of equations can give the cost several valleys, as
 places. The counts are judgements, between time and the risk of missing one.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,22 +12,22 @@ from jaxtyping import Float
 from scipy import stats
 
 from sqjax._errors import InputError
-from sqjax._fit.dead_time import LONGEST_SOUGHT, delay_limits, propose_delays
+from sqjax._fit.dead_time import LONGEST_SOUGHT, Delays, delay_limits, propose_delays
 from sqjax._fit.estimate import WINDOW_ROWS, Report, Search, make_predictor, most_excited_rows
-from sqjax._fit.likelihood import SearchBox, Values, cost_of
-from sqjax._fit.predictor import Slices
+from sqjax._fit.likelihood import SearchBox, Values, cost_of, gradient_and_information, inverse
 from sqjax._fit.samples import Samples
 from sqjax._fit.scales import SignalScales, measure_scales
 from sqjax._fit.unknowns import Unknowns
 from sqjax._nonlinear.model import divide_range
 
 # Of so many points of the prior's box the best start searches. They may share a valley, so the first do too.
-_SCREENED, _BEST_STARTS, _SPREAD_STARTS = 32, 3, 8
+_SCREENED, _BEST_STARTS, _SPREAD_STARTS = 32, 2, 5
+_JUMPS = np.array([-0.4, -0.2, -0.08, 0.08, 0.2, 0.4])  # along the best valley, as shares of the ranges
 _WINDOW_ROWS, _MOST_STEPS = 750, 20  # of those searches
 # A search goes on if its cost is within this of the best, and so much for each reading.
 _PROMISING, _PROMISING_A_READING = 30.0, 0.05
 _SAME = 0.01  # two searches that end within this share of every number and its range are in one valley
-_MOST_DELAY_MOVES = 8
+_MOST_DELAY_MOVES, _CORNER_STEPS = 8, 6
 _MOST_LOST = 0.5  # the share of the rows on which the equations may have no value
 
 
@@ -36,23 +37,26 @@ class Valley(NamedTuple):
     cost: float
 
 
-def find_valleys(unknowns: Unknowns, samples: Samples, report: Report) -> tuple[list[Valley], SearchBox]:
-    """The deepest first, and the box in which the dead time is free as far as the scenario allows."""
+def find_valleys(
+    unknowns: Unknowns, samples: Samples, report: Report, delay: Delays | None = None
+) -> tuple[list[Valley], SearchBox]:
+    """The deepest first, and the box in which the dead time is free as far as the scenario allows.
+
+    With a `delay`, the searches start from that alone.
+    """
     scales = measure_scales(unknowns, samples)
     box, guess = _search_box(unknowns, scales, samples)
-    few, part = (
-        samples.take(most_excited_rows(samples, scales, rows)) for rows in (_WINDOW_ROWS, WINDOW_ROWS)
-    )
-    at, late = make_predictor(unknowns, few, scales, guess).slices, guess.copy()
-    late[at.delay] = propose_delays(part, box.lower[at.delay], box.upper[at.delay])
-    is_open, has_range = np.isinf(unknowns.delay).any(), box.is_free[at.delay].any()
-    tries = [(box.fixing(at.delay, guess), guess)] if is_open or not has_range else []
-    if not tries or (late != guess).any():
-        tries.append((box, late))
+    few, part = (samples.take(most_excited_rows(samples, scales, n)) for n in (_WINDOW_ROWS, WINDOW_ROWS))
+    at, late = make_predictor(unknowns, few, scales, guess).slices.delay, guess.copy()
+    late[at] = propose_delays(part, box.lower[at], box.upper[at]) if delay is None else delay
+    may_be_prompt = delay is None and (np.isinf(unknowns.delay).any() or not box.is_free[at].any())
+    tries = [(box.fixing(at, guess), guess)] * bool(may_be_prompt)
+    tries += [(box, late)] * bool(not tries or (late != guess).any())
     report("compiling")
-    ends = [
-        end for own, start in tries for end in _explore(Search(unknowns, scales, own, report), few, start)
-    ]
+    ends = []
+    for own, first in tries:
+        search = Search(unknowns, scales, own, report)
+        ends += _explore(search, few, _starts(search, few, first))
     if not ends:
         raise InputError(
             "the model gives no finite prediction of the log, at any of the values tried; check the units, "
@@ -61,8 +65,12 @@ def find_valleys(unknowns: Unknowns, samples: Samples, report: Report) -> tuple[
     # The states' sizes and the first states were guesses until now.
     scales = _rescaled(unknowns, scales, part, min(ends, key=_cost).values)
     ends = [end._replace(search=end.search._replace(scales=scales)) for end in ends]
-    if len(ends) > 1 or ends[0].search.box is box:
-        ends = [_settled(end, part, at) for end in ends]
+    ends = sorted((_settled(end, part) for end in ends), key=_cost)
+    if ends[0].search.box is box:
+        ends[0] = _past_corners(ends[0], part)
+    if _may_have_several(unknowns):
+        further = _explore(ends[0].search, few, _along_the_valley(ends[0], few))
+        ends += [_settled(end, part) for end in further if _is_new(end, ends)]
     return sorted(ends, key=_cost), box
 
 
@@ -70,32 +78,39 @@ def _cost(valley: Valley) -> float:
     return valley.cost
 
 
-def _explore(search: Search, samples: Samples, guess: Values) -> list[Valley]:
+def _may_have_several(unknowns: Unknowns) -> bool:
+    """With every state measured and the rates linear in the unknowns, the cost has one valley."""
+    is_linear = unknowns.form.model is None and np.linalg.matrix_rank(unknowns.C) == unknowns.C.shape[1]
+    return bool(np.isfinite(unknowns.upper).any() and not is_linear)
+
+
+def _explore(search: Search, samples: Samples, starts: list[Values]) -> list[Valley]:
     """The promising ends of the searches, one for each valley. The dead time is held meanwhile."""
-    unknowns, ends = search.unknowns, []
-    for start in _starts(search, samples, guess):
-        predictor = make_predictor(unknowns, samples, search.scales, start)
+    ends, kept = [], list[Valley]()
+    for start in starts:
+        predictor = make_predictor(search.unknowns, samples, search.scales, start)
         held = search._replace(box=search.box.fixing(predictor.slices.delay, start))
         end = held.descend("searching", predictor, start, _MOST_STEPS)
         if np.isfinite(end.cost) and predictor.run(end.values).is_lost.mean() < _MOST_LOST:
             ends.append(Valley(search, end.values, end.cost))
-    ends.sort(key=_cost)
-    worst = min(map(_cost, ends), default=0.0) + _PROMISING + _PROMISING_A_READING * np.isfinite(samples.y).sum()
-    count, kept = len(unknowns.places), list[Valley]()
-    for end in ends:
-        near = _SAME * np.minimum(search.box.width, np.abs(end.values) + _SAME * search.box.width)[:count]
-        if end.cost < worst and all((np.abs(end.values - one.values)[:count] > near).any() for one in kept):
+    margin = _PROMISING + _PROMISING_A_READING * np.isfinite(samples.y).sum()
+    for end in sorted(ends, key=_cost):
+        if not kept or (end.cost < kept[0].cost + margin and _is_new(end, kept)):
             kept.append(end)
     return kept
 
 
+def _is_new(end: Valley, others: list[Valley]) -> bool:
+    width, count = end.search.box.width, len(end.search.unknowns.places)
+    near = _SAME * np.minimum(width, np.abs(end.values) + _SAME * width)[:count]
+    return all((np.abs(end.values - other.values)[:count] > near).any() for other in others)
+
+
 def _starts(search: Search, samples: Samples, guess: Values) -> list[Values]:
-    """With every state measured and the rates linear in the unknowns, the cost has one valley."""
     unknowns, box = search.unknowns, search.box
-    bounded = np.flatnonzero(np.isfinite(unknowns.upper))
-    is_unimodal = unknowns.form.model is None and np.linalg.matrix_rank(unknowns.C) == unknowns.C.shape[1]
-    if not len(bounded) or is_unimodal:
+    if not _may_have_several(unknowns):
         return [guess]
+    bounded = np.flatnonzero(np.isfinite(unknowns.upper))
     points = np.tile(guess, (_SCREENED, 1))
     shares = stats.qmc.Sobol(len(bounded), rng=0).random(_SCREENED)
     points[:, bounded] = divide_range(np.stack([box.lower[bounded], box.upper[bounded]]), shares, np)
@@ -105,27 +120,54 @@ def _starts(search: Search, samples: Samples, guess: Values) -> list[Values]:
     return [guess, *points[best], *points[others[:_SPREAD_STARTS]]]
 
 
-def _settled(valley: Valley, samples: Samples, at: Slices) -> Valley:
-    """From its own first states. The cost has a corner at each whole sample of dead time, which can hold a
-    search, so the samples on either side are tried.
+def _along_the_valley(valley: Valley, samples: Samples) -> list[Values]:
+    """Starts on either side of a minimum, in the direction that the log fixes least.
+
+    Under the process noise with which the other searches start, two near minima are one. A range of one sign
+    is taken by ratio, since the log often fixes a product or a quotient.
     """
-    search = valley.search
+    search, values = valley.search, valley.values
+    box, bounded = search.box, np.flatnonzero(np.isfinite(search.unknowns.upper))
+    predictor = make_predictor(search.unknowns, samples, search.scales, values)
+    H = gradient_and_information(predictor, box, values)[1]
+    if not np.isfinite(H).all():
+        return []
+    own, low, high = values[bounded], box.lower[bounded], box.upper[bounded]
+    by_ratio = low * high > 0
+    with np.errstate(all="ignore"):
+        span = np.where(by_ratio, own * np.log(high / low), high - low)  # the range, at the present slope
+    covariance = inverse(H, np.arange(predictor.slices.plant.stop))[np.ix_(bounded, bounded)]
+    direction = np.linalg.eigh(covariance / np.outer(span, span))[1][:, -1]
+    steps = np.outer(_JUMPS, span * direction / np.abs(direction).max())
+    points = np.tile(values, (len(steps), 1))
+    with np.errstate(all="ignore"):
+        points[:, bounded] = np.clip(np.where(by_ratio, own * np.exp(steps / own), own + steps), low, high)
+    return list(np.unique(points, axis=0))
+
+
+def _settled(valley: Valley, samples: Samples) -> Valley:
+    """From its own first states, so that its cost can be compared with the others'."""
+    search, none = valley.search, np.zeros(len(samples.t), bool)
+    predictor = search.predictor(samples, valley.values, none)
+    return Valley(search, *search.descend("searching", predictor, valley.values, _MOST_STEPS)[:2])
+
+
+def _past_corners(valley: Valley, samples: Samples) -> Valley:
+    """The cost has a corner at each whole sample of dead time, which can hold a search."""
+    search, box = valley.search, valley.search.box
     predictor = search.predictor(samples, valley.values, np.zeros(len(samples.t), bool))
-    best = search.descend("searching", predictor, valley.values)
-    for delay in np.arange(len(best.values))[at.delay][search.box.is_free[at.delay]]:
-        for direction in (-1, 1):
-            for _ in range(_MOST_DELAY_MOVES):
-                start = best.values.copy()
-                start[delay] = np.floor(start[delay]) + 0.5 + direction
-                if not search.box.lower[delay] < start[delay] < search.box.upper[delay]:
-                    break
-                if (
-                    not (trial := search.descend("searching", predictor, start, _MOST_STEPS)).cost
-                    < best.cost - 1
-                ):
-                    break
-                best = trial
-    return Valley(search, best.values, best.cost)
+    at = predictor.slices.delay
+    for delay, direction in itertools.product(range(at.start, at.stop), (-1, 1)):
+        for _ in range(_MOST_DELAY_MOVES):
+            start = valley.values.copy()
+            start[delay] = np.floor(start[delay]) + 0.5 + direction
+            if not box.lower[delay] < start[delay] < box.upper[delay]:
+                break
+            trial = search.descend("searching", predictor, start, _CORNER_STEPS)
+            if not trial.cost < valley.cost - 1:
+                break
+            valley = Valley(search, trial.values, trial.cost)
+    return valley
 
 
 def _search_box(unknowns: Unknowns, scales: SignalScales, samples: Samples) -> tuple[SearchBox, Values]:
