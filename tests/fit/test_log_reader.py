@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 from sqjax import InputError
 from sqjax._files.limits import MAX_LOG_BYTES, MAX_LOG_ROWS
-from sqjax._files.logs import text as log_text
+from sqjax._files.logs import cells
 from sqjax._files.logs.read import LogRequest, read_log
 from sqjax._fit.samples import check_units, make_samples
 
@@ -71,7 +71,7 @@ def test_spellings(name, tmp_path):
 
 
 def test_blocks_join_and_keep_one_decimal_mark(tmp_path, monkeypatch):
-    monkeypatch.setattr(log_text, "_BLOCK_CHARACTERS", 100)
+    monkeypatch.setattr(cells, "_BLOCK_ROWS", 7)
     assert_right(read(tmp_path, SPELLINGS["grouped"]))
     with pytest.raises(InputError, match=r"decimal marks are mixed.*line 42"):
         read(tmp_path, SPELLINGS["decimal commas"] + "10;1.5;2\n")

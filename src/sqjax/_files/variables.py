@@ -1,5 +1,6 @@
 """What every reader returns: named matrices, each with its values or the reason why it has none."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -28,11 +29,28 @@ class Unreadable:
     """Completes a sentence that starts with the variable's name."""
 
 
+@dataclass(frozen=True)
+class Text(Unreadable):
+    """No matrix, but it may be the label of one."""
+
+    reason: str = "is text, not a matrix"
+    text: str = ""
+
+
 Variables = dict[str, Matrix | Unreadable]
 """A field of a struct has a dotted name, such as "sys.A". So have an ss model's matrices, Ts and Delay."""
 
 CLOSED_MODEL = Unreadable(EXPORT_OBJECT)
 """An ss object, until its matrices take its place."""
+
+
+OPENED = Unreadable("is an array of structs or cells; pick a signal in it by its path")
+"""In a log, what stands for such an array beside its members."""
+
+
+def is_member(name: str) -> bool:
+    """Whether it lies in an array of structs or cells, as "run.Y(2).Data" does. Only a log's are opened."""
+    return bool(re.search(r"\(\d+\)\.|\{\d+\}", name))
 
 
 class UnreadableError(InputError):
@@ -66,19 +84,19 @@ def with_model_fields(variables: Variables, models: Collection[str]) -> Variable
     return variables
 
 
-def as_matrix(array: Shaped[np.ndarray, "..."]) -> Matrix | Unreadable:
+def as_matrix(array: Shaped[np.ndarray, "..."], most_axes: int = 2) -> Matrix | Unreadable:
     """Stored values as float64. MATLAB packs whole numbers as small integers, whose products would wrap."""
     if array.dtype.kind == "c":
         return (
             Unreadable("is complex, and a plant must be real")
             if np.imag(array).any()
-            else as_matrix(np.real(array))
+            else as_matrix(np.real(array), most_axes)
         )
     if array.dtype.kind not in "iuf":
         return Unreadable(
             f"does not hold numbers (its type is {'logical' if array.dtype == bool else array.dtype})"
         )
-    if array.ndim > 2:
+    if array.ndim > most_axes:
         return Unreadable(f"has {array.ndim} dimensions; save one matrix of it")
     with np.errstate(all="ignore"):
         return np.array(array, dtype=np.float64, order="C")

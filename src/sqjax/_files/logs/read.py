@@ -1,5 +1,7 @@
-"""Opening a rig's log: text, a MAT or NumPy file, a DataFrame or a mapping of columns."""
+"""Opening a rig's log: text, a LabVIEW, MAT or NumPy file, a DataFrame or a mapping of columns."""
 
+import functools
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,32 +12,26 @@ from jaxtyping import Float
 
 from sqjax._errors import InputError, blaming
 from sqjax._files.limits import MAX_LOG_BYTES, MAX_LOG_ROWS, MEGABYTE, log_limits
+from sqjax._files.logs.arrays import from_arrays
 from sqjax._files.logs.headings import TIME, find_columns
-from sqjax._files.logs.text import LogTable, read_log_text
+from sqjax._files.logs.labview import is_labview, read_labview
+from sqjax._files.logs.lines import HEAD_LINES, open_text, plain_lines
+from sqjax._files.logs.table import LogRequest, LogTable
+from sqjax._files.logs.text import read_log_text
 from sqjax._files.logs.times import to_seconds
+from sqjax._files.matrices.mat import read_mat
+from sqjax._files.matrices.mat_hdf5 import read_mat_hdf5
 from sqjax._files.matrices.octave_text import is_octave_text
 from sqjax._files.matrices.read import FileReader, binary_reader, read_binary
 from sqjax._files.text import read_bytes
-from sqjax._files.variables import Unreadable
 
 _LEAST_ROWS = 10  # a judgement: fewer are more likely the wrong file than a log
-_MOST_COLUMNS = 1000  # of one matrix; a wider one is no set of signals
 _REFUSED = {
     (".xls", ".xlsx", ".xlsm", ".ods"): "it is a spreadsheet; save the sheet as CSV",
     (".pkl", ".pickle"): "it is a pickle, which is never loaded; save the log as CSV or .npz",
     (".parquet", ".feather", ".json", ".h5", ".tdms"): "sqjax does not read this format; save the log as CSV",
     (".gz", ".bz2", ".xz", ".zip"): "it is compressed; unpack it first",
 }
-
-
-class LogRequest(NamedTuple):
-    """What to take from each log."""
-
-    names: tuple[str, ...]
-    picked: Mapping[str, str | int] = {}
-    time_unit: str | None = None
-    sample_time: float | None = None  # given outright, so that the log's own times are not read
-    expected_step: float | None = None  # the scenario's, for a log with no times or no unit
 
 
 class RigLog(NamedTuple):
@@ -46,12 +42,14 @@ class RigLog(NamedTuple):
     values: Float[np.ndarray, "rows names"]
     units: tuple[str, ...]
     doubts: tuple[str, ...]  # what had to be assumed
+    dropped_rows: int = 0  # of the file, which are not among these
 
 
 def read_log(source: Any, request: LogRequest, label: str = "the log") -> RigLog:
     if isinstance(source, str | os.PathLike):
         label = os.fspath(source)
-    with blaming(label):
+    # Damaged numbers may overflow, and what is not finite is then taken as empty.
+    with blaming(label), np.errstate(all="ignore"):
         table = _open(source, request)
         values = np.column_stack([_numbers(table, name) for name in request.names])
         if len(values) > MAX_LOG_ROWS:
@@ -62,7 +60,7 @@ def read_log(source: Any, request: LogRequest, label: str = "the log") -> RigLog
             if np.isnan(column).all():
                 raise InputError(f"the column {table.columns[name].heading} is empty")
     units = tuple(table.columns[name].unit for name in request.names)
-    return RigLog(label, times - times[0], values, units, tuple(doubts))
+    return RigLog(label, times - times[0], values, units, (*table.doubts, *doubts), table.dropped_rows)
 
 
 def _open(source: Any, request: LogRequest) -> LogTable:
@@ -76,7 +74,7 @@ def _open(source: Any, request: LogRequest) -> LogTable:
     if isinstance(source, np.ndarray):
         source = {name: source[name] for name in source.dtype.names} if source.dtype.names else {"": source}
     if isinstance(source, Mapping):
-        return _from_arrays({str(name): value for name, value in source.items()}, request)
+        return from_arrays({str(name): value for name, value in source.items()}, request)
     raise InputError(f"expected a file, a DataFrame or a mapping of columns, got a {type(source).__name__}")
 
 
@@ -94,14 +92,18 @@ def _open_file(path: Path, request: LogRequest) -> LogTable:
         start = file.read(4096)
     with log_limits():
         if reader := binary_reader(start, path):
-            return _from_arrays(read_binary(reader, read_bytes(path, MAX_LOG_BYTES)), request)
+            if reader in (read_mat, read_mat_hdf5):
+                reader = functools.partial(reader, as_log=True)
+            return from_arrays(read_binary(reader, read_bytes(path, MAX_LOG_BYTES)), request)
         if is_octave_text(start.decode(errors="replace")):
             try:
                 variables = FileReader().read(path)
             except InputError as error:
                 raise InputError(str(error).removeprefix(f"{path}: ")) from None
-            return _from_arrays(variables, request)
-    return read_log_text(path, request.names, request.picked)
+            return from_arrays(variables, request)
+    with open_text(path) as file:
+        head = [line for _, line, _ in itertools.islice(plain_lines(file), HEAD_LINES)]
+        return (read_labview if is_labview(head) else read_log_text)(file, head, request)
 
 
 def _from_frame(frame: Any, request: LogRequest) -> LogTable:
@@ -123,36 +125,6 @@ def _from_frame(frame: Any, request: LogRequest) -> LogTable:
 
     columns = find_columns(headings, request.names, request.picked)
     return LogTable(columns, {name: array(series[column.position]) for name, column in columns.items()})
-
-
-def _from_arrays(variables: Mapping[str, Any], request: LogRequest) -> LogTable:
-    """A vector is a column. The columns of a matrix y are y1, y2 and so on, along its longer side."""
-    found: list[tuple[str, np.ndarray | Unreadable]] = []
-    for name, value in variables.items():
-        if isinstance(value, Unreadable):
-            found.append((name, value))
-            continue
-        array = np.squeeze(np.asarray(value))
-        if array.ndim == 1:
-            is_first = f"{name}1" in request.names and f"{name}1" not in variables
-            found.append((name + "1" * (is_first and name not in request.names), array))
-        elif array.ndim == 2 and min(array.shape) <= _MOST_COLUMNS:
-            signals = array.T if len(array) >= array.shape[1] else array
-            found += [(name and f"{name}{at}", signal) for at, signal in enumerate(signals, 1)]
-    try:
-        columns = find_columns([name for name, _ in found], request.names, request.picked)
-    except InputError as error:
-        closed = [f"{name} {value.reason}" for name, value in found if isinstance(value, Unreadable)]
-        raise InputError(". ".join([str(error), *closed[:1]])) from None
-    values: dict[str, np.ndarray] = {}
-    for name, column in columns.items():
-        if isinstance(value := found[column.position][1], Unreadable):
-            raise InputError(f"{column.heading} {value.reason}")
-        values[name] = value
-    if len({len(value) for value in values.values()}) > 1:
-        lengths = ", ".join(f"{columns[name].heading} has {len(value):,}" for name, value in values.items())
-        raise InputError(f"the signals differ in length: {lengths}")
-    return LogTable(columns, values)
 
 
 def _numbers(table: LogTable, name: str) -> Float[np.ndarray, " rows"]:

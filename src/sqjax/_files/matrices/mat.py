@@ -4,7 +4,6 @@ SciPy's reader unpacks without a bound and trusts the sizes and type codes that 
 file can exhaust the memory or end the process. Numeric arrays and structs need little code of their own.
 """
 
-import itertools
 import math
 import struct
 import zlib
@@ -14,11 +13,13 @@ import numpy as np
 from jaxtyping import Real, Shaped
 
 from sqjax._errors import InputError
-from sqjax._files.limits import MAX_NESTING, check_count, check_entries, check_unpacked, most_unpacked
-from sqjax._files.matrices.mat_objects import open_models
+from sqjax._files.limits import check_count, check_entries, check_unpacked, most_unpacked
+from sqjax._files.matrices.mat_objects import open_objects
+from sqjax._files.matrices.mat_reach import MOST_LETTERS, Reach, element_names
 from sqjax._files.variables import (
-    CLOSED_MODEL,
     EXPORT_OBJECT,
+    OPENED,
+    Text,
     Unreadable,
     Variables,
     as_matrix,
@@ -31,15 +32,11 @@ _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 
 _ARRAY, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _COMPLEX, _LOGICAL = 0x800, 0x200
-_NOT_NUMBERS = {
-    _CELL: "is a cell array; save its matrices as variables of their own",
-    _TEXT: "is text, not a matrix",
-    _FUNCTION: "is a function handle, not a matrix",
-}
+_ENCODINGS = {4: "utf-16", 16: "utf-8", 17: "utf-16", 18: "utf-32"}
 
 
-def read_mat(content: bytes) -> Variables:
-    reader = _Reader("<" if content[126:128] == b"IM" else ">")
+def read_mat(content: bytes, *, as_log: bool = False) -> Variables:
+    reader = _Reader("<" if content[126:128] == b"IM" else ">", Reach(as_log))
     unpacked = 0
     for count, (kind, data) in enumerate(reader.elements(memoryview(content)[128:])):
         check_count(count)
@@ -55,16 +52,15 @@ def read_mat(content: bytes) -> Variables:
             raise ValueError("an element is not an array")
         reader.read_array(data, None)
     variables = with_model_fields(reader.variables, reader.struct_models)
-    return open_models(content, variables) if reader.has_object_store else variables
+    return open_objects(content, variables) if reader.has_object_store else variables
 
 
 class _Reader:
-    def __init__(self, byte_order: str) -> None:
-        self.order = byte_order
+    def __init__(self, byte_order: str, reach: Reach) -> None:
+        self.order, self.reach = byte_order, reach
         self.variables: Variables = {}
         self.struct_models: list[str] = []
         self.has_object_store = False
-        self.arrays = itertools.count()
 
     def elements(self, data: memoryview) -> Iterator[Element]:
         at = 0
@@ -83,7 +79,7 @@ class _Reader:
         return np.frombuffer(element[1], self.order + _NUMBER_TYPES[element[0]])
 
     def read_array(self, data: memoryview, field: str | None) -> None:
-        check_count(next(self.arrays))
+        self.reach.count(field or "")
         if not data:
             return
         parts = self.elements(data)
@@ -99,17 +95,22 @@ class _Reader:
             _, owner = next(parts), _text(next(parts)[1])
             other = f"is a MATLAB {owner} object; save plain matrices"
             unopened = Unreadable(EXPORT_OBJECT if owner in ("tf", "zpk", "idss") else other)
-            self.variables[name] = CLOSED_MODEL if owner == "ss" else unopened
+            self.variables[name] = self.reach.closed_object(owner, unopened)
         elif kind == _OBJECT:
             owner = _text(next(parts)[1])
             self.struct_models += [name] * (owner == "ss")
             if owner in ("ss", "lti"):
                 self.read_struct(name, shape, parts)
             else:
-                self.variables[name] = Unreadable(EXPORT_OBJECT)
-        elif kind in _NOT_NUMBERS:
-            self.variables[name] = Unreadable(_NOT_NUMBERS[kind])
-        elif flags & _LOGICAL:
+                self.variables[name] = self.reach.closed_object(owner, Unreadable(EXPORT_OBJECT))
+        elif kind == _FUNCTION:
+            self.variables[name] = Unreadable("is a function handle, not a matrix")
+        elif kind == _TEXT:
+            is_label = self.reach.as_log and shape[0] == 1
+            self.variables[name] = Text(text=self.read_label(next(parts, None)) if is_label else "")
+        elif kind == _CELL:
+            self.read_cells(name, shape, parts)
+        elif flags & _LOGICAL and not (self.reach.as_log and kind != _SPARSE):
             self.variables[name] = Unreadable("is logical, not numeric; convert it with double()")
         elif kind == _STRUCT:
             self.read_struct(name, shape, parts)
@@ -119,18 +120,36 @@ class _Reader:
             except InputError as error:
                 self.variables[name] = Unreadable(str(error))
             else:
-                self.variables[name] = as_matrix(self.read_values(flags, shape, parts))
+                self.variables[name] = as_matrix(self.read_values(flags, shape, parts), self.reach.most_axes)
 
     def read_struct(self, name: str, shape: tuple[int, ...], parts: Iterator[Element]) -> None:
-        if math.prod(shape) != 1 or name.count(".") >= MAX_NESTING:
+        width = max(int(self.numbers(next(parts))[0]), 1)
+        fields = next(parts)[1]
+        starts = range(0, len(fields), width)
+        if not self.reach.opens(name, shape, len(starts)):
             self.variables[name] = Unreadable(
                 "is an array of structs, or lies too deep; save one plant of it"
             )
             return
-        width = int(self.numbers(next(parts))[0])
-        fields = next(parts)[1]
-        for at in range(0, len(fields), max(width, 1)):
-            self.read_array(next(parts)[1], f"{name}.{_text(fields[at : at + width])}")
+        if (size := math.prod(shape)) != 1:
+            self.variables[name] = OPENED
+        for element in element_names(name, size):
+            for at in starts:
+                self.read_array(next(parts)[1], f"{element}.{_text(fields[at : at + width])}")
+
+    def read_cells(self, name: str, shape: tuple[int, ...], parts: Iterator[Element]) -> None:
+        if not self.reach.opens(name, shape, None):
+            self.variables[name] = Unreadable("is a cell array; save its matrices as variables of their own")
+            return
+        self.variables[name] = OPENED
+        for at in range(1, math.prod(shape) + 1):
+            self.read_array(next(parts)[1], f"{name}{{{at}}}")
+
+    def read_label(self, element: Element | None) -> str:
+        kind, data = element or (0, b"")
+        encoding = _ENCODINGS.get(kind, "latin-1")
+        order = ("-le" if self.order == "<" else "-be") * (encoding in ("utf-16", "utf-32"))
+        return bytes(data[: 4 * MOST_LETTERS]).decode(encoding + order, errors="replace")
 
     def read_values(
         self, flags: int, shape: tuple[int, ...], parts: Iterator[Element]

@@ -2,47 +2,91 @@
 
 import io
 import math
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from jaxtyping import Shaped
 
 from sqjax._errors import InputError
-from sqjax._files.limits import MAX_BINARY_BYTES, MAX_NESTING, check_count, check_entries, check_unpacked
+from sqjax._files.limits import check_entries, check_unpacked, most_unpacked
 from sqjax._files.matrices.mat import densify
-from sqjax._files.matrices.mat_objects import closed_models, open_models
-from sqjax._files.variables import CLOSED_MODEL, EXPORT_OBJECT, Matrix, Unreadable, Variables, as_matrix
+from sqjax._files.matrices.mat_objects import closed_objects, open_objects
+from sqjax._files.matrices.mat_reach import MOST_LETTERS, Reach, element_names
+from sqjax._files.variables import EXPORT_OBJECT, OPENED, Matrix, Text, Unreadable, Variables, as_matrix
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint")
 _PLAIN_CLASSES = ("char", "cell", "logical", "string", "function_handle", "table")
 
 
-def read_mat_hdf5(content: bytes) -> Variables:
+def read_mat_hdf5(content: bytes, *, as_log: bool = False) -> Variables:
     import h5py
 
     variables: Variables = {}
-    unpacked = 0
+    reach, unpacked = Reach(as_log), 0
     with h5py.File(io.BytesIO(content), "r") as file:
-        groups: list[tuple[str, Any]] = [("", file)]
-        for prefix, group in groups:
-            for name in group:
-                check_count(len(variables) + len(groups))
-                # Other links can lead to other files.
-                if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
-                    continue
-                node = group[name]
+        containers: list[Iterator[tuple[str, Any]]] = [_fields("", file)]
+        for members in containers:
+            for name, node in members:
+                reach.count(name)
                 kind = node.attrs.get("MATLAB_class", "struct" if isinstance(node, h5py.Group) else "double")
                 kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-                if kind == "struct":
-                    if isinstance(node, h5py.Group) and prefix.count(".") < MAX_NESTING:
-                        groups.append((f"{prefix}{name}.", node))
-                    continue
-                value = variables[prefix + name] = _read_variable(node, kind)
-                unpacked += 0 if isinstance(value, Unreadable) else value.nbytes
-                check_unpacked(unpacked)
-        if not (closed_models(variables) and _is_small_and_whole(file)):
+                if kind == "struct" and isinstance(node, h5py.Group) and not _is_struct_array(node):
+                    containers += [_fields(f"{name}.", node)] * reach.opens(name, (), len(node))
+                elif kind in ("struct", "cell") and (elements := _elements(name, node, reach)):
+                    containers.append(elements)
+                    variables |= {name: OPENED} if kind == "cell" else {}
+                elif kind != "struct":
+                    value = variables[name] = _read_variable(node, kind, reach)
+                    unpacked += 0 if isinstance(value, Unreadable) else value.nbytes
+                    check_unpacked(unpacked)
+        if not (closed_objects(variables) and _is_small_and_whole(file)):
             return variables
-    return open_models(content, variables)
+    return open_objects(content, variables)
+
+
+def _fields(prefix: str, group: Any) -> Iterator[tuple[str, Any]]:
+    import h5py
+
+    for name in group:
+        # Other links can lead to other files.
+        if not name.startswith("#") and isinstance(group.get(name, getlink=True), h5py.HardLink):
+            yield prefix + name, group[name]
+
+
+def _is_references(node: Any) -> bool:
+    import h5py
+
+    is_here = isinstance(node, h5py.Dataset) and not node.external and not node.is_virtual
+    return is_here and h5py.check_ref_dtype(node.dtype) is h5py.Reference
+
+
+def _is_struct_array(group: Any) -> bool:
+    """Such an array keeps each field as references, which unlike a cell array's have no class."""
+    return any(
+        _is_references(node) and "MATLAB_class" not in node.attrs for _, node in islice(_fields("", group), 1)
+    )
+
+
+def _elements(name: str, node: Any, reach: Reach) -> Iterator[tuple[str, Any]] | None:
+    """The members of an array of structs or cells, if it is to be opened."""
+    is_cell = not hasattr(node, "keys")
+    fields = {"": node} if is_cell else dict(_fields(".", node))
+    if not reach.as_log or not all(map(_is_references, fields.values())):
+        return None
+    size = max(references.size for references in fields.values())
+    if not reach.opens(name, (size,), None if is_cell else len(fields)):
+        return None
+    names = [f"{name}{{{at}}}" for at in range(1, size + 1)] if is_cell else element_names(name, size)
+    for references in fields.values():
+        check_unpacked(math.prod(references.chunks or ()) * references.dtype.itemsize)
+    targets = {field: references[()].ravel() for field, references in fields.items()}
+    return (
+        (element + field, node.file[references[at]])
+        for at, element in enumerate(names)
+        for field, references in targets.items()
+    )
 
 
 def _is_small_and_whole(file: Any) -> bool:
@@ -58,21 +102,24 @@ def _is_small_and_whole(file: Any) -> bool:
         if not isinstance(node := file[name], h5py.Dataset):
             return None
         size += max(node.size or 0, math.prod(node.chunks or ())) * node.dtype.itemsize
-        return bool(node.external or node.is_virtual or size > MAX_BINARY_BYTES) or None
+        return bool(node.external or node.is_virtual or size > most_unpacked()) or None
 
     return not file.visititems_links(is_refused)
 
 
-def _read_variable(node: Any, kind: str) -> Matrix | Unreadable:
-    if kind == "ss":
-        return CLOSED_MODEL
-    if not kind.startswith(_NUMERIC_CLASSES):
-        return Unreadable(f"is of class {kind}, not a matrix" if kind in _PLAIN_CLASSES else EXPORT_OBJECT)
+def _read_variable(node: Any, kind: str, reach: Reach) -> Matrix | Unreadable:
+    if not kind.startswith(_NUMERIC_CLASSES + ("logical", "char", "canonical empty") * reach.as_log):
+        other = Unreadable(f"is of class {kind}, not a matrix" if kind in _PLAIN_CLASSES else EXPORT_OBJECT)
+        return other if kind == "cell" else reach.closed_object(kind, other)
     if node.attrs.get("MATLAB_empty", 0):
         return np.zeros((0, 0))
     try:
+        if kind == "char":
+            is_label = node.size == node.shape[0] <= MOST_LETTERS
+            letters = _read_dataset(node).astype("<u2").tobytes() if is_label else b""
+            return Text(text=letters.decode("utf-16-le", errors="replace"))
         if "MATLAB_sparse" not in node.attrs:
-            return as_matrix(_read_dataset(node).T)
+            return as_matrix(_read_dataset(node).T, reach.most_axes)
         starts = _read_member(node, "jc")
         shape = (int(node.attrs["MATLAB_sparse"]), len(starts) - 1)
         check_entries(shape, "is too large: it")
