@@ -83,6 +83,7 @@ def test_the_step_of_signals_with_no_timing_is_doubted(write):
     assert_run(read(path, expected_step=0.05), doubt="0.05 s apart")
     assert_run(read(path, sample_time=0.05))
     assert_run(read(write(lvm(x="No", Delta_X=[1, 0.05]))))
+    assert_run(read(write(lvm(x="No", Samples=1))), doubt="one by one")
 
 
 @pytest.mark.parametrize("x", ["One", "No", "Multi"])
@@ -105,6 +106,8 @@ def test_a_row_that_is_cut_anywhere_is_counted(x, write):
 
 def test_junk_and_segments_of_other_channels_are_counted(write):
     assert_run(read(write(lvm().replace("\n1.000000", "\nbuffer overrun\n1.000000"))), dropped=1)
+    unheaded = lvm_segment(channels={"speed": T[:3]}).replace("X_Value", "X_V?lue")
+    assert_run(read(write(lvm(unheaded, lvm_segment()))), dropped=3)
     other = lvm_segment(channels={"pressure": T[:5]})
     assert_run(read(write(lvm(other, lvm_segment(), other))), dropped=10)
 

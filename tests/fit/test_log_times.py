@@ -63,12 +63,15 @@ def test_seconds_as_text_in_a_frame():
         ("11:45", 60, "%I:%M %p", "time", {}, None),
         ("23:45", 60, "%I:%M %p", "time", {}, None),
         ("00:14:05", 0.25, "%M:%S.%f", "time", {}, None),
+        ("23:59:45", 1, "%a %d/%m/%y %H:%M:%S", "time", {}, None),
+        ("23:59:45", 1, "%y%m%d %H:%M:%S", "time", {}, None),
+        ("23:59:45", 1, "%Y%m%d%H%M%S", "time", {}, None),
         ("12:59:45", 1, "%I:%M:%S", "time", {}, None),
         ("23:45", 60, "%d/%m/%y %H:%M", "time", {}, None),
         ("23:59:55", 0.25, "%H:%M:%S.%f %d/%m/%y", "time", {}, None),
     ],
 )
-def test_hours_or_minutes(start, step, form, heading, request_, doubt, write):
+def test_each_field_of_a_stamp_is_told(start, step, form, heading, request_, doubt, write):
     path = write(stamps(f"2024-03-05 {start}", step, form), heading)
     assert_run(read(path, **request_), step * ROWS, doubt=doubt)
 

@@ -19,6 +19,7 @@ from fit.log_files import (
     structs,
 )
 from matio.utils.matclass import MatlabOpaque
+from scipy.io.matlab import MatlabObject
 
 from sqjax import InputError
 
@@ -141,6 +142,12 @@ def test_a_slower_raster_keeps_its_own_samples(tmp_path):
 def test_what_is_not_found_is_listed(variables, picked, cause, tmp_path):
     with pytest.raises(InputError, match=f"log.mat: .*{cause}"):
         read(save(tmp_path / "log.mat", variables), picked=picked)
+
+
+def test_an_object_that_is_saved_as_a_struct(tmp_path):
+    series = {"speed": structs({"Time": T, "Data": SPEED}), "volts": structs({"Time": T, "Data": VOLTS})}
+    objects = {name: MatlabObject(fields, "timeseries") for name, fields in series.items()}
+    assert_run(read(save(tmp_path / "log.mat", objects)))
 
 
 def matlab_object(classname, **properties):

@@ -88,7 +88,8 @@ class _LabviewScan:
         segment, positions, in_header = None, [], True
         for number, cells, is_ended in self._lines(file):
             first = cleaned(cells[0])
-            if headings and (is_value(first) if first else any(is_value(cleaned(cell)) for cell in cells)):
+            is_row = is_value(first) if first else any(is_value(cleaned(cell)) for cell in cells)
+            if is_row and headings:
                 if segment is None:
                     segment = Segment(number, tags.copy(), headings, self._columns(headings, number))
                     self.segments += [segment] * bool(segment.columns)
@@ -104,8 +105,8 @@ class _LabviewScan:
                 in_header = False
             elif first.lower() == _END_OF_HEADER or in_header or _FIRST_TAGS.fullmatch(first):
                 tags[first.lower()] = [_unescaped(cleaned(cell)) for cell in cells]
-                segment, in_header = None, True
-            elif first or any(map(str.strip, cells[: len(headings) - 1])):  # else a comment on its own
+                segment, in_header = None, first.lower() != _END_OF_HEADER
+            elif is_row or any(map(str.strip, cells[: max(len(headings) - 1, 0)])):  # not a comment alone
                 self.dropped += 1
 
     def _lines(self, file: TextIO) -> Iterator[tuple[int, list[str], bool]]:

@@ -11,6 +11,7 @@ import numpy as np
 from sqjax._files.logs.headings import LogColumn, is_unit
 
 X_VALUE = "X_Value"
+UNTIMED = 1.0  # the Delta_X that LabVIEW gives to plain numbers and arrays
 _MOMENT = re.compile(r"(\d{4})\D(\d\d?)\D(\d\d?) (\d\d?):(\d\d):(\d\d(?:[.,]\d*)?)")
 
 
@@ -26,6 +27,21 @@ class Segment:
     def channels(self) -> list[int]:
         others = ("", X_VALUE.lower(), "comment")
         return [at for at, heading in enumerate(self.headings) if heading.lower() not in others]
+
+    @functools.cached_property
+    def lead(self) -> int:
+        """The channel that a lone X_Value column is for: the first of those with most samples."""
+
+        def rank(at: int) -> tuple[float, bool]:
+            return max(0.0, self.number("samples", at)), self.number("delta_x", at) != UNTIMED
+
+        return max(self.channels, key=rank, default=0)
+
+    @property
+    def write_size(self) -> int:
+        """The rows of one call of the writer. A file with one header has many calls in its one segment."""
+        samples = self.number("samples", self.lead)
+        return int(samples) if 1 <= samples < self.rows else max(self.rows, 1)
 
     def x_column(self, channel: int) -> int:
         return max(at for at in range(channel + 1) if self.headings[at].lower() == X_VALUE.lower())

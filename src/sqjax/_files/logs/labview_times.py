@@ -6,20 +6,17 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError
-from sqjax._files.logs.labview_segments import Segment
+from sqjax._files.logs.labview_segments import UNTIMED, Segment
 from sqjax._files.logs.table import LogRequest
 
 Times = Float[np.ndarray, " rows"]
-
-_UNTIMED = 1.0  # the Delta_X that LabVIEW gives to plain numbers and arrays
 
 
 def channel_times(
     segments: Sequence[Segment], x_values: Mapping[str, Times], request: LogRequest
 ) -> tuple[dict[str, Times], list[str]]:
     """The times of each channel, or none if the file has none, and what had to be assumed."""
-    first = segments[0]
-    lead = _lead(first)
+    first, lead = segments[0], segments[0].lead
     dimension = first.tag("x_dimension", first.columns[request.names[0]].position)
     if dimension.lower().startswith("freq"):
         raise InputError(f"its X_Dimension is {dimension}, so it holds a spectrum and no signals in time")
@@ -38,44 +35,35 @@ def channel_times(
     if request.sample_time is not None:
         return joined, []
     doubts = joint.doubts[:1]
-    if first.number("delta_x", lead) == _UNTIMED and (np.diff(times) == _UNTIMED).all():
-        if request.expected_step is not None and np.isnan(x_values[request.names[0]]).all():
+    has_x = np.isfinite(x_values[request.names[0]]).any()
+    if first.number("delta_x", lead) == UNTIMED and (np.diff(times) == UNTIMED).all():
+        if request.expected_step is not None and not has_x:
             return {}, []
         doubts.append(
             "its rows are 1 s apart, which LabVIEW also writes for signals that have no timing; "
             "if they are not, give --sample-time SECONDS"
         )
+    elif not has_x and first.number("samples", lead) == 1 < first.rows:
+        doubts.append(
+            "its rows were written one by one with no X_Value, so Delta_X may not be their step; "
+            "if it is not, give --sample-time SECONDS"
+        )
     return joined, doubts
 
 
-def _lead(segment: Segment) -> int:
-    """The channel that a lone X_Value column is for: the first of those with most samples."""
-
-    def rank(at: int) -> tuple[float, bool]:
-        return float(np.nan_to_num(segment.number("samples", at))), segment.number("delta_x", at) != _UNTIMED
-
-    return max(segment.channels, key=rank, default=0)
-
-
-def _write_size(segment: Segment) -> int:
-    """The rows of one call of the writer. A file with one header has many calls in its one segment."""
-    samples = segment.number("samples", _lead(segment))
-    return int(samples) if 1 <= samples < segment.rows else max(segment.rows, 1)
-
-
 def _in_segment(segment: Segment, channel: int, x: Times) -> Times:
-    lead, rows = _lead(segment), np.arange(segment.rows)
+    lead, rows = segment.lead, np.arange(segment.rows)
     start, step, samples = (segment.number(tag, channel) for tag in ("x0", "delta_x", "samples"))
     lead_start, lead_step, most = (segment.number(tag, lead) for tag in ("x0", "delta_x", "samples"))
     if np.isnan(x).all():
         x = np.nan_to_num(lead_start) + rows * (lead_step if lead_step > 0 else np.nan)
     elif segment.x_column(channel) != segment.x_column(lead):
         return x
-    is_timed = step > 0 and most > 1 and (step != _UNTIMED or samples != most)
+    is_timed = step > 0 and most > 1 and (step != UNTIMED or samples != most)
     if not is_timed or not (abs(step - lead_step) > 0 or abs(start - lead_start) > 0):
         return x
     # The channel has a rate or a start of its own, but each write begins all channels on one row.
-    since = rows % _write_size(segment)
+    since = rows % segment.write_size
     return x[rows - since] + np.nan_to_num(start - lead_start) + since * step
 
 
@@ -93,7 +81,7 @@ class _Joint:
         shifts, known = np.full(len(x), self.offset), x[np.isfinite(x)]
         if not len(known):
             return shifts
-        lead, steps = _lead(segment), np.diff(known)
+        lead, steps = segment.lead, np.diff(known)
         step = np.median(steps[steps > 0]) if (steps > 0).any() else segment.number("delta_x", lead)
         moment = segment.start(lead)
         if known[0] <= self.last_x:
@@ -103,7 +91,7 @@ class _Joint:
                 start = end + np.nan_to_num(step)
                 self._doubt(f"in the segment at line {segment.line}")
             shifts[:] = start - known[0]
-        size = _write_size(segment)
+        size = segment.write_size
         writes = np.arange(size, len(x), size)
         if len(again := writes[(x[writes] == known[0]) & (x[writes - 1] > known[0])]):
             jumps = np.zeros(len(x))

@@ -27,7 +27,7 @@ class Signal(NamedTuple):
     labels: tuple[str, str, str] = ("", "", "")  # its own, its block's and its variable's
     aliases: tuple[str, ...] = ()  # other paths, to its struct or in its model
     unit: str = ""
-    clock: str = ""  # the path of its times, where its struct names them
+    clock: str = ""  # the path of its times in seconds, where its struct names them
 
 
 def list_signals(variables: Mapping[str, Any]) -> list[Signal]:
@@ -82,6 +82,8 @@ def _described(columns: list[Signal], owner: str, structs: Mapping[str, dict[str
     if clock and "/" in name:
         above, _, name = name.rpartition("/")
         place = f"{place}/{above}".lstrip("/")
+    if _text(structs.get(f"{owner}.TimeInfo", {}), "units") == "seconds":
+        clock = f"{owner}.Time"
     title = _text(fields, "title")
     block = title if title and not title.startswith("%<") else place.rpartition("/")[2]
     aliases = (owner, place, place and f"{place}/{name}")

@@ -19,6 +19,8 @@ _CLOCK = re.compile(
 )
 _FRACTION = re.compile(r"(:\d\d),(?=\d)|(:\d\d:\d\d):(?=\d{3})")
 _DATE = re.compile(r"(?<![\d:.])(\d{1,4})([-/. ])(\d\d?|[A-Za-z]{3})\2(\d{1,4})(?![\d:])")
+_PACKED_DATE = re.compile(r"^(\d\d)(\d\d|[A-Za-z]{3})(\d\d)(?=[ T_]\d\d?:)")
+_WEEKDAY = re.compile(r"^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*\W+")
 _ORDERS = {"day, month, year": "%d %m %y", "month, day, year": "%m %d %y", "year, month, day": "%y %m %d"}
 
 
@@ -93,23 +95,31 @@ def _from_dates(stamps: list[str]) -> tuple[Seconds, list[str]]:
     """Only differences matter. So 01/02/03 is read in the one order that makes the log shortest."""
     if not np.isnan(iso := _parse(stamps, format="ISO8601")).any():
         return iso, []
-    dates = [f"{found[1]} {found[3]} {found[4]}" if (found := _DATE.search(s)) else "" for s in stamps]
-    orders = {order: _days(dates, form) for order, form in _ORDERS.items()}
-    if not (orders := {order: days for order, days in orders.items() if not np.isnan(days).any()}):
+    parted = [_PACKED_DATE.sub(r"\1/\2/\3", _WEEKDAY.sub("", stamp)) for stamp in stamps]
+    dates = [f"{found[1]} {found[3]} {found[4]}" if (found := _DATE.search(s)) else "" for s in parted]
+    orders = {
+        order: days for order, form in _ORDERS.items() if not np.isnan(days := _days(dates, form)).any()
+    }
+    if not orders or np.isnan(seconds := _times_of_day(parted)).any():
         readings = [iso, _parse(stamps, dayfirst=False), _parse(stamps, dayfirst=True)]
         return min(readings, key=lambda times: (np.isnan(times).sum(), np.ptp(np.nan_to_num(times)))), []
     order = min(orders, key=lambda order: np.abs(np.diff(orders[order])).sum())
     if order.startswith("year") and re.fullmatch(r"\d\d?\.\d\d\.\d\d", stamps[0]):
         raise InputError(f"{stamps[0]!r} could be a date or a time of day; write 2025-01-31 or 14:05:09")
     days = orders[order] - orders[order][0]
-    clocks = [f"2000-01-01 {_DATE.sub('', stamp, count=1).strip(' ,T_-')}".strip() for stamp in stamps]
-    if np.isnan(seconds := _parse(clocks, format="ISO8601")).any():
-        seconds = _parse(clocks, format="mixed")
     # One midnight after another leaves no doubt.
     has_rival = any((other - other[0] != days).any() for other in orders.values())
     is_open = has_rival and (np.abs(np.diff(days)) > 1).any()
     doubt = f"a date such as {stamps[0]} is ambiguous. It is taken as {order}; if not, write it as 2025-01-31"
     return _DAY * days + seconds, [doubt] * bool(is_open)
+
+
+def _times_of_day(stamps: list[str]) -> Seconds:
+    clocks = [f"2000-01-01 {_DATE.sub('', stamp, count=1).strip(' ,T_-')}".strip() for stamp in stamps]
+    for form in ("ISO8601", "%Y-%m-%d %I:%M:%S.%f %p"):
+        if not np.isnan(seconds := _parse(clocks, format=form)).any():
+            return seconds
+    return _parse(clocks, format="mixed")  # row by row, which is slow
 
 
 def _days(dates: list[str], form: str) -> Float[np.ndarray, " rows"]:

@@ -20,10 +20,12 @@ def to_seconds(
     values: Shaped[np.ndarray, " rows"], column: LogColumn, unit: str | None, expected_step: float | None
 ) -> tuple[Seconds, list[str]]:
     """The times, with NaN for an empty cell, and what had to be assumed about them."""
+    if values.dtype.kind in "if" and not (unit or column.unit) and _are_packed_dates(values):
+        values = np.char.mod("%.0f", values)
     if values.dtype.kind in "OSUT":
         texts = [text.strip() for text in values.astype(str).tolist()]
         texts = [text if re.search(r"\d", text) else "" for text in texts]
-        if not all(is_number(text) for text in texts if text) or _is_compact_date(texts):
+        if not all(is_number(text) for text in texts if text) or _are_dates_in_digits(texts):
             with blaming(f"column {column.heading}"):
                 return read_stamps(texts, unit or folded(column.unit), expected_step)
         cells = [Cell(row, text or "nan") for row, text in enumerate(texts, 1)]
@@ -41,7 +43,12 @@ def to_seconds(
     return np.asarray(values - known[0], float) * SECONDS_IN[unit], notes
 
 
-def _is_compact_date(texts: list[str]) -> bool:
+def _are_packed_dates(values: Shaped[np.ndarray, " rows"]) -> bool:
+    """20250131140509 is a date and a time. As milliseconds since 1970 it would be in the year 2611."""
+    return bool(1.9e13 < values[0] < 2.1e13 and not (values % 1 > 0).any())
+
+
+def _are_dates_in_digits(texts: list[str]) -> bool:
     return bool(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6}([.,]\d+)?)?", max(texts, key=len)))
 
 

@@ -99,10 +99,10 @@ class _Reader:
         elif kind == _OBJECT:
             owner = _text(next(parts)[1])
             self.struct_models += [name] * (owner == "ss")
-            if owner in ("ss", "lti"):
-                self.read_struct(name, shape, parts)
-            else:
+            if owner not in ("ss", "lti"):
                 self.variables[name] = self.reach.closed_object(owner, Unreadable(EXPORT_OBJECT))
+            if owner in ("ss", "lti") or self.reach.as_log:
+                self.read_struct(name, shape, parts)
         elif kind == _FUNCTION:
             self.variables[name] = Unreadable("is a function handle, not a matrix")
         elif kind == _TEXT:
@@ -127,9 +127,7 @@ class _Reader:
         fields = next(parts)[1]
         starts = range(0, len(fields), width)
         if not self.reach.opens(name, shape, len(starts)):
-            self.variables[name] = Unreadable(
-                "is an array of structs, or lies too deep; save one plant of it"
-            )
+            self.variables[name] = self.reach.closed_structs()
             return
         if (size := math.prod(shape)) != 1:
             self.variables[name] = OPENED

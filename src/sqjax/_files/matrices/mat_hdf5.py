@@ -37,7 +37,9 @@ def read_mat_hdf5(content: bytes, *, as_log: bool = False) -> Variables:
                 elif kind in ("struct", "cell") and (elements := _elements(name, node, reach)):
                     containers.append(elements)
                     variables |= {name: OPENED} if kind == "cell" else {}
-                elif kind != "struct":
+                elif kind == "struct":
+                    variables |= {name: reach.closed_structs()} if isinstance(node, h5py.Group) else {}
+                else:
                     value = variables[name] = _read_variable(node, kind, reach)
                     unpacked += 0 if isinstance(value, Unreadable) else value.nbytes
                     check_unpacked(unpacked)

@@ -40,30 +40,35 @@ def model_fields(model: Any) -> dict[str, Any]:
     return arrays
 
 
+def properties(value: Any) -> dict[str, Any]:
+    return own if isinstance(own := getattr(value, "properties", None), dict) else {}
+
+
 def series_fields(name: str, series: Any) -> Iterator[tuple[str, Any]]:
     """Evenly spaced times are kept as a start, an increment and a length."""
     own = series.properties
-    clock = own["TimeInfo"].properties
+    clock = properties(own.get("TimeInfo"))
     times = [np.ravel(place.get(key, ())) for place in (own, clock) for key in ("Time_", "Time")]
     if (time := next((time for time in times if time.size), None)) is None:
         start, step, length = (clock[key].item() for key in ("Start_", "Increment_", "Length"))
         time = start + step * np.arange(int(length))
     data = own["Data_"] if "Data_" in own else own["Data"]
     yield f"{name}.Time", time * SECONDS_IN[text_of(clock.get("Units")) or "seconds"]
+    yield from text_field(f"{name}.TimeInfo.Units", "seconds")
     yield f"{name}.Data", numbers_of(data)
     yield from text_field(f"{name}.Name", text_of(own.get("Name")).replace("unnamed", ""))
-    unit = getattr(own.get("DataInfo"), "properties", {}).get("Units")
+    unit = properties(own.get("DataInfo")).get("Units")
     # Simulink keeps a unit as an object.
-    yield from text_field(f"{name}.Units", text_of(getattr(unit, "properties", {}).get("Name", unit)))
+    yield from text_field(f"{name}.Units", text_of(properties(unit).get("Name", unit)))
 
 
 def logged_fields(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:
     """The timeseries and the plain signals in whatever Simulink has wrapped them."""
     parts: dict[str, Any] = {}
-    if getattr(value, "classname", "") == "timeseries" and hasattr(value, "properties"):
+    if getattr(value, "classname", "") == "timeseries" and properties(value):
         yield from series_fields(name, value)
-    elif isinstance(getattr(value, "properties", None), dict):
-        parts = {f"{name}.{key}": part for key, part in value.properties.items() if "etadata" not in key}
+    elif properties(value):
+        parts = {f"{name}.{key}": part for key, part in value.properties.items() if key != "Metadata"}
         # In MATLAB, the Data of a simulation's output and the storage of a Dataset are not part of a path.
         parts = {re.sub(r"\.(Data|Storage_|Elements)$", "", key): part for key, part in parts.items()}
     elif not isinstance(value, np.ndarray):

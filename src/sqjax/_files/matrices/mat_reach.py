@@ -25,7 +25,7 @@ class Reach:
         self.arrays = 0
 
     def count(self, name: str) -> None:
-        self.arrays += not is_member(name)
+        self.arrays += not (self.as_log and is_member(name))
         check_count(self.arrays)
 
     def opens(self, name: str, shape: Sequence[int], fields: int | None) -> bool:
@@ -40,6 +40,11 @@ class Reach:
             return False
         self.room -= members
         return True
+
+    def closed_structs(self) -> Unreadable:
+        if self.as_log:
+            return Unreadable("is too large an array of structs, or lies too deep; save the signals alone")
+        return Unreadable("is an array of structs, or lies too deep; save one plant of it")
 
     def closed_object(self, owner: str, otherwise: Unreadable) -> Unreadable:
         if not self.as_log:
