@@ -70,6 +70,7 @@ FILES = {
             rasters=[{"Data": 2 * T, "Raster": "slow"}, {"Data": T, "Raster": "fast"}],
         )
     },
+    "raster of their length": {"run": CAPTURE | {"X": structs({"Data": T[::2]}, {"Data": T})}},
     "cells": {"t": T, "logs": cells({"name": "speed", "data": SPEED}, {"name": "volts", "data": VOLTS})},
     "plain vectors come first": {
         "t": T,
@@ -177,11 +178,12 @@ def test_timeseries(version, tmp_path):
         "out": matlab_object(
             "Simulink.SimulationOutput", Data={"logsout": dataset, "ScopeData": scope({"values": T})}
         ),
+        "runs": structs({"y": timeseries(T)}, {"y": timeseries(SPEED)}),
         "odd": matlab_object("timeseries", Samples=T),
     }
     log = read(path := save(tmp_path / "log.mat", variables, version))
     assert_run(log)
     assert log.units == ("rad/s", "")
-    assert_run(read(path, picked={"speed": "speed.Data", "volts": "out.logsout{1}.Values.Data"}))
+    assert_run(read(path, picked={"speed": "runs(2).y.Data", "volts": "out.logsout{1}.Values.Data"}))
     with pytest.raises(InputError, match=r"odd is a MATLAB object .* time = ts.Time"):
         read(path, ("speed", "odd"))

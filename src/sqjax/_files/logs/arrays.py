@@ -67,6 +67,7 @@ def _by_path(signals: Sequence[Signal], wanted: str) -> list[LogColumn]:
     paths = {at: (signal.path, *signal.aliases) for at, signal in enumerate(signals) if _length(signal)}
     for as_ending in (False, True) if re.search(r"[./({]", wanted) else ():
         if hits := [at for at, own in paths.items() if any(_fits(path, end, as_ending) for path in own)]:
+            hits = [at for at in hits if signals[at].path == wanted] or hits
             return [
                 _column(signals, at, unit_of(signals[at].labels[0] or signals[at].heading)) for at in hits
             ]

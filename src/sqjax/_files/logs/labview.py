@@ -32,8 +32,10 @@ from sqjax._files.numerals import is_number
 _HEADINGS = re.compile(r'\s*"?X_Value"? *([\t,;|])', re.IGNORECASE)
 _DECLARATION = re.compile(r'"?(?:Separator|Writer_Version)"? *([\t,;|])')
 _END_OF_HEADER, _SPECIAL, _END_OF_SPECIAL = "***end_of_header***", "***start_special***", "***end_special***"
-_FIRST_TAGS = re.compile(
-    r"labview measurement|channels|samples|notes|date|time|x0|delta_x|(test|uut|[xy])_\S+", re.IGNORECASE
+# One of these opens a header, in which any tag may follow.
+_HEADER_TAG = re.compile(
+    r"labview .*|channels|samples|notes|date|time|x0|delta_x|(test|uut)_\S+|._(dimension|unit_label)",
+    re.IGNORECASE,
 )
 # A lone T is a temperature here, for the file has a time of its own.
 _TEMPERATURE = re.compile(r"T(?![^\W_])(?![\W_]*m?s\b)")
@@ -103,7 +105,7 @@ class _LabviewScan:
             elif first.lower() == X_VALUE.lower():
                 headings, segment = tuple(_unescaped(cleaned(cell)) for cell in cells), None
                 in_header = False
-            elif first.lower() == _END_OF_HEADER or in_header or _FIRST_TAGS.fullmatch(first):
+            elif first.lower() == _END_OF_HEADER or in_header or _HEADER_TAG.fullmatch(first):
                 tags[first.lower()] = [_unescaped(cleaned(cell)) for cell in cells]
                 segment, in_header = None, first.lower() != _END_OF_HEADER
             elif is_row or any(map(str.strip, cells[: max(len(headings) - 1, 0)])):  # not a comment alone

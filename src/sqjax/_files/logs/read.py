@@ -3,7 +3,7 @@
 import functools
 import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,8 +24,12 @@ from sqjax._files.matrices.mat_hdf5 import read_mat_hdf5
 from sqjax._files.matrices.octave_text import is_octave_text
 from sqjax._files.matrices.read import FileReader, binary_reader, read_binary
 from sqjax._files.text import read_bytes
+from sqjax._files.variables import Variables
 
 _LEAST_ROWS = 10  # a judgement: fewer are more likely the wrong file than a log
+_AS_LOG: dict[Callable[..., Variables], Callable[[bytes], Variables]] = {
+    reader: functools.partial(reader, as_log=True) for reader in (read_mat, read_mat_hdf5)
+}
 _REFUSED = {
     (".xls", ".xlsx", ".xlsm", ".ods"): "it is a spreadsheet; save the sheet as CSV",
     (".pkl", ".pickle"): "it is a pickle, which is never loaded; save the log as CSV or .npz",
@@ -92,8 +96,7 @@ def _open_file(path: Path, request: LogRequest) -> LogTable:
         start = file.read(4096)
     with log_limits():
         if reader := binary_reader(start, path):
-            if reader in (read_mat, read_mat_hdf5):
-                reader = functools.partial(reader, as_log=True)
+            reader = _AS_LOG.get(reader, reader)
             return from_arrays(read_binary(reader, read_bytes(path, MAX_LOG_BYTES)), request)
         if is_octave_text(start.decode(errors="replace")):
             try:
@@ -148,6 +151,7 @@ def _times(table: LogTable, request: LogRequest, rows: int) -> tuple[Float[np.nd
         if times.dtype.kind == "O" and not any(isinstance(time, str) for time in times[:100]):
             is_moment = any(hasattr(time, "isoformat") for time in times[:100])
             times = np.array(list(map(str, times)), object) if is_moment else _numbers(table, TIME)
+        times = _numbers(table, TIME) if times.dtype.kind in "cV" else times
         times = times.astype(np.int64) if times.dtype.kind in "ub" else times
         return to_seconds(times, table.columns[TIME], request.time_unit, request.expected_step)
     if request.expected_step is None:

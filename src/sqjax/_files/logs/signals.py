@@ -3,7 +3,7 @@
 | Source | Samples | Labels | Times |
 |---|---|---|---|
 | Scope, To Workspace | `S.signals(i).values` | `label`, `title`, `blockName` | `S.time` |
-| ControlDesk | `S.Y(i).Data` | `Name`, `Path` | `S.X(j).Data`, by `XIndex` or `Raster` |
+| ControlDesk | `S.Y(i).Data` | `Name`, `Path` | `S.X(j).Data`, by `XIndex`, `Raster` or length |
 | timeseries | `S.Data` | `Name` | `S.Time` |
 """
 
@@ -111,7 +111,9 @@ def _raster(capture: str, fields: Mapping[str, Any], structs: Mapping[str, dict[
     index, name = np.ravel(fields.get("xindex", ())).tolist(), _text(fields, "raster", "capture")
     numbered = [raster for at, raster in enumerate(rasters, 1) if index == [at]]
     named = [raster for raster in rasters if name and _text(structs[raster], "raster", "capture") == name]
-    return next((f"{raster}.Data" for raster in numbered + named), "")
+    size = max(np.shape(fields.get("data")), default=0)
+    as_long = [raster for raster in rasters if np.size(structs[raster].get("data", ())) == size]
+    return next((f"{raster}.Data" for raster in numbered + named + as_long * (len(as_long) == 1)), "")
 
 
 def _text(fields: Mapping[str, Any], *names: str) -> str:

@@ -57,10 +57,11 @@ def on_one_clock(table: LogTable, clocks: Mapping[str, Float[np.ndarray, " _"]])
         values[name][nearest] = signal[inside]
         filled = len(np.unique(nearest))
         dropped += len(own) - filled
-        shift = np.abs(own[inside] - times[nearest]).max()
-        if filled < len(times) or shift > 0.01 * reach:
+        shift = np.abs(own[inside] - times[nearest]).max() / (2 * reach or 1)
+        moved = f", each moved by at most {shift:.0%} of a step" if shift > 0.01 else ""
+        if filled < len(times) or moved:
             doubts.append(
                 f"{pair} have times of their own. The first fills {filled:,} of the other's {len(times):,} "
-                f"rows, each at the nearest time (at most {shift / (2 * reach or 1):.0%} of a step away)"
+                f"rows{moved}"
             )
     return table._replace(values=values, dropped_rows=dropped, doubts=tuple(doubts))

@@ -23,7 +23,7 @@ def to_seconds(
     if values.dtype.kind in "if" and not (unit or column.unit) and _are_packed_dates(values):
         values = np.char.mod("%.0f", values)
     if values.dtype.kind in "OSUT":
-        texts = [text.strip() for text in values.astype(str).tolist()]
+        texts = [str(text).strip() for text in values.tolist()]
         texts = [text if re.search(r"\d", text) else "" for text in texts]
         if not all(is_number(text) for text in texts if text) or _are_dates_in_digits(texts):
             with blaming(f"column {column.heading}"):

@@ -106,7 +106,7 @@ class _Reader:
         elif kind == _FUNCTION:
             self.variables[name] = Unreadable("is a function handle, not a matrix")
         elif kind == _TEXT:
-            is_label = self.reach.as_log and shape[0] == 1
+            is_label = self.reach.as_log and shape[:1] == (1,)
             self.variables[name] = Text(text=self.read_label(next(parts, None)) if is_label else "")
         elif kind == _CELL:
             self.read_cells(name, shape, parts)

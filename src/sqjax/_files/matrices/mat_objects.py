@@ -6,6 +6,7 @@ checked, in a process of its own with bounded time and memory, and its answer is
 
 import functools
 import importlib.util
+import re
 import subprocess
 import sys
 import tempfile
@@ -18,9 +19,7 @@ from sqjax._files.matrices.npy import read_npz
 from sqjax._files.variables import CLOSED_MODEL, Text, Variables, is_member
 
 _SECONDS = 60  # ample for an intact file, so it only ends a reader that hangs
-_MEMORY = (
-    16  # times the limit on a file, for Python's objects take several times the bytes that they have there
-)
+_GROWTH = 16  # Python's objects take several times the bytes that they have in a file
 
 
 def closed_objects(variables: Variables) -> tuple[str, ...]:
@@ -32,11 +31,7 @@ def open_objects(content: bytes, variables: Variables) -> Variables:
     if not (names := closed_objects(variables)):
         return variables
     fields = _read_fields(content, names)
-    opened = {
-        name
-        for name in names
-        if any(field.startswith((f"{name}.", f"{name}(", f"{name}{{")) for field in fields)
-    }
+    opened = {field[: mark.start()] for field in fields for mark in re.finditer(r"[.({]", field)} & {*names}
     check_count(sum(not is_member(name) for name in (*variables, *fields)))
     return {name: value for name, value in variables.items() if name not in opened} | fields
 
@@ -50,7 +45,7 @@ def _read_fields(content: bytes, names: tuple[str, ...]) -> Variables:
         with tempfile.TemporaryDirectory() as folder:
             source, answer = Path(folder, "objects.mat"), Path(folder, "fields.npz")
             source.write_bytes(content)
-            command = [sys.executable, "-P", program, source, answer, str(_MEMORY * most_unpacked()), *names]
+            command = [sys.executable, "-P", program, source, answer, str(_GROWTH * most_unpacked()), *names]
             subprocess.run(
                 command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_SECONDS, check=True
             )

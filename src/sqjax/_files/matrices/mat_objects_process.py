@@ -107,13 +107,13 @@ def main(source: str, answer: str, memory: str, *names: str) -> None:
 
     limit_memory(int(memory))
     roots = sorted({re.split(r"[.({]", name)[0] for name in names})
-    variables = load_from_mat(source, variable_names=roots, raw_data=True)
+    variables: dict[str, Any] = load_from_mat(source, variable_names=roots, raw_data=True)
     arrays: dict[str, Any] = {}
     for name in names:
         root, *path = re.findall(r"[({]?\w+", name)
         # An array of models, or another layout, stays closed.
         with contextlib.suppress(LookupError, AttributeError, TypeError, ValueError):
-            found = variables[root]
+            found: Any = variables[root]
             for step in path:
                 at = int(step[1:]) - 1 if step[0] in "({" else None
                 found = member(found, step) if at is None else found.ravel("F")[at : at + 1]
