@@ -111,7 +111,7 @@ def _raster(capture: str, fields: Mapping[str, Any], structs: Mapping[str, dict[
     index, name = np.ravel(fields.get("xindex", ())).tolist(), _text(fields, "raster", "capture")
     numbered = [raster for at, raster in enumerate(rasters, 1) if index == [at]]
     named = [raster for raster in rasters if name and _text(structs[raster], "raster", "capture") == name]
-    size = max(np.shape(fields.get("data")), default=0)
+    size = max(np.shape(fields.get("data", ())), default=0)
     as_long = [raster for raster in rasters if np.size(structs[raster].get("data", ())) == size]
     return next((f"{raster}.Data" for raster in numbered + named + as_long * (len(as_long) == 1)), "")
 
