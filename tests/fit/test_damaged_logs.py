@@ -1,67 +1,123 @@
-"""Whatever a log holds, a fit ends with a result or with a message."""
+"""Seeded damage to a log of each format: the result is a sound log or an InputError, and nothing else."""
+
+import io
 
 import numpy as np
+import pandas as pd
 import pytest
-from logged_rig import ANGLE_ONLY, BOTH_STATES, simulate
+from fit.log_files import CAPTURE, SCOPE, SPEED, VALUES, VOLTS, T, assert_run, lvm, lvm_segment, read, save
 
-import sqjax
-from benchmarks.campaigns import fitting as drawn
+from sqjax import InputError
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+DRAWS = 60
+JUNK = [
+    *(
+        b"",
+        b"ERROR 17",
+        b"nan",
+        b"-",
+        b'"',
+        b"1e999",
+        b"-1",
+        b"0",
+        b"9" * 400,
+        b"14:05",
+        b"31/31/99 25:61:00",
+    ),
+    *(b"\t", b",", b";;;", b"\0\0\0", b"\xff\xfe", b"X_Value", b"***End_of_Header***", b"Samples\t-1\tinf"),
+]
 
 
-def damage(log, random):
-    """One fault, in a stretch or the whole of one signal, or in the rows and their times."""
-    time, *signals = log
-    rows, name = len(log[time]), random.choice(signals)
-    first = random.integers(rows)
-    part = slice(None) if random.random() < 0.3 else slice(first, first + random.integers(1, rows))
-    signal, size = log[name].copy(), 10.0 ** random.choice([-300, -30, -6, -1, 1, 6, 30, 300])
-    faults = [
-        lambda old: 0.0,
-        lambda old: old[0],
-        lambda old: np.nan,
-        lambda old: -old,
-        lambda old: size * old,
-        lambda old: size + old,
-        lambda old: np.minimum(old, np.median(old)),
-        lambda old: np.round(old),
-        lambda old: random.permutation(old),
-        lambda old: size * random.standard_cauchy(len(old)),
-        lambda old: np.where(random.random(len(old)) < 0.95, np.nan, old),
-        lambda old: np.exp(np.linspace(0, 60, len(old))),
-        lambda old: log[random.choice(signals)][part],
+def table(times=T, separator=","):
+    rows = [
+        ("time", "speed", "volts"),
+        *((t, f"{y:.4f}", f"{u:.4f}") for t, (y, u) in zip(times, VALUES, strict=True)),
     ]
-    kind = random.integers(len(faults) + 4) - len(faults)
-    if kind < 0:
-        signal[part] = faults[kind](signal[part])
-        return log | {name: signal}
-    if kind < 2:
-        return log | {time: size * log[time] if kind else np.cumsum(random.lognormal(0, 3, rows))}
-    kept = np.arange(rows) < random.integers(10, 40) if kind == 2 else random.random(rows) < 0.3
-    return {name: column[kept] for name, column in log.items()}
+    return "".join(separator.join(map(str, row)) + "\n" for row in rows)
 
 
-def rig(name, seed):
-    if name == "tanks":
-        return drawn.TANKS, drawn.tanks(np.random.default_rng(seed)).log
-    return {"both states": BOTH_STATES, "angle": ANGLE_ONLY}[name], simulate(seed, rows=300)
+def stamped(form):
+    return table((pd.Timestamp("2024-03-05 23:59:59") + pd.to_timedelta(T, "s")).strftime(form), ";")
 
 
-def outcome(name, seed):
-    random, (scenario, log) = np.random.default_rng(seed), rig(name, seed)
-    with np.errstate(all="ignore"):
-        for _ in range(random.integers(1, 3)):
-            log = damage(log, random) if len(log[next(iter(log))]) > 1 else log
-    try:
-        found = sqjax.fit(scenario, log, validate=log, progress=False)
-    except sqjax.InputError:
-        return "refused"
-    assert found.ok or found.warnings, seed
-    assert not found.ok or np.isfinite([*found.A.flat, *found.B.flat, *found.noise]).all(), seed
-    assert not np.isnan(found.A_error).any() and "fit" in repr(found), seed
-    return "fitted"
+def npz():
+    np.savez(file := io.BytesIO(), t=T, speed=SPEED, volts=VOLTS)
+    return file.getvalue()
 
 
-@pytest.mark.filterwarnings("ignore::sqjax._errors.SqjaxWarning", "error::RuntimeWarning")
-@pytest.mark.parametrize(("name", "count"), [("both states", 24), ("angle", 6), ("tanks", 6)])
-def test_no_log_ends_in_a_traceback(name, count):
-    assert [outcome(name, seed) for seed in range(count)].count("fitted") >= count / 2
+def segments(x):
+    return lvm(lvm_segment(slice(20), x, comment="on"), lvm_segment(slice(20, None), x))
+
+
+FORMATS = {
+    "commas.csv": lambda path: table().encode(),
+    "spaces.txt": lambda path: table(separator=" ").encode(),
+    "wide.txt": lambda path: table(separator="\t").encode("utf-16"),
+    "clock.csv": lambda path: stamped("%H:%M:%S,%f").encode(),
+    "dates.csv": lambda path: stamped("%y/%m/%d %H:%M:%S.%f").encode(),
+    "one.lvm": lambda path: segments("One").encode(),
+    "no.lvm": lambda path: segments("No").encode(),
+    "multi.lvm": lambda path: segments("Multi").encode(),
+    "scope.mat": lambda path: save(path, {"S": SCOPE}).read_bytes(),
+    "capture.mat": lambda path: save(path, {"run": CAPTURE}).read_bytes(),
+    "packed.mat": lambda path: save(path, {"run": CAPTURE}, "v7").read_bytes(),
+    "hdf5.mat": lambda path: save(path, {"S": SCOPE}, "v7.3").read_bytes(),
+    "arrays.npz": lambda path: npz(),
+}
+
+
+def damaged(content, random):
+    for _ in range(random.integers(1, 4)):
+        at, other = sorted(random.integers(len(content) + 1, size=2))
+        lines, junk = content.split(b"\n"), JUNK[random.integers(len(JUNK))]
+        line = random.integers(len(lines))
+        cells = lines[line].split(b"\t")
+        cells[random.integers(len(cells))] = junk
+        content = [
+            content[:other],
+            content[:at] + content[other:],
+            content[:other] + content[at:],
+            content[:at] + junk + content[at:],
+            *(content[:at] + random.bytes(size) + content[at + size :] for size in (1, 1, 4)),
+            *(b"\n".join([*lines[:line], new, *lines[line + 1 :]]) for new in (junk, b"\t".join(cells))),
+        ][random.integers(9)]
+    return content
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_no_damage_ends_in_a_traceback(name, tmp_path):
+    path, random = tmp_path / name, np.random.default_rng(list(name.encode()))
+    path.write_bytes(whole := FORMATS[name](path))
+    assert_run(read(path))
+    for _ in range(DRAWS):
+        path.write_bytes(damaged(whole, random))
+        try:
+            log = read(path)
+        except InputError as error:
+            assert str(error).startswith(f"{path}: ")
+        else:
+            assert log.values.shape == (len(log.times), 2)
+            assert log.times[0] == 0
+            assert np.isfinite(log.times).all()
+            assert (np.diff(log.times) >= 0).all()
+
+
+@pytest.mark.parametrize("separator", [",", ";", " "])
+def test_every_row_of_a_text_is_read_or_counted(separator, tmp_path):
+    path, (header, *rows) = tmp_path / "log.csv", table(separator=separator).splitlines(keepends=True)
+    for kept in range(1, len(rows[-1]) - 1):
+        path.write_text("".join([header, *rows[:-1], rows[-1][:kept]]))
+        assert_run(read(path), T[:-1], VALUES[:-1], dropped=1)
+    junk, total = "sensor timeout\n", separator.join(["Total", "1.5", "2.5\n"])
+    path.write_text(
+        "".join(["Rig 3\n", header, "500\n", *rows[:9], junk, "# note\n\n", header, *rows[9:], total])
+    )
+    assert_run(read(path), dropped=3)
+
+
+@pytest.mark.parametrize("end", ["\n", ""])
+def test_a_last_row_with_no_note_is_whole(end, tmp_path):
+    (path := tmp_path / "log.csv").write_text(table().replace("\n", ",note\n").removesuffix(",note\n") + end)
+    assert_run(read(path))
