@@ -188,6 +188,45 @@ def test_a_store_that_is_being_written_is_refused(out):
                 sweep(out=path)
 
 
+@pytest.fixture(params=["ENOLCK", "ENOSYS", "EOPNOTSUPP"])
+def no_locks(request, monkeypatch):
+    def refuse(*_):
+        raise OSError(code := getattr(errno, request.param), os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+
+
+@pytest.mark.usefixtures("no_locks")
+def test_without_locks_a_marker_keeps_others_out_and_an_interrupt_removes_it(out):
+    warns = pytest.warns(sqjax.SqjaxWarning, match="cannot lock")
+    with warns, pytest.raises(KeyboardInterrupt), claim(out, print):
+        with pytest.raises(sqjax.InputError, match=f"cannot lock.*process {os.getpid()} on"):
+            claim(out, print).__enter__()
+        assert os.listdir(out.parent) == ["runs.zarr.lock"]
+        raise KeyboardInterrupt
+    assert os.listdir(out.parent) == []
+    (out.parent / "uv.lock").write_text("version = 1")
+    with pytest.raises(sqjax.InputError, match="in the way"):
+        claim(out.parent / "uv", print).__enter__()
+
+
+@pytest.mark.filterwarnings("ignore::sqjax.SqjaxWarning")
+@pytest.mark.parametrize("no_locks", ["ENOSYS"], indirect=True)
+def test_resuming_without_locks_says_so_and_loses_nothing(out, no_locks):
+    with pytest.warns(sqjax.SqjaxWarning, match="cannot lock"):
+        sqjax.sweep(STUDY, out=out, progress=False)
+    marker = out.with_name("runs.zarr.lock")
+    for left_by_a_kill in ("4242\nnode7\n", ""):
+        marker.write_text(left_by_a_kill)
+        before = contents(out.parent)
+        with pytest.raises(sqjax.InputError, match=r"cannot lock files.*delete .*runs\.zarr\.lock"):
+            sqjax.sweep(STUDY, out=out, progress=False)
+        assert contents(out.parent) == before
+    marker.unlink()
+    with pytest.warns(sqjax.SqjaxWarning, match="cannot lock"):
+        assert sqjax.sweep(STUDY, out=out, progress=False).resumed == 96
+
+
 def test_other_versions(out):
     sweep(out=out)
     attributes = json.loads((out / ".zattrs").read_text())

@@ -20,6 +20,7 @@ from sqjax._axes.axes import Block, blocks
 from sqjax._errors import InputError
 from sqjax._files.writing import write_atomically
 from sqjax._sweep.layout import UNFINISHED, Arrays, Layout, Variable
+from sqjax._sweep.lock import locked
 
 if TYPE_CHECKING:
     import xarray
@@ -44,34 +45,18 @@ def open_sweep(path: str | os.PathLike[str]) -> "xarray.Dataset":
 @contextlib.contextmanager
 def claim(path: Path, check: Callable[[dict[str, Any]], None]) -> Iterator[None]:
     """Hold the sole right to write `path`, which is new, empty, or has attributes that pass `check`."""
-    from filelock import FileLock, Timeout
-
-    # The system drops this lock when its holder dies, so a killed sweep leaves none behind.
-    lock = FileLock(f"{path}.lock", blocking=False)
     try:
         if (found := _attributes_if_any(path)) is not None:
             check(found)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # A lock is empty. A file of the user's with that name would be overwritten.
-        if os.path.exists(lock.lock_file) and os.path.getsize(lock.lock_file):
-            raise InputError(f"{lock.lock_file} is in the way of the store's lock; choose another --out")
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"another process is writing {path}; wait for it, or choose another --out") from None
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from None
-    try:
+    with locked(path):
         if (now := _attributes_if_any(path)) is not None and now != found:
             check(now)
         for leftover in path.glob("*/.*.part"):
             with contextlib.suppress(OSError):
                 leftover.unlink()
         yield
-    finally:
-        lock.release()
-    # Removing a lock file can let two processes in, which is harmless only now that nothing is left to write.
-    with contextlib.suppress(OSError):
-        os.unlink(lock.lock_file)
 
 
 class DiskStore:
