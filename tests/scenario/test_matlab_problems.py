@@ -59,6 +59,7 @@ def assert_problem(scenario, A=A, B=B, Q=Q, R=R):
         "n = 2; for k = 1:9, x(n, k) = k; end\nK = lqr(A(1:n, :), B, Q, R); figure; hold on; plot(x')",
         "Ts = 0.01; sampled = c2d(ss(A, B, C, D), Ts); K = lqr(A, B, Q, R);",
         "K = lqry(ss(A, B, [5 0; 0 1], 0), 2*eye(2), R);",
+        "w = [25 1]; K = lqr(A, B, 52*diag(w)/norm(w, 1), eye/trace(5*eye(2)));",
         "sys = ss(A, B, C, D); clear A B",
         "B = [[1; 1] B]; sys = ss(A, B, C, D); K = lqr(sys(:, 2), Q, R);",
         "sys = ss(2*A, 2*B); sys.e = 2*eye(2); K = lqr(sys, Q, R);",

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from sqjax._errors import InputError
 from sqjax._files.limits import MAX_ENTRIES, check_entries
+from sqjax._files.matlab.reductions import REDUCTIONS, reduce
 
 Value = Float[np.ndarray, "_rows _columns"]
 
@@ -21,15 +22,11 @@ ELEMENTARY |= {"sqrt": "sqrt", "abs": "abs", "sign": "sign"}
 
 _MAX_WORK, _MAX_MATRIX_POWER = 100 * MAX_ENTRIES, 1000  # judgements, which bound the time that a script takes
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_FILLED = {"zeros": np.zeros, "ones": np.ones, "eye": lambda shape: np.eye(*shape)}
+FILLED = {"zeros": np.zeros, "ones": np.ones, "eye": lambda shape: np.eye(*shape)}
 
 
 def _sind(angle: Value) -> Value:
     return np.where(angle % 180 == 0, 0.0, np.sin(np.deg2rad(angle)))
-
-
-def _along_vector(reduce: Callable[..., Any]) -> Callable[[Value], Any]:
-    return lambda value: reduce(value, axis=int(len(value) == 1), keepdims=True)
 
 
 def _inverse(value: Value) -> Value:
@@ -54,9 +51,6 @@ _OF_ONE: dict[str, Callable[[Value], Any]] = {name: getattr(np, own) for name, o
     "round": lambda value: np.trunc(value + np.copysign(np.nextafter(0.5, 0), value)),
     "length": lambda value: max(value.shape) if value.size else 0,
     "numel": np.size,
-    "sum": _along_vector(np.sum),
-    "min": _along_vector(np.fmin.reduce),
-    "max": _along_vector(np.fmax.reduce),
     "inv": _inverse,
     "det": np.linalg.det,
     "fliplr": np.fliplr,
@@ -66,7 +60,7 @@ _OF_ONE: dict[str, Callable[[Value], Any]] = {name: getattr(np, own) for name, o
 }
 _OF_TWO = {"atan2": np.arctan2, "hypot": np.hypot, "min": np.fmin, "max": np.fmax, "power": np.power}
 _SHAPING = ("size", "diag", "blkdiag", "kron", "repmat", "reshape", "horzcat", "vertcat")
-KNOWN_FUNCTIONS = frozenset((*_OF_ONE, *_OF_TWO, *_FILLED, *_SHAPING))
+KNOWN_FUNCTIONS = frozenset((*_OF_ONE, *_OF_TWO, *FILLED, *_SHAPING, *REDUCTIONS))
 
 
 class MatrixArithmetic:
@@ -141,8 +135,21 @@ class MatrixArithmetic:
             raise InputError("its value is complex")
         return function(left, right)
 
-    def call(self, name: str, arguments: Sequence[Value]) -> Value:
+    def call(self, name: str, arguments: Sequence[Value], option: str | None = None) -> Value:
+        """`option` is a last argument in quotes, as in norm(A, 'fro')."""
         match name, arguments:
+            case _, [value, *_] if name in REDUCTIONS and (
+                option or name not in _OF_TWO or len(arguments) != 2
+            ):
+                self.spend(value.shape)
+                try:
+                    result = reduce(name, arguments, option and option.lower())
+                except ValueError as error:
+                    raise InputError(f"{name}: {error}") from None
+                if result is not None:
+                    return np.atleast_2d(np.asarray(result, float))
+            case _ if option is not None and not (name in FILLED and option == "double"):
+                pass
             case _, [value] if name in _OF_ONE:
                 self.spend(value.shape)
                 try:
@@ -154,9 +161,9 @@ class MatrixArithmetic:
                 return result
             case _, [left, right] if name in _OF_TWO:
                 return self.entrywise(name, _OF_TWO[name], left, right)
-            case _ if name in _FILLED:
-                self.spend(shape := _shape(name, arguments))
-                return _FILLED[name](shape)
+            case _ if name in FILLED:
+                self.spend(shape := _shape(name, arguments) if arguments else (1, 1))
+                return FILLED[name](shape)
             case "size", [value]:
                 return np.array([value.shape], float)
             case "size", [value, axis] if axis.size == 1:

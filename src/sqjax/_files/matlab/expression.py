@@ -1,11 +1,11 @@
 """The value of a MATLAB expression's tree, as a real matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from sqjax._errors import InputError
-from sqjax._files.matlab.arithmetic import KNOWN_FUNCTIONS, MatrixArithmetic, Value, whole_numbers
+from sqjax._files.matlab.arithmetic import FILLED, KNOWN_FUNCTIONS, MatrixArithmetic, Value, whole_numbers
 from sqjax._files.matlab.syntax import (
     TRANSPOSES,
     Application,
@@ -16,18 +16,22 @@ from sqjax._files.matlab.syntax import (
     Negation,
     Numeral,
     OperatorChain,
+    Quoted,
 )
 from sqjax._files.variables import Unreadable, UnreadableError, Variables, readable
 
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "eps": 2.0**-52}
+_CONSTANTS |= dict.fromkeys(FILLED, 1.0) | {"zeros": 0.0}  # with no size, each is one number
 
 
 class Evaluator:
     """Whatever it does not know is an InputError, not a guess. No matrix is ever changed in place."""
 
-    def __init__(self, variables: Variables) -> None:
+    def __init__(self, variables: Variables, arithmetic: MatrixArithmetic | None = None) -> None:
         self.variables = variables
-        self.arithmetic = MatrixArithmetic()
+        self.arithmetic = arithmetic or MatrixArithmetic()
+        self.call: Callable[[Expression, int], list[Variables] | None] = lambda _node, _count: None
+        """So many outputs of a call of the user's own function, or None if the node is no such call."""
         self.file = ""
         """The name of the script being read, unless it is the one that the user named."""
         self.unfollowed = ""
@@ -59,6 +63,10 @@ class Evaluator:
                 match node:
                     case Numeral():
                         return np.array([[node.value]])
+                    case Identifier() | Application() if outputs := self.call(node, 1):
+                        if outputs[0].keys() != {""}:
+                            raise InputError(f"{node.name} gives a struct or a model, not a matrix")
+                        return readable(outputs[0][""])
                     case Identifier():
                         return self.look_up(node.name, end)
                     case Negation():
@@ -71,9 +79,15 @@ class Evaluator:
                         return self.arithmetic.join([self.arithmetic.join(row, 1) for row in rows], 0)
                     case Application() if self.canonical_name(node.name) in self.variables:
                         return self.entries(self.look_up(node.name), node.arguments)
-                    case Application() if node.name in KNOWN_FUNCTIONS:
-                        arguments = [self.evaluate(argument, end) for argument in node.arguments]
-                        return self.arithmetic.call(node.name, arguments)
+                    case Application(arguments=[]) if node.name in _CONSTANTS:
+                        return self.look_up(node.name)
+                    case Application(arguments=[]):
+                        raise InputError(f"{node.name}() is no function in the script's folder")
+                    case Application(arguments=[*others, last]) if node.name in KNOWN_FUNCTIONS:
+                        option = last.text if isinstance(last, Quoted) else None
+                        given = node.arguments if option is None else others
+                        arguments = [self.evaluate(argument, end) for argument in given]
+                        return self.arithmetic.call(node.name, arguments, option)
                     case Application():
                         raise InputError(f"{node.name}(...) is not evaluated")
                 raise InputError("it is text or a cell array, not a number")
@@ -114,10 +128,7 @@ class Evaluator:
         raise InputError(f"{name} is not defined" + (self.unfollowed and f", and {self.unfollowed}"))
 
     def fields(self, name: str) -> Variables:
-        start = f"{name}."
-        return {
-            known[len(start) :]: value for known, value in self.variables.items() if known.startswith(start)
-        }
+        return _fields(self.variables, name)
 
     def positions(self, index: Expression, length: int) -> tuple[list[int], Value | None]:
         """The places that one index picks, from 0, and its value unless it is a colon."""
@@ -185,6 +196,16 @@ class Evaluator:
         else:
             raise InputError("only whole rows or columns can be deleted")
         return np.delete(old, self.positions(index, old.shape[axis])[0], axis)
+
+
+def contents(variables: Variables, name: str) -> Variables:
+    """All that a name holds. A matrix is the one field with no name."""
+    return ({"": variables[name]} if name in variables else {}) | _fields(variables, name)
+
+
+def _fields(variables: Variables, name: str) -> Variables:
+    start = f"{name}."
+    return {known[len(start) :]: value for known, value in variables.items() if known.startswith(start)}
 
 
 def _is_colon(index: Expression) -> bool:

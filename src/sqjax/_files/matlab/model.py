@@ -6,7 +6,7 @@ import numpy as np
 
 from sqjax._errors import InputError
 from sqjax._files.matlab.arithmetic import Value
-from sqjax._files.matlab.expression import Evaluator
+from sqjax._files.matlab.expression import Evaluator, contents
 from sqjax._files.matlab.syntax import Application, Expression, Identifier, Quoted
 from sqjax._files.variables import DISCRETE_TIME, Unreadable, Variables
 
@@ -17,6 +17,8 @@ PROPERTIES |= dict.fromkeys(("inputdelay", "outputdelay", "internaldelay"), "Del
 
 def evaluate_fields(evaluator: Evaluator, tree: Expression) -> Variables | None:
     """The fields of a model or a struct, or None if the expression is neither."""
+    if outputs := evaluator.call(tree, 1):
+        return None if "" in outputs[0] else outputs[0]
     if isinstance(tree, Identifier):
         return None if tree.name in evaluator.variables else evaluator.fields(tree.name) or None
     if not isinstance(tree, Application) or tree.name in evaluator.variables:
@@ -42,6 +44,19 @@ def evaluate_fields(evaluator: Evaluator, tree: Expression) -> Variables | None:
     fields["Ts"] = np.zeros((1, 1))
     fields |= {name: evaluator.attempt(node) for name, node in given.items()}
     return fields | changed_properties(evaluator, arguments[count:])
+
+
+def evaluate_contents(evaluator: Evaluator, tree: Expression) -> Variables:
+    """The fields of an expression of any kind. A matrix is the one field with no name."""
+    try:
+        if outputs := evaluator.call(tree, 1):
+            return outputs[0]
+        # A struct that began as `p = []` or `p = struct` has fields beside its own value.
+        held = contents(evaluator.variables, tree.name) if isinstance(tree, Identifier) else {}
+        fields = held if len(held) > 1 else evaluate_fields(evaluator, tree)
+        return fields or {"": evaluator.evaluate(tree)}
+    except InputError as error:
+        return {"": evaluator.unreadable(tree.token.line, error)}
 
 
 def _subsystem(evaluator: Evaluator, tree: Application) -> Variables:

@@ -190,7 +190,11 @@ class _ExpressionParser:
         if token.kind == "string":
             return Quoted(token, token.text[1:-1])
         if self.peek().text == "(" and not self.starts_element():
-            return Application(token, token.text, self.arguments())
+            arguments, field = self.arguments(), self.peek(1)
+            if arguments or self.peek().text != "." or field.kind != "name":
+                return Application(token, token.text, arguments)
+            self.at += 2
+            return Identifier(token, f"{token.text}.{field.text}")  # constants().mass
         return Identifier(token, token.text)
 
     def enter(self, bracket: str) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 
 from sqjax._errors import InputError
 from sqjax._files.matlab.design import DesignCall, Term
+from sqjax._files.matlab.findings import ScriptVariables
 from sqjax._files.matlab.model import is_zero
-from sqjax._files.matlab.script import ScriptVariables
 from sqjax._files.variables import DISCRETE_TIME, same_matrix
 
 _POSED = ("A", "B", "M", "R")
@@ -50,8 +50,7 @@ def choose_design(
         remarks += [f"designs an observer with {call}, whose weights are not used" for call in estimators[:1]]
         remarks += [f"is read by its variables' names, as {why}" for why in script.unread_designs[:1]]
     before = next((at for at, call in enumerate(script.designs) if call is chosen), len(script.designs))
-    unread = [why for designs, why in script.unread_scripts if designs <= before]
-    return chosen, remarks + [f"is read as if a statement changed nothing: {why}" for why in unread[:3]]
+    return chosen, remarks + [doubt for doubt, designs in script.doubts.items() if designs <= before][:3]
 
 
 def check_cost(call: DesignCall, picked: Collection[str], given: Collection[str]) -> list[str]:

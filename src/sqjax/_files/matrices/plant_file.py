@@ -9,8 +9,8 @@ import numpy as np
 
 from sqjax._errors import InputError, SqjaxWarning
 from sqjax._files.matlab.design import DesignCall, Term, without_descriptor
+from sqjax._files.matlab.findings import ScriptVariables
 from sqjax._files.matlab.model import is_discrete, is_zero
-from sqjax._files.matlab.script import ScriptVariables
 from sqjax._files.matrices.plant_design import check_cost, choose_design
 from sqjax._files.matrices.weight_names import likely_weights
 from sqjax._files.variables import DISCRETE_TIME, EXPORT_OBJECT, Matrix, Unreadable, Variables, same_matrix
@@ -43,6 +43,8 @@ class PlantFile:
 
     def only_matrix(self, name: str) -> Matrix:
         """The matrix of a file that holds one, or else the variable with this name."""
+        for doubt in list(self.script.doubts)[:3]:
+            self._warn(doubt)
         if len(self.variables) == 1:
             return self._value(next(iter(self.variables)))
         found = self._find(name) or (self._find("Q") if name == "M" else None)
