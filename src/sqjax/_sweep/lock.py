@@ -55,9 +55,9 @@ def _check_unmarked(store: Path, file: Path) -> None:
 
 def _maybe_in_use(store: Path, file: Path, writer: str) -> InputError:
     return InputError(
-        f"the file system of {store} cannot lock files, so sqjax cannot tell whether {writer} is still "
-        f"writing it. If that sweep has ended, delete {file}: the finished runs are kept, and the same "
-        "command resumes"
+        f"{store} was begun on a file system that cannot lock files, so sqjax cannot tell whether {writer} "
+        f"is still writing it. If that sweep has ended, delete {file}: the finished runs are kept, and the "
+        "same command resumes"
     )
 
 
