@@ -51,6 +51,8 @@ def load(script, **files):
         ("p = f; q = p; x = q.motor.k;", {"f": STRUCT}),
         ("[p] = f(); x = p.motor.k;", {"f": STRUCT}),
         ("x = f().motor.k;", {"f": STRUCT}),
+        ("x = f().k;", {"f": "function p = f\np = struct;\np.k(1, 1) = 7;"}),
+        ("p = f; q = p; x = q.k;", {"f": "function p = f\np = [];\np.k(1) = 7;"}),
         ("f = f(); x = f.motor.k;", {"f": STRUCT}),
         ("[x, ~] = ssdata(f);", {"f": "function s = f, s = ss(7, 1, 1, 0); endfunction"}),
         ("x = f;", {"f": "function y = other_name() y = 7; return; y = 8; end"}),
@@ -88,9 +90,10 @@ def test_a_function_gives_its_value(script, files):
 @pytest.mark.parametrize(
     ("script", "files", "message"),
     [
-        ("x = f();", {}, "line 1: f() is no function in the script's folder"),
+        ("x = f();", {}, "line 1: f() is not evaluated, and is no function"),
         ("[J, x] = f;", {"f": "J = 1; x = 2;"}, "no function in the script's folder"),
         ("[J, c, x] = f;", {"f": TWO}, "names 2 outputs, and is asked for 3"),
+        ("p = f(); p.motor.k(2) = 1; x = p.motor.k;", {}, "no function"),
         ("x = f(1);", {"f": TWO}, "takes 0 arguments"),
         ("x = 2*f;", {"f": STRUCT}, "gives a struct"),
         ("x = f().mass;", {"f": STRUCT}, "no field mass"),

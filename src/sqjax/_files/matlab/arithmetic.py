@@ -138,9 +138,9 @@ class MatrixArithmetic:
     def call(self, name: str, arguments: Sequence[Value], option: str | None = None) -> Value:
         """`option` is a last argument in quotes, as in norm(A, 'fro')."""
         match name, arguments:
-            case _, [value, *_] if name in REDUCTIONS and (
-                option or name not in _OF_TWO or len(arguments) != 2
-            ):
+            case _, [left, right] if name in _OF_TWO and option is None:
+                return self.entrywise(name, _OF_TWO[name], left, right)
+            case _, [value, *_] if name in REDUCTIONS:
                 self.spend(value.shape)
                 try:
                     result = reduce(name, arguments, option and option.lower())
@@ -159,8 +159,6 @@ class MatrixArithmetic:
                 if np.isnan(result).any() and np.isfinite(value).all():
                     raise InputError(f"the value of {name} is complex")
                 return result
-            case _, [left, right] if name in _OF_TWO:
-                return self.entrywise(name, _OF_TWO[name], left, right)
             case _ if name in FILLED:
                 self.spend(shape := _shape(name, arguments) if arguments else (1, 1))
                 return FILLED[name](shape)

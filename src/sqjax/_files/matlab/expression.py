@@ -22,6 +22,7 @@ from sqjax._files.variables import Unreadable, UnreadableError, Variables, reada
 
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "eps": 2.0**-52}
 _CONSTANTS |= dict.fromkeys(FILLED, 1.0) | {"zeros": 0.0}  # with no size, each is one number
+NOT_A_FUNCTION = "is not evaluated, and is no function in the script's folder"
 
 
 class Evaluator:
@@ -82,7 +83,7 @@ class Evaluator:
                     case Application(arguments=[]) if node.name in _CONSTANTS:
                         return self.look_up(node.name)
                     case Application(arguments=[]):
-                        raise InputError(f"{node.name}() is no function in the script's folder")
+                        raise InputError(f"{node.name}() {NOT_A_FUNCTION}")
                     case Application(arguments=[*others, last]) if node.name in KNOWN_FUNCTIONS:
                         option = last.text if isinstance(last, Quoted) else None
                         given = node.arguments if option is None else others

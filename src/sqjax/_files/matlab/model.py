@@ -51,10 +51,12 @@ def evaluate_contents(evaluator: Evaluator, tree: Expression) -> Variables:
     try:
         if outputs := evaluator.call(tree, 1):
             return outputs[0]
-        # A struct that began as `p = []` or `p = struct` has fields beside its own value.
+        # A struct that began as `p = []` has fields beside its own value.
         held = contents(evaluator.variables, tree.name) if isinstance(tree, Identifier) else {}
         fields = held if len(held) > 1 else evaluate_fields(evaluator, tree)
-        return fields or {"": evaluator.evaluate(tree)}
+        if not held and tree == Identifier(tree.token, "struct"):
+            return {}
+        return {"": evaluator.evaluate(tree)} if fields is None else fields
     except InputError as error:
         return {"": evaluator.unreadable(tree.token.line, error)}
 

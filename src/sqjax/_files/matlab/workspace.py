@@ -4,7 +4,7 @@ import numpy as np
 
 from sqjax._errors import InputError
 from sqjax._files.matlab.design import transposed
-from sqjax._files.matlab.expression import Evaluator
+from sqjax._files.matlab.expression import NOT_A_FUNCTION, Evaluator
 from sqjax._files.matlab.model import (
     PROPERTIES,
     changed_properties,
@@ -32,6 +32,13 @@ class Workspace:
 
     def has(self, name: str) -> bool:
         return name in self.variables or bool(self.evaluator.fields(name))
+
+    def is_new(self, name: str) -> bool:
+        """Whether it surely has no value yet. A struct that is `[]` has no fields."""
+        owners = (self.variables.get(name[:at]) for at, letter in enumerate(name) if letter == ".")
+        if any(owner is not None and getattr(owner, "size", 1) for owner in owners):
+            return False
+        return not (self.has(self.evaluator.canonical_name(name)) or self.evaluator.unfollowed)
 
     def in_doubt(self, name: str, line: int) -> Unreadable:
         return self.evaluator.unreadable(line, f"{name} is set under a condition or in a loop")
@@ -64,13 +71,7 @@ class Workspace:
                 if (inner := transposed(source)) and inner != Identifier(inner.token, name):
                     self.transposed.add(name)
             case Application(name=name, arguments=indices):
-                owners = (name[:at] for at, letter in enumerate(name) if letter == ".")
-                is_new = not (
-                    self.has(evaluator.canonical_name(name))
-                    or any(owner in self.variables for owner in owners)
-                    or evaluator.unfollowed
-                )
-                old = np.zeros((0, 0)) if is_new else evaluator.look_up(name)
+                old = np.zeros((0, 0)) if self.is_new(name) else evaluator.look_up(name)
                 if isinstance(source, Concatenation) and not source.rows:
                     self.store(name, {"": evaluator.without_entries(old, indices)}, line)
                 else:
@@ -102,7 +103,7 @@ class Workspace:
                 if len(fields) == count and model.keys() >= set(fields) and is_zero(model.get("E")):
                     return [model[field] for field in fields]
             case Application(name=name) | Identifier(name=name):
-                raise InputError(f"it is an output of {name}, which is no function in the script's folder")
+                raise InputError(f"it is an output of {name}, which {NOT_A_FUNCTION}")
         raise InputError("it is the output of a function")
 
     def store(self, name: str, fields: Variables, line: int) -> None:
