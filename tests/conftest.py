@@ -56,6 +56,7 @@ SLOW = [
         )
     ),
     ("test_modes.py",),
+    ("test_the_bounds_hold_on_drawn_logs",),
     ("test_each_slope_is_that_of_differences", "[sampled"),
     ("test_value_iteration.py",),
     *(

@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 from scipy.stats import binomtest
 
-from benchmarks.campaigns import hardware, invariance, learning, methods, proofs
+from benchmarks.campaigns import fitting, hardware, invariance, learning, methods, proofs
 from benchmarks.campaigns.problems import Structure
 
 # Each structure, and the problems that it gets under each condition at the full size.
@@ -22,7 +22,7 @@ LEARNING = {
     Structure(2, 1, "predictive"): 200,
 }
 HARDWARE = (Structure(3, 1, "safeguard"), Structure(3, 1, "safeguard", 2), Structure(2, 1, "predictive"))
-INVARIANCE, PROOFS, METHODS, ACTUATORS, ACTUATOR_PROOFS = 200, 1400, 200, 1000, 300
+INVARIANCE, PROOFS, METHODS, ACTUATORS, ACTUATOR_PROOFS, LOGS = 200, 1400, 200, 1000, 300, 60
 
 
 def rate(count: int, out_of: int) -> str:
@@ -87,6 +87,18 @@ def actuator_proof_rows(size: float, seed: int):
         yield {"runs that are": name, "count": count, "out of": out_of, "rate": rate(count, out_of)}
 
 
+def fitting_rows(size: float, seed: int):
+    for kind in fitting.KINDS:
+        found = fitting.campaign(kind, runs := _share(LOGS, size), seed)
+        yield {
+            "log": kind,
+            "bounds hold": rate(int(found.holds.sum()), runs),
+            "dead time reported": f"{100 * found.has_delay.mean():.0f}",
+            "warned": f"{100 * found.is_warned.mean():.0f}",
+            "median widest bound": f"{100 * np.median(found.width):.2g}",
+        }
+
+
 def _noise(noise: float | None) -> str:
     return "continuous" if noise is None else f"{noise:g}"
 
@@ -103,6 +115,7 @@ CAMPAIGNS = {
     "obstacles": obstacle_rows,
     "hardware": hardware_rows,
     "hardware-proofs": actuator_proof_rows,
+    "fitting": fitting_rows,
 }
 
 

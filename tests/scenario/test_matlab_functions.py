@@ -160,22 +160,20 @@ def test_the_limits_hold_for_all_files_together(files, message):
     assert message in read_x("x = f0;", **files).reason
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs links and pipes")
+@pytest.mark.skipif(os.name != "posix", reason="needs pipes")
 @pytest.mark.parametrize("script", ["x = f;", "x = 1; f", "x = 1; run f.m", "x = 1; load f"])
-def test_only_plain_files_inside_the_folder_are_opened(script):
-    Path("../outside.m").write_text(TWO)
-    for make, message in [(lambda name: os.symlink("../outside.m", name), "leads out"), (os.mkfifo, "plain")]:
-        for name in ("f.m", "f.mat"):
-            Path(name).unlink(missing_ok=True)
-            make(name)
-        assert message in read_x(script).reason
+def test_only_plain_files_are_opened(script):
+    for name in ("f.m", "f.mat"):
+        os.mkfifo(name)
+    assert "plain" in read_x(script).reason
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs links")
-def test_a_link_within_the_folder_is_followed_and_so_is_one_to_the_folder():
-    Path("f.m").symlink_to("kept.m")
+def test_a_link_in_the_folder_is_followed_and_so_is_one_to_the_folder():
+    Path("../common.m").write_text(TWO)
+    Path("f.m").symlink_to("../common.m")
     Path("../alias").symlink_to("rig")
-    write("x = f;", kept=TWO)
+    write("x = f;")
     assert FileReader().read(Path("../alias/main.m"))["x"].item() == 2
 
 

@@ -34,11 +34,11 @@ def fit(
 
     Args:
         file: The scenario, which gives the structure and needs no true plant.
-        logs: CSV, text, .mat or .npz files, with a column for the time, each sensor and each input.
+        logs: CSV, text, .lvm, .mat or .npz files, with a column for the time, each sensor and each input.
         out: The scenario to write, with the fit as its plant and its prior.
         validate: Another log, on which the fit is scored.
-        column: Pick a column, as `NAME=HEADING` or `NAME=NUMBER`, for a sensor, an input or `time`. May be
-            repeated.
+        column: Pick a column, as `NAME=HEADING`, `NAME=NUMBER` or `NAME=PATH`, such as `run.Y(2).Data`, for
+            a sensor, an input or `time`. May be repeated.
         time_unit: That of the logs' times, such as `ms`, if their heading does not give it.
         sample_time: The seconds between rows. With it, the logs' own times are not read.
         skip: The seconds to leave out at the start of each log.
@@ -87,5 +87,5 @@ def fit(
 def _pick(text: str) -> tuple[str, str]:
     name, _, heading = text.partition("=")
     if not name.strip() or not heading.strip():
-        raise InputError(f"--column: expected NAME=HEADING or NAME=NUMBER, got {text!r}")
+        raise InputError(f"--column: expected NAME=HEADING, NAME=NUMBER or NAME=PATH, got {text!r}")
     return name.strip(), heading.strip()

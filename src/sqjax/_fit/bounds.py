@@ -37,7 +37,7 @@ _BLOCKS, _LEAST_BLOCK_ROWS = 24, 10  # more blocks give a surer scatter, and lon
 _MOST_LAGS = 64  # over all the sensors
 _WIDTH_OF_LOG_NOISE = 1.0  # a prior that keeps H invertible where a noise is not determined
 # The input's timing is taken to be off past this many standard deviations.
-_SIGNIFICANT = 4.0
+SIGNIFICANT = 4.0
 # Of the number's size. The hold and the Runge-Kutta steps are no more exact than this.
 _LEAST_BOUND = 1e-5
 # Innovations with less than this share of their expected variance are those of a sensor that has no noise.
@@ -77,7 +77,7 @@ def find_bounds(found: PlantEstimate) -> FitBounds:
     covariance = inverse(white_H)
     lateness = (-covariance @ white_g / np.sqrt(np.diag(covariance)))[at.delay]
     is_richer = is_fitted.copy()
-    is_richer[at.delay] |= np.abs(lateness) > _SIGNIFICANT
+    is_richer[at.delay] |= np.abs(lateness) > SIGNIFICANT
     covariance = inverse(white_H, is_richer)
     shift, shift_error = (-covariance @ white_g)[at.rig], normal * np.sqrt(np.diag(covariance)[at.rig])
     estimates = [

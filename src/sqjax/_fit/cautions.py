@@ -7,7 +7,8 @@ import numpy as np
 
 from sqjax._check.hardware import true_values
 from sqjax._errors import entry_name
-from sqjax._fit.conclusion import Conclusion
+from sqjax._fit.bounds import SIGNIFICANT
+from sqjax._fit.conclusion import LEAST_DELAY, Conclusion
 from sqjax._fit.estimate import PlantEstimate
 from sqjax._fit.excitation import count_sines, too_few_sines
 from sqjax._fit.fitted import dead_time
@@ -106,32 +107,30 @@ def _of_the_timing(conclusion: Conclusion) -> Iterator[str]:
     keys = {f"actuator.{name}": true_values(scenario, name) for name in ("rate_limit", "dead_zone", "lag")}
     if stated := _listed(key for key, values in keys.items() if (values != IDEAL[key]).any()):
         yield f"{stated}: kept as stated, though the model that is fitted has only the actuator's dead time"
-    delays, shifts = (
-        dead_time(found, conclusion.intervals).T,
-        conclusion.bounds.shift[found.predictor.slices.delay],
-    )
-    is_new = conclusion.fits_delay and np.isinf(found.predictor.unknowns.delay).any()
-    for name, (delay, low, high), samples, shift in zip(
-        scenario._input_names, delays, found.delay, shifts, strict=True
-    ):
-        if is_new and samples > _NOTABLE_LATENESS / 2:
-            yield (
-                f"the input {name} acts {samples:.1f} samples late, as from a dead time or a lag in the actuator "
-                f"or the sensors. That is written as actuator.delay = {delay:.4g}, within {low:.4g} to {high:.4g} s"
-            )
-        elif (
-            not conclusion.fits_delay
-            and abs(shift) > _NOTABLE_LATENESS
-            and not conclusion.identifiability.findings
-        ):
+    shifts = conclusion.bounds.shift[found.predictor.slices.delay]
+    is_unstated = np.isinf(found.predictor.unknowns.delay).any()
+    for at, (delay, low, high) in enumerate(dead_time(found, conclusion.intervals).T):
+        name, samples, shift = scenario._input_names[at], found.delay[at], shifts[at]
+        if conclusion.fits_delay and is_unstated:
+            if samples > LEAST_DELAY:
+                yield (
+                    f"the input {name} acts {samples:.1f} samples late, as from a dead time or a lag in the "
+                    f"actuator or the sensors. That is written as actuator.delay = {delay:.4g}, within "
+                    f"{low:.4g} to {high:.4g} s"
+                )
+        elif conclusion.fits_delay:
+            if abs(shift) > _NOTABLE_LATENESS and abs(conclusion.bounds.lateness[at]) > SIGNIFICANT:
+                when = "later" if shift > 0 else "earlier"
+                yield f"the input {name} seems to act {when} than prior.actuator.delay allows; widen it"
+        elif abs(shift) > _NOTABLE_LATENESS and not conclusion.identifiability.findings:
             cause = (
                 "late, as from a delay or a lag in the actuator or the sensors"
                 if shift > 0
                 else "early, as from an input that is not held between samples, or is logged a row late"
             )
             yield (
-                f"the input {name} seems to act {abs(shift):.1f} samples {cause}. The model has none of that, "
-                "and the bounds are wider for it"
+                f"the input {name} seems to act {abs(shift):.1f} samples {cause}. The model has none of "
+                "that, and the bounds are wider for it"
             )
 
 

@@ -23,7 +23,7 @@ from sqjax._fit.valleys import find_valleys
 # no model of a real rig is so exact that innovations which are 0.5% larger would refute it.
 _AS_GOOD, _AS_GOOD_A_READING = 10.0, 0.005
 _HINT = 1.5  # standard deviations of lateness, past which a dead time is fitted
-_LEAST_DELAY = 0.1  # in samples; the bounds cover a shorter one
+LEAST_DELAY = 0.1  # in samples; the bounds cover a shorter one
 
 
 class Conclusion(NamedTuple):
@@ -42,7 +42,7 @@ class Conclusion(NamedTuple):
         """By its bounds, or by the richer model, which a misfit does not make so unsure."""
         at, delay = self.found.predictor.slices.delay, self.found.delay
         least = delay + np.maximum(self.bounds.shift - self.bounds.shift_error, -self.bounds.error)[at]
-        return bool(((least > 0) & (delay > _LEAST_DELAY)).any()) and not self.identifiability.findings
+        return bool(((least > 0) & (delay > LEAST_DELAY)).any()) and not self.identifiability.findings
 
     def holding(self, other: "Conclusion") -> "Conclusion":
         rivals = () if self.intervals.holds(other.found.values) else (other.found,)

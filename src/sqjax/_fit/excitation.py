@@ -68,13 +68,14 @@ def check_excitation(found: PlantEstimate) -> Identifiability:
             u[:, at] = _regress(u[:, at], u[:, others])[2]
         elif _is_feedback(found, rows, x, at):
             # Under a few sines too, the input follows from the state once the start has died away.
-            findings.append(
-                too_few_sines(name, sines)
-                if 2 * (sines := count_sines(samples.u[:, at])) <= n and not has_feedback(found)
-                else f"the input {name} was pure feedback: it follows from the sensors, so its effect cannot be "
-                "told from the plant's own motion. Log a run with a signal of your own added to it, such as "
-                "random steps well above the noise, or runs under two different gains"
-            )
+            if 2 * (sines := count_sines(samples.u[:, at])) <= n and not has_feedback(found):
+                findings.append(too_few_sines(name, sines))
+            else:
+                findings.append(
+                    f"the input {name} was pure feedback: it follows from the sensors, so its effect cannot "
+                    "be told from the plant's own motion. Log a run with a signal of your own added to it, "
+                    "such as random steps well above the noise, or runs under two different gains"
+                )
             u[:, at] = _regress(u[:, at], x)[2]
     if not findings:
         return Identifiability(np.zeros(len(unknowns.places)), [])
@@ -84,6 +85,9 @@ def check_excitation(found: PlantEstimate) -> Identifiability:
 
 def count_sines(signal: Float[np.ndarray, " rows"]) -> float:
     """How many peaks hold the signal's spectrum, but for a white noise. Infinite if a few do not."""
+    spreads = [part.std() for part in np.array_split(signal, 2)]
+    if min(spreads) <= max(spreads) / 2:  # a motion that dies away has a narrow spectrum too
+        return np.inf
     power = scipy.signal.periodogram(signal, window="blackmanharris")[1]
     power, is_left = np.maximum(power - 3 * np.median(power), 0), np.ones(len(power), bool)
     for count in range(1, min(_MOST_SINES, len(power) // (8 * _LOBE)) + 1):

@@ -19,7 +19,7 @@ from sqjax._fit.estimate import Report
 from sqjax._fit.fitted import dead_time, write_scenario
 from sqjax._fit.operating_point import with_first_point
 from sqjax._fit.result import Fitting
-from sqjax._fit.samples import check_units, make_samples
+from sqjax._fit.samples import check_sizes, check_units, make_samples
 from sqjax._fit.unknowns import Unknowns, read_unknowns
 from sqjax._fit.validation import compare, default_horizon
 from sqjax._scenario import Scenario
@@ -78,7 +78,14 @@ def fit(
 
         training = _read(logs, "logs", request, skip)
         checking = [] if validate is None else _read(validate, "validate", request, skip)
-        fitting = _fit(unknowns, training, checking, horizon, report)
+        try:
+            with np.errstate(all="ignore"):  # a search tries wild values, and each result is checked
+                fitting = _fit(unknowns, training, checking, horizon, report)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "the fit's equations cannot be solved within round-off, as when a signal jumps by many "
+                "orders of size. Plot the logs, cut out what is not the rig's own motion, and check the units"
+            ) from None
         bar.set_description_str("done", refresh=False)
     for text in fitting.warnings:
         warnings.warn(text, SqjaxWarning, stacklevel=2)
@@ -122,6 +129,7 @@ def _fit(
 ) -> Fitting:
     names, p = unknowns.sensor_names + unknowns.scenario._input_names, len(unknowns.C)
     check_units([*training, *checking], names)
+    check_sizes([*training, *checking], names)
     samples, counts = make_samples(training, p, drop_spikes=True)
     held_out = make_samples(checking, p, drop_spikes=False)[0] if checking else None
     readings, wanted = np.isfinite(samples.y).sum(), len(unknowns.places) + unknowns.scenario.n + p

@@ -41,8 +41,8 @@ def write_scenario(
         document["operating_point"] = {"x": point[:n], "u": point[n:]}
         notes.append(
             "the equations have no slope at 0, so the operating point is taken from the logs: "
-            f"x = {format_point(point[:n])} and u = {format_point(point[n:])}. The controller will steer there; "
-            "to choose another, give operating_point.x and .u"
+            f"x = {format_point(point[:n])} and u = {format_point(point[n:])}. The controller will steer "
+            "there; to choose another, give operating_point.x and .u"
         )
     if unknowns.form.model is None:
         error = np.zeros(matrix.size)
@@ -65,7 +65,7 @@ def write_scenario(
 
 
 def dead_time(found: PlantEstimate, intervals: Intervals) -> Float[np.ndarray, "3 m"]:
-    """Each input's, with its low and high end, in seconds. To the fit, a stated lag may look like more of it."""
+    """Each input's, and its low and high end, in seconds. A stated lag looks to the fit like more of it."""
     scenario, is_fitted = found.predictor.unknowns.scenario, found.box.is_free[found.predictor.slices.delay]
     value, (low, high) = (found.scales.sample_time * part for part in (found.delay, intervals.of_delay))
     least, lag = found.predictor.unknowns.delay[:, 0], true_values(scenario, "lag")

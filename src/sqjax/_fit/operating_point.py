@@ -32,7 +32,7 @@ def with_first_point(unknowns: Unknowns, samples: Samples) -> Unknowns:
     return unknowns._replace(point=np.concatenate(point))
 
 
-def logged_point(found: PlantEstimate) -> Float[np.ndarray, " n+m"]:
+def logged_point(found: PlantEstimate) -> Float[np.ndarray, " point"]:
     """Where the fitted plant rests under the mean input, or the mean state if that is far from the logs."""
     unknowns, states = found.predictor.unknowns, found.innovations.after
     mean, u = _keeping_stated(unknowns, states.mean(axis=0), found.predictor.samples.u.mean(axis=0))

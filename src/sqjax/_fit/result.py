@@ -39,7 +39,8 @@ class Fitting:
         validation_error: The mean absolute error of each sensor on the validation log, or None.
         horizon: How many samples ahead that log is predicted; None for a free simulation.
         undetermined: The unknowns that the logs do not narrow.
-        counts: Of the fitted logs' rows, gaps, missing, repeated and set-aside rows, empty cells and spikes.
+        counts: Of the fitted logs' rows, gaps, empty cells and spikes, and of the rows that were dropped,
+            missing, repeated or set aside.
         converged: Whether the search ended at a maximum of the likelihood.
         warnings: What the logs cannot tell, and what else needs care.
         delay: Each input's dead time in seconds: as stated or fitted, and 0 if the logs show none.

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from sqjax._errors import InputError
 from sqjax._files.logs.read import RigLog
+from sqjax._scenario.numeric import LARGEST
 
 # These are judgements, between mending a good row and leaving a fault for the fit to set aside.
 # A gap of more samples than this is not bridged: the state after it is estimated afresh.
@@ -65,15 +66,34 @@ class Samples(NamedTuple):
 
 def check_units(logs: Sequence[RigLog], names: Sequence[str]) -> None:
     for at, name in enumerate(names):
-        units = {log.units[at].casefold()[:3]: log for log in logs if log.units[at]}
+        units = {_unit(log.units[at]): log for log in logs if log.units[at]}
         if len(units) > 1:
             listed = ", and in ".join(f"{log.units[at]} in {log.source}" for log in units.values())
             raise InputError(f"{name} is in {listed}; convert one, as sqjax converts no signal")
 
 
+def _unit(text: str) -> str:
+    """The start of the word, so that "rad" is "radians". LabVIEW writes "Volts" and "Amps"."""
+    return {"vol": "v", "amp": "a"}.get(start := text.casefold()[:3], start)
+
+
+def check_sizes(logs: Sequence[RigLog], names: Sequence[str]) -> None:
+    """The fit squares the ratios of these numbers, which must not overflow."""
+    for log in logs:
+        sizes = np.fmax.reduce(np.abs(log.values)).tolist()
+        for name, size in zip(("the time", *names), (log.times[-1], *sizes), strict=True):
+            if size and not 1 / LARGEST <= size <= LARGEST:
+                raise InputError(
+                    f"{log.source}: the largest value of {name} is {size:.3g}, and a fit takes sizes from "
+                    f"{1 / LARGEST:g} to {LARGEST:g}; check its units, and empty the cells that mark a fault"
+                )
+
+
 def make_samples(logs: Sequence[RigLog], p: int, *, drop_spikes: bool) -> tuple[Samples, dict[str, int]]:
     """The rows, and counts of what was wrong with them. The first p columns are sensors."""
-    counts = Counter[str](rows=0, gaps=0, missing_rows=0, empty_cells=0, repeated_rows=0, spikes=0)
+    counts = Counter[str](
+        rows=0, dropped_rows=0, gaps=0, missing_rows=0, empty_cells=0, repeated_rows=0, spikes=0
+    )
     parts = [_prepare(log, number, p, counts, drop_spikes) for number, log in enumerate(logs)]
     t, step, stamped, y, u, variance, is_first, log = map(np.concatenate, zip(*parts, strict=True))
     rows = np.arange(len(t))
@@ -92,6 +112,7 @@ def _prepare(
     log: RigLog, number: int, p: int, counts: Counter[str], drop_spikes: bool
 ) -> tuple[np.ndarray, ...]:
     counts["rows"] += len(log.times)
+    counts["dropped_rows"] += log.dropped_rows
     times, values = _without_repeats(log.times, log.values, counts)
     counts["empty_cells"] += int(np.isnan(values).sum())
     usual, spans, is_regular = _count_steps(times)

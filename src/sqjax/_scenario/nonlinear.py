@@ -240,7 +240,8 @@ def _check_ranges(
     if is_singular(scenario, point):
         raise InputError(
             f"operating_point: {entry} is not finite there, so there is no linear model; give "
-            "operating_point.x and operating_point.u where no divisor is 0 and every root is of a positive number"
+            "operating_point.x and operating_point.u where no divisor is 0 and every root is of a positive "
+            "number"
         )
     # To blame are the ranges without which there is a bound, or else those that have none by themselves.
     middles = _within_ranges(scenario)

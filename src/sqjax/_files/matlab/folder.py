@@ -38,7 +38,7 @@ class Allowance:
 
 
 class Folder:
-    """Parses each file once, and opens nothing but plain files that lie inside it."""
+    """Parses each file once, and opens nothing but the plain files that it lists."""
 
     def __init__(self, script: Path | None, load: Callable[[Path], Variables] | None) -> None:
         self.path = Path(os.path.realpath(script.parent)) if script else None
@@ -104,9 +104,6 @@ class Folder:
 
     def _inside(self, file: str) -> Path:
         assert self.path is not None
-        target = Path(os.path.realpath(self.path / file))
-        if not target.is_relative_to(self.path):
-            raise InputError("it is a link that leads out of the script's folder")
-        if not os.path.isfile(target):  # a pipe would block for ever
+        if not os.path.isfile(target := self.path / file):  # a pipe would block for ever
             raise InputError("it is not a plain file")
         return target
