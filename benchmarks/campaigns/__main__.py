@@ -22,7 +22,7 @@ LEARNING = {
     Structure(2, 1, "predictive"): 200,
 }
 HARDWARE = (Structure(3, 1, "safeguard"), Structure(3, 1, "safeguard", 2), Structure(2, 1, "predictive"))
-INVARIANCE, PROOFS, METHODS, ACTUATORS, ACTUATOR_PROOFS, LOGS = 200, 1400, 200, 1000, 300, 60
+INVARIANCE, PROOFS, METHODS, ACTUATORS, ACTUATOR_PROOFS, LOGS = 200, 1400, 200, 1000, 300, 50
 
 
 def rate(count: int, out_of: int) -> str:

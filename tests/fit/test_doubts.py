@@ -61,7 +61,7 @@ def test_a_stated_dead_time_is_taken_as_known_and_a_range_is_narrowed():
 
 def test_a_dead_time_that_a_stated_range_excludes_is_warned_of():
     found = fit(LAG, lag_log(0.24), **{"simulation.sample_time": 0.08, "prior.actuator.delay": [0.1, 0.2]})
-    assert says(found, "later than prior.actuator.delay allows")
+    assert says(found, "later than the dead times that were tried")
 
 
 def test_a_dead_time_of_many_samples_makes_a_scenario_that_can_be_run():

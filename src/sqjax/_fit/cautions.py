@@ -107,21 +107,24 @@ def _of_the_timing(conclusion: Conclusion) -> Iterator[str]:
     keys = {f"actuator.{name}": true_values(scenario, name) for name in ("rate_limit", "dead_zone", "lag")}
     if stated := _listed(key for key, values in keys.items() if (values != IDEAL[key]).any()):
         yield f"{stated}: kept as stated, though the model that is fitted has only the actuator's dead time"
-    shifts = conclusion.bounds.shift[found.predictor.slices.delay]
+    parts = conclusion.bounds.shift, found.box.lower, found.box.upper
+    shifts, least, most = (part[found.predictor.slices.delay] for part in parts)
     is_unstated = np.isinf(found.predictor.unknowns.delay).any()
     for at, (delay, low, high) in enumerate(dead_time(found, conclusion.intervals).T):
         name, samples, shift = scenario._input_names[at], found.delay[at], shifts[at]
-        if conclusion.fits_delay and is_unstated:
-            if samples > LEAST_DELAY:
+        if conclusion.fits_delay:
+            if is_unstated and samples > LEAST_DELAY:
                 yield (
                     f"the input {name} acts {samples:.1f} samples late, as from a dead time or a lag in the "
                     f"actuator or the sensors. That is written as actuator.delay = {delay:.4g}, within "
                     f"{low:.4g} to {high:.4g} s"
                 )
-        elif conclusion.fits_delay:
-            if abs(shift) > _NOTABLE_LATENESS and abs(conclusion.bounds.lateness[at]) > SIGNIFICANT:
-                when = "later" if shift > 0 else "earlier"
-                yield f"the input {name} seems to act {when} than prior.actuator.delay allows; widen it"
+            is_beyond = not least[at] - _NOTABLE_LATENESS <= samples + shift <= most[at] + _NOTABLE_LATENESS
+            if is_beyond and abs(conclusion.bounds.lateness[at]) > SIGNIFICANT:
+                yield (
+                    f"the input {name} seems to act {'later' if shift > 0 else 'earlier'} than the dead "
+                    "times that were tried, so its range may not hold. Give a wider prior.actuator.delay"
+                )
         elif abs(shift) > _NOTABLE_LATENESS and not conclusion.identifiability.findings:
             cause = (
                 "late, as from a delay or a lag in the actuator or the sensors"
