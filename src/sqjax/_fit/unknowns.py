@@ -108,11 +108,11 @@ def read_unknowns(source: Any, changes: Mapping[str, Any] | Sequence[str] = ()) 
     unknowns = Unknowns(
         scenario,
         *parts,
-        C,
-        np.concatenate(point),
-        _sensor_names(scenario),
-        _delay_range(scenario),
-        needs_point,
+        C=C,
+        point=np.concatenate(point),
+        sensor_names=_sensor_names(scenario),
+        delay=_delay_range(scenario),
+        needs_point=needs_point,
         kernels={},
     )
     if len(unknowns.places) > MAX_UNKNOWNS:
