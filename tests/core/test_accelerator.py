@@ -10,6 +10,7 @@ import pytest
 import sqjax
 from sqjax._build.blueprint import make_blueprint
 from sqjax._runtime import batches
+from sqjax._xla.options import cpu_options
 from sqjax._xla.tracing import accelerator_is_forced, forcing_accelerator
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqjax.SqjaxWarning")
@@ -31,8 +32,11 @@ def assert_close(found, expected, share):
 @pytest.mark.parametrize(
     "case", [case for case in plain_cases.CASES if case.endswith(("sweep", "controller"))]
 )
-def test_sweeps_and_controllers_agree(case):
-    with forcing_accelerator():
+def test_sweeps_and_controllers_agree(case, monkeypatch):
+    with forcing_accelerator(), monkeypatch.context() as patch:
+        # With no branch, a learner's step is one function, whose registers LLVM takes minutes to allocate.
+        # No accelerator runs that machine code.
+        patch.setattr("sqjax._xla.compilation.cpu_options", lambda _=False: cpu_options(True))
         forced = plain_cases.CASES[case]()
     # On the CPU a sweep's runs share their steps, so the two agree only to the solver's error.
     assert_close(forced, plain_cases.CASES[case](), 1e-5)
