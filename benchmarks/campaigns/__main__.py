@@ -95,7 +95,7 @@ def fitting_rows(size: float, seed: int):
             "bounds hold": rate(int(found.holds.sum()), runs),
             "dead time reported": f"{100 * found.has_delay.mean():.0f}",
             "warned": f"{100 * found.is_warned.mean():.0f}",
-            "median widest bound": f"{100 * np.median(found.width):.2g}",
+            "median widest bound": f"{float(f'{100 * np.median(found.width):.2g}'):g}",
         }
 
 
