@@ -156,6 +156,7 @@ def test_gaps_jitter_and_empty_cells_are_bridged_and_counted():
     samples, counts = make_samples([read_log({"t": t, "angle": angle, "u": u}, REQUEST)], 1, drop_spikes=True)
     assert counts == {
         "rows": 336,
+        "dropped_rows": 0,
         "gaps": 3,
         "missing_rows": 64,
         "empty_cells": 2,

@@ -179,9 +179,8 @@ def smooth_starts(predictor: Predictor, values: Values) -> Predictor:
             J = np.stack([(e - base.e) / np.sqrt(base.s) / _DIFFERENCE for e in moved], axis=-1)
             gradient = np.add.reduceat(np.einsum("kpi,kp->ki", J, base.z), firsts)
             curvature = np.add.reduceat(np.einsum("kpi,kpj->kij", J, J), firsts) if share < 1 else 0.0
-            shifts = -(np.linalg.pinv(np.eye(len(spread)) + np.nan_to_num(curvature)) @ gradient[..., None])[
-                ..., 0
-            ]
+            covariance = np.linalg.pinv(np.eye(len(spread)) + np.nan_to_num(curvature))
+            shifts = -(covariance @ gradient[..., None])[..., 0]
             # The formula may fail, by round-off or by a nonlinearity.
             tried = early._replace(starts=starts + shifts * spread).run(values)
             loss = np.add.reduceat(tried.costs - base.costs, firsts)

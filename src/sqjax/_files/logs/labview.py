@@ -15,7 +15,7 @@ from typing import TextIO
 from sqjax._errors import InputError, blaming
 from sqjax._files.logs.cells import Row, convert_rows
 from sqjax._files.logs.headings import TIME, LogColumn, find_columns, folded, matches
-from sqjax._files.logs.labview_segments import X_VALUE, Segment
+from sqjax._files.logs.labview_segments import X_VALUE, LabviewSegment
 from sqjax._files.logs.labview_times import channel_times
 from sqjax._files.logs.lines import (
     COMMENT,
@@ -79,7 +79,7 @@ class _LabviewScan:
 
     def __init__(self, separator: str, request: LogRequest) -> None:
         self.separator, self.request = separator, request
-        self.segments: list[Segment] = []
+        self.segments: list[LabviewSegment] = []
         self.dropped = 0
         self.absence: InputError | None = None
         self.find = functools.cache(self._find)
@@ -93,7 +93,7 @@ class _LabviewScan:
             is_row = is_value(first) if first else any(is_value(cleaned(cell)) for cell in cells)
             if is_row and headings:
                 if segment is None:
-                    segment = Segment(number, tags.copy(), headings, self._columns(headings, number))
+                    segment = LabviewSegment(number, tags.copy(), headings, self._columns(headings, number))
                     self.segments += [segment] * bool(segment.columns)
                     positions, in_header = segment.positions(), False
                 if not positions or (not is_ended and is_cut_short(cells, before, max(positions))):

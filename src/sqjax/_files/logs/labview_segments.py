@@ -16,7 +16,7 @@ _MOMENT = re.compile(r"(\d{4})\D(\d\d?)\D(\d\d?) (\d\d?):(\d\d):(\d\d(?:[.,]\d*)
 
 
 @dataclass
-class Segment:
+class LabviewSegment:
     line: int  # of its first row
     tags: dict[str, list[str]]  # by their names in lower case, each with all the cells of its line
     headings: tuple[str, ...]

@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import Float
 
 from sqjax._errors import InputError
-from sqjax._files.logs.labview_segments import UNTIMED, Segment
+from sqjax._files.logs.labview_segments import UNTIMED, LabviewSegment
 from sqjax._files.logs.table import LogRequest
 
 Times = Float[np.ndarray, " rows"]
 
 
 def channel_times(
-    segments: Sequence[Segment], x_values: Mapping[str, Times], request: LogRequest
+    segments: Sequence[LabviewSegment], x_values: Mapping[str, Times], request: LogRequest
 ) -> tuple[dict[str, Times], list[str]]:
     """The times of each channel, or none if the file has none, and what had to be assumed."""
     first, lead = segments[0], segments[0].lead
@@ -51,7 +51,7 @@ def channel_times(
     return joined, doubts
 
 
-def _in_segment(segment: Segment, channel: int, x: Times) -> Times:
+def _in_segment(segment: LabviewSegment, channel: int, x: Times) -> Times:
     lead, rows = segment.lead, np.arange(segment.rows)
     start, step, samples = (segment.number(tag, channel) for tag in ("x0", "delta_x", "samples"))
     lead_start, lead_step, most = (segment.number(tag, lead) for tag in ("x0", "delta_x", "samples"))
@@ -76,7 +76,7 @@ class _Joint:
         self.last_moment = (np.nan, np.nan)
         self.doubts: list[str] = []
 
-    def shift(self, segment: Segment, x: Times) -> Times:
+    def shift(self, segment: LabviewSegment, x: Times) -> Times:
         """What to add to each X of the next segment."""
         shifts, known = np.full(len(x), self.offset), x[np.isfinite(x)]
         if not len(known):

@@ -8,7 +8,7 @@ from sqjax._files.matlab.source import Body
 from sqjax._files.matlab.workspace import Workspace
 
 
-class Reading:
+class ScriptReading:
     """What a script shares with all that it calls."""
 
     def __init__(self, folder: Folder) -> None:
@@ -25,7 +25,7 @@ class Reading:
 
 
 class Scope:
-    def __init__(self, reading: Reading, body: Body, depth: int = 0) -> None:
+    def __init__(self, reading: ScriptReading, body: Body, depth: int = 0) -> None:
         self.reading, self.inputs = reading, body.inputs
         self.body = body
         """The one being read, which may be a script that the first one runs."""

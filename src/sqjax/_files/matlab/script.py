@@ -18,7 +18,7 @@ from sqjax._files.matlab.calls import Calls
 from sqjax._files.matlab.expression import Evaluator
 from sqjax._files.matlab.findings import ScriptVariables
 from sqjax._files.matlab.folder import Folder
-from sqjax._files.matlab.scope import Reading, Scope
+from sqjax._files.matlab.scope import Scope, ScriptReading
 from sqjax._files.matlab.source import Body, split_source
 from sqjax._files.matlab.syntax import parse_expression
 from sqjax._files.matlab.tokens import Token, source_text, split_statements
@@ -47,7 +47,7 @@ def read_script(
 
     The scripts and functions that it calls are sought beside `path`, and `load` opens the data files there.
     """
-    reading = Reading(Folder(path, load))
+    reading = ScriptReading(Folder(path, load))
     main = reading.folder.admit(split_source(text))
     if path:
         reading.folder.bodies[path.name] = main
