@@ -165,7 +165,7 @@ def test_gaps_jitter_and_empty_cells_are_bridged_and_counted():
     }
     assert np.flatnonzero(samples.is_first).tolist() == [0, 200]
     assert np.flatnonzero(np.isnan(samples.y)).tolist() == [10, 30, 50, 51, 52, 120]
-    assert np.flatnonzero(samples.u_variance).tolist() == [20, 50, 51, 52, 120]
+    assert np.flatnonzero(samples.history.variance).tolist() == [20, 50, 51, 52, 120]
     np.testing.assert_allclose(samples.step, 0.01, rtol=3e-3)
 
 
